@@ -1,0 +1,59 @@
+// The system calls that Node lacks. The only file that knows koffi.
+import { getSystemErrorMap } from 'node:util';
+import koffi from 'koffi';
+
+const libc = koffi.load(null);
+
+type Call<Args extends unknown[]> = (...args: Args) => number;
+
+function bind<Args extends unknown[]>(signature: string): Call<Args> {
+  return libc.func(signature) as Call<Args>;
+}
+
+/** Each returns -1 on failure, with the cause in `lastErrno()`. */
+export const sys = {
+  clockGettime: bind<[number, Uint32Array]>('int clock_gettime(int, void *)'),
+  read: bind<[number, Buffer, number]>('long read(int, void *, size_t)'),
+  write: bind<[number, Buffer, number]>('long write(int, const void *, size_t)'),
+  flock: bind<[number, number]>('int flock(int, int)'),
+  fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
+  fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
+  mount: bind<[string, Buffer, string, number, string]>(
+    'int mount(const char *, const void *, const char *, unsigned long, const char *)',
+  ),
+  umount2: bind<[Buffer, number]>('int umount2(const void *, int)'),
+  socket: bind<[number, number, number]>('int socket(int, int, int)'),
+  socketpair: bind<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)'),
+  sendto: bind<[number, Buffer, number, number, Buffer, number]>(
+    'long sendto(int, const void *, size_t, int, const void *, unsigned int)',
+  ),
+  recvmsg: bind<[number, Buffer, number]>('long recvmsg(int, void *, int)'),
+};
+
+export function lastErrno(): number {
+  return koffi.errno();
+}
+
+/** The last failure as Node would report it, with `code` set. */
+export function lastError(call: string): Error {
+  const errno = lastErrno();
+  const [code, text] = getSystemErrorMap().get(-errno) ?? ['EIO', `error ${errno}`];
+  return Object.assign(new Error(`${call}: ${text}`), { code });
+}
+
+/** Where a buffer's bytes are, for structures that hold pointers. */
+export function addressOf(buffer: Buffer): bigint {
+  return koffi.address(buffer);
+}
+
+export interface Watch {
+  close(): void;
+}
+
+/**
+ * Calls back on the event loop whenever `fd` is readable or has failed. `koffi.node.poll` is undocumented, which is
+ * why koffi is pinned. The caller must keep the result referenced: once collected, it stops calling back.
+ */
+export function watchReadable(fd: number, onReady: () => void): Watch {
+  return koffi.node.poll(fd, { readable: true }, onReady);
+}
