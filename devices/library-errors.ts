@@ -1,0 +1,22 @@
+// Failures that every library, and the scheduler in front of it, word alike.
+import { LibraryError } from './library.js';
+
+export function offlineError(label: string, place: 'exported' | 'missing'): LibraryError {
+  return new LibraryError(
+    'offline',
+    place === 'exported'
+      ? `Cartridge ${label} is exported. Bring it back with \`varve library import ${label}\`.`
+      : `Cartridge ${label} is missing from the library, or cannot be recognised.`,
+  );
+}
+
+export function fencedError(location: string, ownEpoch: number, foundEpoch: number): LibraryError {
+  return new LibraryError(
+    'fenced',
+    `Another writer has taken over ${location}: it holds epoch ${foundEpoch}, and this one has epoch ${ownEpoch}.`,
+  );
+}
+
+export function closedError(location: string): LibraryError {
+  return new LibraryError('unreachable', `The library at ${location} is closed.`);
+}

@@ -1,0 +1,134 @@
+import { randomBytes } from 'node:crypto';
+import { type Directory, type DiskFile, totalLength } from '../directory.js';
+import { codeOf } from '../errors.js';
+import { LibraryError } from '../library.js';
+import * as format from './format.js';
+import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES, type Header, SALT_BYTES } from './format.js';
+
+export const CARTRIDGE_SUFFIX = '.tape';
+const SCAN_BYTES = 1024 * 1024;
+const BLOCKS_PER_TURN = 256;
+const UNREADABLE = new Set(['ENOENT', 'EISDIR', 'EACCES', 'ELOOP', 'EIO']);
+
+function readAt(file: DiskFile, position: number, lengthBytes: number): Buffer {
+  const bytes = Buffer.allocUnsafe(lengthBytes);
+  return bytes.subarray(0, file.readNow(bytes, position));
+}
+
+/** A cartridge, opened for one operation, so that each operation sees the file that has the name now. */
+export class CartridgeFile {
+  readonly #file: DiskFile;
+  readonly #salt: Buffer;
+
+  private constructor(
+    file: DiskFile,
+    readonly header: Header,
+  ) {
+    this.#file = file;
+    this.#salt = Buffer.from(header.salt, 'hex');
+  }
+
+  /** Puts a blank cartridge in place of any of that label, in one step. The caller syncs the directory. */
+  static async writeBlank(directory: Directory, fields: Omit<Header, 'salt'>): Promise<Header> {
+    const header = { ...fields, salt: randomBytes(SALT_BYTES).toString('hex') };
+    const bytes = Buffer.concat([format.encodeHeader(header), format.encodeEndMark(FIRST_POSITION)], FIRST_POSITION);
+    const draft = `${header.label}.new`;
+    directory.remove(draft);
+    const file = directory.create(draft);
+    try {
+      await file.write([bytes], 0);
+      await file.sync();
+    } finally {
+      file.close();
+    }
+    directory.rename(draft, header.label + CARTRIDGE_SUFFIX);
+    return header;
+  }
+
+  /** Undefined unless the file is there and its header is whole and has this label. */
+  static open(directory: Directory, label: string, access: 'read' | 'write'): CartridgeFile | undefined {
+    let file: DiskFile | undefined;
+    let header: Header | undefined;
+    try {
+      file = directory.open(label + CARTRIDGE_SUFFIX, access);
+      header = format.decodeHeader(readAt(file, 0, format.HEADER_BYTES), `Cartridge ${label}`);
+      return header?.label === label ? new CartridgeFile(file, header) : undefined;
+    } catch (error) {
+      if (UNREADABLE.has(codeOf(error) ?? '')) return undefined;
+      throw error;
+    } finally {
+      if (header?.label !== label) file?.close();
+    }
+  }
+
+  /** Past every byte in the file, and past every block acknowledged before the file was cut short. */
+  end(): number {
+    const mark = format.decodeEndMark(readAt(this.#file, format.END_MARK_OFFSET, format.END_MARK_BYTES));
+    return Math.max(FIRST_POSITION, this.#file.size(), mark ?? 0);
+  }
+
+  /** The payload length of the whole block at `position`, if there is one. */
+  lengthAt(position: number): number | undefined {
+    if (!Number.isSafeInteger(position) || position < FIRST_POSITION) return undefined;
+    const frame = readAt(this.#file, position, FRAME_BYTES);
+    const lengthBytes = format.decodeFrame(frame, this.#salt, position);
+    if (lengthBytes === undefined) return undefined;
+    return frame.equals(readAt(this.#file, position + FRAME_BYTES + lengthBytes, FRAME_BYTES))
+      ? lengthBytes
+      : undefined;
+  }
+
+  async read(position: number, lengthBytes: number): Promise<Buffer> {
+    const payload = Buffer.allocUnsafe(lengthBytes);
+    if ((await this.#file.read(payload, position + FRAME_BYTES)) === lengthBytes) return payload;
+    throw new LibraryError('bad-block', `Cartridge ${this.header.label} ends inside the block at ${position}.`);
+  }
+
+  async positions(breathe: () => Promise<void>): Promise<number[]> {
+    const positions: number[] = [];
+    const sizeBytes = this.#file.size();
+    for (let position = FIRST_POSITION; position < sizeBytes;) {
+      const lengthBytes = this.lengthAt(position);
+      if (lengthBytes === undefined) {
+        position = await this.#nextWholeBlock(position + 1, breathe);
+        continue;
+      }
+      if (positions.push(position) % BLOCKS_PER_TURN === 0) await breathe();
+      position += lengthBytes + FRAMING_BYTES;
+    }
+    return positions;
+  }
+
+  /** The closing frame follows a sync, so a block that has one has all of its payload, whatever the disk reordered. */
+  async append(position: number, parts: readonly Buffer[]): Promise<void> {
+    const lengthBytes = totalLength(parts);
+    const frame = format.encodeFrame(this.#salt, position, lengthBytes);
+    const sizeBytes = this.#file.size();
+    try {
+      await this.#file.write([frame, ...parts], position);
+      await this.#file.sync();
+      this.#file.writeNow([frame], position + FRAME_BYTES + lengthBytes);
+    } catch (error) {
+      if (codeOf(error) === 'ENOSPC') this.#file.truncate(sizeBytes);
+      throw error;
+    }
+    this.#file.writeNow([format.encodeEndMark(position + lengthBytes + FRAMING_BYTES)], format.END_MARK_OFFSET);
+    await this.#file.sync();
+  }
+
+  close(): void {
+    this.#file.close();
+  }
+
+  async #nextWholeBlock(from: number, breathe: () => Promise<void>): Promise<number> {
+    const buffer = Buffer.allocUnsafe(SCAN_BYTES);
+    for (let start = from; ; start += SCAN_BYTES - SALT_BYTES) {
+      const window = buffer.subarray(0, await this.#file.read(buffer, start));
+      for (let at = window.indexOf(this.#salt); at >= 0; at = window.indexOf(this.#salt, at + 1)) {
+        if (this.lengthAt(start + at) !== undefined) return start + at;
+      }
+      if (window.length < SCAN_BYTES) return Infinity;
+      await breathe();
+    }
+  }
+}

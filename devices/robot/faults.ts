@@ -1,0 +1,59 @@
+import { codeOf, messageOf } from '../errors.js';
+import { LibraryError } from '../library.js';
+
+export type RobotFault =
+  | { readonly kind: 'bad-block'; readonly label: string; readonly position?: number }
+  | { readonly kind: 'dead-drive'; readonly drive: number }
+  | { readonly kind: 'lost-cartridge'; readonly label: string }
+  | { readonly kind: 'early-end'; readonly label: string; readonly atBytes: number }
+  | { readonly kind: 'clear' };
+
+/** The injected faults of media. A bad block with no position stands for all of that cartridge's. */
+export class MediaFaults {
+  #faults: RobotFault[] = [];
+
+  inject(fault: RobotFault): void {
+    this.#faults = fault.kind === 'clear' ? [] : [...this.#faults, fault];
+  }
+
+  isLost(label: string): boolean {
+    return this.#faults.some((fault) => fault.kind === 'lost-cartridge' && fault.label === label);
+  }
+
+  isBad(label: string, position: number): boolean {
+    return this.#faults.some(
+      (fault) => fault.kind === 'bad-block' && fault.label === label && (fault.position ?? position) === position,
+    );
+  }
+
+  endsBefore(label: string, usedBytes: number): boolean {
+    return this.#faults.some(
+      (fault) => fault.kind === 'early-end' && fault.label === label && fault.atBytes < usedBytes,
+    );
+  }
+}
+
+export function deadDriveError(drive: number): LibraryError {
+  return new LibraryError('dead-drive', `Drive ${drive} does not work.`);
+}
+
+export function badBlockError(label: string, position: number): LibraryError {
+  return new LibraryError('bad-block', `Cartridge ${label} has a bad block at position ${position}.`);
+}
+
+/** Words a fault of the disk under the cartridge files as one of the library. Other errors stay as they are. */
+export function fromDiskError(error: unknown, label: string): unknown {
+  switch (codeOf(error)) {
+    case 'EIO':
+      return new LibraryError('bad-block', `The file of cartridge ${label} failed: ${messageOf(error)}`);
+    case 'ENOSPC':
+    case 'EDQUOT':
+      return new LibraryError('unreachable', `The disk that holds cartridge ${label} is full.`);
+    case 'EFBIG':
+      return new LibraryError('end-of-tape', `The file of cartridge ${label} cannot grow any further.`);
+    case 'EROFS':
+      return new LibraryError('refused', `Cartridge ${label} is on a read-only file system.`);
+    default:
+      return error;
+  }
+}

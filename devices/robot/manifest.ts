@@ -1,0 +1,63 @@
+// library.json: what the cartridges cannot say about themselves.
+import { z } from 'zod';
+import type { Directory } from '../directory.js';
+import { NewerFormat } from '../errors.js';
+import { parseJson } from './format.js';
+import { PRESET_NAMES } from './presets.js';
+
+export const MANIFEST_NAME = 'library.json';
+export const MANIFEST_VERSION = 1;
+export const MOST_DRIVES = 256;
+
+const versionSchema = z.object({ version: z.int() });
+const manifestSchema = z.object({
+  version: z.literal(MANIFEST_VERSION),
+  preset: z.enum(PRESET_NAMES),
+  drives: z.int().min(1).max(MOST_DRIVES),
+  labelPrefix: z.string().regex(/^[A-Z]{2}$/),
+  epoch: z.int().min(0),
+  writer: z.string(),
+  cartridges: z.array(
+    z.object({
+      label: z.string().regex(/^[\w-]+$/),
+      pool: z.string(),
+      capacityBytes: z.int().positive(),
+      exported: z.boolean(),
+    }),
+  ),
+});
+export type Manifest = z.infer<typeof manifestSchema>;
+
+/** Undefined if it is lost or damaged. */
+export function readManifest(directory: Directory): Manifest | undefined {
+  const sizeBytes = directory.sizeOf(MANIFEST_NAME);
+  if (sizeBytes === undefined) return undefined;
+  const bytes = Buffer.alloc(sizeBytes);
+  const file = directory.open(MANIFEST_NAME);
+  try {
+    file.readNow(bytes, 0);
+  } finally {
+    file.close();
+  }
+  const json = parseJson(bytes);
+  const version = versionSchema.safeParse(json).data?.version ?? 0;
+  if (version > MANIFEST_VERSION) {
+    throw new NewerFormat(`${directory.path}/${MANIFEST_NAME}`, version, MANIFEST_VERSION);
+  }
+  return manifestSchema.safeParse(json).data;
+}
+
+/** Blocks the thread: changes are rare, and this way two of them cannot interleave. */
+export function writeManifest(directory: Directory, manifest: Manifest): void {
+  const draft = `${MANIFEST_NAME}.new`;
+  directory.remove(draft);
+  const file = directory.create(draft);
+  try {
+    file.writeNow([Buffer.from(`${JSON.stringify(manifest, undefined, 2)}\n`)], 0);
+    file.syncNow();
+  } finally {
+    file.close();
+  }
+  directory.rename(draft, MANIFEST_NAME);
+  directory.syncNow();
+}

@@ -1,0 +1,256 @@
+import type { Clock } from '../clock.js';
+import { type Directory, totalLength } from '../directory.js';
+import { UsageError } from '../errors.js';
+import { closedError, fencedError, offlineError } from '../library-errors.js';
+import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';
+import type { Transfer } from '../library.js';
+import type { CartridgeFile } from './cartridge-file.js';
+import { badBlockError, deadDriveError, fromDiskError, MediaFaults, type RobotFault } from './faults.js';
+import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from './format.js';
+import { type DriveState, Mechanism } from './mechanism.js';
+import { Operations } from './operations.js';
+import { PRESETS, type PresetName } from './presets.js';
+import { Shelf } from './shelf.js';
+import { estimateSeconds } from './time-model.js';
+
+export type { RobotFault };
+
+export interface RobotLayout {
+  readonly preset: PresetName;
+  readonly drives?: number;
+  readonly tapes?: number;
+  readonly tapeBytes?: number;
+  readonly pool: string;
+}
+
+type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => Promise<T>;
+
+/** A tape library that keeps each cartridge in a file and takes as long as the real one would. */
+export class Robot implements Library {
+  readonly location: string;
+  readonly preset: PresetName;
+  readonly writeOnce: boolean;
+  readonly randomAccess = false;
+  readonly #clock: Clock;
+  readonly #shelf: Shelf;
+  readonly #mechanism: Mechanism;
+  readonly #operations = new Operations();
+  readonly #faults = new MediaFaults();
+  #claim = { epoch: 0, writer: '' };
+  #closed = false;
+
+  private constructor(directory: Directory, clock: Clock, timeScale: number) {
+    this.#clock = clock;
+    this.#shelf = Shelf.open(directory);
+    this.location = directory.path;
+    this.preset = this.#shelf.manifest.preset;
+    this.writeOnce = PRESETS[this.preset].writeOnce;
+    this.#mechanism = new Mechanism(PRESETS[this.preset], this.#shelf.manifest.drives, clock, timeScale);
+  }
+
+  static async create(directory: Directory, layout: RobotLayout): Promise<void> {
+    const preset = PRESETS[layout.preset];
+    const shelf = Shelf.blank(directory, layout.preset, layout.drives ?? preset.drives);
+    await shelf.add(layout.tapes ?? preset.tapes, layout.pool, layout.tapeBytes ?? preset.tapeBytes);
+  }
+
+  /** `timeScale` is the seconds waited for each simulated one: 1 is real time, and 0 only counts. */
+  static open(directory: Directory, clock: Clock, { timeScale }: { timeScale: number }): Promise<Robot> {
+    return promised(() => {
+      if (!(timeScale >= 0 && timeScale < Infinity)) throw new UsageError('The time scale must be 0 or more.');
+      return new Robot(directory, clock, timeScale);
+    });
+  }
+
+  get counters(): Readonly<LibraryCounters> {
+    return this.#mechanism.counters;
+  }
+
+  get paused(): boolean {
+    return this.#operations.paused;
+  }
+
+  cartridges(): Cartridge[] {
+    return this.#shelf.cartridges().map((cartridge) => {
+      if (cartridge.place !== 'slot') return cartridge;
+      if (this.#faults.isLost(cartridge.label)) return { ...cartridge, place: 'missing' };
+      const loaded = this.#mechanism.drives.some((drive) => drive.loaded === cartridge.label);
+      return loaded ? { ...cartridge, place: 'drive' } : cartridge;
+    });
+  }
+
+  drives(): Drive[] {
+    return this.#mechanism.drives.map((drive) => ({ ...drive }));
+  }
+
+  refresh(): Promise<void> {
+    return promised(() => this.#openShelf().refresh());
+  }
+
+  positions(drive: number, label: string): Promise<number[]> {
+    return this.#operate(drive, label, 'read', (file, _, signal) =>
+      file.positions(() => this.#clock.breathe().then(() => signal.throwIfAborted())),
+    );
+  }
+
+  read(drive: number, label: string, position: number, maxBytes = Infinity): Promise<Buffer> {
+    return this.#operate(drive, label, 'read', (file, state, signal) => {
+      const blockBytes = file.lengthAt(position);
+      if (blockBytes === undefined || this.#faults.isBad(label, position)) throw badBlockError(label, position);
+      const lengthBytes = Math.min(blockBytes, maxBytes);
+      const end = position + lengthBytes + (lengthBytes === blockBytes ? FRAMING_BYTES : FRAME_BYTES);
+      const pass = { direction: 'read', position, lengthBytes, end } as const;
+      return this.#mechanism.pass(state, pass, signal, file.read(position, lengthBytes));
+    });
+  }
+
+  append(drive: number, label: string, build: (position: number) => readonly Buffer[]): Promise<number> {
+    return this.#operate(drive, label, 'write', async (file, state, signal) => {
+      const position = this.#shelf.end(label);
+      const parts = build(position);
+      const lengthBytes = totalLength(parts);
+      const end = position + lengthBytes + FRAMING_BYTES;
+      const usedBytes = end - FIRST_POSITION;
+      if (usedBytes > file.header.capacityBytes || this.#faults.endsBefore(label, usedBytes)) {
+        throw new LibraryError('end-of-tape', `Cartridge ${label} has no room for ${lengthBytes} more bytes.`);
+      }
+      if (this.#faults.isBad(label, position)) {
+        // A drive spaces over a bad spot, so the next append may succeed.
+        if (!this.#faults.isBad(label, end)) this.#shelf.extend(label, end);
+        throw badBlockError(label, position);
+      }
+      const pass = { direction: 'write', position, lengthBytes, end } as const;
+      await this.#mechanism.pass(state, pass, signal, file.append(position, parts));
+      this.#shelf.extend(label, end);
+      // The file may have been deleted, replaced or cut short while the block was being written.
+      const named = this.#take(label, 'write');
+      try {
+        if (named.lengthAt(position) !== lengthBytes) throw badBlockError(label, position);
+      } finally {
+        named.close();
+      }
+      return position;
+    });
+  }
+
+  async erase(drive: number, label: string): Promise<void> {
+    if (this.writeOnce) throw new LibraryError('refused', `Cartridge ${label} is write-once and cannot be erased.`);
+    await this.#operate(drive, label, 'write', (file, state, signal) => {
+      const pass = { direction: 'write', position: FIRST_POSITION, lengthBytes: 0, end: FIRST_POSITION } as const;
+      return this.#mechanism.pass(state, pass, signal, this.#shelf.erase(file.header));
+    });
+  }
+
+  epoch(): Promise<number> {
+    return promised(() => this.#openShelf().reread().epoch);
+  }
+
+  claim(epoch: number, writer: string): Promise<void> {
+    return promised(() => {
+      this.#claim = { epoch, writer };
+      this.#checkFence();
+      if (this.#shelf.manifest.epoch < epoch) this.#shelf.update(this.#claim);
+    });
+  }
+
+  estimateSeconds(transfers: readonly Transfer[]): number {
+    return estimateSeconds(PRESETS[this.preset], this.#mechanism.drives, transfers);
+  }
+
+  pause(): void {
+    this.#operations.paused = true;
+  }
+
+  resume(): void {
+    this.#operations.paused = false;
+  }
+
+  /** Without `tapeBytes`, the new cartridges are as big as the newest of their pool, or else of the library. */
+  async add({ count, pool, tapeBytes }: { count: number; pool: string; tapeBytes?: number }): Promise<string[]> {
+    const { cartridges } = this.#openShelf().manifest;
+    const model = cartridges.findLast((cartridge) => cartridge.pool === pool) ?? cartridges.at(-1);
+    return this.#shelf.add(count, pool, tapeBytes ?? model?.capacityBytes ?? PRESETS[this.preset].tapeBytes);
+  }
+
+  export(label: string): void {
+    this.#openShelf().setExported(label, true);
+    this.#takeAway(label, 'exported');
+  }
+
+  import(label: string): void {
+    this.#openShelf().setExported(label, false);
+  }
+
+  inject(fault: RobotFault): void {
+    this.#faults.inject(fault);
+    if (fault.kind === 'clear') for (const drive of this.#mechanism.drives) drive.working = true;
+    if (fault.kind === 'lost-cartridge') this.#takeAway(fault.label, 'missing');
+    if (fault.kind !== 'dead-drive') return;
+    const state = this.#drive(fault.drive);
+    state.working = false;
+    this.#mechanism.remove(state.loaded);
+    void this.#operations.fail(deadDriveError(fault.drive), ({ drive }) => drive === fault.drive);
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.#operations.fail(closedError(this.location), () => true);
+  }
+
+  #operate<T>(drive: number, label: string, access: 'read' | 'write', work: Work<T>): Promise<T> {
+    return this.#operations.run(drive, label, async (signal) => {
+      let file: CartridgeFile | undefined;
+      try {
+        const state = this.#drive(drive);
+        if (!state.working) throw deadDriveError(drive);
+        // What is bound to fail does so before any wait.
+        if (this.paused || state.loaded !== label) {
+          this.#take(label, access).close();
+          await this.#operations.whilePaused(signal);
+          await this.#mechanism.load(state, label, signal);
+          await this.#operations.whilePaused(signal);
+        }
+        file = this.#take(label, access);
+        return await work(file, state, signal);
+      } catch (error) {
+        if (error instanceof LibraryError && error.fault === 'offline') this.#mechanism.remove(label);
+        throw fromDiskError(error, label);
+      } finally {
+        file?.close();
+      }
+    });
+  }
+
+  #take(label: string, access: 'read' | 'write'): CartridgeFile {
+    if (access === 'write') this.#checkFence();
+    if (this.#faults.isLost(label)) throw offlineError(label, 'missing');
+    return this.#openShelf().take(label, access);
+  }
+
+  #takeAway(label: string, place: 'exported' | 'missing'): void {
+    this.#mechanism.remove(label);
+    void this.#operations.fail(offlineError(label, place), (operation) => operation.label === label);
+  }
+
+  #checkFence(): void {
+    const { epoch, writer } = this.#openShelf().reread();
+    if (epoch > this.#claim.epoch || (epoch > 0 && epoch === this.#claim.epoch && writer !== this.#claim.writer)) {
+      throw fencedError(this.location, this.#claim.epoch, epoch);
+    }
+  }
+
+  #drive(index: number): DriveState {
+    const state = this.#mechanism.drives[index];
+    if (!state) throw new UsageError(`The library has no drive ${index}.`);
+    return state;
+  }
+
+  #openShelf(): Shelf {
+    if (this.#closed) throw closedError(this.location);
+    return this.#shelf;
+  }
+}
+
+function promised<T>(action: () => T): Promise<T> {
+  return new Promise((resolve) => resolve(action()));
+}

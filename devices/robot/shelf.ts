@@ -1,0 +1,179 @@
+import { randomInt } from 'node:crypto';
+import type { Directory } from '../directory.js';
+import { Failure, UsageError } from '../errors.js';
+import { offlineError } from '../library-errors.js';
+import type { Cartridge } from '../library.js';
+import { CARTRIDGE_SUFFIX, CartridgeFile } from './cartridge-file.js';
+import { FIRST_POSITION, type Header } from './format.js';
+import { type Manifest, MANIFEST_VERSION, MOST_DRIVES, readManifest, writeManifest } from './manifest.js';
+import { PRESETS, type PresetName } from './presets.js';
+
+const MOST_TAPES_AT_ONCE = 9999;
+const LONGEST_POOL_BYTES = 200;
+
+/** What was last seen of a cartridge's file. */
+interface Sighting {
+  readonly header: Header;
+  end: number;
+  present: boolean;
+}
+
+function requireCount(what: string, value: number, most: number): void {
+  if (Number.isInteger(value) && value >= 1 && value <= most) return;
+  throw new UsageError(`The ${what} must be a whole number from 1 to ${most}, not ${value}.`);
+}
+
+function labelsIn(directory: Directory): string[] {
+  return directory
+    .list()
+    .filter((name) => name.endsWith(CARTRIDGE_SUFFIX))
+    .map((name) => name.slice(0, -CARTRIDGE_SUFFIX.length))
+    .filter((label) => /^[\w-]+$/.test(label))
+    .sort();
+}
+
+function emptyManifest(preset: PresetName, drives: number, label = ''): Manifest {
+  const labelPrefix = /^[A-Z]{2}/.exec(label)?.[0] ?? String.fromCharCode(65 + randomInt(26), 65 + randomInt(26));
+  return { version: MANIFEST_VERSION, preset, drives, labelPrefix, epoch: 0, writer: '', cartridges: [] };
+}
+
+function manifestFromCartridges(directory: Directory): Manifest {
+  for (const label of labelsIn(directory)) {
+    const file = CartridgeFile.open(directory, label, 'read');
+    file?.close();
+    if (file) return emptyManifest(file.header.preset, PRESETS[file.header.preset].drives, label);
+  }
+  throw new Failure(`${directory.path} is not a tape library: it has no library.json and no cartridge.`);
+}
+
+/** Which cartridges the library has, and whether each one's file is still the one that it knew. */
+export class Shelf {
+  readonly #directory: Directory;
+  readonly #sightings = new Map<string, Sighting>();
+  #manifest: Manifest;
+  #lastNumber = 0;
+
+  private constructor(directory: Directory, manifest: Manifest) {
+    this.#directory = directory;
+    this.#manifest = manifest;
+  }
+
+  static blank(directory: Directory, preset: PresetName, drives: number): Shelf {
+    requireCount('number of drives', drives, MOST_DRIVES);
+    if (directory.list().some((name) => name !== 'lock')) {
+      throw new UsageError(`${directory.path} is not empty. A new library needs a directory of its own.`);
+    }
+    return new Shelf(directory, emptyManifest(preset, drives));
+  }
+
+  static open(directory: Directory): Shelf {
+    const shelf = new Shelf(directory, readManifest(directory) ?? manifestFromCartridges(directory));
+    shelf.refresh();
+    return shelf;
+  }
+
+  get manifest(): Readonly<Manifest> {
+    return this.#manifest;
+  }
+
+  /** The manifest as it is on disk now, or as last seen if it has been lost since. */
+  reread(): Readonly<Manifest> {
+    return (this.#manifest = readManifest(this.#directory) ?? this.#manifest);
+  }
+
+  update(changes: Partial<Manifest>): void {
+    const manifest = { ...this.reread(), ...changes };
+    writeManifest(this.#directory, manifest);
+    this.#manifest = manifest;
+  }
+
+  cartridges(): Cartridge[] {
+    return this.#manifest.cartridges.map(({ label, pool, capacityBytes, exported }) => {
+      const sighting = this.#sightings.get(label);
+      const usedBytes = sighting ? sighting.end - FIRST_POSITION : capacityBytes;
+      const place = exported ? 'exported' : sighting?.present ? 'slot' : 'missing';
+      return { label, pool, capacityBytes, usedBytes, place };
+    });
+  }
+
+  refresh(): void {
+    const known = new Set(this.reread().cartridges.map(({ label }) => label));
+    const found: Manifest['cartridges'] = [];
+    for (const label of new Set([...known, ...labelsIn(this.#directory)])) {
+      const file = this.#inspect(label, 'read');
+      file?.close();
+      if (!file || known.has(label)) continue;
+      found.push({ label, pool: file.header.pool, capacityBytes: file.header.capacityBytes, exported: false });
+    }
+    if (found.length > 0) this.update({ cartridges: [...this.#manifest.cartridges, ...found] });
+  }
+
+  /** The caller closes the file. */
+  take(label: string, access: 'read' | 'write'): CartridgeFile {
+    const entry = this.#manifest.cartridges.find((cartridge) => cartridge.label === label);
+    if (entry?.exported) throw offlineError(label, 'exported');
+    const file = entry && this.#inspect(label, access);
+    if (!file) throw offlineError(label, 'missing');
+    return file;
+  }
+
+  /** Where the next block of a taken cartridge goes. Only an erase moves it back. */
+  end(label: string): number {
+    return this.#sightings.get(label)!.end;
+  }
+
+  extend(label: string, end: number): void {
+    this.#sightings.get(label)!.end = Math.max(this.end(label), end);
+  }
+
+  async erase(header: Header): Promise<void> {
+    await this.#writeBlank(header);
+    await this.#directory.sync();
+  }
+
+  async add(count: number, pool: string, capacityBytes: number): Promise<string[]> {
+    requireCount('number of cartridges', count, MOST_TAPES_AT_ONCE);
+    requireCount('size of a cartridge in bytes', capacityBytes, Number.MAX_SAFE_INTEGER);
+    if (Buffer.byteLength(JSON.stringify(pool)) > LONGEST_POOL_BYTES)
+      throw new UsageError('The pool name is too long.');
+    const { labelPrefix, preset, cartridges } = this.reread();
+    for (const label of [...cartridges.map((cartridge) => cartridge.label), ...labelsIn(this.#directory)]) {
+      if (label.startsWith(labelPrefix)) this.#lastNumber = Math.max(this.#lastNumber, Number(label.slice(2)) || 0);
+    }
+    const labels = Array.from({ length: count }, () => labelPrefix + String(++this.#lastNumber).padStart(4, '0'));
+    for (const label of labels) await this.#writeBlank({ label, pool, capacityBytes, preset });
+    await this.#directory.sync();
+    this.refresh();
+    return labels;
+  }
+
+  setExported(label: string, exported: boolean): void {
+    if (!exported) this.refresh();
+    const { cartridges } = this.reread();
+    if (!cartridges.some((entry) => entry.label === label)) {
+      throw new UsageError(`The library has no cartridge ${label}. \`varve library status\` lists them.`);
+    }
+    this.update({ cartridges: cartridges.map((entry) => (entry.label === label ? { ...entry, exported } : entry)) });
+  }
+
+  async #writeBlank(fields: Omit<Header, 'salt'>): Promise<void> {
+    const header = await CartridgeFile.writeBlank(this.#directory, fields);
+    this.#sightings.set(header.label, { header, end: FIRST_POSITION, present: true });
+  }
+
+  #inspect(label: string, access: 'read' | 'write'): CartridgeFile | undefined {
+    const before = this.#sightings.get(label);
+    if (before) before.present = false;
+    const file = CartridgeFile.open(this.#directory, label, access);
+    if (!file) return undefined;
+    let recognised = false;
+    try {
+      if (before && before.header.salt !== file.header.salt) return undefined;
+      this.#sightings.set(label, { header: file.header, end: Math.max(before?.end ?? 0, file.end()), present: true });
+      recognised = true;
+      return file;
+    } finally {
+      if (!recognised) file.close();
+    }
+  }
+}

@@ -1,0 +1,141 @@
+import { Heap } from '../../devices/heap.js';
+
+export interface Stop {
+  /** Of a read. All other work is done in the order of its arrival, at the end of a sweep. */
+  readonly position: number | undefined;
+  readonly sequence: number;
+  /** Simulated time of arrival. Requests that arrive at one instant are a batch. */
+  readonly sinceSeconds: number;
+  state: 'waiting' | 'running' | 'done';
+}
+
+/** First in, first out; what is done drops out when it reaches the front. */
+class Line<S extends Stop> {
+  #stops: S[] = [];
+  #front = 0;
+
+  push(stop: S): void {
+    this.#stops.push(stop);
+  }
+
+  first(): S | undefined {
+    while (this.#stops[this.#front]?.state === 'done') this.#front++;
+    if (this.#front > this.#stops.length / 2) {
+      this.#stops = this.#stops.slice(this.#front);
+      this.#front = 0;
+    }
+    return this.#stops[this.#front];
+  }
+
+  all(): S[] {
+    return this.#stops.filter((stop) => stop.state !== 'done');
+  }
+}
+
+/** What is wanted from one cartridge. A sweep admits all that waits when it starts, and runs once along the tape. */
+export class SweepQueue<S extends Stop> {
+  readonly #arrivals = new Line<S>();
+  readonly #serial = new Line<S>();
+  readonly #ahead = new Heap<S>((a, b) => a.position! - b.position!);
+  readonly #batchSizes = new Map<number, number>();
+  #behind: S[] = [];
+  #size = 0;
+  #head = Infinity;
+  #lastSequence = -1;
+  #admittedSequence = -1;
+  #farthestAdmitted = -1;
+  #newcomersAllowed = 0;
+
+  constructor(readonly label: string) {}
+
+  /** Waiting and running. A queue is discarded when this reaches zero. */
+  get size(): number {
+    return this.#size;
+  }
+
+  get oldest(): S {
+    return this.#arrivals.first()!;
+  }
+
+  /** True if a sweep admitted some of this work and was cut short. */
+  get interrupted(): boolean {
+    return this.oldest.sequence <= this.#admittedSequence;
+  }
+
+  hasBatch(sinceSeconds: number): boolean {
+    return this.#batchSizes.has(sinceSeconds);
+  }
+
+  stops(): S[] {
+    return this.#arrivals.all();
+  }
+
+  add(stop: S): void {
+    this.#size++;
+    this.#lastSequence = stop.sequence;
+    this.#batchSizes.set(stop.sinceSeconds, (this.#batchSizes.get(stop.sinceSeconds) ?? 0) + 1);
+    this.#arrivals.push(stop);
+    if (stop.position === undefined) this.#serial.push(stop);
+    else if (stop.position > this.#head) this.#ahead.push(stop);
+    else this.#behind.push(stop);
+  }
+
+  putBack(stop: S): void {
+    stop.state = 'waiting';
+    if (stop.position !== undefined) this.#ahead.push(stop);
+  }
+
+  remove(stop: S): void {
+    stop.state = 'done';
+    this.#size--;
+    const left = this.#batchSizes.get(stop.sinceSeconds)! - 1;
+    if (left > 0) this.#batchSizes.set(stop.sinceSeconds, left);
+    else this.#batchSizes.delete(stop.sinceSeconds);
+  }
+
+  startSweep(): void {
+    for (const stop of this.#behind) this.#ahead.push(stop);
+    this.#behind = [];
+    this.#head = -1;
+    this.#admittedSequence = this.#lastSequence;
+    this.#farthestAdmitted = this.stops().reduce((farthest, stop) => Math.max(farthest, stop.position ?? -1), -1);
+    this.#newcomersAllowed = 0;
+  }
+
+  /**
+   * Takes the running sweep's next stop. In a hurry, a newcomer joins only if it is on the way, and only one for each
+   * admitted read, so that the sweep ends however many come.
+   */
+  next(hurry: boolean): S | undefined {
+    if (this.#admittedSequence < 0) return undefined;
+    for (let stop = this.#ahead.pop(); stop; stop = this.#ahead.pop()) {
+      if (stop.state !== 'waiting') continue;
+      const admitted = stop.sequence <= this.#admittedSequence;
+      if (hurry && !admitted && (this.#newcomersAllowed === 0 || stop.position! > this.#farthestAdmitted)) {
+        this.#behind.push(stop);
+        continue;
+      }
+      if (hurry) this.#newcomersAllowed += admitted ? 1 : -1;
+      this.#head = stop.position!;
+      return stop;
+    }
+    const stop = this.nextSerial();
+    if (!stop || (hurry && stop.sequence > this.#admittedSequence)) return undefined;
+    this.#head = Infinity;
+    return stop;
+  }
+
+  /** The first append, erase or listing, unless it is running. */
+  nextSerial(): S | undefined {
+    const stop = this.#serial.first();
+    return stop?.state === 'waiting' ? stop : undefined;
+  }
+
+  /** Takes any stop that can start, for a device on which order gains nothing. */
+  nextAnywhere(): S | undefined {
+    const stop = this.nextSerial() ?? this.next(false);
+    if (stop || this.#behind.length === 0) return stop;
+    this.startSweep();
+    return this.next(false);
+  }
+}
