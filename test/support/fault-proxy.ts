@@ -1,0 +1,100 @@
+import { once } from 'node:events';
+import { Agent, createServer, type IncomingMessage, request, type ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { buffer } from 'node:stream/consumers';
+
+export type ProxyFault =
+  | 500
+  | 503
+  | 'stall' // No answer at all.
+  | 'stall-body' // Half of the response, then silence.
+  | 'truncate' // Half of the response, then the connection closes.
+  | 'lose-response' // The server does the work, and the client never hears.
+  | 'corrupt-upload';
+
+interface Plan {
+  readonly fault: ProxyFault;
+  readonly matching: RegExp;
+  count: number;
+}
+
+/** An HTTP proxy on loopback, in front of a server on loopback, that fails on request. */
+export class FaultProxy {
+  /** Each request that arrived, as `METHOD /path?query`. */
+  readonly requests: string[] = [];
+  readonly #server = createServer((incoming, response) => {
+    this.#serve(incoming, response).catch(() => response.destroy());
+  });
+  readonly #agent = new Agent({ keepAlive: true });
+  readonly #targetPort: number;
+  readonly #plans: Plan[] = [];
+  #cut = false;
+
+  private constructor(targetPort: number) {
+    this.#targetPort = targetPort;
+    this.#server.on('connection', (socket) => this.#cut && socket.resetAndDestroy());
+  }
+
+  static async start(target: string): Promise<FaultProxy> {
+    const { hostname, port } = new URL(target);
+    if (hostname !== '127.0.0.1') throw new Error(`${target} is not on loopback.`);
+    const proxy = new FaultProxy(Number(port));
+    await once(proxy.#server.listen(0, '127.0.0.1'), 'listening');
+    return proxy;
+  }
+
+  get endpoint(): string {
+    return `http://127.0.0.1:${(this.#server.address() as AddressInfo).port}`;
+  }
+
+  /** Faults that were asked for and have not struck yet. */
+  get pending(): number {
+    return this.#plans.reduce((sum, { count }) => sum + count, 0);
+  }
+
+  /** Strikes the next `count` requests whose `METHOD /path?query` matches. */
+  fail(fault: ProxyFault, { count = 1, matching = /^/ } = {}): void {
+    this.#plans.push({ fault, matching, count });
+  }
+
+  cutOff(): void {
+    this.#cut = true;
+    this.#server.closeAllConnections();
+  }
+
+  /** Also forgets the pending faults. */
+  bringBack(): void {
+    this.#cut = false;
+    this.#plans.length = 0;
+  }
+
+  async stop(): Promise<void> {
+    this.cutOff();
+    this.#agent.destroy();
+    await once(this.#server.close(), 'close');
+  }
+
+  async #serve(incoming: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { method, url: path, headers } = incoming;
+    this.requests.push(`${method} ${path}`);
+    const plan = this.#plans.find(({ count, matching }) => count > 0 && matching.test(`${method} ${path}`));
+    if (plan) plan.count--;
+    const fault = plan?.fault;
+    const upload = await buffer(incoming);
+    if (fault === 'stall') return;
+    if (fault === 500 || fault === 503) {
+      response.writeHead(fault).end(`<Error><Code>${fault === 500 ? 'InternalError' : 'SlowDown'}</Code></Error>`);
+      return;
+    }
+    if (fault === 'corrupt-upload') upload[0]! ^= 1;
+
+    const outgoing = request({ host: '127.0.0.1', port: this.#targetPort, agent: this.#agent, method, path, headers });
+    outgoing.on('error', () => response.destroy());
+    const [answer] = (await once(outgoing.end(upload), 'response')) as [IncomingMessage];
+    const body = await buffer(answer);
+    if (fault === 'lose-response') return void response.destroy();
+    response.writeHead(answer.statusCode!, answer.headers);
+    if (fault !== 'truncate' && fault !== 'stall-body') return void response.end(body);
+    response.write(body.subarray(0, body.length >> 1), () => fault === 'truncate' && response.destroy());
+  }
+}

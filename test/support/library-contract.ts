@@ -1,0 +1,163 @@
+import { randomBytes } from 'node:crypto';
+import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import type { Library } from '../../devices/library.js';
+import { Scheduler } from '../../hsm/archive/scheduler.js';
+
+export const CONTRACT_CARTRIDGE_BYTES = 8 * 1024 * 1024;
+
+export function blankLabels(library: Library): [string, string, ...string[]] {
+  const blanks = library.cartridges().filter(({ usedBytes }) => usedBytes === 0);
+  return blanks.map(({ label }) => label) as [string, string];
+}
+
+export function appendText(library: Library, label: string, text: string): Promise<number> {
+  return library.append(0, label, () => [Buffer.from(text)]);
+}
+
+export async function textsOn(library: Library, label: string): Promise<string[]> {
+  const texts: string[] = [];
+  for (const position of await library.positions(0, label)) texts.push(String(await library.read(0, label, position)));
+  return texts;
+}
+
+/**
+ * What every library must do. `make` prepares new media, for pool `main` with at least two drives and cartridges of
+ * CONTRACT_CARTRIDGE_BYTES, and resolves with a function that opens them.
+ */
+export function describeLibraryContract(name: string, make: () => Promise<() => Promise<Library>>): void {
+  describe(`${name} as a library`, () => {
+    let open: () => Promise<Library>;
+    let library: Library;
+    let label: string;
+    const usedBytes = (of: Library) => of.cartridges().find((cartridge) => cartridge.label === label)?.usedBytes ?? 0;
+
+    beforeEach(async () => {
+      const openMedia = await make();
+      open = async () => {
+        const opened = await openMedia();
+        onTestFinished(() => opened.close());
+        await opened.refresh();
+        return opened;
+      };
+      library = await open();
+      [label] = blankLabels(library);
+    });
+
+    it('starts with blank cartridges and no writer', async () => {
+      expect(library.cartridges()[0]).toMatchObject({ pool: 'main', capacityBytes: CONTRACT_CARTRIDGE_BYTES });
+      expect(await library.positions(0, label)).toEqual([]);
+      expect(await library.epoch()).toBe(0);
+    });
+
+    it('returns blocks of any size, whole or in part, from where it said it put them', async () => {
+      const blocks = [1, 0, 3_000_001, 4096].map((length) => randomBytes(length));
+      const told: number[] = [];
+      const positions: number[] = [];
+      for (const block of blocks) {
+        const build = (position: number) => (told.push(position), [block.subarray(0, 5), block.subarray(5)]);
+        positions.push(await library.append(0, label, build));
+      }
+      expect(positions).toEqual(told);
+      expect(positions).toEqual([...new Set(positions)].sort((a, b) => a - b));
+      expect(await library.positions(1, label)).toEqual(positions);
+      for (const [index, block] of blocks.entries()) {
+        expect((await library.read(0, label, positions[index]!)).equals(block)).toBe(true);
+        expect(await library.read(0, label, positions[index]!, 10)).toEqual(block.subarray(0, 10));
+      }
+      expect(library.counters).toMatchObject({ blocksRead: 8, bytesWritten: 3_004_098, bytesRead: 3_004_119 });
+      expect(library.counters.simulatedSeconds).toBeGreaterThan(0);
+    });
+
+    it('carries on after the last block when opened again', async () => {
+      await appendText(library, label, 'one');
+      await library.close();
+      const again = await open();
+      expect(usedBytes(again)).toBe(usedBytes(library));
+      await appendText(again, label, 'two');
+      expect(await textsOn(again, label)).toEqual(['one', 'two']);
+    });
+
+    it('shows what another has written after a refresh', async () => {
+      const follower = await open();
+      for (const text of ['one', 'two']) {
+        await appendText(library, label, text);
+        await follower.refresh();
+        expect(usedBytes(follower)).toBe(usedBytes(library));
+      }
+      expect(await textsOn(follower, label)).toEqual(['one', 'two']);
+    });
+
+    it('writes nothing of a block that does not fit, or that cannot be built', async () => {
+      await appendText(library, label, 'one');
+      const before = usedBytes(library);
+      const tooBig = library.append(0, label, () => [Buffer.alloc(CONTRACT_CARTRIDGE_BYTES)]);
+      await expect(tooBig).rejects.toMatchObject({ fault: 'end-of-tape' });
+      const unbuilt = library.append(0, label, () => {
+        throw new Error('no block');
+      });
+      await expect(unbuilt).rejects.toThrow('no block');
+      expect(usedBytes(library)).toBe(before);
+      await appendText(library, label, 'two');
+      expect(await textsOn(library, label)).toEqual(['one', 'two']);
+    });
+
+    it('tells a wrong position from a wrong label', async () => {
+      const position = await appendText(library, label, 'one');
+      await expect(library.read(0, label, position + 1)).rejects.toMatchObject({ fault: 'bad-block' });
+      await expect(library.read(0, 'NONE', position)).rejects.toMatchObject({ fault: 'offline' });
+      await expect(appendText(library, 'NONE', 'one')).rejects.toMatchObject({ fault: 'offline' });
+    });
+
+    it('erases one cartridge and no other', async () => {
+      const [, other] = blankLabels(library);
+      const position = await appendText(library, label, 'gone');
+      await appendText(library, other, 'kept');
+      await library.erase(0, label);
+      for (const each of [library, await open()]) {
+        expect(usedBytes(each)).toBe(0);
+        await expect(each.read(0, label, position)).rejects.toThrow(label);
+        expect(await textsOn(each, other)).toEqual(['kept']);
+        expect(blankLabels(each).includes(label)).toBe(!each.randomAccess);
+      }
+    });
+
+    it('fences a writer once a later epoch is claimed', async () => {
+      await library.claim(1, 'old');
+      await library.claim(1, 'old');
+      await appendText(library, label, 'one');
+      const successor = await open();
+      await expect(successor.claim(1, 'new')).rejects.toMatchObject({ fault: 'fenced' });
+      await successor.claim(2, 'new');
+      await expect(appendText(library, label, 'stale')).rejects.toMatchObject({ fault: 'fenced' });
+      await expect(library.erase(0, label)).rejects.toMatchObject({ fault: 'fenced' });
+      await expect(library.claim(1, 'old')).rejects.toMatchObject({ fault: 'fenced' });
+      await appendText(successor, label, 'two');
+      expect(await textsOn(library, label)).toEqual(['one', 'two']);
+      expect(await library.epoch()).toBe(2);
+    });
+
+    it('estimates more time for more bytes', () => {
+      const estimate = (lengthBytes: number) => library.estimateSeconds([{ label, position: 2048, lengthBytes }]);
+      expect(library.estimateSeconds([])).toBe(0);
+      expect(estimate(1e9)).toBeGreaterThan(estimate(1));
+    });
+
+    it('works on several drives at once under the scheduler', async () => {
+      const scheduler = new Scheduler(library, { longestWaitSeconds: 600 });
+      const labels = blankLabels(library).slice(0, 2);
+      const numbers = Array.from({ length: 12 }, (_, index) => index);
+      const positions = await Promise.all(numbers.map((n) => scheduler.append(labels[n % 2]!, () => [Buffer.of(n)])));
+      const reads = numbers.map((n) => scheduler.read(labels[n % 2]!, positions[n]!, (block) => block[0]));
+      expect(await Promise.all(reads)).toEqual(numbers);
+      expect(await scheduler.positions(label)).toEqual(positions.filter((_, n) => n % 2 === 0));
+    });
+
+    it('fails work in progress, and all later work, when closed', async () => {
+      const position = await appendText(library, label, 'one');
+      const reading = expect(library.read(1, label, position)).rejects.toThrow('closed');
+      await library.close();
+      await reading;
+      await expect(appendText(library, label, 'two')).rejects.toThrow('closed');
+    });
+  });
+}
