@@ -1,0 +1,181 @@
+import { existsSync, statSync } from 'node:fs';
+import Database from 'better-sqlite3';
+import { LRUCache } from 'lru-cache';
+import { codeOf, Corruption, messageOf, NewerFormat } from './errors.js';
+
+export const CATALOG_VERSION = 1;
+const APPLICATION_ID = 0x56525645; // "VRVE"
+const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
+
+export type SqlValue = number | string | Buffer | null;
+type Statement = Database.Statement<SqlValue[]>;
+
+export interface CatalogOptions {
+  /** False only for throw-away catalogs: commits are not synced. */
+  readonly durable?: boolean;
+}
+
+export function isCatalogDamage(error: unknown): boolean {
+  return /^SQLITE_(CORRUPT|NOTADB)/.test(codeOf(error) ?? '');
+}
+
+export function catalogDamage(path: string, cause: string): Corruption {
+  return new Corruption(
+    `The catalog ${path} is damaged (${cause}). It was left as it is. ` +
+      'Use `varve rebuild` to make a new store from the archive.',
+  );
+}
+
+/**
+ * One SQLite connection, always inside a transaction. The writer's lasts until `commit`, so the file changes only
+ * when the journal says so; a reader's lasts until `close`, so it sees one instant.
+ */
+export class Catalog {
+  readonly #db: Database.Database;
+  // A statement remembers the shape in which it returns rows, so each shape has its own.
+  readonly #objects = new LRUCache<string, Statement>({ max: 512 });
+  readonly #arrays = new LRUCache<string, Statement>({ max: 512 });
+  readonly #values = new LRUCache<string, Statement>({ max: 512 });
+
+  private constructor(
+    readonly path: string,
+    db: Database.Database,
+  ) {
+    this.#db = db;
+  }
+
+  static create(path: string, schema: string, options: CatalogOptions = {}): Catalog {
+    const db = new Database(path);
+    if (options.durable === false) db.pragma('synchronous = OFF');
+    db.pragma('auto_vacuum = INCREMENTAL');
+    db.pragma('journal_mode = WAL');
+    db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${CATALOG_VERSION}; ${schema}`);
+    db.exec('COMMIT').close();
+    return Catalog.open(path, options);
+  }
+
+  static open(path: string, options: CatalogOptions = {}): Catalog {
+    return Catalog.#connect(path, false, (db) => {
+      if (statSync(path).size <= CHECKED_AT_OPEN_BYTES) {
+        const verdict = db.pragma('quick_check(1)', { simple: true });
+        if (verdict !== 'ok') throw catalogDamage(path, String(verdict).replaceAll('\n', ' '));
+      }
+      // FULL, because cache segments are deleted on the strength of a commit.
+      db.pragma(`synchronous = ${options.durable === false ? 'OFF' : 'FULL'}`);
+      db.pragma('cache_size = -65536');
+      db.pragma('temp_store = MEMORY');
+      db.pragma('wal_autocheckpoint = 4096');
+      db.pragma(`journal_size_limit = ${32 * 2 ** 20}`);
+    });
+  }
+
+  /** A read-only view of the last commit. It may be opened in another thread. */
+  static snapshot(path: string): Catalog {
+    const catalog = Catalog.#connect(path, true, () => undefined);
+    catalog.value('SELECT count(*) FROM sqlite_schema');
+    return catalog;
+  }
+
+  static #connect(path: string, readonly: boolean, prepare: (db: Database.Database) => void): Catalog {
+    if (!existsSync(path)) throw catalogDamage(path, 'the file is missing');
+    if (statSync(path).size === 0) throw catalogDamage(path, 'the file is empty');
+    const db = new Database(path, { readonly, fileMustExist: true });
+    try {
+      if (db.pragma('application_id', { simple: true }) !== APPLICATION_ID) {
+        throw catalogDamage(path, 'it is not a Varve catalog');
+      }
+      const version = db.pragma('user_version', { simple: true }) as number;
+      if (version > CATALOG_VERSION) throw new NewerFormat(`The catalog ${path}`, version, CATALOG_VERSION);
+      prepare(db);
+      db.exec('BEGIN');
+      return new Catalog(path, db);
+    } catch (error) {
+      db.close();
+      throw isCatalogDamage(error) ? catalogDamage(path, messageOf(error)) : error;
+    }
+  }
+
+  /** Returns the number of rows changed. */
+  run(sql: string, ...params: SqlValue[]): number {
+    return this.#forObjects(sql).run(...params).changes;
+  }
+
+  exec(sql: string): void {
+    this.#db.exec(sql);
+  }
+
+  row<Row>(sql: string, ...params: SqlValue[]): Row | undefined {
+    return this.#forObjects(sql).get(...params) as Row | undefined;
+  }
+
+  rows<Row>(sql: string, ...params: SqlValue[]): Row[] {
+    return this.#forObjects(sql).all(...params) as Row[];
+  }
+
+  /** Rows as arrays, which is faster. */
+  tuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
+    return this.#forArrays(sql).get(...params) as Row | undefined;
+  }
+
+  tuples<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row[] {
+    return this.#forArrays(sql).all(...params) as Row[];
+  }
+
+  /** The connection cannot write until the iterator ends. */
+  iterate<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): IterableIterator<Row> {
+    const statement = this.#db.prepare<SqlValue[]>(sql).raw();
+    return statement.iterate(...params) as IterableIterator<Row>;
+  }
+
+  /** The first column of the first row; undefined for no row or NULL. */
+  value<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value | undefined {
+    return (this.#forValues(sql).get(...params) as Value | undefined) ?? undefined;
+  }
+
+  column<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value[] {
+    return this.#forValues(sql).all(...params) as Value[];
+  }
+
+  defineFunction<Args extends SqlValue[]>(name: string, implementation: (...args: Args) => SqlValue): void {
+    this.#db.function(name, { varargs: true }, implementation as (...args: unknown[]) => unknown);
+  }
+
+  /** SQLite ends the transaction itself after some errors, such as a full disk. */
+  get inTransaction(): boolean {
+    return this.#db.inTransaction;
+  }
+
+  commit(): void {
+    this.#db.exec('COMMIT; BEGIN');
+  }
+
+  sizeBytes(): number {
+    return this.value('PRAGMA page_count')! * this.value('PRAGMA page_size')!;
+  }
+
+  walBytes(): number {
+    return statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0;
+  }
+
+  /** Drops what was not committed. */
+  close(): void {
+    this.#db.close();
+  }
+
+  #forObjects(sql: string): Statement {
+    return this.#objects.get(sql) ?? keep(this.#objects, this.#db.prepare<SqlValue[]>(sql));
+  }
+
+  #forArrays(sql: string): Statement {
+    return this.#arrays.get(sql) ?? keep(this.#arrays, this.#db.prepare<SqlValue[]>(sql).raw());
+  }
+
+  #forValues(sql: string): Statement {
+    return this.#values.get(sql) ?? keep(this.#values, this.#db.prepare<SqlValue[]>(sql).pluck());
+  }
+}
+
+function keep(cache: LRUCache<string, Statement>, statement: Statement): Statement {
+  cache.set(statement.source, statement);
+  return statement;
+}

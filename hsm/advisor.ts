@@ -1,0 +1,8 @@
+/** What the layer above knows about slices that bears on where they should live. */
+export interface Advisor {
+  isPinned(slice: number): boolean;
+  /** False for a slice that only history refers to. */
+  isCurrent(slice: number): boolean;
+  /** Splits slices into groups that are likely to be read together, each in reading order. */
+  group(slices: readonly number[]): number[][];
+}

@@ -1,0 +1,115 @@
+import { asError, Errno } from '../../devices/errors.js';
+import type { Hsm } from '../hsm.js';
+import type { Target } from '../ops.js';
+import type { Slice } from '../slice-map.js';
+import type { Staged } from './archiver.js';
+import type { Watching } from './bulk-recall.js';
+import { replenish } from './replenish.js';
+
+export interface ArchiveRequest extends Watching {
+  /** Where the copies go. Slices that have fewer copies than this asks for get more. */
+  readonly target?: Target | undefined;
+}
+
+/** One turn at the drives, after which others who need to write get theirs. */
+const TURN = { bytes: 2 ** 30, slices: 50_000 };
+/** How many of the oldest unarchived slices are searched for history. */
+const COLD_SEARCH_SLICES = 8192;
+
+/** Copies slices to the archive, and with them the metadata that describes them. */
+export class Archive {
+  constructor(private readonly hsm: Hsm) {}
+
+  /** Whether a slice is on disk and the archive could not replace it. */
+  needs(slice: Slice | undefined): slice is Slice {
+    return slice?.disk !== undefined && !this.hsm.disk.isBackedUp(slice);
+  }
+
+  /** Each group is written in order and kept together. What is archived already is skipped. */
+  async groups(groups: Iterable<readonly number[]>, request: ArchiveRequest = {}): Promise<void> {
+    const { slices, writer, archiver, options } = this.hsm;
+    const target = request.target ?? options.target;
+    const segments = new Set<number>();
+    let turn: [id: number, joined: boolean][] = [];
+    let turnBytes = 0;
+    const write = (): Promise<void> => {
+      const staged = this.#load(turn);
+      [turn, turnBytes] = [[], 0];
+      return writer.turns.take(
+        () => this.#described(() => archiver.stage(staged, { ...request, target, purpose: 'data' }), request),
+        request.signal,
+      );
+    };
+    for (const group of groups) {
+      for (const [index, id] of group.entries()) {
+        const slice = slices.get(id);
+        if (slice?.segment !== undefined) segments.add(slice.segment);
+        if (!this.needs(slice)) continue;
+        turnBytes += slice.length;
+        if (turn.push([id, index > 0]) >= TURN.slices || turnBytes >= TURN.bytes) await write();
+      }
+    }
+    if (turn.length > 0) await write();
+
+    const short = [...segments].filter((id) => this.hsm.cartridges.goodCopies(id).length < target.length);
+    for (const id of short.filter((id) => this.hsm.cartridges.goodCopies(id).length > 0)) {
+      await writer.turns.take(() => replenish(this.hsm, id, target, request.signal), request.signal);
+    }
+    await this.describe(request.signal);
+  }
+
+  /** Archives about `bytes` of the coldest data, history first. False if nothing waits for the archive. */
+  async coldest(bytes: number, signal?: AbortSignal): Promise<boolean> {
+    const { slices, advisor } = this.hsm;
+    const oldest = slices.unarchived(0, COLD_SEARCH_SLICES);
+    const history = new Set(oldest.filter((id) => !advisor.isCurrent(id)));
+    let left = bytes;
+    const chosen = [...history, ...oldest.filter((id) => !history.has(id))].filter((id) => {
+      const wanted = left > 0;
+      if (wanted) left -= slices.get(id)!.length;
+      return wanted;
+    });
+    if (chosen.length > 0) await this.groups(advisor.group(chosen), { signal });
+    return chosen.length > 0;
+  }
+
+  /** Archives everything written before the call, so that `archived_through` passes that moment. */
+  async sync(watching: Watching = {}): Promise<void> {
+    const { journal, slices, advisor } = this.hsm;
+    journal.commit([]);
+    const end = slices.nextId;
+    for (let after = 0; ;) {
+      const ids = slices.unarchived(after, TURN.slices).filter((id) => id < end);
+      if (ids.length === 0) break;
+      await this.groups(advisor.group(ids), watching);
+      after = ids.at(-1)!;
+    }
+    await this.describe(watching.signal);
+  }
+
+  /** Writes the metadata that the archive lacks. */
+  describe(signal?: AbortSignal): Promise<void> {
+    return this.hsm.writer.turns.take(() => this.hsm.shipper.ship({ signal }), signal);
+  }
+
+  /** Data that reached the archive is described there even when the rest of its turn did not fit. */
+  async #described(stage: () => Promise<void>, { signal }: Watching): Promise<void> {
+    const before = this.hsm.files.unarchivedBytes;
+    let failure: Error | undefined;
+    await stage().catch((error: unknown) => (failure = asError(error)));
+    const full = failure instanceof Errno && failure.code === 'ENOSPC';
+    if (!failure || (full && this.hsm.files.unarchivedBytes !== before)) await this.hsm.shipper.ship({ signal });
+    if (failure) throw failure;
+  }
+
+  async *#load(turn: readonly (readonly [number, boolean])[]): AsyncGenerator<Staged> {
+    const seen = new Set<number>();
+    for (const [id, joined] of turn) {
+      const slice = this.hsm.slices.get(id);
+      if (seen.has(id) || !this.needs(slice)) continue;
+      seen.add(id);
+      const loaded = await this.hsm.disk.load(slice);
+      if (loaded) yield { ...loaded, joined };
+    }
+  }
+}

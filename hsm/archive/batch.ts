@@ -1,0 +1,60 @@
+// What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/format.md.
+import { z } from 'zod';
+import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../devices/catalog.js';
+import { Corruption, NewerFormat } from '../../devices/errors.js';
+import { binary, decodeOne, encode, whole } from '../log/record.js';
+import type { SharedTables } from '../schema.js';
+
+const ROWS_PER_PIECE = 2000;
+const BLOB_BYTES_PER_PIECE = 2 ** 20;
+
+const rowsShape = z.tuple([whole, z.string(), z.array(z.array(z.union([z.number(), z.string(), binary, z.null()])))]);
+
+/** The pieces of a checkpoint: the catalog's version, a table's name, and some of its rows. */
+export function* checkpointPieces(snapshot: Catalog, tables: SharedTables): Generator<Buffer> {
+  for (const [table, condition] of Object.entries(tables)) {
+    let rows: SqlValue[][] = [];
+    let blobBytes = 0;
+    for (const row of snapshot.iterate<SqlValue[]>(`SELECT * FROM ${table} WHERE ${condition}`)) {
+      for (const value of row) if (value instanceof Buffer) blobBytes += value.length;
+      if (rows.push(row) < ROWS_PER_PIECE && blobBytes < BLOB_BYTES_PER_PIECE) continue;
+      yield encode([CATALOG_VERSION, table, rows]);
+      [rows, blobBytes] = [[], 0];
+    }
+    if (rows.length > 0) yield encode([CATALOG_VERSION, table, rows]);
+  }
+}
+
+/** Adds a piece's rows to the table of the same name with `incoming_` before it. */
+export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piece: Buffer): void {
+  const [version, table, rows] = decodeOne(piece, rowsShape, 'checkpoint');
+  if (version > CATALOG_VERSION) throw new NewerFormat('The checkpoint in the archive', version, CATALOG_VERSION);
+  if (!Object.hasOwn(tables, table)) throw new Corruption(`Malformed checkpoint: no table ${JSON.stringify(table)}`);
+  const sql = `INSERT INTO incoming_${table} VALUES (${rows[0]?.map(() => '?').join()})`;
+  for (const row of rows) catalog.run(sql, ...row);
+}
+
+/** The pieces of any other batch: runs of records. */
+export function* recordPieces(snapshot: Catalog): Generator<Buffer> {
+  for (const [records] of snapshot.iterate<[Buffer]>('SELECT records FROM outbox ORDER BY id')) yield records;
+}
+
+export function framePiece(piece: Buffer): Buffer[] {
+  const length = Buffer.alloc(4);
+  length.writeUInt32LE(piece.length);
+  return [length, piece];
+}
+
+/** Finds the pieces in a stream that arrives cut at arbitrary places. */
+export async function* piecesOf(stream: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  let rest: Buffer = Buffer.alloc(0);
+  for await (const bytes of stream) {
+    rest = Buffer.concat([rest, bytes]);
+    while (rest.length >= 4 && rest.length >= 4 + rest.readUInt32LE()) {
+      const end = 4 + rest.readUInt32LE();
+      yield rest.subarray(4, end);
+      rest = rest.subarray(end);
+    }
+  }
+  if (rest.length > 0) throw new Corruption('Malformed metadata: it ends inside a piece');
+}

@@ -1,0 +1,85 @@
+import type { Cartridge, Library } from '../../devices/library.js';
+import type { ArchiveMap, Copy } from './archive-map.js';
+import type { Scheduler } from './scheduler.js';
+
+/** A library with the scheduler that all its reads and writes go through. */
+export interface Device {
+  readonly library: Library;
+  readonly scheduler: Scheduler;
+}
+
+export async function closeDevices(devices: readonly Device[]): Promise<void> {
+  for (const { scheduler } of devices) scheduler.close();
+  await Promise.all(devices.map(({ library }) => library.close()));
+}
+
+export interface Shelved extends Cartridge {
+  readonly device: Device;
+}
+
+export function isOnline(cartridge: Cartridge): boolean {
+  return cartridge.place === 'slot' || cartridge.place === 'drive';
+}
+
+/** The cartridges of all libraries, by label. */
+export class Cartridges {
+  readonly #surveyed = new Set<Device>();
+  #byLabel: Map<string, Shelved> | undefined;
+
+  constructor(
+    readonly devices: readonly Device[],
+    private readonly map: ArchiveMap,
+  ) {}
+
+  all(): Shelved[] {
+    return this.devices.flatMap((device) => device.library.cartridges().map((cartridge) => ({ ...cartridge, device })));
+  }
+
+  /** From an inventory that may be as old as the present turn of the event loop. */
+  find(label: string): Shelved | undefined {
+    if (!this.#byLabel) {
+      this.#byLabel = new Map(this.all().map((cartridge) => [cartridge.label, cartridge]));
+      queueMicrotask(() => (this.#byLabel = undefined));
+    }
+    return this.#byLabel.get(label);
+  }
+
+  /** Takes every inventory again. Tries all libraries before it reports a failure. */
+  async refresh(devices: readonly Device[] = this.devices): Promise<void> {
+    const results = await Promise.allSettled(
+      devices.map(async (device) => {
+        await device.library.refresh();
+        this.#surveyed.add(device);
+      }),
+    );
+    this.#byLabel = undefined;
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+  }
+
+  /** Takes the inventory of each library that has not answered since the mount began. */
+  survey(): Promise<void> {
+    return this.refresh(this.devices.filter((device) => !this.#surveyed.has(device)));
+  }
+
+  /** A cartridge is not given up while a library that might hold it has not answered. */
+  isMissing(label: string): boolean {
+    const cartridge = this.find(label);
+    if (cartridge) return cartridge.place === 'missing';
+    return this.devices.every((device) => this.#surveyed.has(device) || !device.library.randomAccess);
+  }
+
+  /** The copies that are not known to be bad or gone. An exported cartridge can come back, so its copies count. */
+  goodCopies(segment: number): Copy[] {
+    return this.map.copies(segment).filter((copy) => copy.good && !this.isMissing(copy.label));
+  }
+
+  /** All copies, in the order in which to try them: good before bad, and cheap to reach before dear. */
+  readingOrder(segment: number): Copy[] {
+    const cost = ({ label, good }: Copy): number => {
+      const cartridge = this.find(label);
+      if (!cartridge || !isOnline(cartridge)) return 8;
+      return (good ? 0 : 4) + (cartridge.device.library.randomAccess ? 0 : cartridge.place === 'drive' ? 1 : 2);
+    };
+    return [...this.map.copies(segment)].sort((a, b) => cost(a) - cost(b));
+  }
+}

@@ -1,0 +1,131 @@
+import { LRUCache } from 'lru-cache';
+import type { Logger } from 'pino';
+import type { Clock } from '../../devices/clock.js';
+import { Errno, messageOf } from '../../devices/errors.js';
+import type { Disk, SliceBytes } from '../cache/disk.js';
+import { footprint } from '../cache/files.js';
+import type { Space } from '../cache/space.js';
+import type { Slice, SliceMap } from '../slice-map.js';
+import { deferred, type Deferred } from '../waiting.js';
+import type { ArchiveMap } from './archive-map.js';
+import type { Cartridges } from './cartridges.js';
+import type { SegmentReader } from './segment-reader.js';
+
+/** Recalled slices for which the cache has no room stay in memory, so that reading works however full it is. */
+const OVERFLOW_SEGMENTS = 4;
+const READ_AHEAD = { tape: 2, randomAccess: 4 };
+const BYTES_PER_BREATH = 2 ** 20;
+
+export interface RecallerOptions {
+  readonly segmentBytes: number;
+  readonly clock: Clock;
+  readonly log: Logger;
+}
+
+/** Brings slices back from the archive for reads that need them, and ahead of reads that soon will. */
+export class Recaller {
+  /** For each segment on its way, the slices that readers are waiting for. */
+  readonly #fetches = new Map<number, Map<number, Deferred<Buffer | undefined>>>();
+  readonly #overflow: LRUCache<number, Buffer>;
+  /** For each recalled segment, how many more of its bytes must be read before the next ones are fetched. */
+  readonly #untilReadAhead = new LRUCache<number, number>({ max: 1024 });
+
+  constructor(
+    private readonly slices: SliceMap,
+    private readonly map: ArchiveMap,
+    private readonly cartridges: Cartridges,
+    private readonly reader: SegmentReader,
+    private readonly disk: Disk,
+    private readonly space: Space,
+    private readonly options: RecallerOptions,
+  ) {
+    const maxSize = OVERFLOW_SEGMENTS * options.segmentBytes;
+    this.#overflow = new LRUCache({ maxSize, sizeCalculation: (bytes) => bytes.length + 256 });
+  }
+
+  /** The slice's bytes, or undefined if it has moved or been forgotten and the caller must look again. */
+  fetch(slice: Slice): Buffer | Promise<Buffer | undefined> {
+    const held = this.#overflow.get(slice.id);
+    if (held) return held;
+    if (slice.segment === undefined) {
+      const cause = slice.disk ? 'Its copy in the cache is damaged, and it' : 'It';
+      return Promise.reject(new Errno('EIO', `${cause} never reached the archive.`));
+    }
+    const running = this.#fetches.get(slice.segment);
+    const waiting = running ?? new Map<number, Deferred<Buffer | undefined>>();
+    const arrival = waiting.get(slice.id) ?? deferred();
+    waiting.set(slice.id, arrival);
+    if (!running) this.#start(slice.segment, waiting);
+    return arrival.promise;
+  }
+
+  /** Once half of a recalled segment has been read, those in which its file or directory continues are fetched. */
+  noteRead({ segment }: Slice, bytes: number): void {
+    const left = segment === undefined ? undefined : this.#untilReadAhead.get(segment);
+    if (segment === undefined || left === undefined) return;
+    if (left > bytes) return void this.#untilReadAhead.set(segment, left - bytes);
+    this.#untilReadAhead.delete(segment);
+    const [copy] = this.cartridges.readingOrder(segment);
+    const randomAccess = copy && this.cartridges.find(copy.label)?.device.library.randomAccess;
+    const room = Math.floor(this.space.limitBytes / 4 / this.options.segmentBytes);
+    let next = this.map.segment(segment)?.next;
+    for (let depth = Math.min(room, READ_AHEAD[randomAccess ? 'randomAccess' : 'tape']); next && depth > 0; depth--) {
+      const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
+      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, new Map([[absent[0]!, deferred()]]));
+      next = this.map.segment(next)?.next;
+    }
+  }
+
+  /** Writes recalled slices to the cache. False if there is no room. */
+  async keep(recalled: readonly SliceBytes[]): Promise<boolean> {
+    const isAbsent = ({ id }: SliceBytes): boolean => {
+      const disk = this.slices.get(id)?.disk;
+      return !disk || disk.damaged === 1;
+    };
+    const sizeBytes = recalled.filter(isAbsent).reduce((sum, { bytes }) => sum + footprint(bytes.length), 0);
+    if (sizeBytes > 0 && !(await this.space.tryFor(sizeBytes))) return false;
+    let sinceBreath = 0;
+    for (const slice of recalled) {
+      if (isAbsent(slice)) this.disk.put(slice);
+      this.#overflow.delete(slice.id);
+      sinceBreath += slice.bytes.length + 8192;
+      if (sinceBreath < BYTES_PER_BREATH) continue;
+      sinceBreath = 0;
+      await this.options.clock.breathe();
+    }
+    return true;
+  }
+
+  dropOverflow(): void {
+    this.#overflow.clear();
+  }
+
+  #isAtHand(id: number): boolean {
+    return this.#overflow.has(id) || this.slices.get(id)?.disk !== undefined;
+  }
+
+  #start(segment: number, waiting: Map<number, Deferred<Buffer | undefined>>): void {
+    this.#fetches.set(segment, waiting);
+    this.#untilReadAhead.set(segment, (this.map.segment(segment)?.live ?? 0) / 2);
+    const consume = async (recalled: SliceBytes[]): Promise<void> => {
+      for (const { id, bytes } of recalled) {
+        this.#overflow.set(id, bytes);
+        waiting.get(id)?.resolve(bytes);
+        waiting.delete(id);
+      }
+      await this.keep(recalled).catch((error: unknown) => {
+        this.options.log.warn({ cause: messageOf(error) }, 'cannot keep recalled data in the cache');
+      });
+    };
+    const finish = (settle: (arrival: Deferred<Buffer | undefined>) => void): void => {
+      this.#fetches.delete(segment);
+      waiting.forEach(settle);
+    };
+    this.reader
+      .readSlices(segment, () => waiting.keys(), consume)
+      .then(
+        () => finish((arrival) => arrival.resolve(undefined)),
+        (error: unknown) => finish((arrival) => arrival.reject(error)),
+      );
+  }
+}

@@ -1,0 +1,224 @@
+import type { Catalog } from '../../devices/catalog.js';
+import type { Clock } from '../../devices/clock.js';
+import { Corruption, Errno, Failure } from '../../devices/errors.js';
+import { LibraryError } from '../../devices/library.js';
+import type { Identity } from '../identity.js';
+import type { Journal } from '../log/journal.js';
+import type { CartridgeState, HsmOp, Target } from '../ops.js';
+import { Turns } from '../waiting.js';
+import type { ArchiveMap } from './archive-map.js';
+import { decodeBlock, encodeHead, HEAD_BYTES, INDEX_ENTRIES } from './block.js';
+import { isOnline, type Cartridges, type Device, type Shelved } from './cartridges.js';
+import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
+import type { Segment } from './segment.js';
+
+export interface Written {
+  readonly label: string;
+  readonly position: number;
+}
+
+export interface WriteOptions {
+  readonly purpose: Purpose;
+  /** Cartridges that already hold a copy. */
+  readonly beside?: readonly string[];
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** Less room than this is not worth loading a cartridge for. */
+const USABLE_SHARE = 0.02;
+
+/** Puts copies of segments on cartridges that belong to this store, each on a different one. */
+export class SegmentWriter {
+  /** Whoever writes or erases holds this, so that a repack never erases a block that the catalog is yet to hear of. */
+  readonly turns = new Turns();
+  /** Cartridges that a repack is emptying. */
+  readonly draining = new Set<string>();
+  readonly foreign = new Set<string>();
+  readonly #claimed = new Set<Device>();
+  readonly #underWay = new Map<string, number>();
+  readonly #freshMetadata = new Map<string, number[]>();
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly catalog: Catalog,
+    private readonly map: ArchiveMap,
+    private readonly cartridges: Cartridges,
+    private readonly identity: Identity,
+    private readonly clock: Clock,
+  ) {}
+
+  /** How many segments to keep in flight so that the drives never wait. */
+  depthFor(target: Target): number {
+    const pools = new Set(target.flat());
+    const devices = new Set(this.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])));
+    const depths = [...devices].map(({ library }) => {
+      const drives = library.drives().length;
+      // With too few drives, copies take turns; a longer run on each cartridge saves loads.
+      return library.randomAccess ? drives + 1 : drives < target.length ? 6 : 3;
+    });
+    return Math.max(2, ...depths);
+  }
+
+  /** Resolves once every copy is durable. It is for the caller to record them. */
+  async write(segment: Segment, target: Target, options: WriteOptions): Promise<Written[]> {
+    this.journal.assertWritable();
+    const taken = new Set(options.beside);
+    const results = await Promise.allSettled(
+      target.map((pools) => this.#writeCopy(segment, pools, target, taken, options)),
+    );
+    return results.map((result) => {
+      if (result.status === 'rejected') throw result.reason;
+      return result.value;
+    });
+  }
+
+  async erase({ label, device }: Shelved, signal?: AbortSignal): Promise<void> {
+    await this.#fenced(async () => {
+      await this.claim(device);
+      await device.scheduler.erase(label, signal);
+    });
+    this.#freshMetadata.delete(label);
+    this.mark(label, 'blank');
+  }
+
+  mark(label: string, state: CartridgeState): void {
+    this.journal.commitLocal([['cartridge', label, state, this.clock.nowUs()] satisfies HsmOp]);
+  }
+
+  /** Call it once metadata segments that were written are recorded in the catalog, or given up. */
+  metadataRecorded(): void {
+    this.#freshMetadata.clear();
+  }
+
+  async claim(device: Device): Promise<void> {
+    if (this.#claimed.has(device)) return;
+    await device.library.claim(this.identity.epoch, this.identity.writer);
+    this.#claimed.add(device);
+  }
+
+  /** Whether the cartridge's first block is this store's. Loads it, unless that is known. */
+  async owns({ label, usedBytes, device }: Shelved, signal?: AbortSignal): Promise<boolean> {
+    if (this.foreign.has(label)) return false;
+    if (usedBytes === 0 || this.map.cartridge(label).state !== 'blank') return true;
+    const [first] = await device.scheduler.positions(label, signal);
+    try {
+      const storeOf = (block: Buffer): string => decodeBlock(block, label, first!).head.segment.store;
+      const options = { maxBytes: HEAD_BYTES, signal };
+      if (
+        first !== undefined &&
+        (await device.scheduler.read(label, first, storeOf, options)) === this.identity.store
+      ) {
+        this.mark(label, 'open');
+        return true;
+      }
+    } catch (error) {
+      const unreadable = error instanceof LibraryError ? error.fault === 'bad-block' : error instanceof Corruption;
+      if (!unreadable && (error instanceof LibraryError || !(error instanceof Failure))) throw error;
+    }
+    this.foreign.add(label);
+    return false;
+  }
+
+  async #writeCopy(
+    segment: Segment,
+    pools: readonly string[],
+    target: Target,
+    taken: Set<string>,
+    { purpose, signal }: WriteOptions,
+  ): Promise<Written> {
+    const bytes = segment.header.bodyBytes + HEAD_BYTES;
+    const left = [...pools];
+    let outage: Error | undefined;
+    while (left.length > 0) {
+      const pool = left[0]!;
+      const cartridge = this.#choose(pool, bytes, purpose, target.filter((some) => some.includes(pool)).length, taken);
+      if (!cartridge) {
+        left.shift();
+        continue;
+      }
+      const { label } = cartridge;
+      taken.add(label);
+      this.#underWay.set(label, (this.#underWay.get(label) ?? 0) + bytes);
+      try {
+        if (await this.owns(cartridge, signal))
+          return await this.#fenced(() => this.#append(cartridge, segment, signal));
+      } catch (error) {
+        if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
+        if (error.fault === 'end-of-tape' || error.fault === 'bad-block') this.mark(label, 'full');
+        else if (error.fault !== 'offline') {
+          outage = error;
+          left.shift();
+        }
+      } finally {
+        this.#underWay.set(label, this.#underWay.get(label)! - bytes);
+      }
+    }
+    if (outage) throw outage;
+    // A library that has not answered yet shows no cartridges, which is not the same as being full.
+    if (pools.some((pool) => !this.cartridges.all().some((cartridge) => cartridge.pool === pool))) {
+      const before = this.cartridges.all().length;
+      await this.cartridges.survey();
+      if (this.cartridges.all().length > before)
+        return this.#writeCopy(segment, pools, target, taken, { purpose, signal });
+    }
+    throw new Errno(
+      'ENOSPC',
+      `The archive is full: no cartridge in pool ${pools.join(' or ')} can take ` +
+        `${target.length > 1 ? `one of ${target.length} copies` : 'more'}. ` +
+        'Use `varve library add`, or `varve prune` and `varve repack`.',
+    );
+  }
+
+  async #append({ label, device }: Shelved, { header, body }: Segment, signal?: AbortSignal): Promise<Written> {
+    await this.claim(device);
+    // Noted first, so that a torn first block does not make the cartridge look like a stranger's.
+    if (this.map.cartridge(label).state === 'blank') {
+      this.mark(label, 'open');
+      await this.journal.sync();
+    }
+    const build = (position: number): Buffer[] => {
+      const fresh = this.#freshMetadata.get(label) ?? [];
+      const earlier = [...new Set([...fresh, ...this.map.metadataPositions(label, INDEX_ENTRIES)])];
+      const index = earlier.filter((other) => other < position).sort((a, b) => b - a);
+      if (header.batch) this.#freshMetadata.set(label, [position, ...fresh].slice(0, INDEX_ENTRIES + 1));
+      return [encodeHead({ label, position, index: index.slice(0, INDEX_ENTRIES), segment: header }), ...body];
+    };
+    return { label, position: await device.scheduler.append(label, build, signal) };
+  }
+
+  #choose(pool: string, bytes: number, purpose: Purpose, copies: number, taken: Set<string>): Shelved | undefined {
+    const members = this.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
+    const usable = members.filter(({ label }) => !this.foreign.has(label));
+    if (usable.length === 0) return undefined;
+    const { writeOnce, randomAccess } = usable[0]!.device.library;
+    const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
+    const metadataBytes = 2 * this.catalog.sizeBytes();
+    const choice = chooseCartridge(
+      { cartridges: usable.length, capacityBytes, writeOnce, randomAccess },
+      usable.flatMap((cartridge) => this.#candidate(cartridge, purpose === 'data' ? bytes : 0) ?? []),
+      taken,
+      { purpose, bytes, copies, metadataBytes },
+    );
+    return usable.find(({ label }) => label === choice?.label);
+  }
+
+  #candidate({ label, capacityBytes, usedBytes }: Shelved, wantedBytes: number): Candidate | undefined {
+    const { state } = this.map.cartridge(label);
+    if (state === 'full' || state === 'retired' || this.draining.has(label)) return undefined;
+    // Blank although the catalog has copies on it: someone else erased it, and new blocks would take their positions.
+    if (usedBytes === 0 && this.map.holdsCopies(label)) return undefined;
+    const underWay = this.#underWay.get(label) ?? 0;
+    const freeBytes = capacityBytes - usedBytes - underWay;
+    if (freeBytes < wantedBytes || freeBytes < capacityBytes * USABLE_SHARE) return undefined;
+    return { label, capacityBytes, freeBytes, blank: usedBytes + underWay === 0, busy: underWay > 0 };
+  }
+
+  async #fenced<T>(work: () => Promise<T>): Promise<T> {
+    try {
+      return await work();
+    } catch (error) {
+      if (error instanceof LibraryError && error.fault === 'fenced') this.journal.freeze(error.message);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,178 @@
+import { randomBytes } from 'node:crypto';
+import { z } from 'zod';
+import { Catalog } from '../../devices/catalog.js';
+import type { Clock } from '../../devices/clock.js';
+import type { SliceBytes } from '../cache/disk.js';
+import { runningSums } from '../checksum.js';
+import type { Identity } from '../identity.js';
+import type { Journal } from '../log/journal.js';
+import { flag, whole, type OpOf } from '../log/record.js';
+import type { HsmOp, Target } from '../ops.js';
+import type { SharedTables } from '../schema.js';
+import type { SliceMap } from '../slice-map.js';
+import { Variables } from '../variables.js';
+import type { ArchiveMap } from './archive-map.js';
+import { checkpointPieces, framePiece, recordPieces } from './batch.js';
+import { HEAD_BYTES } from './block.js';
+import type { SegmentWriter } from './segment-writer.js';
+import { encodeSegment, type BatchPart, type Encoding } from './segment.js';
+
+const shapes = { shipped: z.tuple([whole, whole, whole, flag, whole]) };
+export type ShippedOp = OpOf<typeof shapes>;
+
+/** A rebuild reads every batch since the last checkpoint, so their number and size are kept in proportion to it. */
+const LONGEST_CHAIN = 200;
+const LEAST_CHAIN_BYTES = 2 ** 20;
+const STREAM_SLICE_BYTES = 2 ** 20;
+
+export interface ShipperOptions extends Encoding {
+  readonly catalog: Catalog;
+  readonly clock: Clock;
+  readonly identity: Identity;
+  readonly tables: SharedTables;
+  readonly segmentBytes: number;
+  /** Where metadata goes. */
+  readonly target: Target;
+}
+
+/** Writes metadata to the archive, as batches of records and as checkpoints. Its caller holds the writer's turn. */
+export class Shipper {
+  readonly #state: Variables<{
+    shippedEpoch: number;
+    shippedThrough: number;
+    archivedThrough: number;
+    checkpointBytes: number;
+    chainBytes: number;
+    chainLength: number;
+  }>;
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly slices: SliceMap,
+    private readonly map: ArchiveMap,
+    private readonly writer: SegmentWriter,
+    private readonly options: ShipperOptions,
+  ) {
+    const initial = { shippedEpoch: 0, shippedThrough: 0, archivedThrough: 0 };
+    const sizes = { checkpointBytes: 0, chainBytes: 0, chainLength: 0 };
+    this.#state = new Variables(options.catalog, 'local_counters', { ...initial, ...sizes });
+    const state = this.#state.values;
+    journal.on('save', () => this.#state.save());
+    journal.ops.define(shapes, {
+      shipped: ([epoch, through, archivedThrough, checkpoint, bytes]) => {
+        Object.assign(state, { shippedEpoch: epoch, shippedThrough: through, archivedThrough });
+        journal.outbox.discard(through);
+        if (checkpoint) {
+          for (const id of map.metadataSegments()) map.remove(id);
+          Object.assign(state, { checkpointBytes: bytes, chainBytes: 0, chainLength: 0 });
+        } else {
+          state.chainBytes += bytes;
+          state.chainLength++;
+        }
+      },
+    });
+  }
+
+  /** The archive alone can rebuild every instant up to this one. 0 before anything has reached it. */
+  get archivedThroughUs(): number {
+    return this.#state.values.archivedThrough;
+  }
+
+  /** The time of the last record in the archive, and the epoch that wrote it. */
+  get shipped(): { readonly epoch: number; readonly throughUs: number } {
+    return { epoch: this.#state.values.shippedEpoch, throughUs: this.#state.values.shippedThrough };
+  }
+
+  /** Brings the archive's metadata up to now. With `checkpoint`, all earlier metadata becomes dead. */
+  async ship(request: { checkpoint?: boolean; signal?: AbortSignal | undefined } = {}): Promise<void> {
+    const { catalog, identity, tables } = this.options;
+    const state = this.#state.values;
+    this.journal.emit('settle');
+    if (!request.checkpoint && this.journal.lastRecordUs === state.shippedThrough) return;
+    const oldest = this.slices.oldestUnarchivedUs();
+    const archivedThrough = Math.max(
+      state.archivedThrough,
+      oldest === undefined ? this.journal.lastRecordUs : oldest - 1,
+    );
+    await this.journal.checkpoint();
+
+    const unbroken =
+      state.shippedEpoch === identity.epoch && this.journal.outbox.droppedThrough <= state.shippedThrough;
+    const long =
+      state.chainLength >= LONGEST_CHAIN || state.chainBytes > Math.max(LEAST_CHAIN_BYTES, state.checkpointBytes);
+    const checkpoint = request.checkpoint === true || !unbroken || long;
+    const snapshot = Catalog.snapshot(catalog.path);
+    const pieces = checkpoint ? checkpointPieces(snapshot, tables) : recordPieces(snapshot);
+    // Closing the snapshot as soon as it is read lets the catalog's write-ahead log be reused while the robot works.
+    const close = (): void => {
+      pieces.return(undefined);
+      snapshot.close();
+    };
+    try {
+      const through = snapshot.value("SELECT value FROM counters WHERE name = 'lastRecordUs'") ?? 0;
+      const id = randomBytes(8).toString('hex');
+      const after = checkpoint ? 0 : state.shippedThrough;
+      await this.#write(
+        { id, checkpoint, after, through, archivedThrough },
+        this.#parts(pieces, close),
+        request.signal,
+      );
+    } finally {
+      close();
+      this.writer.metadataRecorded();
+    }
+    await this.journal.sync();
+  }
+
+  async #write(
+    batch: Omit<BatchPart, 'part' | 'last'>,
+    parts: AsyncIterable<{ bytes: Buffer; last: boolean }>,
+    signal: AbortSignal | undefined,
+  ): Promise<void> {
+    const { store, epoch } = this.options.identity;
+    const { target } = this.options;
+    const ops: HsmOp[] = [];
+    let part = 0;
+    let sizeBytes = 0;
+    for await (const { bytes, last } of parts) {
+      const id = this.map.newId();
+      const name = { store, epoch, id, batch: { ...batch, part: part++, last } };
+      const segment = await encodeSegment(name, slicesOf(bytes), this.options);
+      const copies = await this.writer.write(segment, target, { purpose: 'metadata', signal });
+      ops.push(['segment', id, 1, segment.header.bodyBytes, target, 0, []]);
+      for (const { label, position } of copies) ops.push(['copy', id, label, position, 1]);
+      sizeBytes += segment.header.bodyBytes;
+    }
+    const { through, archivedThrough, checkpoint } = batch;
+    const shipped: ShippedOp = ['shipped', epoch, through, archivedThrough, checkpoint ? 1 : 0, sizeBytes];
+    this.journal.commitLocal([shipped, ...ops]);
+  }
+
+  async *#parts(pieces: Iterable<Buffer>, onEnd: () => void): AsyncGenerator<{ bytes: Buffer; last: boolean }> {
+    const partBytes = this.options.segmentBytes - 2 * HEAD_BYTES;
+    let gathered: Buffer[] = [];
+    let sizeBytes = 0;
+    for (const piece of pieces) {
+      gathered.push(...framePiece(piece));
+      sizeBytes += 4 + piece.length;
+      if (sizeBytes > partBytes) {
+        let rest = Buffer.concat(gathered);
+        for (; rest.length > partBytes; rest = rest.subarray(partBytes)) {
+          yield { bytes: rest.subarray(0, partBytes), last: false };
+        }
+        [gathered, sizeBytes] = [[rest], rest.length];
+      }
+      await this.options.clock.breathe();
+    }
+    onEnd();
+    yield { bytes: Buffer.concat(gathered), last: true };
+  }
+}
+
+/** Metadata travels as slices without ids, and so gets the same checksums, compression and encryption as data. */
+function slicesOf(stream: Buffer): SliceBytes[] {
+  return Array.from({ length: Math.ceil(stream.length / STREAM_SLICE_BYTES) }, (_, index) => {
+    const bytes = stream.subarray(index * STREAM_SLICE_BYTES, (index + 1) * STREAM_SLICE_BYTES);
+    return { id: 0, bytes, sums: runningSums(bytes) };
+  });
+}

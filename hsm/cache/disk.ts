@@ -1,0 +1,130 @@
+import type { Logger } from 'pino';
+import { codeOf, messageOf } from '../../devices/errors.js';
+import type { Cartridges } from '../archive/cartridges.js';
+import { BLOCK_BYTES, blocksMatch } from '../checksum.js';
+import { segmentName } from '../log/frame.js';
+import type { Journal } from '../log/journal.js';
+import type { HsmOp } from '../ops.js';
+import type { DiskLocation, Slice, SliceMap } from '../slice-map.js';
+import type { CacheFiles } from './files.js';
+
+/** Slices that have passed their check. */
+export interface SliceBytes {
+  readonly id: number;
+  readonly bytes: Buffer;
+  readonly sums: Buffer;
+}
+
+const THREADED_READ_BYTES = 128 * 1024;
+// These say nothing about the bytes, so they must not cost a copy.
+const SHORTAGES = new Set(['EMFILE', 'ENFILE', 'ENOMEM']);
+
+/** Reads and writes slices in the cache. No byte leaves it unchecked. */
+export class Disk {
+  #scratch = Buffer.alloc(0);
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly files: CacheFiles,
+    private readonly slices: SliceMap,
+    private readonly cartridges: Cartridges,
+    private readonly log: Logger,
+  ) {}
+
+  /** Fills `into` from byte `start` of a slice. False if the disk has no good copy of those bytes. */
+  read(slice: Slice, start: number, into: Buffer): boolean {
+    const { disk } = slice;
+    if (!disk) return false;
+    const from = start - (start % BLOCK_BYTES);
+    const to = Math.min(disk.length, Math.ceil((start + into.length) / BLOCK_BYTES) * BLOCK_BYTES);
+    if (to - from > into.length && this.#scratch.length < to - from) this.#scratch = Buffer.allocUnsafeSlow(to - from);
+    const blocks = to - from === into.length ? into : this.#scratch.subarray(0, to - from);
+    if (!this.#reachable(disk)) return false;
+    try {
+      const count = this.files.handle(disk.file).readNow(blocks, disk.offset + from);
+      this.#verify(blocks, count, from, disk);
+    } catch (error) {
+      this.#distrust(slice, error);
+      return false;
+    }
+    if (blocks !== into) blocks.copy(into, 0, start - from, start - from + into.length);
+    return true;
+  }
+
+  /** A whole slice, read off the main thread if it is large. */
+  async load(slice: Slice): Promise<SliceBytes | undefined> {
+    const { id, disk } = slice;
+    if (!disk) return undefined;
+    const bytes = Buffer.allocUnsafe(disk.length);
+    if (disk.length < THREADED_READ_BYTES)
+      return this.read(slice, 0, bytes) ? { id, bytes, sums: disk.sums } : undefined;
+    if (!this.#reachable(disk)) return undefined;
+    try {
+      const file = this.files.open(disk.file);
+      this.#verify(bytes, await file.read(bytes, disk.offset).finally(() => file.close()), 0, disk);
+      return { id, bytes, sums: disk.sums };
+    } catch (error) {
+      this.#distrust(slice, error);
+      return undefined;
+    }
+  }
+
+  prefetch({ disk }: Slice): void {
+    if (!disk || this.#pending(disk)) return;
+    try {
+      this.files.handle(disk.file).prefetch(disk.offset, disk.length);
+    } catch {
+      // Only a hint: the read that follows reports what is wrong.
+    }
+  }
+
+  /** Gives an existing slice a new place in the log. Does nothing if it was forgotten meanwhile. */
+  put({ id, bytes, sums }: SliceBytes): void {
+    const slice = this.slices.get(id);
+    if (!slice) return;
+    const describe = (file: number, offset: number): HsmOp[] => [
+      ...(slice.disk ? [['evict', [id]] satisfies HsmOp] : []),
+      ['place', id, file, offset, bytes.length, sums, slice.segment === undefined ? 1 : 0],
+    ];
+    this.journal.commitData(bytes, describe, true);
+  }
+
+  /** Whether the archive could replace the disk copy. */
+  isBackedUp(slice: Slice): boolean {
+    return slice.segment !== undefined && this.cartridges.goodCopies(slice.segment).length > 0;
+  }
+
+  /** Stops relying on disk copies that cannot be read. The only copy of a slice is marked, never dropped. */
+  writeOff(slices: readonly Slice[]): void {
+    const ops = slices.flatMap((slice): HsmOp[] => {
+      if (this.isBackedUp(slice)) return [['evict', [slice.id]]];
+      return slice.disk?.damaged ? [] : [['damage', slice.id, 1]];
+    });
+    if (ops.length > 0 && !this.journal.failed) this.journal.commitLocal(ops);
+  }
+
+  #pending(disk: DiskLocation): boolean {
+    const { segment, offset } = this.journal.writer.position;
+    return disk.file === segment && disk.offset >= offset;
+  }
+
+  #reachable(disk: DiskLocation): boolean {
+    if (!this.#pending(disk)) return true;
+    if (this.journal.failed) return false;
+    this.journal.flush();
+    return true;
+  }
+
+  #verify(blocks: Buffer, count: number, from: number, disk: DiskLocation): void {
+    if (count < blocks.length) throw new Error('the segment is truncated');
+    if (!blocksMatch(blocks, from, disk.sums)) throw new Error('checksum mismatch');
+  }
+
+  #distrust({ id, disk }: Slice, error: unknown): void {
+    if (SHORTAGES.has(codeOf(error) ?? '')) throw error;
+    const now = this.slices.get(id);
+    if (!disk || now?.disk?.file !== disk.file || now.disk.offset !== disk.offset || now.disk.damaged) return;
+    this.log.error({ slice: id, segment: segmentName(disk.file), cause: messageOf(error) }, 'bad copy in the cache');
+    this.writeOff([now]);
+  }
+}

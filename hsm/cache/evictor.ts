@@ -1,0 +1,81 @@
+import type { Advisor } from '../advisor.js';
+import type { Journal } from '../log/journal.js';
+import type { HsmOp } from '../ops.js';
+import type { Slice, SliceMap } from '../slice-map.js';
+import { Turns } from '../waiting.js';
+import type { Cleaner } from './cleaner.js';
+import type { Disk } from './disk.js';
+import type { CacheFile, CacheFiles } from './files.js';
+import { evictionOrder } from './ranking.js';
+
+/** The fullest segment that is worth cleaning, by how badly room is needed. */
+const UTILISATION = { cheap: 0.5, thorough: 0.9 };
+/** How many of the coldest segments are searched for history, and how many slices of each. */
+const HISTORY_SEARCH = { files: 32, slices: 8 };
+
+/** Frees cache space without writing to the archive: it drops disk copies that the archive backs up, and cleans. */
+export class Evictor {
+  /** Slices that a running recall has brought and does not want to lose, with the number of such recalls. */
+  readonly held = new Map<number, number>();
+  readonly #turns = new Turns();
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly files: CacheFiles,
+    private readonly slices: SliceMap,
+    private readonly disk: Disk,
+    private readonly cleaner: Cleaner,
+    private readonly advisor: Advisor,
+  ) {}
+
+  /** Drops the disk copy of each slice that is backed up and not pinned. Returns the bytes dropped. */
+  release(ids: readonly number[]): number {
+    const releasable = ids.flatMap((id): Slice[] => {
+      const slice = this.slices.get(id);
+      return slice?.disk && this.disk.isBackedUp(slice) && !this.advisor.isPinned(id) ? [slice] : [];
+    });
+    if (releasable.length > 0) this.journal.commitLocal([['evict', releasable.map(({ id }) => id)] satisfies HsmOp]);
+    return releasable.reduce((sum, slice) => sum + slice.length, 0);
+  }
+
+  /** Gives the space of released and forgotten slices back to the disk. */
+  compact(signal?: AbortSignal): Promise<void> {
+    return this.#turns.take(() => this.cleaner.clean(UTILISATION.thorough, 0, signal), signal);
+  }
+
+  shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
+    return this.#turns.take(async () => {
+      if (this.files.usedBytes <= goalBytes) return;
+      const gain = (file: CacheFile): number =>
+        file.live <= file.size * UTILISATION[effort] ? file.size - file.live : 0;
+      let excess = this.files.all().reduce((sum, file) => sum - gain(file), this.files.usedBytes - goalBytes);
+      for (const file of this.#victims()) {
+        if (excess <= 0) break;
+        excess += gain(file);
+        this.release(this.slices.inFile(file.id).filter((id) => !this.held.has(id)));
+        excess -= gain(file);
+      }
+      await this.cleaner.clean(UTILISATION[effort], goalBytes, signal);
+    }, signal);
+  }
+
+  async idle(): Promise<void> {
+    await this.#turns.idle();
+  }
+
+  #victims(): CacheFile[] {
+    const order = evictionOrder(this.files.all()).filter((file) => file.live > 0 && this.#hasArchived(file));
+    const history = order.slice(0, HISTORY_SEARCH.files).filter((file) => this.#isMostlyHistory(file));
+    return [...new Set([...history, ...order])];
+  }
+
+  #hasArchived(file: CacheFile): boolean {
+    return file.unarchived === 0 || this.slices.hasArchivedIn(file.id);
+  }
+
+  #isMostlyHistory(file: CacheFile): boolean {
+    const ids = this.slices.inFile(file.id);
+    const sample = ids.filter((_, index) => index % Math.ceil(ids.length / HISTORY_SEARCH.slices) === 0);
+    return sample.filter((id) => this.advisor.isCurrent(id)).length * 2 < sample.length;
+  }
+}

@@ -1,0 +1,41 @@
+import { LRUCache } from 'lru-cache';
+import type { Clock } from '../../devices/clock.js';
+
+interface Reading {
+  lastUs: number;
+  /** The span that has been read. */
+  start: number;
+  end: number;
+}
+
+/** Which slices were read lately. It is kept in memory only: after a mount everything is cold. */
+export class Heat {
+  readonly #readings = new LRUCache<number, Reading>({ max: 65_536 });
+
+  constructor(private readonly clock: Clock) {}
+
+  /** Returns whether this part of the slice was read before, as opposed to being the next part of one scan. */
+  note(slice: number, start: number, length: number): boolean {
+    const lastUs = this.clock.nowUs();
+    const end = start + length;
+    const reading = this.#readings.get(slice);
+    if (!reading) {
+      this.#readings.set(slice, { lastUs, start, end });
+      return false;
+    }
+    const again = start >= reading.start && end <= reading.end;
+    reading.lastUs = lastUs;
+    reading.start = Math.min(start, reading.start);
+    reading.end = Math.max(end, reading.end);
+    return again;
+  }
+
+  lastReadUs(slice: number): number | undefined {
+    return this.#readings.peek(slice)?.lastUs;
+  }
+
+  /** A slice that has left the cache starts afresh. */
+  forget(slice: number): void {
+    this.#readings.delete(slice);
+  }
+}

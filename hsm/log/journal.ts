@@ -1,0 +1,307 @@
+import { EventEmitter } from 'node:events';
+import type { Logger } from 'pino';
+import { catalogDamage, isCatalogDamage, type Catalog } from '../../devices/catalog.js';
+import type { Cancel, Clock } from '../../devices/clock.js';
+import { Errno, messageOf } from '../../devices/errors.js';
+import { Variables } from '../variables.js';
+import { deferred, type Deferred } from '../waiting.js';
+import { Outbox } from './outbox.js';
+import { encode, OpTable, type LogRecord, type Op } from './record.js';
+import { rollForward, settleLog, type Recovery } from './recovery.js';
+import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
+
+const FRAME_BYTES = 256 * 1024;
+const FLUSH_MS = 100;
+const CHECKPOINT_MS = 2000;
+// These two bound the work of recovery.
+const CHECKPOINT_RECORDS = 40_000;
+const CHECKPOINT_SEGMENTS = 64;
+
+export interface JournalOptions extends LogOptions {
+  readonly catalog: Catalog;
+  readonly clock: Clock;
+  readonly log: Logger;
+  /** The records come from the archive, so they need not go there. */
+  readonly replica: boolean;
+}
+
+interface JournalEvents {
+  /** Commit whatever is being held back: another record, a sync or a look at the past comes next. */
+  settle: [];
+  /** Write state held in memory to the catalog: it is about to be committed. */
+  save: [];
+  /** The catalog on disk now equals the present state. */
+  checkpoint: [];
+  /** The shared tables were replaced: forget what was cached from them. */
+  reload: [];
+  /** No more changes are accepted. */
+  readOnly: [reason: string];
+}
+
+/** The one way in which the store changes: a record is appended to the log and applied to the catalog. */
+export class Journal extends EventEmitter<JournalEvents> {
+  readonly ops = new OpTable();
+  readonly outbox: Outbox;
+  readonly #covered: Variables<LogPosition>;
+  readonly #time: Variables<{ lastRecordUs: number }>;
+  #writer: LogWriter;
+  #floorUs: number;
+  #readOnly: string | undefined;
+  #failure: Errno | undefined;
+  #flushTimer: Cancel | undefined;
+  #checkpointTimer: Cancel | undefined;
+  #uncovered = 0;
+  #nextRound: { done: Deferred<void>; checkpoint: boolean } | undefined;
+  #rounds: Promise<void> | undefined;
+
+  constructor(private readonly options: JournalOptions) {
+    super();
+    this.setMaxListeners(0);
+    this.outbox = new Outbox(options.catalog);
+    this.#covered = new Variables(options.catalog, 'local_counters', { segment: 1, offset: 0, sequence: 1 });
+    this.#time = new Variables(options.catalog, 'counters', { lastRecordUs: 0 });
+    this.#floorUs = this.lastRecordUs;
+    this.#writer = new LogWriter(options, this.#covered.values);
+    this.on('reload', () => this.#time.load());
+  }
+
+  get lastRecordUs(): number {
+    return this.#time.values.lastRecordUs;
+  }
+
+  /** Why changes are refused, if they are. */
+  get readOnly(): string | undefined {
+    return this.#readOnly;
+  }
+
+  /** True once not even local records can be written. */
+  get failed(): boolean {
+    return this.#failure !== undefined;
+  }
+
+  get writer(): Pick<LogWriter, 'position' | 'pendingBytes' | 'backlog'> {
+    return this.#writer;
+  }
+
+  /** Applies what the log holds beyond the catalog, in memory only. Call it once every op is defined. */
+  rollForward(): Recovery {
+    return rollForward({ ...this.options, ops: this.ops }, this.#covered.values, (record) => this.#apply(record));
+  }
+
+  /** Makes a roll-forward durable and opens the log for writing. */
+  start(recovery: Recovery): void {
+    settleLog(this.options.directory, recovery);
+    this.#writer = new LogWriter(this.options, recovery.next);
+    this.#commitCatalog();
+  }
+
+  /** A time later than any given out before, whatever the wall clock does. */
+  stamp(): number {
+    return (this.#floorUs = Math.max(this.options.clock.nowUs(), this.#floorUs + 1, this.lastRecordUs + 1));
+  }
+
+  /** The present as an instant that can no longer change: all earlier records are applied, all others come later. */
+  now(): number {
+    this.emit('settle');
+    return this.stamp();
+  }
+
+  assertWritable(): void {
+    if (this.#readOnly) throw new Errno('EROFS', `The store is read-only: ${this.#readOnly}`);
+  }
+
+  /** Returns the record's time, which must be later than the last record's if it is given. */
+  commit(ops: readonly Op[], uid = 0, timeUs = this.now()): number {
+    this.assertWritable();
+    this.#append([timeUs, uid, ops]);
+    this.#cutFrame();
+    return timeUs;
+  }
+
+  commitLocal(ops: readonly Op[]): void {
+    this.#append([0, 0, ops]);
+    this.#cutFrame();
+  }
+
+  /** Applies a record that came from the archive, even if the store is frozen. */
+  replay(record: LogRecord): void {
+    this.#append(record);
+    this.#cutFrame();
+  }
+
+  /**
+   * Adds bytes to the log, with a local record that says where. Unless this is the `last` step of a change, the
+   * caller's next commit lands in the same frame, so that a crash keeps both or neither.
+   */
+  commitData(bytes: Buffer, describe: (segment: number, offset: number) => readonly Op[], last: boolean): void {
+    this.#guard(() => {
+      if (this.#writer.wouldOverflow(bytes.length)) this.seal();
+      this.#append([0, 0, describe(this.#writer.position.segment, this.#writer.addData(bytes))]);
+    });
+    if (last) this.#cutFrame();
+  }
+
+  /** Hands the open frame to the operating system, from where it can be read back. */
+  flush(): void {
+    this.#guard(() => this.#writer.flush());
+  }
+
+  /** Ends the open segment and starts to sync it. */
+  seal(): void {
+    this.#guard(() => this.#writer.seal());
+    void this.#request(this.#writer.position.segment - this.#covered.values.segment >= CHECKPOINT_SEGMENTS);
+  }
+
+  /** Resolves when everything committed so far is on stable storage. Callers that overlap share one sync. */
+  sync(): Promise<void> {
+    return this.#request(false);
+  }
+
+  /** As `sync`, but on this thread if no other sync is under way, which spares a lone caller two thread switches. */
+  syncSoon(): Promise<void> | undefined {
+    if (this.#rounds) return this.sync();
+    this.#guard(() => this.#syncNow());
+    return undefined;
+  }
+
+  /** Syncs the log and then commits the catalog. */
+  checkpoint(): Promise<void> {
+    return this.#request(true);
+  }
+
+  /** Refuses further changes to the tree. Local records still work, so reads can still fill the cache. */
+  freeze(reason: string): void {
+    if (this.#readOnly) return;
+    if (!this.#failure) this.emit('settle');
+    this.#readOnly = reason;
+    this.emit('readOnly', reason);
+  }
+
+  /** Rejects if the last changes could not be made durable. */
+  async close(): Promise<void> {
+    try {
+      await this.checkpoint();
+    } finally {
+      await this.#rounds;
+      this.#failure ??= new Errno('EIO', 'The store is closed.');
+      this.#flushTimer?.();
+      this.#checkpointTimer?.();
+      this.#writer.close();
+    }
+  }
+
+  /** Sees that a `settle` event, a flush and a checkpoint come soon. */
+  touch(): void {
+    if (this.#failure) return;
+    const { clock } = this.options;
+    this.#flushTimer ??= clock.after(FLUSH_MS, () => {
+      try {
+        this.emit('settle');
+        this.flush();
+      } catch (error) {
+        this.#fail(error);
+      }
+      this.#flushTimer = undefined;
+    });
+    this.#checkpointTimer ??= clock.after(CHECKPOINT_MS, () => void this.checkpoint());
+  }
+
+  #append(record: LogRecord): void {
+    this.#guard(() => {
+      const bytes = encode(record);
+      this.#apply(record, bytes);
+      this.#writer.addRecord(bytes);
+    });
+    this.touch();
+    if (++this.#uncovered === CHECKPOINT_RECORDS) void this.checkpoint();
+  }
+
+  #apply(record: LogRecord, bytes?: Buffer): void {
+    const [timeUs] = record;
+    if (timeUs > 0 && timeUs <= this.lastRecordUs) throw new Error(`record at ${timeUs} is out of order`);
+    this.ops.apply(record);
+    if (timeUs === 0) return;
+    this.#time.values.lastRecordUs = timeUs;
+    if (!this.options.replica) this.outbox.add(timeUs, bytes ?? encode(record));
+  }
+
+  #cutFrame(): void {
+    if (this.#writer.wouldOverflow(0)) this.seal();
+    else if (this.#writer.pendingBytes >= FRAME_BYTES) this.flush();
+  }
+
+  #request(checkpoint: boolean): Promise<void> {
+    const round = (this.#nextRound ??= { done: deferred(), checkpoint });
+    round.checkpoint ||= checkpoint;
+    this.#rounds ??= this.#runRounds();
+    return round.done.promise;
+  }
+
+  async #runRounds(): Promise<void> {
+    // The caller may be in the middle of a frame.
+    await Promise.resolve();
+    for (let round = this.#nextRound; round; round = this.#nextRound) {
+      this.#nextRound = undefined;
+      try {
+        if (this.#failure) throw this.#failure;
+        this.emit('settle');
+        this.#writer.flush();
+        await this.#writer.sync();
+        if (round.checkpoint) this.#checkpointNow();
+        round.done.resolve();
+      } catch (error) {
+        round.done.reject(this.#fail(error));
+      }
+    }
+    this.#rounds = undefined;
+  }
+
+  #syncNow(): void {
+    this.emit('settle');
+    this.#writer.flush();
+    this.#writer.syncNow();
+  }
+
+  // Nothing can come between the sync and the commit, so the catalog on disk is never ahead of the log on disk.
+  #checkpointNow(): void {
+    if (this.#failure) throw this.#failure;
+    this.#syncNow();
+    this.#checkpointTimer?.();
+    this.#checkpointTimer = undefined;
+    this.#commitCatalog();
+  }
+
+  #commitCatalog(): void {
+    Object.assign(this.#covered.values, this.#writer.position);
+    this.emit('save');
+    this.outbox.save();
+    this.#time.save();
+    this.#covered.save();
+    this.options.catalog.commit();
+    this.#uncovered = 0;
+    this.emit('checkpoint');
+  }
+
+  #guard(write: () => void): void {
+    if (this.#failure) throw this.#failure;
+    try {
+      write();
+    } catch (error) {
+      throw this.#fail(error);
+    }
+  }
+
+  // After a failed write or sync nobody knows what the disk holds, so nothing more is written until recovery.
+  #fail(error: unknown): Errno {
+    if (this.#failure) return this.#failure;
+    const reason = isCatalogDamage(error)
+      ? catalogDamage(this.options.catalog.path, messageOf(error)).message
+      : `writing to ${this.options.directory.path} or its catalog failed (${messageOf(error)}). ` +
+        'Mend the disk, then mount again.';
+    this.#failure = new Errno('EIO', `The store is read-only: ${reason}`);
+    this.#readOnly = undefined;
+    this.options.log.fatal({ err: error }, this.#failure.message);
+    this.freeze(reason);
+    return this.#failure;
+  }
+}

@@ -1,0 +1,51 @@
+import type { Catalog } from '../../devices/catalog.js';
+import { Variables } from '../variables.js';
+
+const LEAST_LIMIT_BYTES = 64 * 2 ** 20;
+
+/**
+ * Records that have not reached the archive yet. They wait in the catalog so that the log can be cleaned. Once they
+ * outweigh half the catalog they are dropped, and the archive gets a checkpoint in their place.
+ */
+export class Outbox {
+  readonly #state: Variables<{ outboxBytes: number; outboxDroppedThrough: number }>;
+  #fresh: Buffer[] = [];
+  #through = 0;
+
+  constructor(private readonly catalog: Catalog) {
+    this.#state = new Variables(catalog, 'local_counters', { outboxBytes: 0, outboxDroppedThrough: 0 });
+  }
+
+  get sizeBytes(): number {
+    return this.#state.values.outboxBytes;
+  }
+
+  /** Records up to this time may be missing from the outbox. */
+  get droppedThrough(): number {
+    return this.#state.values.outboxDroppedThrough;
+  }
+
+  add(timeUs: number, record: Buffer): void {
+    this.#fresh.push(record);
+    this.#through = timeUs;
+    this.#state.values.outboxBytes += record.length;
+  }
+
+  /** Forgets the saved records up to a time. */
+  discard(throughUs: number): void {
+    const sizes = this.catalog.column('DELETE FROM outbox WHERE through <= ? RETURNING length(records)', throughUs);
+    for (const size of sizes) this.#state.values.outboxBytes -= size;
+  }
+
+  save(): void {
+    if (this.#fresh.length > 0) {
+      this.catalog.run('INSERT INTO outbox VALUES (NULL, ?, ?)', this.#through, Buffer.concat(this.#fresh));
+      this.#fresh = [];
+      if (this.sizeBytes > LEAST_LIMIT_BYTES && this.sizeBytes > this.catalog.sizeBytes() / 2) {
+        this.discard(this.#through);
+        this.#state.values.outboxDroppedThrough = this.#through;
+      }
+    }
+    this.#state.save();
+  }
+}

@@ -1,0 +1,127 @@
+import type { Directory } from '../../devices/directory.js';
+import { blocksMatch } from '../checksum.js';
+import type { HsmOp } from '../ops.js';
+import {
+  decodeFrame,
+  intactFrames,
+  refuseNewerSegment,
+  SEGMENT_HEADER_BYTES,
+  segmentId,
+  segmentName,
+} from './frame.js';
+import type { LogRecord, OpTable } from './record.js';
+import type { LogPosition } from './writer.js';
+
+export interface Recovery {
+  /** Always in a new segment, so that nothing is ever appended after a torn frame. */
+  readonly next: LogPosition;
+  readonly records: number;
+  /** Segments that were replayed, wholly or in part. */
+  readonly replayed: readonly number[];
+  /** Segments after the end of the usable log. */
+  readonly abandoned: readonly number[];
+  /** Set when the log breaks off at a frame that had been synced: damage, as opposed to a torn tail. */
+  readonly damage: string | undefined;
+}
+
+export interface LogSource {
+  readonly directory: Directory;
+  readonly store: string;
+  readonly ops: OpTable;
+}
+
+function readSegment(directory: Directory, id: number): Buffer {
+  const file = directory.open(segmentName(id));
+  try {
+    const bytes = Buffer.allocUnsafe(file.size());
+    const whole = bytes.subarray(0, file.readNow(bytes, 0));
+    refuseNewerSegment(whole, segmentName(id));
+    return whole;
+  } finally {
+    file.close();
+  }
+}
+
+function dataIsIntact(segment: Buffer, records: readonly LogRecord[]): boolean {
+  return records.every((record) =>
+    (record[2] as HsmOp[]).every((op) => {
+      if (op[0] !== 'place') return true;
+      const [, , , offset, length, sums] = op;
+      return blocksMatch(segment.subarray(offset, offset + length), 0, sums);
+    }),
+  );
+}
+
+/** Applies the longest intact run of frames from `from` on. It changes no file. */
+export function rollForward(source: LogSource, from: LogPosition, apply: (record: LogRecord) => void): Recovery {
+  const { directory, store, ops } = source;
+  const ids = directory
+    .list()
+    .map((name) => segmentId(name) ?? -1)
+    .filter((id) => id >= from.segment)
+    .sort((a, b) => a - b);
+
+  let lastSynced: number | undefined;
+  const wasSynced = (sequence: number): boolean => {
+    if (lastSynced === undefined) {
+      lastSynced = 0;
+      for (const segment of ids) {
+        for (const frame of intactFrames(readSegment(directory, segment), { store, segment, offset: 0 })) {
+          lastSynced = Math.max(lastSynced, frame.syncedSequence);
+        }
+      }
+    }
+    return sequence <= lastSynced;
+  };
+
+  let { sequence } = from;
+  let count = 0;
+  let clean = true;
+  const replayed: number[] = [];
+  for (const segment of ids) {
+    const bytes = readSegment(directory, segment);
+    const resumed = segment === from.segment && from.offset > 0;
+    const first = sequence;
+    let offset = resumed ? from.offset : SEGMENT_HEADER_BYTES;
+    for (;;) {
+      const frame = decodeFrame(bytes, { store, segment, offset });
+      if (frame?.sequence !== sequence) break;
+      const records = ops.decode(frame.records);
+      // Bad data in a frame that was synced is damage to those slices alone, and reading them will report it.
+      if (!dataIsIntact(bytes, records) && !wasSynced(sequence)) break;
+      for (const record of records) apply(record);
+      count += records.length;
+      offset = frame.end;
+      sequence++;
+    }
+    if (resumed || sequence > first) replayed.push(segment);
+    if (offset < bytes.length) clean = false;
+  }
+
+  const damaged = !clean && wasSynced(sequence);
+  return {
+    next: { segment: Math.max(from.segment, ...ids) + 1, offset: 0, sequence },
+    records: count,
+    replayed,
+    abandoned: ids.filter((id) => !replayed.includes(id)),
+    damage: damaged ? `frame ${sequence} of the log was synced but cannot be read` : undefined,
+  };
+}
+
+/** Makes a recovery's outcome durable, which must happen before the catalog records it. */
+export function settleLog(directory: Directory, recovery: Recovery): void {
+  // After a mere process crash the replayed frames may exist only in the page cache.
+  for (const id of recovery.replayed) {
+    const file = directory.open(segmentName(id), 'write');
+    try {
+      file.syncNow();
+    } finally {
+      file.close();
+    }
+  }
+  for (const name of recovery.abandoned.map(segmentName)) {
+    if (recovery.damage) directory.rename(name, `${name}.damaged`);
+    else directory.remove(name);
+  }
+  directory.syncNow();
+}

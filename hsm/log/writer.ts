@@ -1,0 +1,149 @@
+import type { Directory, DiskFile } from '../../devices/directory.js';
+import {
+  encodeFrameHeader,
+  encodeSegmentHeader,
+  FRAME_HEADER_BYTES,
+  SEGMENT_HEADER_BYTES,
+  segmentName,
+} from './frame.js';
+
+/** Where the next frame goes, and its number. Offset 0 means that the segment is yet to be made. */
+export type LogPosition = { segment: number; offset: number; sequence: number };
+
+export interface LogOptions {
+  readonly directory: Directory;
+  readonly store: string;
+  readonly segmentBytes: number;
+  /** Told of each segment's new size. */
+  readonly onGrowth: (segment: number, sizeBytes: number) => void;
+}
+
+/** Gathers data and records into a frame, appends frames to segments, and syncs them. */
+export class LogWriter {
+  readonly position: LogPosition;
+  #active: DiskFile | undefined;
+  #sealed: DiskFile[] = [];
+  #nameUnsynced = false;
+  #syncedSequence: number;
+  #data: Buffer[] = [];
+  #dataBytes = 0;
+  #records: Buffer[] = [];
+  #recordBytes = 0;
+
+  constructor(
+    private readonly options: LogOptions,
+    start: LogPosition,
+  ) {
+    this.position = { ...start };
+    this.#syncedSequence = start.sequence - 1;
+  }
+
+  get pendingBytes(): number {
+    return this.#dataBytes + this.#recordBytes;
+  }
+
+  /** Sealed segments that are not known to be durable. */
+  get backlog(): number {
+    return this.#sealed.length;
+  }
+
+  get synced(): boolean {
+    return this.pendingBytes === 0 && this.#syncedSequence === this.position.sequence - 1;
+  }
+
+  /** Whether `bytes` more would take the open segment past its size. */
+  wouldOverflow(bytes: number): boolean {
+    const used = this.position.offset + this.pendingBytes;
+    return used > 0 && used + FRAME_HEADER_BYTES + bytes > this.options.segmentBytes;
+  }
+
+  /** Returns the offset that the bytes will have in the open segment. They must not change until `flush`. */
+  addData(bytes: Buffer): number {
+    const offset = this.#frameStart() + FRAME_HEADER_BYTES + this.#dataBytes;
+    this.#data.push(bytes);
+    this.#dataBytes += bytes.length;
+    return offset;
+  }
+
+  addRecord(bytes: Buffer): void {
+    this.#records.push(bytes);
+    this.#recordBytes += bytes.length;
+  }
+
+  /** Writes the gathered frame, without syncing it. */
+  flush(): void {
+    if (this.pendingBytes === 0) return;
+    const { directory, store, onGrowth } = this.options;
+    const { segment, offset, sequence } = this.position;
+    const start = this.#frameStart();
+    const records = Buffer.concat(this.#records, this.#recordBytes);
+    const info = { sequence, syncedSequence: this.#syncedSequence, dataBytes: this.#dataBytes };
+    const parts = [encodeFrameHeader({ store, segment, offset: start }, info, records), ...this.#data, records];
+    if (!this.#active) {
+      this.#active = directory.create(segmentName(segment));
+      this.#nameUnsynced = true;
+      parts.unshift(encodeSegmentHeader(store, segment));
+    }
+    this.#active.writeNow(parts, offset);
+    this.position.offset = start + FRAME_HEADER_BYTES + this.pendingBytes;
+    this.position.sequence++;
+    this.#data = [];
+    this.#records = [];
+    this.#dataBytes = this.#recordBytes = 0;
+    onGrowth(segment, this.position.offset);
+  }
+
+  /** Ends the open segment, if it holds anything. */
+  seal(): void {
+    this.flush();
+    if (!this.#active) return;
+    this.#sealed.push(this.#active);
+    this.#active = undefined;
+    this.position.segment++;
+    this.position.offset = 0;
+  }
+
+  /**
+   * Makes all frames written so far durable. Syncs must not overlap: the kernel reports a failed write-back to only
+   * one of them, and the other would claim success.
+   */
+  async sync(): Promise<void> {
+    const { files, names, done } = this.#beginSync();
+    const results = await Promise.allSettled([
+      ...files.map((file) => file.sync()),
+      names && this.options.directory.sync(),
+    ]);
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+    done();
+  }
+
+  syncNow(): void {
+    const { files, names, done } = this.#beginSync();
+    for (const file of files) file.syncNow();
+    if (names) this.options.directory.syncNow();
+    done();
+  }
+
+  close(): void {
+    for (const file of this.#sealed.splice(0)) file.close();
+    this.#active?.close();
+    this.#active = undefined;
+  }
+
+  #beginSync(): { files: DiskFile[]; names: boolean; done: () => void } {
+    const sequence = this.position.sequence - 1;
+    const sealed = this.#sealed.length;
+    const names = this.#nameUnsynced;
+    this.#nameUnsynced = false;
+    const files = this.#active ? [...this.#sealed, this.#active] : [...this.#sealed];
+    const done = (): void => {
+      this.#syncedSequence = sequence;
+      for (const file of this.#sealed.splice(0, sealed)) file.close();
+    };
+    return { files: sequence > this.#syncedSequence ? files : [], names, done };
+  }
+
+  #frameStart(): number {
+    return this.position.offset || SEGMENT_HEADER_BYTES;
+  }
+}

@@ -1,0 +1,49 @@
+export const HSM_SCHEMA = `
+  CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+  CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+
+  CREATE TABLE slices (
+    id INTEGER PRIMARY KEY, length INTEGER NOT NULL, crc INTEGER NOT NULL, born INTEGER NOT NULL,
+    segment INTEGER -- NULL until archived
+  );
+  CREATE INDEX slices_by_segment ON slices (segment);
+
+  -- Archive segments. content and live count bytes of slices; length is what each copy takes.
+  CREATE TABLE segments (
+    id INTEGER PRIMARY KEY, metadata INTEGER NOT NULL, length INTEGER NOT NULL,
+    content INTEGER NOT NULL, live INTEGER NOT NULL, target TEXT NOT NULL, next INTEGER NOT NULL
+  );
+  CREATE INDEX metadata_segments ON segments (id) WHERE metadata;
+  CREATE TABLE copies (
+    segment INTEGER, label TEXT, position INTEGER NOT NULL, good INTEGER NOT NULL, PRIMARY KEY (segment, label)
+  ) WITHOUT ROWID;
+  CREATE INDEX copies_by_cartridge ON copies (label, position);
+  CREATE INDEX bad_copies ON copies (label) WHERE NOT good;
+
+  -- The rest describes this machine and never goes to the archive.
+  CREATE TABLE identity (store TEXT NOT NULL, writer TEXT NOT NULL, epoch INTEGER NOT NULL, key TEXT NOT NULL);
+  CREATE TABLE local_counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+  CREATE TABLE cache_files (
+    id INTEGER PRIMARY KEY, size INTEGER NOT NULL, live INTEGER NOT NULL, unarchived INTEGER NOT NULL
+  );
+  CREATE TABLE cached (
+    slice INTEGER PRIMARY KEY, file INTEGER NOT NULL, offset INTEGER NOT NULL, length INTEGER NOT NULL,
+    unarchived INTEGER NOT NULL, damaged INTEGER NOT NULL, sums BLOB NOT NULL
+  );
+  CREATE INDEX cached_by_file ON cached (file);
+  CREATE INDEX damaged_slices ON cached (slice) WHERE damaged;
+  CREATE TABLE cartridges (label TEXT PRIMARY KEY, state TEXT NOT NULL, since INTEGER NOT NULL) WITHOUT ROWID;
+  CREATE TABLE outbox (id INTEGER PRIMARY KEY, through INTEGER NOT NULL, records BLOB NOT NULL);
+`;
+
+/** The tables that a checkpoint in the archive holds, each with the condition that its rows meet. */
+export type SharedTables = Readonly<Record<string, string>>;
+
+// Metadata segments are found by reading the cartridges, so they need not describe one another.
+export const HSM_SHARED_TABLES: SharedTables = {
+  counters: 'TRUE',
+  settings: 'TRUE',
+  slices: 'TRUE',
+  segments: 'NOT metadata',
+  copies: 'segment NOT IN (SELECT id FROM segments WHERE metadata)',
+};
