@@ -1,0 +1,120 @@
+// Extent arithmetic. Pure.
+
+/** A file's map is kept per window of this size, so that no read or write looks at more than its own windows. */
+export const WINDOW_BYTES = 2 ** 20;
+
+/** `length` bytes of a file from `start` are those of a slice from `skip`. It never crosses a window's edge. */
+export interface Extent {
+  readonly start: number;
+  readonly length: number;
+  /** 0 stands for a hole, in a change but never in a map. */
+  readonly slice: number;
+  readonly skip: number;
+}
+
+export function windowOf(offset: number): number {
+  return Math.floor(offset / WINDOW_BYTES);
+}
+
+export function endOf(extent: Extent): number {
+  return extent.start + extent.length;
+}
+
+/** The part of an extent that lies in [start, end), which must not be empty. */
+export function clip(extent: Extent, start: number, end: number): Extent {
+  const from = Math.max(start, extent.start);
+  const length = Math.min(end, endOf(extent)) - from;
+  if (length === extent.length) return extent;
+  return { start: from, length, slice: extent.slice, skip: extent.skip + from - extent.start };
+}
+
+/** The index of the first extent of a map that ends after `offset`. */
+function firstAfter(map: readonly Extent[], offset: number): number {
+  let low = 0;
+  for (let high = map.length; low < high;) {
+    const middle = (low + high) >>> 1;
+    if (endOf(map[middle]!) > offset) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
+
+/** What a map, which is sorted and has no overlaps, holds in [start, end). */
+export function within(map: readonly Extent[], start: number, end: number): Extent[] {
+  const found: Extent[] = [];
+  for (let at = firstAfter(map, start); start < end && at < map.length && map[at]!.start < end; at++) {
+    found.push(clip(map[at]!, start, end));
+  }
+  return found;
+}
+
+/** The map with changes laid over it, in order. */
+export function paint(map: readonly Extent[], changes: readonly Extent[]): Extent[] {
+  const painted = [...map];
+  for (const change of changes) {
+    const end = endOf(change);
+    const from = firstAfter(painted, change.start);
+    let to = from;
+    while (to < painted.length && painted[to]!.start < end) to++;
+    const pieces: Extent[] = [];
+    if (to > from && painted[from]!.start < change.start) pieces.push(clip(painted[from]!, 0, change.start));
+    if (change.slice !== 0) pieces.push(change);
+    if (to > from && endOf(painted[to - 1]!) > end) pieces.push(clip(painted[to - 1]!, end, Infinity));
+    painted.splice(from, to - from, ...pieces);
+  }
+  return painted;
+}
+
+/** The same bytes at another place in a file, cut where they now cross the edge of a window. */
+export function shift(extent: Extent, distance: number): Extent[] {
+  const moved = { ...extent, start: extent.start + distance };
+  const edge = (windowOf(moved.start) + 1) * WINDOW_BYTES;
+  return endOf(moved) <= edge ? [moved] : [clip(moved, 0, edge), clip(moved, edge, Infinity)];
+}
+
+export function lengthOf(extents: readonly Extent[]): number {
+  return extents.reduce((sum, extent) => sum + extent.length, 0);
+}
+
+export function byWindow(extents: readonly Extent[]): Map<number, Extent[]> {
+  const windows = new Map<number, Extent[]>();
+  for (const extent of extents) {
+    const index = windowOf(extent.start);
+    if (!windows.get(index)?.push(extent)) windows.set(index, [extent]);
+  }
+  return windows;
+}
+
+export type ExtentFields = [start: number, length: number, slice: number, skip: number];
+
+export function toExtentFields({ start, length, slice, skip }: Extent): ExtentFields {
+  return [start, length, slice, skip];
+}
+
+export function fromExtentFields([start, length, slice, skip]: ExtentFields): Extent {
+  return { start, length, slice, skip };
+}
+
+const ENCODED_BYTES = 15;
+
+export function encodeExtents(extents: readonly Extent[]): Buffer {
+  const bytes = Buffer.allocUnsafe(extents.length * ENCODED_BYTES);
+  let at = 0;
+  for (const { start, length, slice, skip } of extents) {
+    at = bytes.writeUIntLE(start % WINDOW_BYTES, at, 3);
+    at = bytes.writeUIntLE(length, at, 3);
+    at = bytes.writeUIntLE(skip, at, 3);
+    at = bytes.writeUIntLE(slice, at, 6);
+  }
+  return bytes;
+}
+
+export function decodeExtents(bytes: Buffer, window: number): Extent[] {
+  const extents: Extent[] = [];
+  for (let at = 0; at < bytes.length; at += ENCODED_BYTES) {
+    const start = window * WINDOW_BYTES + bytes.readUIntLE(at, 3);
+    const length = bytes.readUIntLE(at + 3, 3);
+    extents.push({ start, length, slice: bytes.readUIntLE(at + 9, 6), skip: bytes.readUIntLE(at + 6, 3) });
+  }
+  return extents;
+}

@@ -1,0 +1,141 @@
+import { EventEmitter } from 'node:events';
+import { Errno } from '../devices/errors.js';
+import { Hsm, type HsmOptions } from '../hsm/hsm.js';
+import type { Recovery } from '../hsm/log/recovery.js';
+import { Timeline } from './history/timeline.js';
+import { newInode, ROOT_INO, S_IFDIR } from './inode.js';
+import { OpenFiles } from './open-files.js';
+import { defineFsOps, inodeOp, type FsOp } from './ops.js';
+import { WriteBuffer } from './posix/write-buffer.js';
+import type { Link } from './tables/entries.js';
+import { FOREVER, SHARED_TABLES } from './tables/schema.js';
+import { Tables } from './tables/tables.js';
+import { AccessTimes } from './tiering/access-times.js';
+import { FileAdvisor } from './tiering/advisor.js';
+import type { Locations } from './tiering/state.js';
+import type { Editor, Tree } from './tree.js';
+import { Transactions } from './txn/transactions.js';
+import { viewAt } from './view.js';
+
+export interface FileSystemOptions extends HsmOptions {
+  /** In which times without a zone are read. */
+  readonly timeZone: string;
+  /** The tree cannot be changed; data can still move. */
+  readonly readOnly: boolean;
+}
+
+/** What changed in the present without passing through the kernel, and so may be stale in its caches. */
+export interface Staleness {
+  readonly names: readonly Link[];
+  readonly inodes: readonly number[];
+}
+
+interface FileSystemEvents {
+  /** A file of the present was closed or synced after a change. */
+  version: [ino: number];
+}
+
+/** One store's trees, on top of the `Hsm` that holds their bytes. */
+export class FileSystem extends EventEmitter<FileSystemEvents> {
+  readonly hsm: Hsm;
+  readonly tables: Tables;
+  readonly advisor: FileAdvisor;
+  readonly timeline: Timeline;
+  /** What the mount's root shows. For a follower that is the latest instant that the archive holds whole. */
+  readonly present: Tree;
+  readonly writes: WriteBuffer;
+  readonly accessTimes: AccessTimes;
+  readonly openFiles = new OpenFiles();
+  readonly transactions = new Transactions(this);
+  readonly locations: Locations;
+  /** Set by the driver. Resolves when the kernel has dropped what it had cached of these. */
+  invalidate: (stale: Staleness) => Promise<void> = () => Promise.resolve();
+
+  constructor(readonly options: FileSystemOptions) {
+    super();
+    const tables = (this.tables = new Tables(options.catalog));
+    this.advisor = new FileAdvisor(tables);
+    const hsm = (this.hsm = new Hsm(options, SHARED_TABLES, this.advisor));
+    const { journal } = hsm;
+    journal.on('save', () => tables.save());
+    journal.on('reload', () => tables.reload());
+    defineFsOps(hsm, tables);
+    this.writes = new WriteBuffer(journal, hsm.maxSliceBytes);
+    this.accessTimes = new AccessTimes(journal, options.clock);
+    this.locations = { slice: (id) => hsm.slices.get(id), goodCopies: (id) => hsm.cartridges.goodCopies(id) };
+
+    const followed = (): number => Math.max(hsm.shipper.archivedThroughUs, tables.counters.horizonUs);
+    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.now());
+    this.present = options.replica
+      ? { kind: 'following', key: '', view: viewAt(tables, followed) }
+      : {
+          kind: 'present',
+          key: '',
+          view: viewAt(tables, FOREVER),
+          editor: options.readOnly ? undefined : this.#editor(),
+        };
+  }
+
+  /** Recovers from the log. A new store gets its root directory, owned by this process's user. */
+  start(): Recovery {
+    const recovery = this.hsm.start();
+    const { journal } = this.hsm;
+    if (this.options.replica) {
+      journal.freeze('it follows another store.');
+    } else if (!this.tables.inodes.latest(ROOT_INO)) {
+      const timeUs = journal.now();
+      const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
+      journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
+    } else {
+      this.transactions.dropAbandoned();
+    }
+    return recovery;
+  }
+
+  newIno(): number {
+    return this.tables.counters.nextIno++;
+  }
+
+  /** Throws EROFS unless the tree can be changed. */
+  editorOf(tree: Tree): Editor {
+    if (tree.kind === 'past') throw new Errno('EROFS', 'The past is read-only.');
+    this.hsm.journal.assertWritable();
+    if (tree.kind === 'following' || !tree.editor) throw new Errno('EROFS', 'The store is mounted read-only.');
+    return tree.editor;
+  }
+
+  /** Commits a change that did not come through the mount, and resolves when it is durable and the mount shows it. */
+  async publish(ops: readonly FsOp[], uid: number, timeUs: number): Promise<void> {
+    const isOld = (ino: number): boolean => this.tables.inodes.latest(ino) !== undefined;
+    const names = new Map<string, Link>();
+    const inodes: number[] = [];
+    for (const op of ops) {
+      if (op[0] === 'inode' && isOld(op[1])) inodes.push(op[1]);
+      if ((op[0] === 'link' || op[0] === 'unlink') && isOld(op[1]))
+        names.set(`${op[1]} ${op[2]}`, { dir: op[1], name: op[2] });
+    }
+    this.hsm.journal.commit(ops, uid, timeUs);
+    await Promise.all([this.hsm.journal.sync(), this.invalidate({ names: [...names.values()], inodes })]);
+  }
+
+  /** Makes everything durable and closes the log and the libraries. The catalog is its opener's to close. */
+  async close(): Promise<void> {
+    try {
+      for (const { id } of this.transactions.list()) this.transactions.abort(id);
+      this.accessTimes.save();
+    } finally {
+      await this.hsm.close();
+    }
+  }
+
+  #editor(): Editor {
+    const { hsm } = this;
+    return {
+      view: viewAt(this.tables, FOREVER),
+      begin: () => hsm.journal.now(),
+      newIno: () => this.newIno(),
+      commit: (ops, uid, timeUs) => hsm.journal.commit(ops, uid, timeUs),
+      store: (bytes, opsFor, uid, timeUs) => hsm.write(bytes, opsFor, uid, timeUs),
+    };
+  }
+}

@@ -1,0 +1,14 @@
+export const LIMITS = {
+  nameBytes: 255,
+  linkTargetBytes: 4095,
+  fileBytes: 2 ** 50,
+  hardLinks: 65_000,
+  attributeNameBytes: 255,
+  attributeValueBytes: 65_536,
+  /** The kernel cannot list more. */
+  attributeListBytes: 65_536,
+  snapshotNameBytes: 255,
+  /** Of one restore or one transaction, which is held in memory and committed as one record. */
+  stepsPerRecord: 2_000_000,
+  openTransactions: 256,
+} as const;

@@ -1,0 +1,104 @@
+// Changes to a file's bytes, and the search for its holes.
+import { Errno } from '../../devices/errors.js';
+import { byWindow, endOf, lengthOf, shift, windowOf, within, type Extent } from '../extents.js';
+import { timespecOf, type Inode } from '../inode.js';
+import { LIMITS } from '../limits.js';
+import { inodeOp, mapOp, type TreeOp } from '../ops.js';
+import { requireInode, type Editor } from '../tree.js';
+import { extentsOf, type View } from '../view.js';
+
+export function checkSize(size: number): void {
+  if (size > LIMITS.fileBytes) throw new Errno('EFBIG');
+}
+
+/** The changes that turn [start, end) into a hole, one for each window with data there, and the bytes that go. */
+export function punch(view: View, inode: Inode, start: number, end: number): { holes: Extent[]; bytes: number } {
+  const data = [...extentsOf(view, inode, start, end)];
+  const holes = [...byWindow(data).values()].map((some) => {
+    const from = some[0]!.start;
+    return { start: from, length: endOf(some.at(-1)!) - from, slice: 0, skip: 0 };
+  });
+  return { holes, bytes: lengthOf(data) };
+}
+
+function rewritten(inode: Inode, size: number, dataChange: number, timeUs: number): TreeOp {
+  const now = timespecOf(timeUs);
+  return inodeOp({ ...inode, size, dataBytes: inode.dataBytes + dataChange, mtime: now, ctime: now });
+}
+
+/** The bytes must lie within one window. */
+export function writeSlice(
+  editor: Editor,
+  ino: number,
+  start: number,
+  bytes: Buffer,
+  uid: number,
+  timeUs: number,
+): void {
+  const inode = requireInode(editor.view, ino);
+  const { length } = bytes;
+  const replaced =
+    start < inode.size ? lengthOf(within(editor.view.window(ino, windowOf(start)), start, start + length)) : 0;
+  const opsFor = (slice: number): TreeOp[] => [
+    ['map', ino, [[start, length, slice, 0]]],
+    rewritten(inode, Math.max(inode.size, start + length), length - replaced, timeUs),
+  ];
+  editor.store(bytes, opsFor, uid, timeUs);
+}
+
+export interface Allocation {
+  readonly start: number;
+  readonly length: number;
+  readonly keepSize: boolean;
+  readonly zero: boolean;
+}
+
+/** A log cannot reserve space, so without `zero` this only extends the file. */
+export function allocate(
+  editor: Editor,
+  ino: number,
+  { start, length, keepSize, zero }: Allocation,
+  uid: number,
+): void {
+  const timeUs = editor.begin();
+  const inode = requireInode(editor.view, ino);
+  const size = keepSize ? inode.size : Math.max(inode.size, start + length);
+  checkSize(size);
+  const { holes, bytes } = punch(editor.view, inode, start, zero ? start + length : start);
+  editor.commit([mapOp(ino, holes), rewritten(inode, size, -bytes, timeUs)], uid, timeUs);
+}
+
+export interface Source {
+  readonly view: View;
+  readonly ino: number;
+  readonly start: number;
+}
+
+/** Makes a range of one file refer to the slices of another, wherever they are. Returns its length. */
+export function share(editor: Editor, from: Source, ino: number, start: number, most: number, uid: number): number {
+  const timeUs = editor.begin();
+  const source = requireInode(from.view, from.ino);
+  const length = Math.min(most, source.size - from.start);
+  if (length <= 0) return 0;
+  checkSize(start + length);
+  const inode = requireInode(editor.view, ino);
+  const data = [...extentsOf(from.view, source, from.start, from.start + length)];
+  const { holes, bytes } = punch(editor.view, inode, start, start + length);
+  const changes = [...holes, ...data.flatMap((extent) => shift(extent, start - from.start))];
+  const size = Math.max(inode.size, start + length);
+  editor.commit([mapOp(ino, changes), rewritten(inode, size, lengthOf(data) - bytes, timeUs)], uid, timeUs);
+  return length;
+}
+
+export function seek(view: View, inode: Inode, from: number, wanted: 'data' | 'hole'): number {
+  if (from >= inode.size) throw new Errno('ENXIO');
+  if (inode.dataBytes === inode.size) return wanted === 'data' ? from : inode.size;
+  let end = from;
+  for (const extent of extentsOf(view, inode, from)) {
+    if (wanted === 'data') return extent.start;
+    if (extent.start > end) break;
+    end = endOf(extent);
+  }
+  if (wanted === 'data') throw new Errno('ENXIO');
+  return end;
+}

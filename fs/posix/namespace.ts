@@ -1,0 +1,145 @@
+// Changes to names. Each is one record. The kernel has checked the caller's permissions.
+import { Errno } from '../../devices/errors.js';
+import { isDirectory, newInode, S_IFDIR, S_ISGID, timespecOf, typeOf, type Inode } from '../inode.js';
+import { LIMITS } from '../limits.js';
+import { inodeOp, noteOp, type TreeOp } from '../ops.js';
+import type { Link } from '../tables/entries.js';
+import type { Bytes } from '../text/names.js';
+import { requireInode, type Caller, type Editor } from '../tree.js';
+import type { View } from '../view.js';
+
+export interface NewNode {
+  readonly mode: number;
+  readonly rdev?: number;
+  readonly target?: Bytes;
+}
+
+export type RenameMode = 'replace' | 'no-replace' | 'exchange';
+
+export function checkName(name: Bytes): void {
+  if (name.length > LIMITS.nameBytes) throw new Errno('ENAMETOOLONG');
+  if (name === '' || name === '.' || name === '..' || name.includes('/') || name.includes('\0'))
+    throw new Errno('EINVAL');
+}
+
+function liveDirectory(view: View, ino: number): Inode {
+  const directory = requireInode(view, ino);
+  if (!isDirectory(directory)) throw new Errno('ENOTDIR');
+  if (directory.nlink === 0) throw new Errno('ENOENT');
+  return directory;
+}
+
+function named(view: View, { dir, name }: Link): Inode | undefined {
+  checkName(name);
+  const entry = view.lookup(dir, name);
+  return entry && requireInode(view, entry.ino);
+}
+
+/** A directory whose entries have changed, with `subdirectories` more of those. */
+export function modified(directory: Inode, timeUs: number, subdirectories: number): TreeOp {
+  const now = timespecOf(timeUs);
+  return inodeOp({ ...directory, nlink: directory.nlink + subdirectories, mtime: now, ctime: now });
+}
+
+function relinked(inode: Inode, timeUs: number, links: number): TreeOp {
+  const nlink = isDirectory(inode) && links < 0 ? 0 : inode.nlink + links;
+  return inodeOp({ ...inode, nlink, ctime: timespecOf(timeUs) });
+}
+
+function assertRemovable(view: View, victim: Inode, asDirectory: boolean): void {
+  if (isDirectory(victim) !== asDirectory) throw new Errno(asDirectory ? 'ENOTDIR' : 'EISDIR');
+  if (asDirectory && view.list(victim.ino, '', 1).length > 0) throw new Errno('ENOTEMPTY');
+}
+
+/** Without a name it makes a file that has no links yet, for O_TMPFILE. */
+export function make(editor: Editor, dir: number, name: Bytes | undefined, node: NewNode, caller: Caller): number {
+  const timeUs = editor.begin();
+  const parent = liveDirectory(editor.view, dir);
+  if (name !== undefined && named(editor.view, { dir, name })) throw new Errno('EEXIST');
+  const { rdev = 0, target = '' } = node;
+  if (target.length > LIMITS.linkTargetBytes) throw new Errno('ENAMETOOLONG');
+  const inherits = (parent.mode & S_ISGID) !== 0;
+  const mode = inherits && isDirectory(node) ? node.mode | S_ISGID : node.mode;
+  const blank = newInode(editor.newIno(), mode, caller.uid, inherits ? parent.gid : caller.gid, timeUs);
+  const inode = rdev || target ? { ...blank, rdev, target, size: target.length } : blank;
+  const { ino } = inode;
+  const ops: TreeOp[] =
+    name === undefined
+      ? [inodeOp({ ...inode, nlink: 0 })]
+      : [
+          inodeOp(inode),
+          ['link', dir, name, ino, typeOf(inode)],
+          modified(parent, timeUs, Number(isDirectory(inode))),
+          noteOp('created', ino, { dir, name }),
+        ];
+  editor.commit(ops, caller.uid, timeUs);
+  return ino;
+}
+
+export function link(editor: Editor, ino: number, to: Link, caller: Caller): void {
+  const timeUs = editor.begin();
+  const parent = liveDirectory(editor.view, to.dir);
+  const inode = requireInode(editor.view, ino);
+  if (named(editor.view, to)) throw new Errno('EEXIST');
+  if (isDirectory(inode)) throw new Errno('EPERM');
+  if (inode.nlink >= LIMITS.hardLinks) throw new Errno('EMLINK');
+  const ops: TreeOp[] = [
+    ['link', to.dir, to.name, ino, typeOf(inode)],
+    relinked(inode, timeUs, 1),
+    modified(parent, timeUs, 0),
+    noteOp('created', ino, to),
+  ];
+  editor.commit(ops, caller.uid, timeUs);
+}
+
+export function remove(editor: Editor, at: Link, asDirectory: boolean, caller: Caller): void {
+  const timeUs = editor.begin();
+  const parent = liveDirectory(editor.view, at.dir);
+  const victim = named(editor.view, at);
+  if (!victim) throw new Errno('ENOENT');
+  assertRemovable(editor.view, victim, asDirectory);
+  const ops: TreeOp[] = [
+    ['unlink', at.dir, at.name],
+    relinked(victim, timeUs, -1),
+    modified(parent, timeUs, -Number(asDirectory)),
+    noteOp('deleted', victim.ino, at),
+  ];
+  editor.commit(ops, caller.uid, timeUs);
+}
+
+function assertOutside(view: View, dir: number, moved: Inode): void {
+  if (typeOf(moved) !== S_IFDIR) return;
+  for (let ino: number | undefined = dir; ino !== undefined; ino = view.links(ino)[0]?.dir) {
+    if (ino === moved.ino) throw new Errno('EINVAL');
+  }
+}
+
+export function rename(editor: Editor, from: Link, to: Link, mode: RenameMode, caller: Caller): void {
+  const timeUs = editor.begin();
+  const { view } = editor;
+  const [source, destination] = [liveDirectory(view, from.dir), liveDirectory(view, to.dir)];
+  const [moved, other] = [named(view, from), named(view, to)];
+  if (!moved || (mode === 'exchange' && !other)) throw new Errno('ENOENT');
+  if (other && mode === 'no-replace') throw new Errno('EEXIST');
+  if (other?.ino === moved.ino) return;
+  assertOutside(view, to.dir, moved);
+
+  const ops: TreeOp[] = [['unlink', from.dir, from.name]];
+  let leaving = Number(isDirectory(moved));
+  const arriving = leaving - Number(other !== undefined && isDirectory(other));
+  if (other) ops.push(['unlink', to.dir, to.name]);
+  if (other && mode === 'exchange') {
+    assertOutside(view, from.dir, other);
+    leaving = arriving;
+    ops.push(['link', from.dir, from.name, other.ino, typeOf(other)]);
+    ops.push(relinked(other, timeUs, 0), noteOp('renamed', other.ino, from, to));
+  } else if (other) {
+    assertRemovable(view, other, isDirectory(moved));
+    ops.push(relinked(other, timeUs, -1), noteOp('deleted', other.ino, to));
+  }
+  ops.push(['link', to.dir, to.name, moved.ino, typeOf(moved)]);
+  ops.push(relinked(moved, timeUs, 0), noteOp('renamed', moved.ino, to, from));
+  if (from.dir === to.dir) ops.push(modified(source, timeUs, arriving - leaving));
+  else ops.push(modified(source, timeUs, -leaving), modified(destination, timeUs, arriving));
+  editor.commit(ops, caller.uid, timeUs);
+}

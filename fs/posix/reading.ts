@@ -1,0 +1,40 @@
+import { Corruption } from '../../devices/errors.js';
+import type { Hsm } from '../../hsm/hsm.js';
+import { endOf } from '../extents.js';
+import { requireInode } from '../tree.js';
+import { extentsOf, type View } from '../view.js';
+
+/** Fills as much of `into` as the file has. It returns a promise only if it must wait for the archive. */
+export function readFile(hsm: Hsm, view: View, ino: number, offset: number, into: Buffer): number | Promise<number> {
+  const inode = requireInode(view, ino);
+  const length = Math.max(0, Math.min(into.length, inode.size - offset));
+  const waits: Promise<boolean>[] = [];
+  let filled = 0;
+  for (const extent of extentsOf(view, inode, offset, offset + length)) {
+    const from = extent.start - offset;
+    if (from > filled) into.fill(0, filled, from);
+    filled = endOf(extent) - offset;
+    const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled));
+    if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
+    if (done !== true) waits.push(done);
+  }
+  if (length > filled) into.fill(0, filled, length);
+  if (waits.length === 0) return length;
+  // Every piece is awaited even after one has failed, as each writes to `into`.
+  return Promise.allSettled(waits).then((results) => {
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+    const whole = results.every((result) => result.status === 'fulfilled' && result.value);
+    // A slice can only have been forgotten because the file changed, so reading again finds what replaced it.
+    return whole ? length : readFile(hsm, view, ino, offset, into);
+  });
+}
+
+/** Has the disk start on a range that a sequential reader will want. */
+export function prefetchFile(hsm: Hsm, view: View, ino: number, start: number, end: number): void {
+  let last = 0;
+  for (const { slice } of extentsOf(view, requireInode(view, ino), start, end)) {
+    const found = slice === last ? undefined : hsm.slices.get(slice);
+    if (found) hsm.disk.prefetch(found);
+    last = slice;
+  }
+}

@@ -1,0 +1,105 @@
+import { Errno } from '../../devices/errors.js';
+import type { FileSystem } from '../file-system.js';
+import { latestPermits, permits, READ, SEARCH } from '../history/access.js';
+import { holdings, isVersion, versionsOf, type Holding } from '../history/versions.js';
+import { S_IFDIR } from '../inode.js';
+import { treeNode, type Folder, type Found, type Listed, type Node } from '../node.js';
+import type { Bytes } from '../text/names.js';
+import { formatTime } from '../text/times.js';
+import type { Caller } from '../tree.js';
+
+const VERSION_NAME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)\.(\d{6})Z$/;
+
+/** `.versions/<path>`: the versions of what that path has held, and a folder for each name that was ever below it. */
+export class VersionsFolder implements Folder {
+  readonly kind = 'folder';
+  readonly key: string;
+
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly names: readonly Bytes[] = [],
+  ) {
+    this.key = ['.versions', ...names].join('/');
+  }
+
+  lookup(name: Bytes, caller: Caller): Found | undefined {
+    const node = this.#version(name, caller) ?? this.#below(name, caller);
+    return node && { node, validSeconds: 0 };
+  }
+
+  list(caller: Caller): Listed[] {
+    const { tables, timeline } = this.fs;
+    const nowUs = timeline.now();
+    const listed = new Map<Bytes, Node>();
+    for (const holding of holdings(tables, this.names, timeline.horizonUs, nowUs)) {
+      for (const timeUs of versionsOf(tables, holding, nowUs)) {
+        if (this.#admits(holding, timeUs, caller)) listed.set(formatTime(timeUs), this.#nodeAt(holding, timeUs));
+      }
+      if (holding.type !== S_IFDIR) continue;
+      const [fromUs, toUs] = [Math.max(holding.fromUs, timeline.horizonUs), Math.min(holding.toUs, nowUs + 1)];
+      for (const name of tables.entries.namesDuring(holding.ino, fromUs, toUs)) {
+        if (caller.uid === 0 || this.#visible(name, caller, READ)) listed.set(name, this.#folder(name));
+      }
+    }
+    return [...listed.keys()].sort().map((name) => ({ name, node: listed.get(name)! }));
+  }
+
+  #version(name: Bytes, caller: Caller): Node | undefined {
+    const match = VERSION_NAME.exec(name);
+    const timeUs = match ? Date.parse(`${match[1]}Z`) * 1000 + Number(match[2]) : NaN;
+    const { tables, timeline } = this.fs;
+    if (!(timeUs <= timeline.now()) || formatTime(timeUs) !== name) return undefined;
+    const shownUs = Math.max(timeUs, timeline.horizonUs);
+    const [holding] = holdings(tables, this.names, shownUs, shownUs);
+    if (!holding || !isVersion(tables, holding, timeUs)) return undefined;
+    if (!this.#admits(holding, timeUs, caller)) throw new Errno('EACCES');
+    return this.#nodeAt(holding, timeUs);
+  }
+
+  #below(name: Bytes, caller: Caller): Node | undefined {
+    const { tables, timeline } = this.fs;
+    const nowUs = timeline.now();
+    if (caller.uid !== 0) {
+      // Whether a name exists must not show through a directory that is closed.
+      const directories = holdings(tables, this.names, timeline.horizonUs, nowUs).filter(
+        ({ type }) => type === S_IFDIR,
+      );
+      const open = directories.some(({ ino }) => latestPermits(tables, ino, caller, SEARCH));
+      if (directories.length > 0 && !open) throw new Errno('EACCES');
+      return this.#visible(name, caller, SEARCH) ? this.#folder(name) : undefined;
+    }
+    return holdings(tables, [...this.names, name], timeline.horizonUs, nowUs, 1).length > 0
+      ? this.#folder(name)
+      : undefined;
+  }
+
+  /** Whether the caller could have found the name at the start or at the end of some time during which it was there. */
+  #visible(name: Bytes, caller: Caller, wanted: number): boolean {
+    const { tables, timeline } = this.fs;
+    const nowUs = timeline.now();
+    return holdings(tables, [...this.names, name], timeline.horizonUs, nowUs).some((holding) =>
+      [holding.fromUs, Math.min(holding.toUs - 1, nowUs)].some((timeUs) =>
+        this.#admits(holding, timeUs, caller, wanted),
+      ),
+    );
+  }
+
+  /** The kernel checks the version's own permissions, but never sees the directories that led to it. */
+  #admits({ via }: Holding, timeUs: number, caller: Caller, wantedOfLast = SEARCH): boolean {
+    if (caller.uid === 0) return true;
+    const { tables, timeline } = this.fs;
+    return via.every((dir, index) => {
+      const wanted = index === via.length - 1 ? wantedOfLast : SEARCH;
+      const then = tables.inodes.at(dir, Math.max(timeUs, timeline.horizonUs));
+      return then !== undefined && permits(then, caller, wanted) && latestPermits(tables, dir, caller, wanted);
+    });
+  }
+
+  #nodeAt({ ino }: Holding, timeUs: number): Node {
+    return treeNode(this.fs.timeline.tree(Math.max(timeUs, this.fs.timeline.horizonUs)), ino);
+  }
+
+  #folder(name: Bytes): Folder {
+    return new VersionsFolder(this.fs, [...this.names, name]);
+  }
+}

@@ -1,0 +1,122 @@
+import type { Catalog } from '../../devices/catalog.js';
+import type { Bytes } from '../text/names.js';
+import { FOREVER } from './schema.js';
+
+export interface Link {
+  readonly dir: number;
+  readonly name: Bytes;
+}
+
+export interface Entry {
+  readonly name: Bytes;
+  readonly ino: number;
+  /** The file type bits of the inode's mode. */
+  readonly type: number;
+  readonly bornUs: number;
+}
+
+/** An entry, for the times in [bornUs, diedUs). */
+export interface Tenure extends Entry {
+  readonly diedUs: number;
+}
+
+type Row = [name: Bytes, ino: number, type: number, born: number];
+
+/** Up to this many entries removed since an instant are found by time; with more, by name. */
+const FEW_REMOVED = 4096;
+
+function fromRow([name, ino, type, bornUs]: Row): Entry {
+  return { name, ino, type, bornUs };
+}
+
+export function byName(a: { name: Bytes }, b: { name: Bytes }): number {
+  return a.name < b.name ? -1 : a.name > b.name ? 1 : 0;
+}
+
+/** Every name that a directory holds or held. */
+export class Entries {
+  constructor(private readonly catalog: Catalog) {}
+
+  lookup(dir: number, name: Bytes, timeUs: number): Entry | undefined {
+    const current = 'SELECT name, ino, type, born FROM entries WHERE dir = ? AND name = ?';
+    let row = this.catalog.tuple<Row>(current, dir, name);
+    if (timeUs < FOREVER && (!row || row[3] > timeUs)) {
+      const old =
+        'SELECT name, ino, type, born FROM old_entries WHERE dir = ? AND name = ? AND died > ? ORDER BY died LIMIT 1';
+      row = this.catalog.tuple<Row>(old, dir, name, timeUs);
+    }
+    return row && row[3] <= timeUs ? fromRow(row) : undefined;
+  }
+
+  /** The first entries after a name, in byte order. */
+  list(dir: number, after: Bytes, limit: number, timeUs: number): Entry[] {
+    const page = 'AND name > ? AND born <= ? ORDER BY name LIMIT ?';
+    const current = this.catalog
+      .tuples<Row>(`SELECT name, ino, type, born FROM entries WHERE dir = ? ${page}`, dir, after, timeUs, limit)
+      .map(fromRow);
+    if (timeUs === FOREVER) return current;
+    const count =
+      'SELECT count(*) FROM (SELECT 1 FROM old_entries INDEXED BY old_entries_by_time WHERE dir = ? AND died > ? LIMIT ?)';
+    const removed = this.catalog.value(count, dir, timeUs, FEW_REMOVED)!;
+    if (removed === 0) return current;
+    const source =
+      removed < FEW_REMOVED ? 'INDEXED BY old_entries_by_time WHERE dir = ? AND died' : 'WHERE dir = ? AND +died';
+    const sql = `SELECT name, ino, type, born FROM old_entries ${source} > ? ${page}`;
+    const old = this.catalog.tuples<Row>(sql, dir, timeUs, after, timeUs, limit).map(fromRow);
+    return [...current, ...old].sort(byName).slice(0, limit);
+  }
+
+  links(ino: number, timeUs: number): Link[] {
+    const current = this.catalog.rows<Link>('SELECT dir, name FROM entries WHERE ino = ? AND born <= ?', ino, timeUs);
+    if (timeUs === FOREVER) return current;
+    const old = 'SELECT dir, name FROM old_entries WHERE ino = ? AND died > ? AND born <= ?';
+    return [...current, ...this.catalog.rows<Link>(old, ino, timeUs, timeUs)];
+  }
+
+  /** The names that an inode has, or the last one that it had. */
+  latestLinks(ino: number): Link[] {
+    const current = this.links(ino, FOREVER);
+    if (current.length > 0) return current;
+    return this.catalog.rows<Link>('SELECT dir, name FROM old_entries WHERE ino = ? ORDER BY died DESC LIMIT 1', ino);
+  }
+
+  /** What a name stood for at any time in [fromUs, toUs), latest first. */
+  tenures(dir: number, name: Bytes, fromUs: number, toUs: number, limit = -1): Tenure[] {
+    return this.catalog.rows<Tenure>(
+      `SELECT name, ino, type, born AS bornUs, ${FOREVER} AS diedUs FROM entries WHERE dir = ? AND name = ? AND born < ?
+       UNION ALL
+       SELECT name, ino, type, born, died FROM old_entries WHERE dir = ? AND name = ? AND born < ? AND died > ?
+       ORDER BY diedUs DESC LIMIT ?`,
+      ...[dir, name, toUs, dir, name, toUs, fromUs, limit],
+    );
+  }
+
+  /** The names that a directory held at any time in [fromUs, toUs). */
+  namesDuring(dir: number, fromUs: number, toUs: number): Bytes[] {
+    return this.catalog.column<Bytes>(
+      `SELECT name FROM entries WHERE dir = ? AND born < ?
+       UNION SELECT name FROM old_entries WHERE dir = ? AND born < ? AND died > ?`,
+      ...[dir, toUs, dir, toUs, fromUs],
+    );
+  }
+
+  /** The names that came or went in (fromUs, toUs] and are there at one end of it. */
+  namesChanged(dir: number, fromUs: number, toUs: number): Bytes[] {
+    return this.catalog.column<Bytes>(
+      `SELECT name FROM entries WHERE dir = ? AND born > ? AND born <= ?
+       UNION SELECT name FROM old_entries INDEXED BY old_entries_by_time
+         WHERE dir = ? AND died > ? AND born <= ? AND (born <= ?) <> (died > ?)`,
+      ...[dir, fromUs, toUs, dir, fromUs, toUs, fromUs, toUs],
+    );
+  }
+
+  link(dir: number, name: Bytes, ino: number, type: number, timeUs: number): void {
+    this.catalog.run('INSERT INTO entries VALUES (?, ?, ?, ?, ?)', dir, name, ino, type, timeUs);
+  }
+
+  unlink(dir: number, name: Bytes, timeUs: number): void {
+    const retire = 'INSERT INTO old_entries SELECT *, ? FROM entries WHERE dir = ? AND name = ? AND born < ?';
+    this.catalog.run(retire, timeUs, dir, name, timeUs);
+    this.catalog.run('DELETE FROM entries WHERE dir = ? AND name = ?', dir, name);
+  }
+}

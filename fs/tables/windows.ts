@@ -1,0 +1,107 @@
+import { LRUCache } from 'lru-cache';
+import type { Catalog } from '../../devices/catalog.js';
+import { decodeExtents, encodeExtents, paint, type Extent } from '../extents.js';
+import { FOREVER } from './schema.js';
+
+interface WindowState {
+  readonly map: readonly Extent[];
+  readonly timeUs: number;
+  readonly depth: number;
+}
+
+type Row = [time: number, depth: number, extents: Buffer];
+
+/** After this many changes a window's whole map is written again, which bounds the rows that any read looks at. */
+const DEEPEST = 16;
+const UNWRITTEN: WindowState = { map: [], timeUs: 0, depth: 0 };
+const ROWS_BACK = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND win = ? AND time <= ? ORDER BY time DESC';
+
+/** Every state of every file's map from offsets to slices. */
+export class Windows {
+  readonly #recent = new LRUCache<string, WindowState>({
+    max: 16_384,
+    maxSize: 400_000,
+    sizeCalculation: (state) => state.map.length + 1,
+  });
+
+  constructor(private readonly catalog: Catalog) {}
+
+  at(ino: number, window: number, timeUs: number): readonly Extent[] {
+    const latest = this.#latest(ino, window);
+    return (latest.timeUs <= timeUs ? latest : this.#read(ino, window, timeUs)).map;
+  }
+
+  /** The first window at or after `from` that was ever written. */
+  next(ino: number, from: number): number | undefined {
+    return this.catalog.value('SELECT min(win) FROM windows WHERE ino = ? AND win >= ?', ino, from);
+  }
+
+  change(ino: number, window: number, changes: readonly Extent[], timeUs: number): void {
+    const before = this.#latest(ino, window);
+    const map = paint(before.map, changes);
+    const whole = map.length <= changes.length || before.depth >= DEEPEST || before.timeUs === timeUs;
+    const depth = whole ? 0 : before.depth + 1;
+    const extents = encodeExtents(whole ? map : changes);
+    this.catalog.run('REPLACE INTO windows VALUES (?, ?, ?, ?, ?)', ino, window, timeUs, depth, extents);
+    for (const { slice } of changes) {
+      if (slice !== 0) this.catalog.run('INSERT OR IGNORE INTO refs VALUES (?, ?, ?)', slice, ino, window);
+    }
+    this.#recent.set(`${ino} ${window}`, { map, timeUs, depth });
+  }
+
+  /**
+   * Replaces a window's history up to `horizonUs` by its maps at the `kept` instants, which ascend and lie no later.
+   * Returns the slices that no longer appear in it.
+   */
+  compact(ino: number, window: number, horizonUs: number, kept: readonly number[]): number[] {
+    const slicesIn = (condition: string): number[] =>
+      this.catalog
+        .column<Buffer>(
+          `SELECT extents FROM windows WHERE ino = ? AND win = ? AND ${condition}`,
+          ino,
+          window,
+          horizonUs,
+        )
+        .flatMap((extents) => decodeExtents(extents, window).map(({ slice }) => slice));
+    const dropped = new Set(slicesIn('time <= ?'));
+    const states = new Map(
+      kept.map((timeUs) => this.#read(ino, window, timeUs)).map(({ timeUs, map }) => [timeUs, map]),
+    );
+    this.catalog.run('DELETE FROM windows WHERE ino = ? AND win = ? AND time <= ?', ino, window, horizonUs);
+    let written = false;
+    for (const [timeUs, map] of states) {
+      written ||= map.length > 0;
+      if (written)
+        this.catalog.run('INSERT INTO windows VALUES (?, ?, ?, 0, ?)', ino, window, timeUs, encodeExtents(map));
+      for (const { slice } of map) dropped.delete(slice);
+    }
+    for (const slice of dropped.size > 0 ? [0, ...slicesIn('time > ?')] : []) dropped.delete(slice);
+    for (const slice of dropped)
+      this.catalog.run('DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?', slice, ino, window);
+    this.#recent.delete(`${ino} ${window}`);
+    return [...dropped];
+  }
+
+  reload(): void {
+    this.#recent.clear();
+  }
+
+  #latest(ino: number, window: number): WindowState {
+    const key = `${ino} ${window}`;
+    let state = this.#recent.get(key);
+    if (!state) this.#recent.set(key, (state = this.#read(ino, window, FOREVER)));
+    return state;
+  }
+
+  #read(ino: number, window: number, timeUs: number): WindowState {
+    const last = this.catalog.tuple<Row>(`${ROWS_BACK} LIMIT 1`, ino, window, timeUs);
+    if (!last) return UNWRITTEN;
+    const [time, depth] = last;
+    if (depth === 0) return { map: decodeExtents(last[2], window), timeUs: time, depth };
+    // Pruning may have left fewer rows than `depth`, and no whole map if that was empty.
+    const rows = this.catalog.tuples<Row>(`${ROWS_BACK} LIMIT ?`, ino, window, timeUs, depth + 1);
+    const base = rows.findIndex((row) => row[1] === 0);
+    const changes = (base < 0 ? rows : rows.slice(0, base)).reverse().flatMap((row) => decodeExtents(row[2], window));
+    return { map: paint(base < 0 ? [] : decodeExtents(rows[base]![2], window), changes), timeUs: time, depth };
+  }
+}

@@ -1,0 +1,48 @@
+// Where a file's bytes are.
+import type { Copy } from '../../hsm/archive/archive-map.js';
+import type { Slice } from '../../hsm/slice-map.js';
+import type { Inode } from '../inode.js';
+import { extentsOf, type View } from '../view.js';
+
+export const STATES = ['resident', 'archived', 'partial', 'released', 'lost'] as const;
+export type State = (typeof STATES)[number];
+
+/** The part of `hsm` that a state is worked out from; it can also be read from a catalog snapshot. */
+export interface Locations {
+  slice(id: number): Slice | undefined;
+  goodCopies(segment: number): readonly Copy[];
+}
+
+export interface FileState {
+  readonly state: State;
+  /** Holes count as online, unless the file is released. */
+  readonly onlineBytes: number;
+  readonly unarchivedBytes: number;
+  /** The fewest good copies that any of its bytes has in the archive. */
+  readonly copies: number;
+  readonly cartridges: readonly string[];
+}
+
+/** A file without data, being empty or all holes, has nothing to archive and so counts as archived. */
+export function stateOf(locations: Locations, view: View, inode: Inode): FileState {
+  let [offline, unarchived, lost, copies] = [0, 0, false, Infinity];
+  const cartridges = new Set<string>();
+  for (const { slice: id, length } of extentsOf(view, inode)) {
+    const slice = locations.slice(id);
+    const good = slice?.segment === undefined ? [] : locations.goodCopies(slice.segment);
+    const onDisk = slice?.disk?.damaged === 0;
+    if (!onDisk) offline += length;
+    if (good.length === 0) unarchived += length;
+    lost ||= !onDisk && good.length === 0;
+    copies = Math.min(copies, good.length);
+    for (const { label } of good) cartridges.add(label);
+  }
+  const released = offline > 0 && offline === inode.dataBytes;
+  return {
+    state: lost ? 'lost' : released ? 'released' : offline > 0 ? 'partial' : unarchived > 0 ? 'resident' : 'archived',
+    onlineBytes: released ? 0 : inode.size - offline,
+    unarchivedBytes: unarchived,
+    copies: copies === Infinity ? 0 : copies,
+    cartridges: [...cartridges].sort(),
+  };
+}
