@@ -1,4 +1,5 @@
 // Extent arithmetic. Pure.
+import { Corruption } from '../devices/errors.js';
 
 /** A file's map is kept per window of this size, so that no read or write looks at more than its own windows. */
 export const WINDOW_BYTES = 2 ** 20;
@@ -110,10 +111,14 @@ export function encodeExtents(extents: readonly Extent[]): Buffer {
 }
 
 export function decodeExtents(bytes: Buffer, window: number): Extent[] {
+  if (bytes.length % ENCODED_BYTES !== 0) throw new Corruption('Malformed map: it ends inside an extent');
   const extents: Extent[] = [];
   for (let at = 0; at < bytes.length; at += ENCODED_BYTES) {
     const start = window * WINDOW_BYTES + bytes.readUIntLE(at, 3);
     const length = bytes.readUIntLE(at + 3, 3);
+    if (length === 0 || windowOf(start) !== window || windowOf(start + length - 1) !== window) {
+      throw new Corruption('Malformed map: an extent is empty or leaves its window');
+    }
     extents.push({ start, length, slice: bytes.readUIntLE(at + 9, 6), skip: bytes.readUIntLE(at + 6, 3) });
   }
   return extents;

@@ -52,6 +52,10 @@ export class CacheFiles {
     return [...this.#files.values()];
   }
 
+  find(id: number): CacheFile | undefined {
+    return this.#files.get(id);
+  }
+
   /** How many writes and reads ago the file was last touched. */
   age(file: CacheFile): number {
     return this.#events - file.touched;
