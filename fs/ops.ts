@@ -4,6 +4,7 @@ import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
 import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
 import { forgetUnreferenced, pruneInode } from './history/forget.js';
 import { fromFields, inodeFieldsShape, toFields, type Inode } from './inode.js';
+import { KIND_NAMES } from './query/keys/kinds.js';
 import type { Link } from './tables/entries.js';
 import type { Tables } from './tables/tables.js';
 
@@ -32,6 +33,11 @@ const otherShapes = {
   prune: z.tuple([z.array(z.tuple([whole, flag])), z.array(whole)]),
   hold: z.tuple([whole, whole]),
   unhold: z.tuple([whole]),
+  index: z.tuple([z.string(), z.enum(KIND_NAMES), z.string()]),
+  cover: z.tuple([z.string(), whole]),
+  unindex: z.tuple([z.string()]),
+  query: z.tuple([z.string(), z.string(), z.string()]),
+  unquery: z.tuple([z.string()]),
 };
 
 export type TreeOp = OpOf<typeof treeShapes>;
@@ -58,7 +64,7 @@ export function versionOp(ino: number, timeUs: number): TreeOp {
 }
 
 export function defineFsOps(hsm: Hsm, tables: Tables): void {
-  const { catalog, inodes, entries, xattrs, windows, counters } = tables;
+  const { catalog, inodes, entries, xattrs, windows, indexes, counters } = tables;
   let unusedIno = counters.nextIno;
   hsm.journal.on('reload', () => (unusedIno = Infinity));
 
@@ -75,7 +81,10 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
     map: ([ino, changes], { timeUs }) => {
       for (const [window, some] of byWindow(changes.map(fromExtentFields))) windows.change(ino, window, some, timeUs);
     },
-    xattr: ([ino, name, value], { timeUs }) => xattrs.put(ino, name, value, timeUs),
+    xattr: ([ino, name, value], { timeUs }) => {
+      indexes.put(ino, name, value, timeUs);
+      xattrs.put(ino, name, value, timeUs);
+    },
     note: (fields, { timeUs, uid }) => {
       catalog.run('INSERT OR IGNORE INTO changes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)', timeUs, ...fields, uid);
     },
@@ -101,12 +110,19 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
       catalog.run('DELETE FROM changes WHERE time <= ?', timeUs);
     },
     prune: ([targets, kept]) => {
-      for (const [ino, open] of targets) forgetUnreferenced(hsm, tables, pruneInode(tables, ino, kept, open === 1));
+      for (const [ino, open] of targets) {
+        indexes.pruning(ino, () => forgetUnreferenced(hsm, tables, pruneInode(tables, ino, kept, open === 1)));
+      }
     },
     hold: ([transaction, slice]) => catalog.run('INSERT OR IGNORE INTO refs VALUES (?, 0, ?)', slice, transaction),
     unhold: ([transaction]) => {
       const sql = 'DELETE FROM refs INDEXED BY held_refs WHERE ino = 0 AND win = ? RETURNING slice';
       forgetUnreferenced(hsm, tables, catalog.column(sql, transaction));
     },
+    index: ([attribute, kind, zone]) => indexes.declare(attribute, kind, zone),
+    cover: ([attribute, through]) => indexes.cover(attribute, through),
+    unindex: ([attribute]) => indexes.drop(attribute),
+    query: (fields) => catalog.run('REPLACE INTO queries VALUES (?, ?, ?)', ...fields),
+    unquery: ([name]) => catalog.run('DELETE FROM queries WHERE name = ?', name),
   });
 }

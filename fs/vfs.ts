@@ -19,6 +19,7 @@ import {
 import { noteOp, versionOp, type TreeOp } from './ops.js';
 import * as attributes from './posix/attributes.js';
 import * as namespace from './posix/namespace.js';
+import { QueriesFolder } from './query/folder.js';
 import { isSpecialName, type SpecialName } from './special/names.js';
 import { atFolder, snapshotsFolder, transactionsFolder } from './special/roots.js';
 import { VersionsFolder } from './special/versions.js';
@@ -49,6 +50,7 @@ export class Vfs {
       '.snapshots': snapshotsFolder(fs),
       '.versions': new VersionsFolder(fs),
       '.txn': transactionsFolder(fs),
+      '.queries': new QueriesFolder(fs),
     };
   }
 

@@ -1,4 +1,5 @@
 import { HSM_SCHEMA, HSM_SHARED_TABLES, type SharedTables } from '../../hsm/schema.js';
+import { KEY_SCHEMA, KEY_TABLES } from '../query/keys/kinds.js';
 
 /** The `died` of a row that is still current, and the time of the present. */
 export const FOREVER = Number.MAX_SAFE_INTEGER;
@@ -49,13 +50,22 @@ const FS_SCHEMA = `
 
   CREATE TABLE snapshots (name TEXT PRIMARY KEY, time INTEGER NOT NULL) WITHOUT ROWID;
   CREATE TABLE pins (ino INTEGER PRIMARY KEY);
+
+  CREATE TABLE indexes (
+    id INTEGER PRIMARY KEY, attribute TEXT NOT NULL UNIQUE, kind TEXT NOT NULL, zone TEXT NOT NULL,
+    through INTEGER NOT NULL
+  );
+  -- The versions of indexed attributes that are not of their type, and so have no keys.
+  CREATE TABLE unparsed (idx INTEGER, ino INTEGER, born INTEGER, PRIMARY KEY (idx, ino, born)) WITHOUT ROWID;
+  CREATE TABLE queries (name TEXT PRIMARY KEY, path TEXT NOT NULL, expression TEXT NOT NULL) WITHOUT ROWID;
 `;
 
-export const SCHEMA = HSM_SCHEMA + FS_SCHEMA;
+export const SCHEMA = HSM_SCHEMA + FS_SCHEMA + KEY_SCHEMA;
 
 const FS_TABLES = 'inodes old_inodes entries old_entries xattrs windows refs changes snapshots pins'.split(' ');
+const QUERY_TABLES = ['indexes', 'unparsed', 'queries', ...KEY_TABLES];
 
 export const SHARED_TABLES: SharedTables = {
   ...HSM_SHARED_TABLES,
-  ...Object.fromEntries(FS_TABLES.map((table) => [table, 'TRUE'])),
+  ...Object.fromEntries([...FS_TABLES, ...QUERY_TABLES].map((table) => [table, 'TRUE'])),
 };

@@ -1,6 +1,7 @@
 import type { Catalog } from '../../devices/catalog.js';
 import { Variables } from '../../hsm/variables.js';
 import { ROOT_INO } from '../inode.js';
+import { Indexes } from '../query/keys/indexes.js';
 import { Entries } from './entries.js';
 import { Inodes } from './inodes.js';
 import { Windows } from './windows.js';
@@ -12,6 +13,7 @@ export class Tables {
   readonly entries: Entries;
   readonly xattrs: Xattrs;
   readonly windows: Windows;
+  readonly indexes: Indexes;
   readonly #counters: Variables<{ nextIno: number; horizonUs: number; createdUs: number }>;
 
   constructor(readonly catalog: Catalog) {
@@ -19,6 +21,7 @@ export class Tables {
     this.entries = new Entries(catalog);
     this.xattrs = new Xattrs(catalog);
     this.windows = new Windows(catalog);
+    this.indexes = new Indexes(catalog);
     this.#counters = new Variables(catalog, 'counters', { nextIno: ROOT_INO, horizonUs: 0, createdUs: 0 });
   }
 
@@ -35,6 +38,7 @@ export class Tables {
   reload(): void {
     this.inodes.reload();
     this.windows.reload();
+    this.indexes.reload();
     this.#counters.load();
   }
 }

@@ -1,0 +1,105 @@
+import { UsageError } from '../../devices/errors.js';
+import type { FileSystem } from '../file-system.js';
+import { isDirectory, microsecondsOf } from '../inode.js';
+import { display, isWithin, type Bytes } from '../text/names.js';
+import { resolvePath } from '../view.js';
+import { compileFor } from './compile.js';
+import { combine, type Condition, type Expression } from './condition.js';
+import { Instant, type Subject } from './instant.js';
+import { nearest, type Nearness } from './nearest.js';
+import { Ranking, type Ranked } from './ranking.js';
+import { search, type SearchOptions } from './search.js';
+import { atPath } from './sources.js';
+
+export const ORDERS = ['path', 'size', 'last_access', 'last_modified', 'space_time'] as const;
+export type Order = (typeof ORDERS)[number];
+
+export interface Selection extends SearchOptions {
+  /** Relative to the root. A directory stands for what lies below it. */
+  readonly path: Bytes;
+  readonly where: string;
+  readonly atUs?: number | undefined;
+}
+
+export interface FindRequest extends Selection {
+  readonly order?: Order | undefined;
+  readonly reverse?: boolean | undefined;
+  readonly limit?: number | undefined;
+  readonly nearest?: Nearness | undefined;
+}
+
+export interface Match {
+  readonly subject: Subject;
+  readonly distance?: number;
+}
+
+const PAGE = 128;
+
+/** HighLight's measure of how much a file deserves to leave the disk. */
+export function spaceTime(bytes: number, accessUs: number, nowUs: number): number {
+  return (bytes * Math.max(1, nowUs - accessUs)) / 1e6;
+}
+
+/** Lowest first: the largest, and those longest left alone. Ties go by path. */
+const RANKS: Record<Order, (subject: Subject) => number> = {
+  path: () => 0,
+  size: ({ inode }) => -inode.size,
+  last_access: ({ accessUs }) => accessUs,
+  last_modified: ({ inode }) => microsecondsOf(inode.mtime),
+  space_time: ({ inode, accessUs, instant }) => -spaceTime(inode.size, accessUs, instant.nowUs),
+};
+
+export function inside(path: Bytes): Condition {
+  return {
+    kind: 'condition',
+    test: (subject) => (subject.path === path ? !isDirectory(subject.inode) : isWithin(subject.path, path)),
+    sources: path === '' ? [] : [atPath(path, true)],
+  };
+}
+
+/** The instant must be closed. */
+export async function openSelection(
+  fs: FileSystem,
+  { path, where, atUs }: Selection,
+): Promise<{ instant: Instant; expression: Expression }> {
+  const expression = combine('and', [await compileFor(fs, where), inside(path)]);
+  const instant = await Instant.open(fs, atUs);
+  if (resolvePath(instant.view, path)) return { instant, expression };
+  instant.close();
+  throw new UsageError(`${display(path)} ${atUs === undefined ? 'does not exist' : 'did not exist at that time'}.`);
+}
+
+async function* inPages(instant: Instant, ranked: readonly Ranked[], request: FindRequest): AsyncGenerator<Match[]> {
+  for (let at = 0; at < ranked.length; at += PAGE) {
+    yield ranked.slice(at, at + PAGE).map(({ ino, path, rank }) => ({
+      subject: instant.subjects(ino).find((subject) => subject.path === path)!,
+      ...(request.nearest && { distance: rank }),
+    }));
+    await instant.breathe(request.signal);
+  }
+}
+
+/** All pages show one instant. A subject can be asked about until the next page is. */
+export async function* find(fs: FileSystem, request: FindRequest): AsyncGenerator<Match[]> {
+  const { order, limit = Infinity } = request;
+  const { instant, expression } = await openSelection(fs, request);
+  try {
+    if (request.nearest) {
+      yield* inPages(instant, await nearest(instant, expression, request.nearest, limit, request), request);
+    } else if (order) {
+      const ranking = new Ranking(limit, request.reverse);
+      for await (const page of search(instant, expression, request)) {
+        for (const subject of page) ranking.add(subject, RANKS[order](subject));
+      }
+      yield* inPages(instant, await ranking.best(() => instant.breathe(request.signal)), request);
+    } else {
+      let left = limit;
+      for await (const page of search(instant, expression, request)) {
+        yield page.slice(0, left).map((subject) => ({ subject }));
+        if ((left -= page.length) <= 0) return;
+      }
+    }
+  } finally {
+    instant.close();
+  }
+}

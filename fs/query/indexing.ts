@@ -1,0 +1,110 @@
+// Declaring and dropping indexes, in records small enough that the mount goes on meanwhile.
+import { Failure, UsageError } from '../../devices/errors.js';
+import type { FileSystem } from '../file-system.js';
+import { LIMITS } from '../limits.js';
+import type { FsOp } from '../ops.js';
+import { STATE_ATTRIBUTE } from '../posix/attributes.js';
+import { FOREVER } from '../tables/schema.js';
+import { display, type Bytes } from '../text/names.js';
+import { isAttributeName } from './attributes.js';
+import { Instant } from './instant.js';
+import type { Index } from './keys/indexes.js';
+import { attributeText, KIND_NAMES, readValue } from './keys/kinds.js';
+import { quoted, suggestion } from './language/mistakes.js';
+import { search } from './search.js';
+import { lookup } from './sources.js';
+import { sql } from './sql.js';
+
+const ROWS_PER_RECORD = 256;
+const MOST_LISTED = 1000;
+
+export interface Unparsed {
+  readonly path: Bytes;
+  readonly value: string;
+  readonly cause: string;
+}
+
+export interface IndexReport {
+  readonly attribute: Bytes;
+  readonly type: string;
+  /** False if building or dropping it was cut short. Queries then do without it. */
+  readonly complete: boolean;
+  readonly unparsedFiles: number;
+  /** The first of them. */
+  readonly unparsed: Unparsed[];
+}
+
+function requireIndex({ tables }: Pick<FileSystem, 'tables'>, attribute: Bytes): Index {
+  const index = tables.indexes.get(attribute);
+  if (!index) throw new Failure(`There is no index on ${display(attribute)}. See \`varve index list\`.`);
+  return index;
+}
+
+async function moveMark(fs: FileSystem, attribute: Bytes, goal: number, signal?: AbortSignal): Promise<void> {
+  const step =
+    goal === FOREVER
+      ? 'SELECT ino FROM xattrs WHERE ino > ? ORDER BY ino LIMIT 1 OFFSET ?'
+      : 'SELECT ino FROM xattrs WHERE ino < ? ORDER BY ino DESC LIMIT 1 OFFSET ?';
+  for (let { through } = requireIndex(fs, attribute); through !== goal;) {
+    const next = fs.tables.catalog.value(step, through, ROWS_PER_RECORD) ?? goal;
+    fs.hsm.journal.commit([['cover', attribute, next] satisfies FsOp]);
+    await fs.options.clock.breathe();
+    signal?.throwIfAborted();
+    if (requireIndex(fs, attribute).through !== next) {
+      throw new Failure(`Another command is changing the index on ${display(attribute)}.`);
+    }
+    through = next;
+  }
+}
+
+/** Repeating it is harmless, and finishes an index that was cut short. */
+export async function createIndex(fs: FileSystem, attribute: Bytes, type: string, signal?: AbortSignal): Promise<void> {
+  if (!isAttributeName(attribute) || attribute.length > LIMITS.attributeNameBytes || attribute === STATE_ATTRIBUTE) {
+    throw new UsageError(`"${display(attribute)}" is not a stored extended attribute. Name one like user.bbox.`);
+  }
+  if (!KIND_NAMES.includes(type))
+    throw new UsageError(`${quoted(type)} is not a type. ${suggestion(type, KIND_NAMES)}`);
+  const declared = fs.tables.indexes.get(attribute)?.kind.name;
+  if (declared !== undefined && declared !== type) {
+    throw new Failure(`${display(attribute)} is indexed as a ${declared}. Use \`varve index drop\` first.`);
+  }
+  if (!declared) fs.hsm.journal.commit([['index', attribute, type, fs.options.timeZone] satisfies FsOp]);
+  await moveMark(fs, attribute, FOREVER, signal);
+  await fs.hsm.journal.sync();
+}
+
+export async function dropIndex(fs: FileSystem, attribute: Bytes, signal?: AbortSignal): Promise<void> {
+  await moveMark(fs, attribute, 0, signal);
+  requireIndex(fs, attribute);
+  fs.hsm.journal.commit([['unindex', attribute] satisfies FsOp]);
+  await fs.hsm.journal.sync();
+}
+
+async function report(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<IndexReport> {
+  const { attribute, kind, zone } = index;
+  const sources = [lookup(sql('SELECT ino FROM unparsed WHERE idx = ?', index.id))];
+  const unparsed: Unparsed[] = [];
+  let unparsedFiles = 0;
+  for await (const page of search(instant, { kind: 'condition', test: () => true, sources }, { signal })) {
+    for (const subject of page) {
+      const stored = subject.attribute(attribute);
+      const fault = stored && readValue(kind, stored, zone);
+      if (!stored || !(fault instanceof UsageError) || ++unparsedFiles > MOST_LISTED) continue;
+      unparsed.push({ path: subject.path, value: attributeText(stored).slice(0, 200), cause: fault.message });
+    }
+  }
+  return { attribute, type: kind.name, complete: index.through === FOREVER, unparsedFiles, unparsed };
+}
+
+/** Every index or just one, with the present files whose values are not of its type. */
+export async function reportIndexes(fs: FileSystem, only?: Bytes, signal?: AbortSignal): Promise<IndexReport[]> {
+  const instant = await Instant.open(fs);
+  try {
+    const reports: IndexReport[] = [];
+    const indexes = only === undefined ? instant.tables.indexes.all() : [requireIndex(instant, only)];
+    for (const index of indexes) reports.push(await report(instant, index, signal));
+    return reports;
+  } finally {
+    instant.close();
+  }
+}

@@ -1,0 +1,120 @@
+import { LRUCache } from 'lru-cache';
+import { Catalog } from '../../devices/catalog.js';
+import { readCopies, type Copy } from '../../hsm/archive/archive-map.js';
+import { readSlice } from '../../hsm/slice-map.js';
+import type { FileSystem } from '../file-system.js';
+import { isRegular, microsecondsOf, ROOT_INO, type Inode } from '../inode.js';
+import { getXattr } from '../posix/attributes.js';
+import { FOREVER } from '../tables/schema.js';
+import { Tables } from '../tables/tables.js';
+import { joinPath, type Bytes } from '../text/names.js';
+import { stateOf, type FileState, type Locations } from '../tiering/state.js';
+import { directoryPath, viewAt, type View } from '../view.js';
+
+/** The tree at one time and the places of its bytes, as a query sees them. */
+export class Instant {
+  readonly view: View;
+  readonly #directories = new LRUCache<number, Bytes>({
+    maxSize: 2 ** 22,
+    sizeCalculation: (path) => path.length + 64,
+  });
+
+  private constructor(
+    readonly fs: FileSystem,
+    readonly tables: Tables,
+    readonly locations: Locations,
+    /** FOREVER for the present. */
+    readonly timeUs: number,
+    /** What ages are counted to. */
+    readonly nowUs: number,
+  ) {
+    this.view = viewAt(tables, timeUs);
+  }
+
+  /** On a snapshot of the catalog, so it stands still while the mount goes on. It must be closed. */
+  static async open(fs: FileSystem, atUs?: number): Promise<Instant> {
+    const { journal, cartridges } = fs.hsm;
+    const timeUs = atUs ?? (fs.options.replica ? fs.timeline.now() : FOREVER);
+    const letGo = timeUs === FOREVER ? undefined : fs.timeline.hold(timeUs);
+    try {
+      fs.accessTimes.save();
+      if (!journal.failed) await journal.checkpoint();
+      const catalog = Catalog.snapshot(fs.tables.catalog.path);
+      const copies = new LRUCache<number, Copy[]>({
+        max: 1024,
+        memoMethod: (id) => readCopies(catalog, id).filter(({ good, label }) => good && !cartridges.isMissing(label)),
+      });
+      const locations: Locations = { slice: (id) => readSlice(catalog, id), goodCopies: (id) => copies.memo(id) };
+      return new Instant(fs, new Tables(catalog), locations, timeUs, atUs ?? journal.stamp());
+    } finally {
+      letGo?.();
+    }
+  }
+
+  /** The present on the daemon's own connection, for testing a few files before anything else can run. */
+  static live(fs: FileSystem): Instant {
+    const nowUs = fs.hsm.journal.now();
+    return new Instant(fs, fs.tables, fs.locations, fs.options.replica ? fs.timeline.now() : FOREVER, nowUs);
+  }
+
+  get #isLive(): boolean {
+    return this.tables === this.fs.tables;
+  }
+
+  /** The inode under each of its names. */
+  subjects(ino: number): Subject[] {
+    const inode = this.view.inode(ino);
+    if (!inode || inode.nlink === 0) return [];
+    const readUs = this.timeUs < FOREVER ? 0 : (this.#isLive && this.fs.accessTimes.unsaved(ino)) || inode.readUs;
+    return this.view.links(ino).flatMap(({ dir, name }) => {
+      const parent = this.#pathOf(dir);
+      if (parent === undefined) return [];
+      return new Subject(this, inode, name, joinPath(parent, name), readUs || microsecondsOf(inode.atime));
+    });
+  }
+
+  /** Lets the mount's requests be served. */
+  async breathe(signal: AbortSignal | undefined): Promise<void> {
+    await this.fs.options.clock.breathe();
+    signal?.throwIfAborted();
+  }
+
+  close(): void {
+    if (!this.#isLive) this.tables.catalog.close();
+  }
+
+  #pathOf(dir: number): Bytes | undefined {
+    if (dir === ROOT_INO) return '';
+    const path = this.#directories.get(dir) ?? directoryPath(this.view, dir);
+    this.#directories.set(dir, path);
+    return path;
+  }
+}
+
+/** What a condition is tested on: an inode under one of its names. */
+export class Subject {
+  #state: FileState | undefined;
+
+  constructor(
+    readonly instant: Instant,
+    readonly inode: Inode,
+    readonly name: Bytes,
+    readonly path: Bytes,
+    /** The access time that `stat` shows. */
+    readonly accessUs: number,
+  ) {}
+
+  /** Only a regular file has one. */
+  get state(): FileState | undefined {
+    if (isRegular(this.inode)) this.#state ??= stateOf(this.instant.locations, this.instant.view, this.inode);
+    return this.#state;
+  }
+
+  get pinned(): boolean {
+    return this.instant.tables.catalog.value('SELECT 1 FROM pins WHERE ino = ?', this.inode.ino) !== undefined;
+  }
+
+  attribute(name: Bytes): Buffer | undefined {
+    return getXattr(this.instant.view, this.inode, name);
+  }
+}

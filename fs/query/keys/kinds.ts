@@ -1,0 +1,34 @@
+import { UsageError } from '../../../devices/errors.js';
+import { toText } from '../../text/names.js';
+import { boxKind } from './box.js';
+import type { KeyKind } from './kind.js';
+import { numberKind } from './number.js';
+import { setKind } from './set.js';
+import { timeKind } from './time.js';
+
+/** An attribute without an index is read as the first of these that makes sense of the condition. */
+export const KEY_KINDS: readonly KeyKind[] = [numberKind, timeKind, boxKind, setKind];
+export const KIND_NAMES = KEY_KINDS.map(({ name }) => name);
+
+const STORES = [...new Set(KEY_KINDS.map(({ store }) => store))];
+export const KEY_SCHEMA = STORES.map(({ schema }) => schema).join('\n');
+export const KEY_TABLES = STORES.flatMap(({ tables }) => tables);
+
+export function kindNamed(name: string): KeyKind | undefined {
+  return KEY_KINDS.find((kind) => kind.name === name);
+}
+
+/** C programs often store the terminating NUL. */
+export function attributeText(value: Buffer): string {
+  return toText(value.toString('latin1', 0, value.at(-1) === 0 ? value.length - 1 : value.length));
+}
+
+/** A stored value as its type, or why it is not one. */
+export function readValue<Value>(kind: KeyKind<Value>, stored: Buffer, zone: string): Value | UsageError {
+  try {
+    return kind.parse(attributeText(stored), zone);
+  } catch (error) {
+    if (error instanceof UsageError) return error;
+    throw error;
+  }
+}

@@ -1,0 +1,76 @@
+import { UsageError } from '../../devices/errors.js';
+import { FOREVER } from '../tables/schema.js';
+import { display, type Bytes } from '../text/names.js';
+import { bearersOf, indexed } from './attributes.js';
+import { combine, type Expression } from './condition.js';
+import type { Instant } from './instant.js';
+import { boxKind, distanceTo, LARGEST_COORDINATE, searchBoxes, type Point } from './keys/box.js';
+import type { Index } from './keys/indexes.js';
+import { readValue } from './keys/kinds.js';
+import { Ranking, type Ranked } from './ranking.js';
+import { search, type SearchOptions } from './search.js';
+import type { Sql } from './sql.js';
+
+export interface Nearness {
+  readonly point: Point;
+  /** May be left out if just one attribute is indexed as a box. */
+  readonly attribute?: Bytes | undefined;
+}
+
+/** A square of this reach holds every box. */
+const WHOLE_PLANE = 4 * LARGEST_COORDINATE;
+const LEAST_REACH = 2 ** -20;
+const MOST_COUNTED = 1024;
+
+function boxIndex({ tables }: Instant, attribute: Bytes | undefined): Index {
+  const boxes = tables.indexes.all().filter((index) => index.kind === boxKind);
+  const [index, other] = boxes.filter((some) => attribute === undefined || some.attribute === attribute);
+  if (other) throw new UsageError(`Choose with --by among ${boxes.map((box) => display(box.attribute)).join(', ')}.`);
+  if (index) return index;
+  const example = `varve index create MNT ${display(attribute ?? 'user.bbox')} box`;
+  throw new UsageError(`--nearest needs an attribute that is indexed as a box. Declare one: ${example}`);
+}
+
+/** The `limit` matches whose boxes are nearest, ranked by distance. It searches a square that grows until they are sure. */
+export async function nearest(
+  instant: Instant,
+  expression: Expression,
+  { point, attribute }: Nearness,
+  limit: number,
+  options: SearchOptions,
+): Promise<Ranked[]> {
+  const index = boxIndex(instant, attribute);
+  const [x, y] = point;
+  // A little wider than asked, so that rounding loses no box at the very edge.
+  const square = (reach: number): Sql => {
+    const wide = reach + (reach + Math.abs(x) + Math.abs(y)) * 2 ** -40;
+    return searchBoxes(index.id, [x - wide, y - wide, x + wide, y + wide]);
+  };
+  const holdsEnough = (reach: number): boolean => {
+    const { text, params } = square(reach);
+    return (
+      instant.tables.catalog.column(`${text} LIMIT ?`, ...params, Math.min(limit, MOST_COUNTED)).length >=
+      Math.min(limit, MOST_COUNTED)
+    );
+  };
+  const widen = (reach: number): number => (reach < WHOLE_PLANE ? 2 * reach : Infinity);
+
+  let reach = options.scan || index.through !== FOREVER || limit === Infinity ? Infinity : LEAST_REACH;
+  while (reach < Infinity && !holdsEnough(reach)) reach = widen(reach);
+  for (let growth = 2; ; growth *= growth) {
+    const source = reach < Infinity ? indexed(index, () => [square(reach)]) : bearersOf(index.attribute);
+    const near = combine('and', [{ kind: 'condition', test: () => true, sources: [source] }, expression]);
+    const ranking = new Ranking(limit);
+    for await (const page of search(instant, near, options)) {
+      for (const subject of page) {
+        const stored = subject.attribute(index.attribute);
+        const box = stored && readValue(boxKind, stored, index.zone);
+        if (box && !(box instanceof UsageError)) ranking.add(subject, distanceTo(box, point));
+      }
+    }
+    const best = await ranking.best(() => instant.breathe(options.signal));
+    const farthest = best.length === limit ? best.at(-1)!.rank : Infinity;
+    if (farthest <= reach) return best;
+    reach = farthest < Infinity ? farthest : reach * growth < WHOLE_PLANE ? reach * growth : Infinity;
+  }
+}
