@@ -12,12 +12,20 @@ import {
 import type { LogRecord, OpTable } from './record.js';
 import type { LogPosition } from './writer.js';
 
+/** The bytes of a frame, with the segment's header if it is the first. */
+interface Span {
+  readonly sequence: number;
+  readonly segment: number;
+  readonly start: number;
+  readonly end: number;
+}
+
 export interface Recovery {
   /** Always in a new segment, so that nothing is ever appended after a torn frame. */
   readonly next: LogPosition;
   readonly records: number;
-  /** Segments that were replayed, wholly or in part. */
-  readonly replayed: readonly number[];
+  /** Frames that were replayed and are not known to be on stable storage. */
+  readonly unsynced: readonly Span[];
   /** Segments after the end of the usable log. */
   readonly abandoned: readonly number[];
   /** Set when the log breaks off at a frame that had been synced: damage, as opposed to a torn tail. */
@@ -78,6 +86,8 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
   let count = 0;
   let clean = true;
   const replayed: number[] = [];
+  const spans: Span[] = [];
+  let syncedSequence = 0;
   for (const segment of ids) {
     const bytes = readSegment(directory, segment);
     const resumed = segment === from.segment && from.offset > 0;
@@ -91,6 +101,8 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
       if (!dataIsIntact(bytes, records) && !wasSynced(sequence)) break;
       for (const record of records) apply(record);
       count += records.length;
+      spans.push({ sequence, segment, start: offset === SEGMENT_HEADER_BYTES ? 0 : offset, end: frame.end });
+      syncedSequence = frame.syncedSequence;
       offset = frame.end;
       sequence++;
     }
@@ -102,7 +114,7 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
   return {
     next: { segment: Math.max(from.segment, ...ids) + 1, offset: 0, sequence },
     records: count,
-    replayed,
+    unsynced: spans.filter((span) => span.sequence > syncedSequence),
     abandoned: ids.filter((id) => !replayed.includes(id)),
     damage: damaged ? `frame ${sequence} of the log was synced but cannot be read` : undefined,
   };
@@ -110,10 +122,15 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
 
 /** Makes a recovery's outcome durable, which must happen before the catalog records it. */
 export function settleLog(directory: Directory, recovery: Recovery): void {
-  // After a mere process crash the replayed frames may exist only in the page cache.
-  for (const id of recovery.replayed) {
+  // Unless the machine went down, these frames may exist only in the page cache. A sync alone is not enough: after a
+  // failed write-back Linux keeps the pages but counts them as clean.
+  for (const id of new Set(recovery.unsynced.map(({ segment }) => segment))) {
+    const spans = recovery.unsynced.filter(({ segment }) => segment === id);
+    const { start } = spans[0]!;
     const file = directory.open(segmentName(id), 'write');
     try {
+      const bytes = Buffer.allocUnsafe(spans.at(-1)!.end - start);
+      file.writeNow([bytes.subarray(0, file.readNow(bytes, start))], start);
       file.syncNow();
     } finally {
       file.close();
