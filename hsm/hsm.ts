@@ -94,7 +94,7 @@ export class Hsm {
     this.writer = new SegmentWriter(journal, catalog, map, cartridges, identity, clock);
     this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key }, log);
     this.archiver = new Archiver(journal, map, this.writer, identity, clock, options);
-    this.shipper = new Shipper(journal, slices, map, this.writer, { ...options, identity, tables });
+    this.shipper = new Shipper(journal, map, this.writer, { ...options, identity, tables });
     this.recaller = new Recaller(slices, map, cartridges, this.reader, disk, this.space, options);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 

@@ -31,6 +31,15 @@ const SLICE_SQL = `
   SELECT s.length, crc, born, segment, file, offset, sums, unarchived, damaged
   FROM slices s LEFT JOIN cached ON slice = id WHERE id = ?`;
 
+const UNARCHIVED_SQL = `
+  FROM slices INDEXED BY slices_by_segment CROSS JOIN cached ON slice = id
+  WHERE segment IS NULL AND id > ? AND NOT damaged ORDER BY id LIMIT ?`;
+
+/** When the oldest slice that waits for the archive was written, from any connection. */
+export function oldestUnarchivedUs(catalog: Catalog): number | undefined {
+  return catalog.value(`SELECT born ${UNARCHIVED_SQL}`, 0, 1);
+}
+
 /** Reads a slice's row from any connection. */
 export function readSlice(catalog: Catalog, id: number): Slice | undefined {
   const row = catalog.tuple<Row>(SLICE_SQL, id);
@@ -81,17 +90,7 @@ export class SliceMap {
 
   /** Slices that wait for the archive and can still be read, oldest first. */
   unarchived(afterId: number, limit: number): number[] {
-    return this.catalog.column(
-      `SELECT id FROM slices INDEXED BY slices_by_segment CROSS JOIN cached ON slice = id
-       WHERE segment IS NULL AND id > ? AND NOT damaged ORDER BY id LIMIT ?`,
-      afterId,
-      limit,
-    );
-  }
-
-  oldestUnarchivedUs(): number | undefined {
-    const [id] = this.unarchived(0, 1);
-    return id === undefined ? undefined : this.get(id)?.bornUs;
+    return this.catalog.column(`SELECT id ${UNARCHIVED_SQL}`, afterId, limit);
   }
 
   damaged(): number[] {

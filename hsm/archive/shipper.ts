@@ -9,7 +9,7 @@ import type { Journal } from '../log/journal.js';
 import { flag, whole, type OpOf } from '../log/record.js';
 import type { HsmOp, Target } from '../ops.js';
 import type { SharedTables } from '../schema.js';
-import type { SliceMap } from '../slice-map.js';
+import { oldestUnarchivedUs } from '../slice-map.js';
 import { Variables } from '../variables.js';
 import type { ArchiveMap } from './archive-map.js';
 import { checkpointPieces, framePiece, recordPieces } from './batch.js';
@@ -48,7 +48,6 @@ export class Shipper {
 
   constructor(
     private readonly journal: Journal,
-    private readonly slices: SliceMap,
     private readonly map: ArchiveMap,
     private readonly writer: SegmentWriter,
     private readonly options: ShipperOptions,
@@ -89,11 +88,6 @@ export class Shipper {
     const state = this.#state.values;
     this.journal.emit('settle');
     if (!request.checkpoint && this.journal.lastRecordUs === state.shippedThrough) return;
-    const oldest = this.slices.oldestUnarchivedUs();
-    const archivedThrough = Math.max(
-      state.archivedThrough,
-      oldest === undefined ? this.journal.lastRecordUs : oldest - 1,
-    );
     await this.journal.checkpoint();
 
     const unbroken =
@@ -110,6 +104,8 @@ export class Shipper {
     };
     try {
       const through = snapshot.value("SELECT value FROM counters WHERE name = 'lastRecordUs'") ?? 0;
+      const oldestUs = oldestUnarchivedUs(snapshot);
+      const archivedThrough = Math.max(state.archivedThrough, oldestUs === undefined ? through : oldestUs - 1);
       const id = randomBytes(8).toString('hex');
       const after = checkpoint ? 0 : state.shippedThrough;
       await this.#write(
