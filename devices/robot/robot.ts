@@ -120,7 +120,8 @@ export class Robot implements Library {
         throw badBlockError(label, position);
       }
       const pass = { direction: 'write', position, lengthBytes, end } as const;
-      await this.#mechanism.pass(state, pass, signal, file.append(position, parts));
+      const written = this.#shelf.secureNames().then(() => file.append(position, parts));
+      await this.#mechanism.pass(state, pass, signal, written);
       this.#shelf.extend(label, end);
       // The file may have been deleted, replaced or cut short while the block was being written.
       const named = this.#take(label, 'write');

@@ -52,6 +52,8 @@ export class Shelf {
   readonly #sightings = new Map<string, Sighting>();
   #manifest: Manifest;
   #lastNumber = 0;
+  /** Counts of the changes to cartridge files' names. The first stands for any that an earlier process left. */
+  #namings = { made: 1, synced: 0 };
 
   private constructor(directory: Directory, manifest: Manifest) {
     this.#directory = directory;
@@ -128,7 +130,15 @@ export class Shelf {
 
   async erase(header: Header): Promise<void> {
     await this.#writeBlank(header);
+    await this.secureNames();
+  }
+
+  /** A block is durable only if its file's name is: a power cut could undo an erase that was cut short. */
+  async secureNames(): Promise<void> {
+    const { made, synced } = this.#namings;
+    if (synced === made) return;
     await this.#directory.sync();
+    this.#namings.synced = Math.max(this.#namings.synced, made);
   }
 
   async add(count: number, pool: string, capacityBytes: number): Promise<string[]> {
@@ -142,7 +152,7 @@ export class Shelf {
     }
     const labels = Array.from({ length: count }, () => labelPrefix + String(++this.#lastNumber).padStart(4, '0'));
     for (const label of labels) await this.#writeBlank({ label, pool, capacityBytes, preset });
-    await this.#directory.sync();
+    await this.secureNames();
     this.refresh();
     return labels;
   }
@@ -158,6 +168,7 @@ export class Shelf {
 
   async #writeBlank(fields: Omit<Header, 'salt'>): Promise<void> {
     const header = await CartridgeFile.writeBlank(this.#directory, fields);
+    this.#namings.made++;
     this.#sightings.set(header.label, { header, end: FIRST_POSITION, present: true });
   }
 

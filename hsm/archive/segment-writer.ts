@@ -73,6 +73,11 @@ export class SegmentWriter {
   }
 
   async erase({ label, device }: Shelved, signal?: AbortSignal): Promise<void> {
+    // A crash just after the erase must not leave a blank cartridge that counts as full for ever.
+    if (this.map.cartridge(label).state === 'full') {
+      this.mark(label, 'open');
+      await this.journal.sync();
+    }
     await this.#fenced(async () => {
       await this.claim(device);
       await device.scheduler.erase(label, signal);
