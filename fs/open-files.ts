@@ -16,7 +16,7 @@ function keyOf(tree: Tree, ino: number): string | number {
 export class OpenFiles {
   readonly #uses = new Map<string | number, Use>();
   /** Files whose pages the kernel should drop at the next open, because their data has left the cache. */
-  readonly released = new LRUCache<number, true>({ max: 65_536 });
+  readonly released = new LRUCache<number, true>({ maxSize: 65_536, sizeCalculation: () => 1 });
 
   isOpen(tree: Tree, ino: number): boolean {
     return this.#uses.has(keyOf(tree, ino));

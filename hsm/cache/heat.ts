@@ -10,7 +10,7 @@ interface Reading {
 
 /** Which slices were read lately. It is kept in memory only: after a mount everything is cold. */
 export class Heat {
-  readonly #readings = new LRUCache<number, Reading>({ max: 65_536 });
+  readonly #readings = new LRUCache<number, Reading>({ maxSize: 65_536, sizeCalculation: () => 1 });
 
   constructor(private readonly clock: Clock) {}
 

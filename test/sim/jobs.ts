@@ -1,0 +1,63 @@
+// The work that moves data. None of it may change what any tree shows.
+import assert from 'node:assert/strict';
+import { prune } from '../../fs/history/prune.js';
+import { recall } from '../../hsm/archive/bulk-recall.js';
+import { planRepack, repack } from '../../hsm/archive/repack.js';
+import { verify } from '../../hsm/archive/verify.js';
+import type { History } from './history.js';
+import type { Machine } from './machine.js';
+import type { Random } from './random.js';
+
+export const JOB_WEIGHTS = {
+  archive: 3,
+  sync: 3,
+  describe: 1,
+  release: 4,
+  recall: 2,
+  clean: 2,
+  prune: 3,
+  repack: 3,
+  verify: 1,
+};
+export type JobName = keyof typeof JOB_WEIGHTS;
+
+export function jobsOf(
+  { fs, power }: Machine,
+  history: History,
+  random: Random,
+): Record<JobName, () => Promise<unknown>> {
+  const { hsm } = fs;
+  const someSlices = (share: number) =>
+    fs.tables.catalog.column('SELECT id FROM slices').filter(() => random.chance(share));
+  const assertExcused = (problem: string | undefined) =>
+    assert(!problem || power.failed.size > 0 || power.off || /is full|no room/.test(problem), problem);
+  return {
+    archive: () => hsm.archive.groups(fs.advisor.group(someSlices(0.6))),
+    async sync() {
+      const instant = history.last;
+      await hsm.archive.sync();
+      assert(hsm.shipper.archivedThroughUs >= instant.timeUs, 'A sync left archived_through behind.');
+      history.promise(instant);
+    },
+    describe: () => hsm.archive.describe(),
+    release: async () => hsm.evictor.release(someSlices(0.9)),
+    async recall() {
+      for (const error of (await recall(hsm, new Set(someSlices(0.3)))).values()) assertExcused(error.message);
+    },
+    clean: () => hsm.evictor.compact(),
+    prune() {
+      const { timeUs } = random.pick(history.retained());
+      history.prunedUs = Math.max(history.prunedUs, timeUs);
+      return prune(fs, timeUs);
+    },
+    async repack() {
+      const labels = random.chance(0.5) ? [] : hsm.map.labels().filter(() => random.chance(0.6));
+      for (const { error } of await repack(hsm, planRepack(hsm, labels))) assertExcused(error);
+    },
+    async verify() {
+      const { badCopies, lostSlices, problems } = await verify(hsm, []);
+      assert.deepEqual({ badCopies, lostSlices }, { badCopies: 0, lostSlices: [] });
+      problems.forEach(assertExcused);
+    },
+  };
+}

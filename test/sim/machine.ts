@@ -1,0 +1,138 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { pino } from 'pino';
+import { Catalog } from '../../devices/catalog.js';
+import { Robot } from '../../devices/robot/robot.js';
+import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { SCHEMA } from '../../fs/tables/schema.js';
+import { Vfs } from '../../fs/vfs.js';
+import { ArchiveKey } from '../../hsm/archive/cipher.js';
+import { Scheduler } from '../../hsm/archive/scheduler.js';
+import { newIdentity, writeIdentity } from '../../hsm/identity.js';
+import { SimulatedClock } from './clock.js';
+import { SimulatedDisk } from './disk.js';
+import { Power } from './power.js';
+import type { Random } from './random.js';
+
+export interface Layout {
+  readonly segmentBytes: number;
+  readonly limitBytes: number;
+  readonly tapes: number;
+  readonly tapeBytes: number;
+  readonly drives: number;
+  readonly copies: number;
+  readonly encrypted: boolean;
+  readonly timeScale: number;
+}
+
+export function randomLayout(random: Random): Layout {
+  const segmentBytes = random.pick([2 ** 15, 2 ** 16]);
+  return {
+    segmentBytes,
+    limitBytes: segmentBytes * random.pick([6, 12, 64]),
+    tapes: random.pick([6, 12]),
+    tapeBytes: random.pick([2 ** 18, 2 ** 19, 2 ** 21]),
+    drives: random.pick([1, 2]),
+    copies: random.pick([1, 1, 2]),
+    encrypted: random.chance(0.2),
+    timeScale: random.pick([0, 0.002]),
+  };
+}
+
+const log = pino({ level: process.env.VARVE_SIM_LOG ?? 'silent' });
+
+/**
+ * The real store on simulated disks. The catalog is the real SQLite in a real file, and is trusted to make each commit
+ * atomic and durable. Compression is off, because it runs on threads that the seed does not govern.
+ */
+export class Machine {
+  readonly clock = new SimulatedClock();
+  readonly home = mkdtempSync(join(tmpdir(), 'varve-sim-'));
+  readonly cache: SimulatedDisk;
+  readonly library: SimulatedDisk;
+  power = new Power();
+  fs!: FileSystem;
+  vfs!: Vfs;
+  robot!: Robot;
+  readonly #key: ArchiveKey | undefined;
+  #catalog: Catalog | undefined;
+
+  constructor(
+    private readonly random: Random,
+    readonly layout: Layout,
+  ) {
+    this.cache = new SimulatedDisk('cache', random, this.clock);
+    this.library = new SimulatedDisk('library', random, this.clock);
+    this.#key = layout.encrypted ? new ArchiveKey(random.bytes(32)) : undefined;
+  }
+
+  async format(): Promise<void> {
+    const catalog = Catalog.create(join(this.home, 'catalog.db'), SCHEMA, { durable: false });
+    writeIdentity(catalog, newIdentity({ key: this.#key?.id ?? '' }));
+    catalog.commit();
+    catalog.close();
+    await this.run(Robot.create(this.library.attach(this.power), { ...this.layout, preset: 'dms', pool: 'main' }));
+  }
+
+  /** Starts a process that has opened the store, but not yet recovered it. */
+  async boot(): Promise<void> {
+    const power = (this.power = new Power());
+    const catalog = (this.#catalog = Catalog.open(join(this.home, 'catalog.db'), { durable: false }));
+    const commit = catalog.commit.bind(catalog);
+    // After an I/O error SQLite may have committed, rolled back, or done neither.
+    const outcomes = [commit, () => catalog.exec('ROLLBACK'), () => {}];
+    catalog.commit = () => {
+      power.step('catalog', () => this.random.pick(outcomes)());
+      commit();
+    };
+    const options = await this.optionsFor(this.cache, this.library);
+    this.robot = options.devices[0]!.library as Robot;
+    this.fs = new FileSystem({ ...options, catalog });
+    this.vfs = new Vfs(this.fs, false);
+  }
+
+  async optionsFor(cache: SimulatedDisk, shelf: SimulatedDisk): Promise<Omit<FileSystemOptions, 'catalog'>> {
+    const { clock, layout, power } = this;
+    const library = await Robot.open(shelf.attach(power), clock, layout);
+    return {
+      directory: cache.attach(power),
+      devices: [{ library, scheduler: new Scheduler(library, { longestWaitSeconds: 3600, clock }) }],
+      clock,
+      log,
+      limitBytes: layout.limitBytes,
+      segmentBytes: layout.segmentBytes,
+      target: Array.from({ length: layout.copies }, () => ['main']),
+      compress: false,
+      key: this.#key,
+      followerGraceMs: 0,
+      replica: false,
+      timeZone: 'UTC',
+      readOnly: false,
+    };
+  }
+
+  /** Rejects with `Stopped` if the process stops first. */
+  run<T>(work: Promise<T>): Promise<T> {
+    return this.clock.run(work, () => this.power.assertOn());
+  }
+
+  /** Ends the process. What it wrote stays in the page cache, unsynced. */
+  kill(): void {
+    this.power.off = true;
+    this.clock.dropEvents();
+    this.#catalog?.close();
+    this.#catalog = undefined;
+  }
+
+  cutPower(): void {
+    this.kill();
+    this.cache.cutPower();
+    this.library.cutPower();
+  }
+
+  dispose(): void {
+    this.kill();
+    rmSync(this.home, { recursive: true });
+  }
+}
