@@ -13,8 +13,8 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefin
 
 export interface Deferred<T> {
   readonly promise: Promise<T>;
-  resolve(value: T): void;
-  reject(error: unknown): void;
+  readonly resolve: (value: T) => void;
+  readonly reject: (error: unknown) => void;
 }
 
 /** A promise settled from outside. Its rejection is not an error if nobody is waiting. */

@@ -1,0 +1,5 @@
+// The process that `varve mount --background` leaves running.
+import type { DaemonOptions } from '../daemon/daemon.js';
+import { serve } from './serve.js';
+
+await serve({ ...(JSON.parse(process.argv[2]!) as DaemonOptions), logToFile: true });

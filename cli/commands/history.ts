@@ -1,0 +1,172 @@
+import type { Command } from 'commander';
+import { locate } from '../../daemon/control/locate.js';
+import { UsageError } from '../../devices/errors.js';
+import type { Difference } from '../../fs/history/diff.js';
+import type { Snapshot } from '../../fs/history/timeline.js';
+import { fromText, toText } from '../../fs/text/names.js';
+import { formatTime } from '../../fs/text/times.js';
+import { formatSize } from '../../fs/text/units.js';
+import { define, reporting, type Reporting } from '../define.js';
+import { followJob, reportRunning } from '../follow-job.js';
+import { count, Listing, printRows, report, warn } from '../output.js';
+import { userName } from '../users.js';
+
+interface ChangeRow {
+  readonly change: string;
+  readonly path: string;
+  readonly from: string | undefined;
+  readonly type: string;
+}
+
+function changeRow({ kind, path, from, type }: Difference): ChangeRow {
+  return { change: kind, path: toText(path) || '.', from: from === undefined ? from : toText(from), type };
+}
+
+function describePath({ path, from, type }: ChangeRow): string {
+  return `${from === undefined ? '' : `${from} -> `}${path}${type === 'directory' ? '/' : ''}`;
+}
+
+function snapshotRow({ name, timeUs }: Snapshot): { name: string; time: string } {
+  return { name: toText(name), time: formatTime(timeUs) };
+}
+
+async function log(named: string, flags: Reporting & { since?: string; deleted?: boolean }): Promise<void> {
+  const { client, path } = locate(named);
+  const listing = new Listing<ChangeRow & { time: string; uid: number; user: string }>(flags, {
+    TIME: (row) => row.time,
+    USER: (row) => row.user,
+    CHANGE: (row) => row.change,
+    PATH: describePath,
+  });
+  const { prunedUntilUs } = await client.call(
+    'log',
+    { path, since: flags.since, deleted: flags.deleted },
+    {
+      onEvent: (changes) =>
+        listing.add(
+          changes.map((some) => ({
+            time: formatTime(some.timeUs),
+            ...changeRow(some),
+            uid: some.uid,
+            user: userName(some.uid),
+          })),
+        ),
+    },
+  );
+  listing.end();
+  if (prunedUntilUs) warn(`Changes before ${formatTime(prunedUntilUs)} have been pruned.`);
+}
+
+async function diff(named: string, flags: Reporting & { from: string; to?: string }): Promise<void> {
+  const { client, path } = locate(named);
+  const listing = new Listing<ChangeRow>(flags, { CHANGE: (row) => row.change, PATH: describePath });
+  await client.call(
+    'diff',
+    { path, from: flags.from, to: flags.to },
+    { onEvent: (found) => listing.add(found.map(changeRow)) },
+  );
+  listing.end();
+}
+
+async function restore(named: string, flags: Reporting & { at: string; to?: string; force?: boolean }): Promise<void> {
+  const { client, path, store } = locate(named);
+  const destination = locate(flags.to ?? named);
+  if (destination.store !== store)
+    throw new UsageError('--to must be in the same mount. Copy from .at/ to go elsewhere.');
+  const request = {
+    path,
+    at: flags.at,
+    destination: destination.path,
+    force: flags.force === true,
+    uid: process.getuid!(),
+  };
+  const { files, bytes, undoUs } = await client.call('restore', request);
+  const undo = formatTime(undoUs);
+  report(
+    flags,
+    { files, bytes, undo_at: undo },
+    `Restored ${count(files, 'file')}, ${formatSize(bytes)}. The tree before this is at ${undo}.`,
+  );
+}
+
+async function prune(mnt: string, flags: Reporting & { before?: string; wait: boolean }): Promise<void> {
+  const { client } = locate(mnt);
+  const { job, result } = await followJob((options) =>
+    client.call('prune', { before: flags.before, wait: flags.wait }, options),
+  );
+  if (result)
+    report(flags, result, `The oldest instant is ${result.oldest}. \`varve repack\` reclaims the space on tape.`);
+  else reportRunning(flags, job);
+}
+
+export function addHistoryCommands(program: Command): void {
+  const snapshot = define(
+    program,
+    'snapshot',
+    'named instants, under .snapshots/',
+    'varve snapshot create /mnt/data before-upgrade',
+  );
+  reporting(
+    define(
+      snapshot,
+      'create <mnt> <name>',
+      'name an instant, and keep it',
+      'varve snapshot create /mnt/data before-upgrade',
+    ).option('--at <time>', 'a past instant (default: now)'),
+  ).action(async (mnt: string, name: string, flags: Reporting & { at?: string }) => {
+    const row = snapshotRow(await locate(mnt).client.call('snapshotCreate', { name: fromText(name), at: flags.at }));
+    report(flags, row, `Made the snapshot ${row.name} of ${row.time}.`);
+  });
+  define(
+    snapshot,
+    'delete <mnt> <name>',
+    'let a named instant be pruned',
+    'varve snapshot delete /mnt/data before-upgrade',
+  ).action(
+    async (mnt: string, name: string) =>
+      void (await locate(mnt).client.call('snapshotDelete', { name: fromText(name) })),
+  );
+  reporting(define(snapshot, 'list <mnt>', 'list the snapshots', 'varve snapshot list /mnt/data')).action(
+    async (mnt: string, flags: Reporting) => {
+      const rows = (await locate(mnt).client.call('snapshotList', {})).map(snapshotRow);
+      await printRows(flags, rows, { TIME: (row) => row.time, NAME: (row) => row.name });
+    },
+  );
+
+  reporting(
+    define(
+      program,
+      'log <path>',
+      'list the changes at and below a path',
+      'varve log /mnt/data/thesis --since yesterday',
+    )
+      .option('--since <time>', 'only those after a time or a snapshot')
+      .option('--deleted', 'only what is gone'),
+  ).action(log);
+  reporting(
+    define(program, 'diff <path>', 'list what differs between two instants', 'varve diff /mnt/data --from 2h-ago')
+      .requiredOption('--from <time>', 'a time or a snapshot')
+      .option('--to <time>', 'a time or a snapshot (default: now)'),
+  ).action(diff);
+  reporting(
+    define(
+      program,
+      'restore <path>',
+      'bring back a past file or tree, without copying data',
+      'varve restore /mnt/data/thesis --at 10m-ago',
+    )
+      .requiredOption('--at <time>', 'a time or a snapshot')
+      .option('--to <dest>', 'another path in the mount')
+      .option('--force', 'replace what is there'),
+  ).action(restore);
+  reporting(
+    define(
+      program,
+      'prune <mnt>',
+      'forget history past retention, and free its space',
+      'varve prune /mnt/data --before 7d-ago',
+    )
+      .option('--before <time>', 'forget all instants before this one, but for snapshots')
+      .option('--no-wait', 'start the job and return'),
+  ).action(prune);
+}

@@ -1,0 +1,156 @@
+import { Argument, type Command } from 'commander';
+import { locate } from '../../daemon/control/locate.js';
+import type { ParamsOf } from '../../daemon/methods/index.js';
+import { UsageError } from '../../devices/errors.js';
+import { toText } from '../../fs/text/names.js';
+import { formatSize } from '../../fs/text/units.js';
+import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../define.js';
+import { followJob, reportPlan, reportRunning } from '../follow-job.js';
+import { count, fail, printJson, printRows, report, say, warn } from '../output.js';
+
+type Fault = ParamsOf<'libraryFault'>['fault'];
+
+const FAULTS = ['bad-block', 'dead-drive', 'lost-cartridge', 'early-end', 'clear'] as const;
+
+async function status(mnt: string, options: Reporting): Promise<void> {
+  const found = await locate(mnt).client.call('libraryStatus', {});
+  if (options.json) return printJson(found);
+  if (found.paused) say('The robot is paused.');
+  await printRows(options, found.drives, {
+    DRIVE: (row) => row.drive,
+    HOLDS: (row) => (row.working ? (row.loaded ?? '-') : 'DEAD'),
+    LIBRARY: (row) => row.library,
+  });
+  await printRows(options, found.cartridges, {
+    TAPE: (row) => row.label,
+    POOL: (row) => row.pool,
+    PLACE: (row) => row.place,
+    STATE: (row) => row.state,
+    USED: (row) => formatSize(row.used_bytes),
+    LIVE: (row) => formatSize(row.live_bytes),
+    CAPACITY: (row) => formatSize(row.capacity_bytes),
+    BAD: (row) => row.bad_copies,
+  });
+}
+
+async function add(mnt: string, flags: Reporting & { tapes: number; pool?: string; tapeSize?: number }): Promise<void> {
+  const result = await locate(mnt).client.call('libraryAdd', {
+    count: flags.tapes,
+    pool: flags.pool,
+    tapeBytes: flags.tapeSize,
+  });
+  report(flags, result, `Added to pool ${result.pool}: ${result.added.join(', ')}.`);
+}
+
+function faultOf(kind: Fault['kind'], target: string | undefined, at: number | undefined): Fault {
+  if (kind === 'clear') return { kind };
+  if (target === undefined) throw new UsageError(`Name the ${kind === 'dead-drive' ? 'drive' : 'cartridge'}.`);
+  if (kind === 'dead-drive' && !/^\d{1,3}$/.test(target)) throw new UsageError('Name the drive by its number.');
+  if (kind === 'dead-drive') return { kind, drive: Number(target) };
+  if (kind === 'early-end') return { kind, label: target, atBytes: at ?? 0 };
+  return kind === 'bad-block' ? { kind, label: target, position: at } : { kind, label: target };
+}
+
+async function repack(mnt: string, labels: string[], flags: Waiting): Promise<void> {
+  const { client } = locate(mnt);
+  if (flags.dryRun) {
+    const { steps, seconds } = await client.call('planRepack', { labels });
+    const bytes = steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0);
+    return reportPlan(flags, 'repack', { bytes, tapes: steps.map(({ label }) => label), seconds });
+  }
+  const { job, result } = await followJob((options) => client.call('repack', { labels, wait: flags.wait }, options));
+  if (!result) return reportRunning(flags, job);
+  const rows = result.map(({ label, result, liveBytes, deadBytes, error }) => ({
+    label,
+    result,
+    live_bytes: liveBytes,
+    dead_bytes: deadBytes,
+    error,
+  }));
+  if (rows.length === 0 && !flags.json) say('No cartridge is sparse or failing.');
+  await printRows(flags, rows, {
+    TAPE: (row) => row.label,
+    RESULT: (row) => row.result,
+    LIVE: (row) => formatSize(row.live_bytes),
+    DEAD: (row) => formatSize(row.dead_bytes),
+  });
+  for (const { label, error } of rows) if (error) fail(`${label}: ${error}`);
+}
+
+async function verify(mnt: string, labels: string[], flags: Waiting): Promise<void> {
+  const { client } = locate(mnt);
+  if (flags.dryRun) return reportPlan(flags, 'verify', await client.call('planVerify', { labels }));
+  const { job, result } = await followJob((options) => client.call('verify', { labels, wait: flags.wait }, options));
+  if (!result) return reportRunning(flags, job);
+  const { copiesRead, badCopies, repairedSegments, skipped, problems } = result;
+  const lost = result.lostFiles.map(toText);
+  report(
+    flags,
+    { copies_read: copiesRead, bad_copies: badCopies, repaired_segments: repairedSegments, skipped, lost, problems },
+    `Read ${count(copiesRead, 'copy', 'copies')}: ${badCopies} bad. Repaired ${count(repairedSegments, 'segment')}.`,
+    ...lost.map((path) => `lost: ${path}`),
+  );
+  if (skipped.length > 0) warn(`Not read, being exported: ${skipped.join(', ')}.`);
+  for (const problem of problems) fail(problem);
+  if (result.lostSlices > 0) fail(`No good copy is left of ${count(result.lostSlices, 'slice')}.`);
+}
+
+export function addLibraryCommands(program: Command): void {
+  const library = define(program, 'library', 'drives, slots and cartridges', 'varve library status /mnt/data');
+  reporting(define(library, 'status <mnt>', 'list drives and cartridges', 'varve library status /mnt/data')).action(
+    status,
+  );
+  for (const [verb, description] of [
+    ['pause', 'stop the robot; requests wait'],
+    ['resume', 'let the robot go on'],
+  ]) {
+    define(library, `${verb} <mnt>`, description!, `varve library ${verb} /mnt/data`).action(
+      async (mnt: string) => void (await locate(mnt).client.call('libraryPause', { paused: verb === 'pause' })),
+    );
+  }
+  reporting(
+    define(library, 'add <mnt>', 'add blank cartridges', 'varve library add /mnt/data --tapes 4 --pool overflow')
+      .option('--tapes <n>', 'how many', whole(1, 9999), 1)
+      .option('--pool <name>', "a new or an existing pool (default: the store's first)")
+      .option('--tape-size <size>', 'what each holds (default: as the others)', size),
+  ).action(add);
+  for (const [verb, description] of [
+    ['export', 'take cartridges out of the library'],
+    ['import', 'bring exported cartridges back'],
+  ]) {
+    define(library, `${verb} <mnt> <tape...>`, description!, `varve library ${verb} /mnt/data AB0001`).action(
+      async (mnt: string, labels: string[]) =>
+        void (await locate(mnt).client.call('libraryMove', { labels, exported: verb === 'export' })),
+    );
+  }
+  define(
+    library,
+    'fault <mnt>',
+    'simulate a fault until it is cleared or the store is unmounted',
+    'varve library fault /mnt/data dead-drive 0',
+  )
+    .addArgument(new Argument('<kind>', 'what goes wrong').choices(FAULTS))
+    .argument('[target]', 'the cartridge, or the number of the drive')
+    .option('--at <size>', "the bad block's position (default: all), or where the tape ends", size)
+    .action(async (mnt: string, kind: Fault['kind'], target: string | undefined, { at }: { at?: number }) => {
+      const fault = faultOf(kind, target, at);
+      await locate(mnt).client.call('libraryFault', { fault });
+    });
+
+  waiting(
+    define(
+      program,
+      'repack <mnt> [tape...]',
+      'move live data off sparse or failing cartridges, and reuse them',
+      'varve repack /mnt/data',
+    ),
+  ).action(repack);
+  waiting(
+    define(
+      program,
+      'verify <mnt> [tape...]',
+      'read every copy back, and replace the bad ones',
+      'varve verify /mnt/data',
+    ),
+  ).action(verify);
+}

@@ -1,0 +1,74 @@
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Option, type Command } from 'commander';
+import { DaemonGone } from '../../daemon/control/client.js';
+import { locate } from '../../daemon/control/locate.js';
+import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../../daemon/fuse/driver.js';
+import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
+import { define, value } from '../define.js';
+import { warn } from '../output.js';
+import { serve, serveInBackground } from '../serve.js';
+
+interface MountFlags {
+  readonly background?: boolean;
+  readonly driver: DriverName;
+  readonly allowOther?: boolean;
+  readonly readOnly?: boolean;
+  readonly options?: MountFlag[];
+}
+
+const EXIT_WAIT = { tries: 2000, pauseMs: 5 };
+
+const mountFlags = value((text) =>
+  text.split(',').map((name) => {
+    const flag = MOUNT_FLAGS.find((known) => known === name);
+    if (!flag) throw new Error(`The options are ${MOUNT_FLAGS.join(', ')}.`);
+    return flag;
+  }),
+);
+
+async function mount(store: string, mountpoint: string, flags: MountFlags): Promise<void> {
+  const { driver, allowOther = false, readOnly = false } = flags;
+  const options = { store, mountpoint, driver, allowOther, readOnly, flags: flags.options ?? [] };
+  await (flags.background ? serveInBackground(options) : serve({ ...options, logToFile: false }));
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return !/^State:\s+Z/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
+
+export async function unmount(path: string, { force = false }: { force?: boolean }): Promise<void> {
+  const { client, mountpoint } = locate(path);
+  process.chdir('/');
+  try {
+    const { pid } = await client.call('unmount', { force });
+    for (let tries = 0; tries < EXIT_WAIT.tries && isRunning(pid); tries++) await sleep(EXIT_WAIT.pauseMs);
+  } catch (error) {
+    if (!(error instanceof DaemonGone && (await clearDeadMount(mountpoint)))) throw error;
+    warn(`The daemon was not running. Cleared its dead mount at ${mountpoint}.`);
+  }
+}
+
+export function addMountCommands(program: Command): void {
+  define(
+    program,
+    'mount <store> <mnt>',
+    'serve a store at a mount point',
+    'varve mount /srv/varve /mnt/data --background',
+  )
+    .option('--background', 'return once the mount is usable, and log to STORE/varve.log')
+    .addOption(new Option('--driver <name>', 'how to speak FUSE').choices(DRIVERS).default('kernel'))
+    .option('--allow-other', 'let other users in, as far as permissions allow')
+    .option('--read-only', 'refuse changes to the tree')
+    .option('-o, --options <list>', `mount options: ${MOUNT_FLAGS.join(', ')}`, mountFlags)
+    .action(mount);
+
+  define(program, 'unmount <mnt>', 'flush, unmount, and wait for the daemon to end', 'varve unmount /mnt/data')
+    .alias('umount')
+    .option('--force', 'even if programs are using it; their next calls fail')
+    .action(unmount);
+}

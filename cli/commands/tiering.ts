@@ -1,0 +1,168 @@
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { locate } from '../../daemon/control/locate.js';
+import type { StateRow } from '../../daemon/methods/tiering.js';
+import { toText } from '../../fs/text/names.js';
+import { formatDuration, formatSize, parseSize } from '../../fs/text/units.js';
+import type { MoveAction, MoveReport } from '../../fs/tiering/move.js';
+import type { Refusal } from '../../fs/tiering/selection.js';
+import { define, repeated, reporting, value, waiting, whole, type Reporting, type Waiting } from '../define.js';
+import { followJob, reportPlan, reportRunning } from '../follow-job.js';
+import { count, fail, Listing, printJson, printRows, report, say, warn } from '../output.js';
+import { asTyped, groupPaths, takingPaths, type PathGroup, type PathOptions } from '../path-list.js';
+
+interface MoveFlags extends Waiting, PathOptions {
+  readonly range?: [number, number];
+  readonly inOrder?: boolean;
+  readonly pool?: string[];
+  readonly copies?: number;
+}
+
+const MOVES: Readonly<Record<MoveAction, readonly [description: string, done: string, example: string]>> = {
+  archive: ['copy files to the archive, keeping them on disk', 'Archived', '/mnt/data/projects'],
+  release: ['drop the disk copy of archived files', 'Released', '/mnt/data/film.mov --range 1GiB-'],
+  migrate: ['archive files, then release them', 'Migrated', '/mnt/data/projects/2019'],
+  recall: ['bring files back to disk, in tape order', 'Recalled', '/mnt/data/projects/2019 --dry-run'],
+  pin: ['bring files to disk and keep them there', 'Pinned', '/mnt/data/index.db'],
+  unpin: ['let pinned files leave the disk again', 'Unpinned', '/mnt/data/index.db'],
+};
+
+const range = value((text): [number, number] => {
+  const [, from, to] = /^([^-]*)-([^-]*)$/.exec(text) ?? [];
+  if (from === undefined) throw new Error('Write it like 0-100MiB, or 1GiB- for the rest of the file.');
+  const [start, end] = [from ? parseSize(from) : 0, to ? parseSize(to) : Number.MAX_SAFE_INTEGER];
+  if (start >= end) throw new Error('Its end must lie after its start.');
+  return [start, end];
+});
+
+function reportFailures(
+  { mountpoint }: PathGroup,
+  failures: readonly Refusal[],
+  failed = failures.length,
+): { path: string; error: string }[] {
+  const named = failures.map(({ path, error }) => ({ path: join(mountpoint, toText(path)), error }));
+  for (const { path, error } of named) fail(`${path}: ${error}`);
+  if (failed > failures.length) fail(`${count(failed - failures.length, 'more file')} failed.`);
+  return named;
+}
+
+async function state(named: string[], options: Reporting & PathOptions): Promise<void> {
+  const listing = new Listing<Omit<StateRow, 'origin'>>(options, {
+    STATE: (row) => row.state + (row.pinned ? ',pinned' : ''),
+    SIZE: (row) => formatSize(row.size_bytes),
+    ONLINE: (row) => formatSize(row.online_bytes),
+    COPIES: (row) => row.copies,
+    TAPES: (row) =>
+      row.tapes.map((tape) => (row.offline_tapes.includes(tape) ? `${tape}(exported)` : tape)).join() || '-',
+    PATH: (row) => row.path,
+  });
+  for (const group of await groupPaths(named, options)) {
+    const { client, paths, typed } = group;
+    const onEvent = (rows: StateRow[]): Promise<void> =>
+      listing.add(
+        rows.map(({ origin, ...row }) => ({ ...row, path: asTyped(typed[origin]!, paths[origin]!, row.path) })),
+      );
+    reportFailures(group, (await client.call('state', { paths }, { onEvent })).failures);
+  }
+  listing.end();
+}
+
+async function move(action: MoveAction, named: string[], flags: MoveFlags): Promise<void> {
+  const groups = await groupPaths(named, flags);
+  const total = { files: 0, bytes: 0, kept: 0, failures: [] as unknown[], tapes: [] as string[], seconds: 0 };
+  const add = (group: PathGroup, { files, bytes, kept, failures, failed }: MoveReport): void => {
+    Object.assign(total, { files: total.files + files, bytes: total.bytes + bytes, kept: total.kept + kept });
+    total.failures.push(...reportFailures(group, failures, failed));
+  };
+  let running: number | undefined;
+  for (const group of groups) {
+    const { client, paths } = group;
+    const params = {
+      action,
+      paths,
+      range: flags.range,
+      inOrder: flags.inOrder,
+      pools: flags.pool,
+      copies: flags.copies,
+    };
+    if (flags.dryRun) {
+      const plan = await client.call('planMove', params);
+      add(group, plan);
+      total.tapes.push(...plan.tapes);
+      total.seconds = Math.max(total.seconds, plan.seconds);
+    } else {
+      const { job, result } = await followJob((options) =>
+        client.call('move', { ...params, wait: flags.wait }, options),
+      );
+      if (result) add(group, result);
+      else running = job;
+    }
+  }
+  const { files, bytes, kept, failures } = total;
+  if (flags.dryRun) reportPlan(flags, action, total);
+  else if (running !== undefined) reportRunning(flags, running);
+  else if (files > 0 || flags.json || !process.exitCode) {
+    report(
+      flags,
+      { action, files, bytes, kept, failures },
+      `${MOVES[action][1]} ${count(files, 'file')}, ${formatSize(bytes)}.`,
+    );
+  }
+  if (kept > 0) warn(`Left on disk, being pinned or changed meanwhile: ${count(kept, 'file')}.`);
+}
+
+async function sync(mnt: string, flags: Waiting): Promise<void> {
+  const { client } = locate(mnt);
+  if (flags.dryRun) return reportPlan(flags, 'archive', await client.call('planSync', {}));
+  const { job, result } = await followJob((options) => client.call('sync', { wait: flags.wait }, options));
+  if (result) report(flags, result, `Archived through ${result.archived_through}.`);
+  else reportRunning(flags, job);
+}
+
+async function queue(mnt: string, options: Reporting): Promise<void> {
+  const { jobs, requests } = await locate(mnt).client.call('queue', {});
+  if (options.json) return printJson({ jobs, requests });
+  if (jobs.length + requests.length === 0) return say('Nothing is running or waiting.');
+  await printRows(options, jobs, {
+    JOB: (job) => job.id,
+    ACTION: (job) => job.action,
+    DONE: (job) => `${formatSize(job.done_bytes)} of ${formatSize(job.total_bytes)}`,
+    STARTED: (job) => job.started,
+    WHAT: (job) => job.subject,
+  });
+  await printRows(options, requests, {
+    TAPE: (request) => request.tape,
+    REQUEST: (request) => request.kind,
+    POSITION: (request) => request.position ?? '-',
+    WAITED: (request) => formatDuration(request.waited_seconds * 1000),
+    STATE: (request) => (request.running ? 'running' : 'waiting'),
+  });
+}
+
+export function addTieringCommands(program: Command): void {
+  reporting(
+    takingPaths(define(program, 'state [path...]', "show where files' data is", 'varve state /mnt/data/projects')),
+  ).action(state);
+
+  for (const [action, [description, , example]] of Object.entries(MOVES)) {
+    const command = define(program, `${action} [path...]`, description, `varve ${action} ${example}`);
+    if (action === 'release' || action === 'recall')
+      command.option('--range <a-b>', 'only the bytes from A up to B of each file', range);
+    if (action === 'recall') command.option('--in-order', 'stay ahead of a program that reads the files in this order');
+    if (action === 'archive' || action === 'migrate') {
+      command.option('--pool <name>', 'where to; repeat it for pools to fall back on', repeated);
+      command.option('--copies <n>', "how many copies (default: the store's)", whole(1, 8));
+    }
+    waiting(takingPaths(command)).action((named: string[], flags: MoveFlags) =>
+      move(action as MoveAction, named, flags),
+    );
+  }
+
+  waiting(
+    define(program, 'sync <mnt>', 'archive everything, history included, up to now', 'varve sync /mnt/data'),
+  ).action(sync);
+  reporting(define(program, 'queue <mnt>', 'list running and waiting work', 'varve queue /mnt/data')).action(queue);
+  define(program, 'cancel <mnt>', 'stop a job', 'varve cancel /mnt/data 12')
+    .argument('<job>', 'its number in `varve queue`', whole(1, Number.MAX_SAFE_INTEGER))
+    .action(async (mnt: string, job: number) => void (await locate(mnt).client.call('cancel', { job })));
+}

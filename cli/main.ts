@@ -1,0 +1,24 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { CommanderError } from 'commander';
+import { codeOf } from '../devices/errors.js';
+import { toText } from '../fs/text/names.js';
+import { reportError } from './output.js';
+import { buildProgram } from './program.js';
+
+/** Node replaces bytes that are not UTF-8, and file names may hold them. */
+function rawArguments(): string[] {
+  const decoded = process.argv.slice(2);
+  if (!decoded.some((text) => text.includes('\ufffd'))) return decoded;
+  return readFileSync('/proc/self/cmdline', 'latin1')
+    .split('\0')
+    .slice(-decoded.length - 1, -1)
+    .map(toText);
+}
+
+process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? 0 : reportError(error)));
+try {
+  await buildProgram().parseAsync(rawArguments(), { from: 'user' });
+} catch (error) {
+  process.exitCode = error instanceof CommanderError ? error.exitCode && 2 : reportError(error);
+}

@@ -1,0 +1,45 @@
+// Every command. Each loads what it needs only when it runs, so that the others start quickly.
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
+import { escapeText } from '../fs/text/names.js';
+import { addHistoryCommands } from './commands/history.js';
+import { addLibraryCommands } from './commands/library.js';
+import { addMountCommands } from './commands/mount.js';
+import { addStatusCommands } from './commands/status.js';
+import { addStoreCommands } from './commands/store.js';
+import { addTieringCommands } from './commands/tiering.js';
+import { addTransactionCommands } from './commands/transactions.js';
+
+const GROUPS: readonly (readonly [heading: string, add: (program: Command) => void])[] = [
+  ['Stores:', addStoreCommands],
+  ['Mounts:', addMountCommands],
+  ['Mounts:', addStatusCommands],
+  ['Moving data:', addTieringCommands],
+  ['The archive:', addLibraryCommands],
+  ['The past:', addHistoryCommands],
+  ['Transactions:', addTransactionCommands],
+];
+
+export function buildProgram(): Command {
+  const manifest = new URL(import.meta.url.endsWith('.ts') ? '../package.json' : '../../package.json', import.meta.url);
+  const { version, description } = JSON.parse(readFileSync(manifest, 'utf8')) as Record<string, string>;
+  const program = new Command('varve')
+    .description(`${description}.`)
+    .version(version!)
+    .exitOverride()
+    .enablePositionalOptions()
+    .showHelpAfterError('Add --help for the usage and an example.')
+    .configureOutput({
+      outputError: (text, write) =>
+        write(
+          text
+            .replace(/^error:/, 'varve:')
+            .split('\n')
+            .map(escapeText)
+            .join('\n'),
+        ),
+    })
+    .addHelpText('after', '\nExample:\n  varve init store && mkdir mnt && varve mount store mnt --background');
+  for (const [heading, add] of GROUPS) add(program.commandsGroup(heading));
+  return program;
+}

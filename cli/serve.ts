@@ -1,0 +1,55 @@
+// The daemon as a process: in the foreground, or started and left running.
+import { fork } from 'node:child_process';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { DaemonOptions } from '../daemon/daemon.js';
+import { Failure, messageOf, UsageError } from '../devices/errors.js';
+import { reportError } from './output.js';
+
+type Greeting = { error?: string; exitCode?: number };
+
+/** Never returns. A parent that is waiting is told whether the mount came up. */
+export async function serve(options: DaemonOptions): Promise<never> {
+  const tell = (greeting: Greeting): Promise<unknown> =>
+    new Promise((resolve) =>
+      process.connected ? process.send!(greeting, undefined, {}, resolve) : resolve(undefined),
+    );
+  const signalled = new Promise((resolve) =>
+    ['SIGINT', 'SIGTERM', 'SIGHUP'].forEach((name) => process.on(name, resolve)),
+  );
+  let exitCode = 0;
+  try {
+    const { Daemon } = await import('../daemon/daemon.js');
+    const daemon = await Daemon.start(options);
+    process.on('uncaughtExceptionMonitor', (error) => daemon.log.fatal({ err: error }, 'the daemon crashed'));
+    process.chdir('/');
+    await tell({});
+    await Promise.race([daemon.closed, signalled.then(() => daemon.unmount(true))]);
+  } catch (error) {
+    exitCode = reportError(error);
+    await tell({ error: messageOf(error), exitCode });
+  }
+  // Whoever asked for the unmount gets its answer first. fuse-native would keep the process alive.
+  await nextTurn();
+  process.exit(exitCode);
+}
+
+/** Resolves with the daemon's process id once the mount is usable. */
+export function serveInBackground(options: Omit<DaemonOptions, 'logToFile'>): Promise<number> {
+  const child = fork(new URL('./background.js', import.meta.url), [JSON.stringify(options)], {
+    detached: true,
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+  });
+  return new Promise<number>((resolve, reject) => {
+    child.once('message', ({ error, exitCode }: Greeting) => {
+      if (error === undefined) resolve(child.pid!);
+      else reject(exitCode === 2 ? new UsageError(error) : new Failure(error));
+    });
+    child.once('error', reject);
+    child.once('disconnect', () =>
+      reject(new Failure('The daemon ended while it was starting. Run it without --background to see why.')),
+    );
+  }).finally(() => {
+    if (child.connected) child.disconnect();
+    child.unref();
+  });
+}

@@ -1,0 +1,59 @@
+// What an admin must see to, most urgent first.
+import { formatDuration, formatSize } from '../fs/text/units.js';
+import { isOnline } from '../hsm/archive/cartridges.js';
+import type { Hsm } from '../hsm/hsm.js';
+import type { Service } from './methods/method.js';
+
+const LOW_POOL_SHARE = 0.2;
+
+function copyProblems({ map, cartridges, slices }: Hsm): (string | false)[] {
+  const missing = map.labels().filter((label) => cartridges.isMissing(label));
+  const short = map.underCopied().length;
+  const damaged = slices.damaged().length;
+  return [
+    damaged > 0 &&
+      `${damaged} slices in the cache are damaged and have no other copy. \`varve state\` shows their files as lost.`,
+    missing.length > 0 && `Copies are lost with the missing cartridges ${missing.join(', ')}. Run \`varve verify\`.`,
+    short > 0 && `${short} segments have fewer good copies than they should. Run \`varve verify\`.`,
+  ];
+}
+
+function poolProblems({ cartridges, map, options }: Hsm): string[] {
+  const choices = new Set(options.target.map((pools) => pools.join(' or ')));
+  return [...choices].flatMap((choice) => {
+    const members = cartridges.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
+    if (members.some(({ device }) => device.library.randomAccess)) return [];
+    const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || map.cartridge(label).state === 'open');
+    const freeBytes = open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0);
+    if (freeBytes > members.reduce((sum, { capacityBytes }) => sum + capacityBytes, 0) * LOW_POOL_SHARE) return [];
+    return `Pool ${choice} has few free cartridges: ${formatSize(freeBytes)} left. Use \`varve library add\` or \`varve repack\`.`;
+  });
+}
+
+/** For how long the archive has lacked some change. After a quiet time it counts from the latest change. */
+function staleSeconds({ journal, shipper, options }: Hsm, unarchivedSeconds: number): number {
+  const unshipped = journal.lastRecordUs > shipper.shipped.throughUs && shipper.shipped.throughUs > 0;
+  return Math.max(unarchivedSeconds, unshipped ? (options.clock.nowUs() - journal.lastRecordUs) / 1e6 : 0);
+}
+
+export function attentionOf({ fs: { hsm }, config, mounted, notices }: Service, unarchivedSeconds: number): string[] {
+  const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);
+  if (config.follow) {
+    const late = lagMs > config.follow.max_lag;
+    return [...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []), ...notices.values()];
+  }
+  const staleMs = 1000 * staleSeconds(hsm, unarchivedSeconds);
+  const dead = hsm.options.devices.flatMap(({ library }) => library.drives()).filter(({ working }) => !working).length;
+  return [
+    hsm.journal.readOnly !== undefined && `The store is read-only: ${hsm.journal.readOnly}`,
+    ...copyProblems(hsm),
+    ...notices.values(),
+    hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
+    hsm.space.diskIsFull && 'The disk that holds the store is full.',
+    staleMs > config.archive.max_unarchived &&
+      `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
+        `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,
+    ...poolProblems(hsm),
+    dead > 0 && `${dead} of the drives do not work. See \`varve library status\`.`,
+  ].filter((line) => line !== false);
+}

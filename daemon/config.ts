@@ -1,0 +1,132 @@
+// varve.toml: its shape, its defaults and its checks.
+import { closest } from 'fastest-levenshtein';
+import { parse, TomlError } from 'smol-toml';
+import { z } from 'zod';
+import { messageOf, NewerFormat, UsageError } from '../devices/errors.js';
+import { isTimeZone } from '../fs/text/times.js';
+import { formatSize, parseDuration, parseSize } from '../fs/text/units.js';
+import type { Target } from '../hsm/ops.js';
+
+export const STORE_FORMAT = 1;
+export const SEGMENT_BYTES = { least: 64 * 1024, usual: 16 * 2 ** 20, most: 256 * 2 ** 20 };
+export const POOL_NAME = /^[A-Za-z0-9][\w-]{0,31}$/;
+const LEAST_SEGMENTS_IN_CACHE = 2;
+const MOST_COPIES = 8;
+
+function parsed(read: (text: string) => number): z.ZodType<number, string | number> {
+  return z.union([z.string(), z.number()]).transform((value, context) => {
+    try {
+      return read(String(value));
+    } catch (error) {
+      context.addIssue(messageOf(error));
+      return z.NEVER;
+    }
+  });
+}
+
+function table<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? `"${issue.keys[0]}" is not a setting. The nearest is "${closest(issue.keys[0]!, Object.keys(shape))}".`
+        : undefined,
+  });
+}
+
+const size = parsed(parseSize);
+const duration = parsed(parseDuration);
+const share = z.number().gt(0).max(1);
+const poolName = z.string().regex(POOL_NAME, 'A pool name has up to 32 letters, digits, "-" and "_".');
+
+const configShape = table({
+  format: z.literal(STORE_FORMAT),
+  time_zone: z.string().refine(isTimeZone, 'It is not a time zone. Write it like Europe/Oslo or UTC.').prefault('UTC'),
+  cache: table({
+    size: size.prefault('10GiB'),
+    segment_size: size.prefault('16MiB'),
+    high_mark: share.prefault(0.8),
+    low_mark: share.prefault(0.6),
+  }).prefault({}),
+  archive: table({
+    copies: z.int().min(1).max(MOST_COPIES).prefault(1),
+    pools: z.array(poolName).min(1).prefault(['main']),
+    mirrors: z.array(poolName).max(MOST_COPIES).prefault([]),
+    compression: z.boolean().prefault(true),
+    key_file: z.string().optional(),
+    max_unarchived: duration.prefault('1h'),
+    longest_wait: duration.prefault('10m'),
+    follower_grace: duration.prefault('1h'),
+  }).prefault({}),
+  history: table({
+    retention: parsed((text) => (/^forever$/i.test(text) ? Infinity : parseDuration(text))).prefault('30d'),
+  }).prefault({}),
+  pools: z.record(
+    poolName,
+    table({
+      library: z.string().min(1),
+      time_scale: z.number().min(0).optional(),
+      endpoint: z.string().optional(),
+      region: z.string().optional(),
+    }),
+  ),
+  follow: table({
+    poll: duration.refine((ms) => ms >= 100, 'It must be at least 100ms.').prefault('5s'),
+    max_lag: duration.prefault('1m'),
+  }).optional(),
+  log: table({ level: z.enum(['debug', 'info', 'warn', 'error']).prefault('info') }).prefault({}),
+  metrics: table({
+    port: z.int().min(1).max(65_535).optional(),
+    host: z.string().min(1).prefault('127.0.0.1'),
+  }).prefault({}),
+});
+
+/** Sizes are in bytes and durations in milliseconds. */
+export type Config = z.output<typeof configShape>;
+/** As it is written in the file. */
+export type Settings = z.input<typeof configShape>;
+export type PoolConfig = Config['pools'][string];
+
+function disagreement({ cache, pools }: Config): string | undefined {
+  const { least, most } = SEGMENT_BYTES;
+  if (cache.segment_size < least || cache.segment_size > most) {
+    return `The segment size must be from ${formatSize(least)} to ${formatSize(most)}.`;
+  }
+  if (cache.size < LEAST_SEGMENTS_IN_CACHE * cache.segment_size) {
+    return `The cache size must be at least ${LEAST_SEGMENTS_IN_CACHE} segments of ${formatSize(cache.segment_size)}.`;
+  }
+  if (cache.low_mark >= cache.high_mark) return 'cache.low_mark must be below cache.high_mark.';
+  return Object.keys(pools).length === 0 ? 'It needs a pool, such as [pools.main].' : undefined;
+}
+
+/** `name` says where the settings are from, for messages. */
+export function checkSettings(settings: unknown, name: string): Config {
+  const { format } = settings as { format?: unknown };
+  if (typeof format === 'number' && format > STORE_FORMAT) throw new NewerFormat(name, format, STORE_FORMAT);
+  const { data, error } = configShape.safeParse(settings);
+  const problem = data
+    ? disagreement(data)
+    : [error.issues[0]!.path.join('.'), error.issues[0]!.message].filter(Boolean).join(': ');
+  if (!data || problem) throw new UsageError(`${name}: ${problem}`);
+  return data;
+}
+
+export function parseSettings(text: string, name: string): Settings {
+  try {
+    const settings = parse(text);
+    checkSettings(settings, name);
+    return settings as Settings;
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    throw new UsageError(`${name}:${error.line}:${error.column}: ${error.message.split('\n')[0]}`);
+  }
+}
+
+/** Where copies go: each to the first of `pools` that takes it, and one more to each mirror. */
+export function targetOf({ archive }: Config, wanted: { pools?: string[]; copies?: number } = {}): Target {
+  const { pools = archive.pools, copies = archive.copies } = wanted;
+  return [...Array.from({ length: copies }, () => pools), ...archive.mirrors.map((mirror) => [mirror])];
+}
+
+export function isS3(location: string): boolean {
+  return /^s3:\/\//i.test(location);
+}

@@ -1,0 +1,39 @@
+// One connection carries one call: a line of JSON in, then any number of events and one outcome out. Closing the
+// connection cancels the call.
+import { closeSync, constants, openSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { UsageError } from '../../devices/errors.js';
+import { FILES } from '../store/layout.js';
+
+export const PROTOCOL_VERSION = 1;
+export const REQUEST_LIMIT_BYTES = 64 * 2 ** 20;
+
+export type Reply = { event: unknown } | { result: unknown } | { error: string; exitCode: number };
+
+export function tooLarge(): UsageError {
+  return new UsageError(`The request is larger than the limit of ${REQUEST_LIMIT_BYTES >> 20} MiB. Name fewer paths.`);
+}
+
+/** A socket's path holds about 107 bytes, so it is reached through a descriptor of its directory. */
+export function socketAddress(store: string): { path: string; close(): void } {
+  const fd = openSync(join(store, FILES.run), constants.O_RDONLY | constants.O_DIRECTORY);
+  return { path: `/proc/self/fd/${fd}/control`, close: () => closeSync(fd) };
+}
+
+/** Leaves the stream open when its consumer stops. */
+export async function* linesOf(stream: Readable, limitBytes = Infinity): AsyncGenerator<string> {
+  let parts: Buffer[] = [];
+  let sizeBytes = 0;
+  for await (let chunk of stream.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+    while (chunk.length > 0) {
+      const end = chunk.indexOf('\n');
+      sizeBytes += end < 0 ? chunk.length : end;
+      if (sizeBytes > limitBytes) throw tooLarge();
+      parts.push(end < 0 ? chunk : chunk.subarray(0, end));
+      if (end < 0) break;
+      yield Buffer.concat(parts).toString();
+      [parts, sizeBytes, chunk] = [[], 0, chunk.subarray(end + 1)];
+    }
+  }
+}

@@ -1,0 +1,37 @@
+import type { Logger } from 'pino';
+import { Errno } from '../../devices/errors.js';
+import type { Vfs } from '../../fs/vfs.js';
+
+export const DRIVERS = ['kernel', 'fuse-native'] as const;
+export type DriverName = (typeof DRIVERS)[number];
+
+/** Options of mount(8) that are passed on to the kernel. A mount is nosuid and nodev unless it says otherwise. */
+export const MOUNT_FLAGS = ['suid', 'dev', 'noexec', 'noatime'] as const;
+export type MountFlag = (typeof MOUNT_FLAGS)[number];
+
+export interface MountOptions {
+  readonly mountpoint: string;
+  readonly source: string;
+  readonly allowOther: boolean;
+  readonly readOnly: boolean;
+  readonly flags: readonly MountFlag[];
+}
+
+export interface Driver {
+  /** Resolves when the mount is gone, whoever removed it. */
+  readonly ended: Promise<void>;
+  /** Stops serving, and closes the files that are still open. */
+  close(): void;
+}
+
+/** Resolves once the mount answers. */
+export type Mounter = (vfs: Vfs, options: MountOptions) => Promise<Driver>;
+
+const EIO = new Errno('EIO').errno;
+
+/** What a program is told of an error. One that nobody foresaw is logged. */
+export function errnoOf(error: unknown, log: Logger): number {
+  if (error instanceof Errno) return error.errno;
+  log.error({ err: error }, 'a request failed');
+  return EIO;
+}

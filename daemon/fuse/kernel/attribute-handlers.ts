@@ -1,0 +1,83 @@
+// Requests about an inode's attributes, and the file system's.
+import { Errno } from '../../../devices/errors.js';
+import { capacityOf } from '../../../fs/capacity.js';
+import { LIMITS } from '../../../fs/limits.js';
+import type { Node } from '../../../fs/node.js';
+import type { AttributeChanges } from '../../../fs/posix/attributes.js';
+import { toBuffer } from '../../../fs/text/names.js';
+import type { Context, Handlers } from './context.js';
+import { timespec, type Reply, type Request } from './wire.js';
+
+const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256, killSetId: 2048 };
+const XATTR_CONDITIONS = [undefined, 'be-new', 'exist'] as const;
+const BLOCK_BYTES = 4096;
+
+function changesOf(request: Request): AttributeChanges {
+  const valid = request.u32();
+  request.skip(12);
+  const size = request.u64();
+  request.skip(8);
+  const [atime, mtime] = [request.seconds(), request.seconds(), request.skip(8)];
+  const [atimeNs, mtimeNs] = [request.u32(), request.u32(), request.skip(4)];
+  const [mode, , uid, gid] = [request.u32(), request.skip(4), request.u32(), request.u32()];
+  const changes: AttributeChanges = { dropSetId: (valid & SET.killSetId) !== 0 };
+  if (valid & SET.mode) changes.mode = mode;
+  if (valid & SET.uid) changes.uid = uid;
+  if (valid & SET.gid) changes.gid = gid;
+  if (valid & SET.size) changes.size = size;
+  if (valid & SET.atime) changes.atime = valid & SET.atimeNow ? 'now' : timespec(atime, atimeNs);
+  if (valid & SET.mtime) changes.mtime = valid & SET.mtimeNow ? 'now' : timespec(mtime, mtimeNs);
+  return changes;
+}
+
+/** With no room the caller is asking for the size. */
+function writeSized(reply: Reply, room: number, value: Buffer): void {
+  if (room === 0) reply.u32(value.length).u32(0);
+  else if (value.length > room) throw new Errno('ERANGE');
+  else reply.bytes(value);
+}
+
+export function attributeHandlers({ vfs, nodes }: Context): Handlers {
+  const writeAttributes = (reply: Reply, node: Node): void =>
+    void reply.u64(vfs.attributeSeconds(node)).u64(0).attributes(vfs.stat(node));
+
+  return {
+    getattr: (request, reply) => writeAttributes(reply, nodes.get(request.nodeid)),
+    setattr(request, reply) {
+      const node = nodes.get(request.nodeid);
+      vfs.setAttributes(node, changesOf(request), request);
+      writeAttributes(reply, node);
+    },
+    readlink: (request, reply) => void reply.text(vfs.readlink(nodes.get(request.nodeid))),
+    getxattr(request, reply) {
+      const [room] = [request.u32(), request.skip(4)];
+      const value = vfs.getXattr(nodes.get(request.nodeid), request.name(), request);
+      if (!value) throw new Errno('ENODATA');
+      writeSized(reply, room, value);
+    },
+    listxattr(request, reply) {
+      const names = vfs.listXattrs(nodes.get(request.nodeid), request);
+      writeSized(reply, request.u32(), toBuffer(names.map((name) => `${name}\0`).join('')));
+    },
+    setxattr(request) {
+      const [size, flags, name] = [request.u32(), request.u32(), request.name()];
+      vfs.setXattr(
+        nodes.get(request.nodeid),
+        { name, value: request.bytes(size), must: XATTR_CONDITIONS[flags] },
+        request,
+      );
+    },
+    removexattr: (request) => vfs.setXattr(nodes.get(request.nodeid), { name: request.name(), value: null }, request),
+    statfs(_, reply) {
+      const { totalBytes, freeBytes, usedInodes, freeInodes } = capacityOf(vfs.fs);
+      const free = Math.floor(freeBytes / BLOCK_BYTES);
+      reply
+        .u64(Math.ceil(totalBytes / BLOCK_BYTES))
+        .u64(free)
+        .u64(free)
+        .u64(usedInodes + freeInodes)
+        .u64(freeInodes);
+      reply.u32(BLOCK_BYTES).u32(LIMITS.nameBytes).u32(BLOCK_BYTES).zeros(28);
+    },
+  };
+}

@@ -1,0 +1,138 @@
+import { closeSync, write } from 'node:fs';
+import { constants } from 'node:os';
+import { performance } from 'node:perf_hooks';
+import { promisify } from 'node:util';
+import { codeOf, messageOf } from '../../../devices/errors.js';
+import { lastErrno, sys, watchReadable, type Watch } from '../../../devices/libc.js';
+import type { Staleness } from '../../../fs/file-system.js';
+import type { Vfs } from '../../../fs/vfs.js';
+import { deferred, Turns } from '../../../hsm/waiting.js';
+import { errnoOf, type Driver, type MountOptions } from '../driver.js';
+import { attach, setReadAhead } from './attach.js';
+import { Session } from './session.js';
+import { MAX_TRANSFER_BYTES, OPCODES, Reply, Request } from './wire.js';
+
+const { EAGAIN, EINTR, ENOENT } = constants.errno;
+const NOTIFY = { inode: 2, entry: 3 };
+/** The kernel refuses to deliver into less room than its largest request. */
+const REQUEST_BYTES = MAX_TRANSFER_BYTES + 4096;
+const ARENA_BYTES = 3 * REQUEST_BYTES;
+/** A program's next request usually comes sooner than a sleeping daemon would wake. */
+const SPIN_MS = 0.06;
+const TURN_MS = 1;
+
+const writeAsync = promisify(write);
+
+/** Reads requests from /dev/fuse on the main thread, and writes replies and notifications. */
+class Channel implements Driver {
+  readonly session: Session;
+  readonly #ended = deferred();
+  readonly #notifications = new Turns();
+  #watch: Watch | undefined;
+  // Written data stays where it was received until the log has it, so the next request goes after it.
+  #arena = Buffer.allocUnsafeSlow(ARENA_BYTES);
+  #view = new DataView(this.#arena.buffer);
+  #free = this.#arena;
+
+  constructor(
+    private readonly fd: number,
+    private readonly vfs: Vfs,
+  ) {
+    this.session = new Session(vfs, {
+      send: (bytes, length) => this.#send(bytes, length),
+      dropPages: (nodeid, offset, length) =>
+        this.#notify(NOTIFY.inode, new Reply(24).u64(nodeid).u64(offset).u64(length)),
+    });
+    this.#watch = watchReadable(fd, () => this.#serve());
+  }
+
+  get ended(): Promise<void> {
+    return this.#ended.promise;
+  }
+
+  async invalidate({ names, inodes }: Staleness): Promise<void> {
+    for (const { dir, name } of names) {
+      const message = new Reply(17 + name.length).u64(dir).u32(name.length).u32(0).text(`${name}\0`);
+      await this.#notifications.take(() => this.#notify(NOTIFY.entry, message));
+    }
+    for (const ino of inodes) {
+      await this.#notifications.take(() => this.#notify(NOTIFY.inode, new Reply(24).u64(ino).zeros(16)));
+    }
+  }
+
+  close(): void {
+    this.#stop();
+    this.session.close();
+  }
+
+  #stop(): void {
+    if (!this.#watch) return;
+    this.#watch.close();
+    this.#watch = undefined;
+    closeSync(this.fd);
+    this.#ended.resolve();
+  }
+
+  #serve(): void {
+    const turnEnd = performance.now() + TURN_MS;
+    for (let spinEnd = 0; this.#watch;) {
+      const length = sys.read(this.fd, this.#free, REQUEST_BYTES);
+      if (length < 0) {
+        const errno = lastErrno();
+        if (errno !== EAGAIN && errno !== EINTR && errno !== ENOENT) return this.#stop();
+        if (performance.now() > spinEnd) return;
+      } else {
+        const answered = this.#take(length);
+        const now = performance.now();
+        if (!answered || now > turnEnd) return;
+        spinEnd = now + SPIN_MS;
+      }
+    }
+  }
+
+  #take(length: number): boolean {
+    const { writes, hsm, options } = this.vfs.fs;
+    const start = this.#free.byteOffset;
+    let answered = true;
+    let end = start;
+    try {
+      const request = new Request(this.#arena, start, start + length, this.#view);
+      if (request.opcode === OPCODES.write) end += length;
+      answered = this.session.handle(request);
+      writes.settleRipe();
+    } catch (error) {
+      errnoOf(error, options.log);
+    }
+    const held = writes.sizeBytes + hsm.journal.writer.pendingBytes > 0;
+    if (end > start && (!answered || (held && end + REQUEST_BYTES > ARENA_BYTES))) {
+      this.#free = this.#arena = Buffer.allocUnsafeSlow(ARENA_BYTES);
+      this.#view = new DataView(this.#arena.buffer);
+    } else if (!held) this.#free = this.#arena;
+    else if (end > start) this.#free = this.#arena.subarray(end);
+    return answered;
+  }
+
+  // ENOENT means that the request was given up, and ENODEV that the mount is gone; the next read finds that out.
+  #send(bytes: Buffer, length: number): void {
+    if (!this.#watch || sys.write(this.fd, bytes, length) >= 0) return;
+    const errno = lastErrno();
+    if (errno !== ENOENT) this.vfs.fs.options.log.warn({ errno }, 'the kernel refused a reply');
+  }
+
+  // The kernel may need an answer from this daemon before it can take a notification, so another thread writes it.
+  async #notify(kind: number, message: Reply): Promise<void> {
+    if (!this.#watch) return;
+    await writeAsync(this.fd, message.buffer, 0, message.seal(0, kind)).catch((error: unknown) => {
+      if (codeOf(error) !== 'ENOENT')
+        this.vfs.fs.options.log.warn({ cause: messageOf(error) }, 'cannot notify the kernel');
+    });
+  }
+}
+
+export async function mountKernel(vfs: Vfs, options: MountOptions): Promise<Driver> {
+  const channel = new Channel(attach(options), vfs);
+  vfs.fs.invalidate = (stale) => channel.invalidate(stale);
+  await channel.session.initialised.promise;
+  setReadAhead(options.mountpoint, MAX_TRANSFER_BYTES);
+  return channel;
+}

@@ -1,0 +1,119 @@
+// Requests about open files.
+import { constants } from 'node:fs';
+import { Errno } from '../../../devices/errors.js';
+import type { FileHandle, WriteOptions } from '../../../fs/file-handle.js';
+import type { Context, Handler, Handlers } from './context.js';
+import { writeEntry } from './name-handlers.js';
+import { Handles } from './nodes.js';
+import { MAX_TRANSFER_BYTES, OUT_HEADER_BYTES, type Reply, type Request } from './wire.js';
+
+const OPENED = { directIo: 1, keepCache: 2 };
+const [OPEN_KILL_SET_ID, WRITE_KILL_SET_ID] = [1, 4];
+const FALLOCATE = { keepSize: 1, punchHole: 2, zeroRange: 16 };
+const SEEKS: Readonly<Record<number, 'data' | 'hole'>> = { 3: 'data', 4: 'hole' };
+
+interface OpenFile {
+  readonly handle: FileHandle;
+  readonly nodeid: number;
+  /** It bypasses the page cache, which another handle may have filled. */
+  exposed: boolean;
+}
+
+export function fileHandlers(context: Context): { handlers: Handlers; closeAll: () => void } {
+  const { vfs, nodes } = context;
+  const files = new Handles<OpenFile>();
+  const bypassing = new Map<number, OpenFile>();
+  const handleOf = (request: Request): FileHandle => files.require(request.u64()).handle;
+  const byUser = ({ uid }: Request): WriteOptions => ({ uid, dropSetId: uid !== 0 });
+
+  // A file that is only being filled bypasses the page cache, which spares a copy and a request for each file.
+  const writeOpened = (reply: Reply, handle: FileHandle, nodeid: number, flags: number): void => {
+    const file = { handle, nodeid, exposed: false };
+    const other = bypassing.get(nodeid);
+    if (other) other.exposed = true;
+    const direct = (flags & constants.O_WRONLY) !== 0 && !handle.shared && vfs.stat(handle.node).size === 0;
+    if (direct) bypassing.set(nodeid, file);
+    const released = vfs.fs.openFiles.released.delete(handle.node.ino);
+    reply
+      .u64(files.add(file))
+      .u32(direct ? OPENED.directIo : released ? 0 : OPENED.keepCache)
+      .u32(0);
+  };
+
+  const create =
+    (named: boolean): Handler =>
+    (request, reply) => {
+      const [flags, mode, , name] = [request.u32(), request.u32(), request.skip(8), request.name()];
+      const dir = nodes.get(request.nodeid);
+      const handle = vfs.create(dir, named ? name : undefined, mode, flags, request);
+      const found = { node: handle.node, validSeconds: vfs.entrySeconds(dir) };
+      writeOpened(reply, handle, writeEntry(context, reply, request.nodeid, name, found), flags);
+    };
+
+  const handlers: Handlers = {
+    create: create(true),
+    tmpfile: create(false),
+    open(request, reply) {
+      const [flags, extra] = [request.u32(), request.u32()];
+      const handle = vfs.open(nodes.get(request.nodeid), flags, request, (extra & OPEN_KILL_SET_ID) !== 0);
+      writeOpened(reply, handle, request.nodeid, flags);
+    },
+    read(request, reply) {
+      const [handle, offset, size] = [handleOf(request), request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
+      const into = reply.buffer.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size);
+      const result = handle.read(offset, into);
+      if (typeof result !== 'number')
+        return result.then((count) => (later) => void later.bytes(into.subarray(0, count)));
+      reply.length += result;
+      return undefined;
+    },
+    write(request, reply) {
+      const [file, offset, size, flags] = [files.require(request.u64()), request.u64(), request.u32(), request.u32()];
+      request.skip(16);
+      const dropSetId = (flags & WRITE_KILL_SET_ID) !== 0;
+      const signal = (): AbortSignal => context.signalOf(request);
+      const result = file.handle.write(offset, request.bytes(size), { uid: request.uid, dropSetId, signal });
+      if (typeof result === 'number' && !file.exposed) return void reply.u32(result).u32(0);
+      return Promise.resolve(result).then(async (count) => {
+        if (file.exposed) await context.dropPages(file.nodeid, offset, count);
+        return (later) => void later.u32(count).u32(0);
+      });
+    },
+    fsync: (request) => vfs.fsync(handleOf(request), context.isAlone()),
+    release(request) {
+      const id = request.u64();
+      const file = files.require(id);
+      files.delete(id);
+      if (bypassing.get(file.nodeid) === file) bypassing.delete(file.nodeid);
+      file.handle.close();
+    },
+    fallocate(request) {
+      const [handle, start, length, mode] = [handleOf(request), request.u64(), request.u64(), request.u32()];
+      const { keepSize, punchHole, zeroRange } = FALLOCATE;
+      if (mode & ~(keepSize | punchHole | zeroRange)) throw new Errno('EOPNOTSUPP');
+      const zero = (mode & (punchHole | zeroRange)) !== 0;
+      handle.allocate({ start, length, keepSize: (mode & keepSize) !== 0, zero }, byUser(request));
+    },
+    lseek(request, reply) {
+      const [handle, offset, wanted] = [handleOf(request), request.u64(), SEEKS[request.u32()]];
+      if (!wanted) throw new Errno('EINVAL');
+      reply.u64(handle.seek(offset, wanted));
+    },
+    copyFileRange(request, reply) {
+      const [source, from, , target, to] = [
+        handleOf(request),
+        request.u64(),
+        request.skip(8),
+        handleOf(request),
+        request.u64(),
+      ];
+      reply.u32(target.copyFrom(source, from, to, request.u64(), byUser(request))).u32(0);
+    },
+  };
+
+  const closeAll = (): void => {
+    for (const { handle } of files.values()) handle.close();
+    files.clear();
+  };
+  return { handlers, closeAll };
+}

@@ -1,0 +1,56 @@
+import { readFileSync } from 'node:fs';
+import { constants } from 'node:os';
+import type { Cancel, Clock } from '../../../devices/clock.js';
+import { Errno } from '../../../devices/errors.js';
+
+const { SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT } = constants.signals;
+const ENDING = [SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT].reduce((mask, signal) => mask | (1 << (signal - 1)), 0);
+const RECHECK_MS = 100;
+
+/** True also for a process that cannot be seen. */
+function isToldToEnd(pid: number): boolean {
+  try {
+    const status = readFileSync(`/proc/${pid}/status`, 'latin1');
+    const mask = (name: string): number => parseInt(new RegExp(`^${name}:.*(.{8})$`, 'm').exec(status)![1]!, 16);
+    return ((mask('SigPnd') | mask('ShdPnd')) & ~mask('SigBlk') & ENDING) !== 0;
+  } catch {
+    return true;
+  }
+}
+
+/**
+ * The requests that are waiting. The kernel reports any signal, once. Programs expect no EINTR from a disk, so only a
+ * signal that asks the process to end stops a wait, and after any other the process is watched for one.
+ */
+export class Waits {
+  readonly #waiting = new Map<number, { pid: number; abort: AbortController; timer?: Cancel }>();
+
+  constructor(private readonly clock: Clock) {}
+
+  get size(): number {
+    return this.#waiting.size;
+  }
+
+  signalOf({ unique, pid }: { unique: number; pid: number }): AbortSignal {
+    const wait = this.#waiting.get(unique) ?? { pid, abort: new AbortController() };
+    this.#waiting.set(unique, wait);
+    return wait.abort.signal;
+  }
+
+  interrupt(unique: number): void {
+    const wait = this.#waiting.get(unique);
+    if (!wait) return;
+    wait.timer?.();
+    if (isToldToEnd(wait.pid)) wait.abort.abort(new Errno('EINTR'));
+    else wait.timer = this.clock.after(RECHECK_MS, () => this.interrupt(unique));
+  }
+
+  end(unique: number): void {
+    this.#waiting.get(unique)?.timer?.();
+    this.#waiting.delete(unique);
+  }
+
+  abortAll(): void {
+    for (const { abort } of this.#waiting.values()) abort.abort(new Errno('EIO'));
+  }
+}

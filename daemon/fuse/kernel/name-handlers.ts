@@ -1,0 +1,122 @@
+// Requests about names and directories.
+import { Errno } from '../../../devices/errors.js';
+import type { DirectoryStream } from '../../../fs/directory-stream.js';
+import { S_IFDIR, S_IFLNK, S_IFMT } from '../../../fs/inode.js';
+import type { Found, Listed, Node } from '../../../fs/node.js';
+import type { NewNode, RenameMode } from '../../../fs/posix/namespace.js';
+import type { Bytes } from '../../../fs/text/names.js';
+import type { Context, Handler, Handlers } from './context.js';
+import { Handles } from './nodes.js';
+import { ENTRY_BYTES, MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
+
+const RENAME_MODES: readonly RenameMode[] = ['replace', 'no-replace', 'exchange'];
+const DIRENT_BYTES = 24;
+const DOTS = 2;
+
+export function writeEntry({ vfs, nodes }: Context, reply: Reply, parent: number, name: Bytes, found: Found): number {
+  const stat = vfs.stat(found.node);
+  const nodeid = nodes.remember(found.node, stat.mode, parent, name);
+  reply.entry(nodeid, found.validSeconds, vfs.attributeSeconds(found.node), stat);
+  return nodeid;
+}
+
+export function nameHandlers(context: Context): Handlers {
+  const { vfs, nodes } = context;
+  const streams = new Handles<DirectoryStream>();
+
+  const make = (request: Request, reply: Reply, name: Bytes, what: NewNode): void => {
+    const dir = nodes.get(request.nodeid);
+    const node = vfs.make(dir, name, what, request);
+    writeEntry(context, reply, request.nodeid, name, { node, validSeconds: vfs.entrySeconds(dir) });
+  };
+
+  const rename = (request: Request, to: number, mode: RenameMode | undefined): void => {
+    if (!mode) throw new Errno('EINVAL');
+    const [name, newName] = [request.name(), request.name()];
+    vfs.rename(nodes.get(request.nodeid), name, nodes.get(to), newName, mode, request);
+  };
+
+  const entryAt = (dir: Node, stream: DirectoryStream, position: number): Listed | undefined => {
+    if (position >= DOTS) return stream.at(position - DOTS);
+    return position === 0 ? { name: '.', node: dir } : { name: '..', node: vfs.parentOf(dir) };
+  };
+
+  const list =
+    (plus: boolean): Handler =>
+    (request, reply) => {
+      const stream = streams.require(request.u64());
+      const [start, room] = [request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
+      const dir = nodes.get(request.nodeid);
+      const seconds = vfs.entrySeconds(dir);
+      for (let position = start; ; position++) {
+        const entry = entryAt(dir, stream, position);
+        if (!entry) return;
+        const { name, node } = entry;
+        const padding = -name.length & 7;
+        if (reply.payloadBytes + (plus ? ENTRY_BYTES : 0) + DIRENT_BYTES + name.length + padding > room) return;
+        const stat = vfs.stat(node);
+        if (plus && position >= DOTS && seconds > 0) {
+          reply.entry(nodes.remember(node, stat.mode, request.nodeid, name), seconds, vfs.attributeSeconds(node), stat);
+        } else if (plus) reply.zeros(ENTRY_BYTES);
+        reply
+          .u64(stat.ino)
+          .u64(position + 1)
+          .u32(name.length)
+          .u32((stat.mode & S_IFMT) >> 12);
+        reply.text(name).zeros(padding);
+      }
+    };
+
+  return {
+    lookup(request, reply) {
+      const dir = nodes.get(request.nodeid);
+      const name = request.name();
+      const answer = (into: Reply, found: Found | undefined): void => {
+        if (found) writeEntry(context, into, request.nodeid, name, found);
+        else into.entry(0, vfs.entrySeconds(dir), 0, undefined);
+      };
+      const result = vfs.lookup(dir, name, request);
+      return result instanceof Promise
+        ? result.then((found) => (later) => answer(later, found))
+        : answer(reply, result);
+    },
+    forget: (request) => nodes.forget(request.nodeid, request.u64()),
+    batchForget(request) {
+      const count = request.u32();
+      request.skip(4);
+      for (let done = 0; done < count; done++) nodes.forget(request.u64(), request.u64());
+    },
+    symlink: (request, reply) =>
+      make(request, reply, request.name(), { mode: S_IFLNK | 0o777, target: request.name() }),
+    mknod(request, reply) {
+      const [mode, rdev] = [request.u32(), request.u32()];
+      request.skip(8);
+      make(request, reply, request.name(), { mode, rdev });
+    },
+    mkdir(request, reply) {
+      const mode = S_IFDIR | (request.u32() & 0o7777);
+      request.skip(4);
+      make(request, reply, request.name(), { mode });
+    },
+    link(request, reply) {
+      const [node, dir, name] = [nodes.get(request.u64()), nodes.get(request.nodeid), request.name()];
+      vfs.link(node, dir, name, request);
+      writeEntry(context, reply, request.nodeid, name, { node, validSeconds: vfs.entrySeconds(dir) });
+    },
+    unlink: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), false, request),
+    rmdir: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), true, request),
+    rename: (request) => rename(request, request.u64(), 'replace'),
+    rename2: (request) => rename(request, request.u64(), RENAME_MODES[request.u64() % 2 ** 32]),
+    opendir(request, reply) {
+      const answer = (into: Reply, stream: DirectoryStream): void => void into.u64(streams.add(stream)).u64(0);
+      const result = vfs.openDirectory(nodes.get(request.nodeid), request);
+      return result instanceof Promise
+        ? result.then((stream) => (later) => answer(later, stream))
+        : answer(reply, result);
+    },
+    readdir: list(false),
+    readdirplus: list(true),
+    releasedir: (request) => void streams.delete(request.u64()),
+    fsyncdir: () => vfs.fsync(undefined, context.isAlone()),
+  };
+}

@@ -1,0 +1,105 @@
+import { z } from 'zod';
+import { Failure, UsageError } from '../../devices/errors.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { changeLog, type Change } from '../../fs/history/change-log.js';
+import { diff, type Difference } from '../../fs/history/diff.js';
+import { prune } from '../../fs/history/prune.js';
+import { restore } from '../../fs/history/restore.js';
+import { holdings } from '../../fs/history/versions.js';
+import { display, fromText, splitPath, type Bytes } from '../../fs/text/names.js';
+import { formatTime, parseTime } from '../../fs/text/times.js';
+import { resolvePath } from '../../fs/view.js';
+import type { Progress } from '../jobs.js';
+import { bytesShape, method, uidShape, type Call } from './method.js';
+
+const time = z.string().max(1024);
+const ROWS_PER_EVENT = 500;
+
+/** A time in any spelling, or the name of a snapshot. */
+export function instantOf({ timeline }: FileSystem, text: string): number {
+  try {
+    return timeline.resolve(text);
+  } catch (error) {
+    const snapshotUs = timeline.snapshot(fromText(text));
+    if (snapshotUs === undefined) throw error;
+    return snapshotUs;
+  }
+}
+
+function requireEverExisted({ tables, timeline }: FileSystem, path: Bytes): void {
+  if (holdings(tables, splitPath(path), 0, timeline.now(), 1).length > 0) return;
+  throw new Failure(`${display(path)} does not exist, and the history that is kept knows nothing of it.`);
+}
+
+export const historyMethods = {
+  snapshotCreate: method({ name: bytesShape, at: time.optional() }, async ({ fs }, { name, at }) => {
+    const snapshot = fs.timeline.createSnapshot(name, at === undefined ? undefined : instantOf(fs, at));
+    await fs.hsm.journal.sync();
+    return snapshot;
+  }),
+
+  snapshotDelete: method({ name: bytesShape }, async ({ fs }, { name }) => {
+    fs.timeline.deleteSnapshot(name);
+    await fs.hsm.journal.sync();
+  }),
+
+  snapshotList: method({}, ({ fs }) => fs.timeline.snapshots()),
+
+  log: method(
+    { path: bytesShape, since: time.optional(), deleted: z.boolean().default(false) },
+    async ({ fs }, { path, since, deleted }, call: Call<Change[]>) => {
+      const { timeline, tables, present } = fs;
+      const nowUs = timeline.now();
+      const snapshotUs = since === undefined ? 0 : timeline.snapshot(fromText(since));
+      const sinceUs = snapshotUs ?? parseTime(since!, timeline.zone, nowUs);
+      if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
+      requireEverExisted(fs, path);
+      const isGone = (change: Change): boolean => change.kind === 'deleted' && !resolvePath(present.view, change.path);
+      for (const changes of changeLog(tables, path, sinceUs, nowUs)) {
+        await call.send(deleted ? changes.filter(isGone) : changes);
+        await fs.options.clock.breathe();
+        call.signal.throwIfAborted();
+      }
+      const { horizonUs, createdUs } = tables.counters;
+      return { prunedUntilUs: since !== undefined && sinceUs < horizonUs && horizonUs > createdUs ? horizonUs : null };
+    },
+  ),
+
+  diff: method(
+    { path: bytesShape, from: time, to: time.default('now') },
+    async ({ fs }, { path, from, to }, call: Call<Difference[]>) => {
+      const span = [instantOf(fs, from), instantOf(fs, to)] as const;
+      requireEverExisted(fs, path);
+      const holds = span.map((timeUs) => fs.timeline.hold(timeUs));
+      try {
+        const pause = (): Promise<void> => fs.options.clock.breathe().then(() => call.signal.throwIfAborted());
+        const found = await diff(fs.tables, path, span, pause);
+        for (let at = 0; at < found.length; at += ROWS_PER_EVENT) await call.send(found.slice(at, at + ROWS_PER_EVENT));
+      } finally {
+        for (const letGo of holds) letGo();
+      }
+    },
+  ),
+
+  restore: method(
+    { path: bytesShape, at: time, destination: bytesShape, force: z.boolean(), uid: uidShape },
+    ({ fs }, { at, ...request }) => restore(fs, { ...request, timeUs: instantOf(fs, at) }),
+  ),
+
+  prune: method(
+    { before: time.optional(), wait: z.boolean().default(true) },
+    (service, { before, wait }, call: Call<Progress>) => {
+      const { fs, config, jobs } = service;
+      const { timeline, hsm } = fs;
+      const nowUs = timeline.now();
+      const beforeUs =
+        before === undefined ? nowUs - config.history.retention * 1000 : parseTime(before, timeline.zone, nowUs);
+      if (beforeUs > nowUs) throw new UsageError(`${before} is in the future.`);
+      return jobs.run({ action: 'prune', subject: '.', wait }, call, async ({ signal }) => {
+        const inodes = await prune(fs, Math.max(0, beforeUs), signal);
+        await hsm.journal.sync();
+        return { inodes, oldest: formatTime(timeline.horizonUs) };
+      });
+    },
+  ),
+};

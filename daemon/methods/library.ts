@@ -1,0 +1,142 @@
+import { z } from 'zod';
+import { Failure, UsageError } from '../../devices/errors.js';
+import { Robot } from '../../devices/robot/robot.js';
+import { display } from '../../fs/text/names.js';
+import { pathsOf } from '../../fs/view.js';
+import { estimateTransfers } from '../../hsm/archive/estimate.js';
+import { planRepack, repack, requireKnown } from '../../hsm/archive/repack.js';
+import { planVerify, verify } from '../../hsm/archive/verify.js';
+import type { Copy } from '../../hsm/archive/archive-map.js';
+import type { Hsm } from '../../hsm/hsm.js';
+import { POOL_NAME } from '../config.js';
+import type { Progress } from '../jobs.js';
+import { cartridgeRows, driveRows } from '../status.js';
+import { method, type Call, type Service } from './method.js';
+
+const labels = z.array(z.string().max(64));
+const wait = z.boolean().default(true);
+const NAMED_FILES = 1000;
+
+function robotsOf({ fs }: Service): Robot[] {
+  const robots = fs.options.devices.flatMap(({ library }) => (library instanceof Robot ? [library] : []));
+  if (robots.length === 0) throw new UsageError('This store has no tape robot, only S3.');
+  return robots;
+}
+
+function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
+  requireKnown(hsm, [label]);
+  const library = hsm.cartridges.find(label)?.device.library;
+  if (library instanceof Robot) return library;
+  throw new Failure(`Cartridge ${label} is in no tape robot. Put its file back in the library's directory.`);
+}
+
+async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise<void> {
+  const devices = fs.options.devices.filter(({ library }) => robots.includes(library as Robot));
+  await fs.hsm.cartridges.refresh(devices);
+  for (const { scheduler } of devices) scheduler.recheck();
+}
+
+function readingCost(hsm: Hsm, copies: readonly Copy[]): { bytes: number; tapes: readonly string[]; seconds: number } {
+  const transfers = copies.map((copy) => ({ ...copy, lengthBytes: hsm.map.segment(copy.segment)!.length }));
+  return {
+    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
+    ...estimateTransfers(hsm, transfers),
+  };
+}
+
+const faultShape = z.discriminatedUnion('kind', [
+  z.object({ kind: z.literal('bad-block'), label: z.string(), position: z.int().min(0).optional() }),
+  z.object({ kind: z.literal('dead-drive'), drive: z.int().min(0) }),
+  z.object({ kind: z.literal('lost-cartridge'), label: z.string() }),
+  z.object({ kind: z.literal('early-end'), label: z.string(), atBytes: z.int().min(0) }),
+  z.object({ kind: z.literal('clear') }),
+]);
+
+export const libraryMethods = {
+  libraryStatus: method({}, async (service) => {
+    const { hsm, options } = service.fs;
+    const robots = options.devices.flatMap(({ library }) => (library instanceof Robot ? [library] : []));
+    await takeInventory(service, robots);
+    return { paused: robots.some((robot) => robot.paused), drives: driveRows(hsm), cartridges: cartridgeRows(hsm) };
+  }),
+
+  libraryPause: method({ paused: z.boolean() }, (service, { paused }) => {
+    for (const robot of robotsOf(service)) robot[paused ? 'pause' : 'resume']();
+  }),
+
+  libraryAdd: method(
+    { count: z.int().min(1), pool: z.string().regex(POOL_NAME).optional(), tapeBytes: z.int().min(1).optional() },
+    async (service, { count, pool = service.config.archive.pools[0]!, tapeBytes }) => {
+      const { hsm, options } = service.fs;
+      hsm.journal.assertWritable();
+      const robots = robotsOf(service);
+      if (hsm.cartridges.all().some((some) => some.pool === pool && some.device.library.randomAccess)) {
+        throw new UsageError(`Pool ${pool} is in S3, which needs no cartridges. Name another with --pool.`);
+      }
+      if (tapeBytes !== undefined && tapeBytes < 2 * options.segmentBytes) {
+        throw new UsageError('--tape-size must be at least two segments.');
+      }
+      const robot = robots.find((some) => some.cartridges().some((cartridge) => cartridge.pool === pool)) ?? robots[0]!;
+      const added = await robot.add({ count, pool, tapeBytes });
+      await takeInventory(service, [robot]);
+      return { pool, added };
+    },
+  ),
+
+  libraryMove: method({ labels, exported: z.boolean() }, async (service, { labels, exported }) => {
+    await takeInventory(service, robotsOf(service));
+    const robots = labels.map((label) => robotHolding(service, label));
+    labels.forEach((label, index) => robots[index]![exported ? 'export' : 'import'](label));
+    await takeInventory(service, robots);
+  }),
+
+  libraryFault: method({ fault: faultShape }, async (service, { fault }) => {
+    const all = robotsOf(service);
+    const robots = 'label' in fault ? [robotHolding(service, fault.label)] : 'drive' in fault ? all.slice(0, 1) : all;
+    for (const robot of robots) robot.inject(fault);
+    await takeInventory(service, robots);
+  }),
+
+  planRepack: method({ labels }, ({ fs: { hsm } }, { labels }) => {
+    const steps = planRepack(hsm, labels);
+    const { seconds } = readingCost(
+      hsm,
+      steps.flatMap(({ label }) => hsm.map.copiesOn(label)),
+    );
+    return { steps, seconds };
+  }),
+
+  repack: method({ labels, wait }, ({ fs: { hsm }, jobs }, { labels, wait }, call: Call<Progress>) => {
+    hsm.journal.assertWritable();
+    requireKnown(hsm, labels);
+    return jobs.run(
+      { action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait },
+      call,
+      async (running) => {
+        await hsm.cartridges.survey();
+        const plan = planRepack(hsm, labels);
+        running.setTotal(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
+        return repack(hsm, plan, running);
+      },
+    );
+  }),
+
+  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }) => readingCost(hsm, planVerify(hsm, labels).copies)),
+
+  verify: method({ labels, wait }, ({ fs, jobs }, { labels, wait }, call: Call<Progress>) => {
+    const { bytes } = readingCost(fs.hsm, planVerify(fs.hsm, labels).copies);
+    return jobs.run(
+      { action: 'verify', subject: labels.join(' ') || 'all cartridges', wait },
+      call,
+      async (running) => {
+        running.setTotal(bytes);
+        const { lostSlices, ...found } = await verify(fs.hsm, labels, running);
+        const inos = new Set(lostSlices.flatMap((slice) => fs.advisor.currentUsers(slice)));
+        const lostFiles = [...inos].slice(0, NAMED_FILES).flatMap((ino) => pathsOf(fs.present.view, ino));
+        for (const path of lostFiles)
+          fs.options.log.error({ path: display(path) }, 'a file has data with no good copy');
+        return { ...found, lostSlices: lostSlices.length, lostFiles };
+      },
+    );
+  }),
+};

@@ -1,0 +1,54 @@
+import { z } from 'zod';
+import type { FileSystem } from '../../fs/file-system.js';
+import type { Config } from '../config.js';
+import type { Jobs } from '../jobs.js';
+
+/** The part of a running daemon that a simulation lacks. */
+export interface Mounted {
+  readonly store: string;
+  readonly mountpoint: string;
+  readonly driver: string;
+  readonly stopping: boolean;
+  /** For a follower: for how long it may have missed changes in the archive. */
+  lagSeconds(): number | undefined;
+  /** Resolves once the store is closed. Rejects, and goes on serving, if the mount is busy and not `force`. */
+  unmount(force: boolean): Promise<void>;
+}
+
+/** What methods work on. */
+export interface Service {
+  readonly fs: FileSystem;
+  readonly config: Config;
+  readonly jobs: Jobs;
+  /** Things that need an admin's attention, by who noticed them. `status` shows them. */
+  readonly notices: Map<string, string>;
+  readonly mounted?: Mounted;
+}
+
+export interface Call<Event> {
+  /** Aborted when the caller has gone. */
+  readonly signal: AbortSignal;
+  /** Resolves when the caller can take more. */
+  readonly send: (event: Event) => Promise<void>;
+}
+
+export interface Method<Shape extends z.ZodType, Result, Event> {
+  readonly params: Shape;
+  run(service: Service, params: z.output<Shape>, call: Call<Event>): Result | Promise<Result>;
+}
+
+/** Results and events travel as JSON. A method with events annotates its `call` parameter. */
+export function method<Fields extends z.ZodRawShape, Result, Event = never>(
+  fields: Fields,
+  run: Method<z.ZodObject<Fields>, Result, Event>['run'],
+): Method<z.ZodObject<Fields>, Result, Event> {
+  return { params: z.object(fields), run };
+}
+
+/** A name, or a path relative to the mount's root, with one character for each byte. */
+export const bytesShape = z
+  .string()
+  .max(65_536)
+  .refine((text) => !text.includes('\0') && !/[\u0100-\uffff]/.test(text), 'It is not a string of bytes.');
+
+export const uidShape = z.int().min(0).max(0xffff_ffff);

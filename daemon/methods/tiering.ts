@@ -1,0 +1,107 @@
+import { z } from 'zod';
+import { UsageError } from '../../devices/errors.js';
+import { display, type Bytes } from '../../fs/text/names.js';
+import { formatTime } from '../../fs/text/times.js';
+import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
+import { isPinned } from '../../fs/tiering/pins.js';
+import { select, type Refusal } from '../../fs/tiering/selection.js';
+import { stateOf, type State } from '../../fs/tiering/state.js';
+import { isOnline } from '../../hsm/archive/cartridges.js';
+import { estimateWriting } from '../../hsm/archive/estimate.js';
+import { targetOf } from '../config.js';
+import type { Progress } from '../jobs.js';
+import { bytesShape, method, type Call, type Service } from './method.js';
+
+export interface StateRow {
+  readonly path: Bytes;
+  /** The index of the named path that led here. */
+  readonly origin: number;
+  readonly state: State;
+  readonly size_bytes: number;
+  readonly online_bytes: number;
+  readonly copies: number;
+  readonly pinned: boolean;
+  readonly tapes: readonly string[];
+  /** Those of `tapes` that are exported. */
+  readonly offline_tapes: readonly string[];
+}
+
+const ROWS_PER_EVENT = 500;
+
+const moveFields = {
+  action: z.enum(MOVE_ACTIONS),
+  paths: z.array(bytesShape),
+  range: z.tuple([z.int().min(0), z.int().min(0)]).optional(),
+  inOrder: z.boolean().default(false),
+  pools: z.array(z.string()).min(1).optional(),
+  copies: z.int().min(1).max(8).optional(),
+};
+
+function moveOf({ fs, config }: Service, params: z.output<z.ZodObject<typeof moveFields>>): Move {
+  const known = new Set([...Object.keys(config.pools), ...fs.hsm.cartridges.all().map(({ pool }) => pool)]);
+  if (params.pools?.every((pool) => !known.has(pool))) {
+    throw new UsageError(`There is no pool ${params.pools.join(' or ')}. The pools are: ${[...known].join(', ')}.`);
+  }
+  return new Move(fs, { ...params, target: targetOf(config, params) } satisfies MoveRequest);
+}
+
+export const tieringMethods = {
+  state: method({ paths: z.array(bytesShape) }, async ({ fs }, { paths }, call: Call<StateRow[]>) => {
+    const failures: Refusal[] = [];
+    const rows: StateRow[] = [];
+    const offline = new Set(fs.hsm.cartridges.all().flatMap((some) => (isOnline(some) ? [] : [some.label])));
+    for await (const { path, origin, tree, inode } of select(fs, paths, (some) => failures.push(some), call.signal)) {
+      const { state, onlineBytes, copies, cartridges: tapes } = stateOf(fs.locations, tree.view, inode);
+      const pinned = tree === fs.present && isPinned(fs, inode.ino);
+      const sizes = { size_bytes: inode.size, online_bytes: onlineBytes };
+      rows.push({
+        path,
+        origin,
+        state,
+        ...sizes,
+        copies,
+        pinned,
+        tapes,
+        offline_tapes: tapes.filter((tape) => offline.has(tape)),
+      });
+      if (rows.length === ROWS_PER_EVENT) await call.send(rows.splice(0));
+    }
+    await call.send(rows);
+    return { failures };
+  }),
+
+  planMove: method(moveFields, (service, params, { signal }) => moveOf(service, params).plan(signal)),
+
+  move: method({ ...moveFields, wait: z.boolean().default(true) }, (service, params, call: Call<Progress>) => {
+    const { action, paths, wait } = params;
+    const move = moveOf(service, params);
+    const subject = (display(paths[0] ?? '') || '.') + (paths.length > 1 ? ` and ${paths.length - 1} more` : '');
+    return service.jobs.run({ action, subject, wait }, call, (running) => move.run(running));
+  }),
+
+  planSync: method({}, ({ fs: { hsm, writes } }) => {
+    writes.settle();
+    const bytes = hsm.files.unarchivedBytes;
+    return { bytes, ...estimateWriting(hsm, bytes + hsm.journal.outbox.sizeBytes, hsm.options.target) };
+  }),
+
+  sync: method({ wait: z.boolean().default(true) }, ({ fs: { hsm }, jobs }, { wait }, call: Call<Progress>) =>
+    jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
+      const bytes = hsm.files.unarchivedBytes;
+      running.setTotal(bytes);
+      await hsm.archive.sync(running);
+      return { bytes, archived_through: formatTime(hsm.shipper.archivedThroughUs) };
+    }),
+  ),
+
+  queue: method({}, ({ fs, jobs }) => ({
+    jobs: jobs.list(),
+    requests: fs.options.devices.flatMap(({ scheduler }) =>
+      scheduler.waiting().map(({ label, kind, position = null, waitedSeconds, running }) => {
+        return { tape: label, kind, position, waited_seconds: waitedSeconds, running };
+      }),
+    ),
+  })),
+
+  cancel: method({ job: z.int() }, ({ jobs }, { job }) => jobs.cancel(job)),
+};

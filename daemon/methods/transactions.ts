@@ -1,0 +1,35 @@
+import { z } from 'zod';
+import { formatTime } from '../../fs/text/times.js';
+import { deferred } from '../../hsm/waiting.js';
+import { method, uidShape, type Call } from './method.js';
+
+const id = z.string().max(64);
+
+export const transactionMethods = {
+  txnBegin: method({ uid: uidShape, idleMs: z.number().positive() }, ({ fs }, { uid, idleMs }) => ({
+    id: fs.transactions.begin(uid, idleMs).id,
+  })),
+
+  /** Its one event is the id of a transaction that is aborted, if still open, when the caller goes. */
+  txnHold: method({ uid: uidShape }, async ({ fs }, { uid }, call: Call<string>) => {
+    const transaction = fs.transactions.begin(uid, undefined);
+    const gone = deferred();
+    call.signal.addEventListener('abort', () => gone.resolve());
+    await call.send(transaction.id);
+    if (!call.signal.aborted) await gone.promise;
+    if (fs.transactions.find(transaction.id)) fs.transactions.abort(transaction.id);
+  }),
+
+  txnCommit: method({ id }, async ({ fs }, { id }) => ({ time: formatTime(await fs.transactions.commit(id)) })),
+
+  txnAbort: method({ id }, ({ fs }, { id }) => fs.transactions.abort(id)),
+
+  txnList: method({}, ({ fs }) =>
+    fs.transactions.list().map(({ id, owner, startedUs, expiresUs }) => ({
+      id,
+      uid: owner,
+      started: formatTime(startedUs),
+      expires: expiresUs === undefined ? null : formatTime(Math.floor(expiresUs)),
+    })),
+  ),
+};

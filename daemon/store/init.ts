@@ -1,0 +1,116 @@
+import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { RealDirectory } from '../../devices/directory.js';
+import { Failure, UsageError } from '../../devices/errors.js';
+import { DEFAULT_PRESET, PRESETS, type PresetName } from '../../devices/robot/presets.js';
+import { Robot } from '../../devices/robot/robot.js';
+import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { rebuild } from '../../fs/rebuild.js';
+import { formatSize } from '../../fs/text/units.js';
+import { newIdentity, writeIdentity } from '../../hsm/identity.js';
+import { checkSettings, isS3, STORE_FORMAT, type Config, type Settings } from '../config.js';
+import { configText } from './config-text.js';
+import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
+import { FILES } from './layout.js';
+
+export interface InitFlags extends StoreFlags {
+  readonly segmentSize?: number;
+  readonly library?: string;
+  readonly follow?: string;
+  readonly preset?: PresetName;
+  readonly drives?: number;
+  readonly tapes?: number;
+  readonly tapeSize?: number;
+  readonly copies?: number;
+  readonly retention?: string;
+  readonly timeZone?: string;
+}
+
+const DEFAULT_CACHE_BYTES = 10 * 2 ** 30;
+const LEFT_BY_MKFS = 'lost+found';
+
+function contentsOf(directory: string): string[] {
+  if (!existsSync(directory)) return [];
+  if (!statSync(directory).isDirectory()) throw new UsageError(`${directory} is not a directory.`);
+  return readdirSync(directory).filter((name) => name !== LEFT_BY_MKFS);
+}
+
+function settingsOf(store: string, location: string, flags: InitFlags): Settings {
+  const preset = PRESETS[flags.preset ?? DEFAULT_PRESET];
+  const { cacheSize = DEFAULT_CACHE_BYTES, tapeSize = preset.tapeBytes, tapes = preset.tapes, copies = 1 } = flags;
+  const { segmentSize = segmentWithin(Math.min(cacheSize / 8, tapeSize / 4)) } = flags;
+  if (tapeSize < 2 * segmentSize) {
+    throw new UsageError(`--tape-size must be at least two segments of ${formatSize(segmentSize)}.`);
+  }
+  if (copies > tapes) throw new UsageError(`${copies} copies need at least ${copies} cartridges. Raise --tapes.`);
+  const robotFlag = (['preset', 'drives', 'tapes', 'tapeSize'] as const).some((name) => flags[name] !== undefined);
+  if (robotFlag && (isS3(location) || flags.follow)) {
+    throw new UsageError('--preset, --drives, --tapes and --tape-size describe a new robot, and this store has none.');
+  }
+  return {
+    format: STORE_FORMAT,
+    time_zone: flags.timeZone ?? Intl.DateTimeFormat().resolvedOptions().timeZone,
+    cache: { size: exactSize(cacheSize), segment_size: exactSize(segmentSize) },
+    archive: { copies, key_file: flags.keyFile && resolve(flags.keyFile) },
+    history: { retention: flags.retention },
+    pools: { main: poolAt(store, location, flags) },
+    follow: flags.follow ? {} : undefined,
+  };
+}
+
+async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
+  const identity = newIdentity({ key: options.key?.id ?? '' });
+  for (const { library } of options.devices) {
+    await library.refresh();
+    if ((await library.epoch()) > 0 || library.cartridges().some(({ usedBytes }) => usedBytes > 0)) {
+      throw new Failure(`${library.location} holds another store. Choose another prefix, or use \`varve rebuild\`.`);
+    }
+    await library.claim(identity.epoch, identity.writer);
+  }
+  writeIdentity(options.catalog, identity);
+  const fs = new FileSystem(options);
+  fs.start();
+  return fs;
+}
+
+/** Makes a store, and its library unless that is in S3. On failure it leaves nothing behind. */
+export async function initStore(path: string, flags: InitFlags, rules: string): Promise<Config> {
+  const store = resolve(path);
+  const location = flags.follow ?? flags.library ?? join(store, FILES.library);
+  const settings = settingsOf(store, location, flags);
+  const config = checkSettings(settings, 'Cannot make the store');
+  const robot = isS3(location) || flags.follow ? undefined : resolve(location);
+  if (existsSync(join(store, FILES.config)))
+    throw new Failure(`${path} is already a Varve store. It was left as it is.`);
+  if (contentsOf(store).length > 0) throw new Failure(`${path} is not empty. A store needs a directory of its own.`);
+  if (robot === store) throw new UsageError('The library needs a directory of its own.');
+  if (robot && contentsOf(robot).length > 0) {
+    throw new Failure(`The library ${location} is not empty. To make a store from it, use \`varve rebuild\`.`);
+  }
+
+  const undo: (() => void)[] = [];
+  const claim = (directory: string): void => {
+    const made = mkdirSync(directory, { recursive: true, mode: 0o700 });
+    undo.unshift(() => {
+      const added = made ? [made] : contentsOf(directory).map((name) => join(directory, name));
+      for (const entry of added) rmSync(entry, { recursive: true, force: true });
+    });
+  };
+  try {
+    claim(store);
+    if (robot) {
+      claim(robot);
+      const { preset = DEFAULT_PRESET, drives, tapes, tapeSize: tapeBytes } = flags;
+      await Robot.create(new RealDirectory(robot), { preset, drives, tapes, tapeBytes, pool: 'main' });
+    }
+    await createStore(store, config, async (options) => {
+      const fs = options.replica ? (await rebuild(options)).fs : await startEmpty(options);
+      await fs.close();
+      return { texts: { config: configText(settings), rules } };
+    });
+    return config;
+  } catch (error) {
+    for (const step of undo) step();
+    throw error;
+  }
+}

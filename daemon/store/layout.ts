@@ -1,0 +1,28 @@
+import { existsSync, realpathSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { codeOf, Failure, UsageError } from '../../devices/errors.js';
+
+/** What a store directory holds. */
+export const FILES = {
+  config: 'varve.toml',
+  rules: 'rules.toml',
+  catalog: 'catalog.db',
+  cache: 'cache',
+  library: 'library',
+  log: 'varve.log',
+  lock: 'lock',
+  /** Closed to all but the owner, as it holds the control socket. */
+  run: 'run',
+} as const;
+
+/** The canonical path of a store. Throws unless it is one. */
+export function findStore(path: string): string {
+  try {
+    statSync(join(path, FILES.config));
+    return realpathSync(path);
+  } catch (error) {
+    if (codeOf(error) === 'EACCES') throw new Failure(`The store ${path} is another user's. Run this as its owner.`);
+    const why = existsSync(path) ? `it has no ${FILES.config}` : 'it does not exist';
+    throw new UsageError(`${path} is not a Varve store: ${why}. Make one with \`varve init\`.`);
+  }
+}

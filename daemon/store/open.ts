@@ -1,0 +1,89 @@
+import { existsSync, mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Logger } from 'pino';
+import { Catalog } from '../../devices/catalog.js';
+import { sleep, systemClock } from '../../devices/clock.js';
+import { RealDirectory } from '../../devices/directory.js';
+import { Failure } from '../../devices/errors.js';
+import { lockHolder, tryLock, type Lock } from '../../devices/lock.js';
+import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { closeDevices } from '../../hsm/archive/cartridges.js';
+import { settleKey } from '../../hsm/archive/key-check.js';
+import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
+import { isServed } from '../control/client.js';
+import { readTextFile } from '../text-file.js';
+import { FILES } from './layout.js';
+import { openDevices, readKey } from './libraries.js';
+
+/** A daemon that was just unmounted or killed holds the lock for a moment longer. */
+const LOCK_WAIT = { tries: 400, pauseMs: 25 };
+
+export interface OpenStore {
+  readonly path: string;
+  readonly config: Config;
+  readonly configText: string;
+  /** Not started yet. */
+  readonly fs: FileSystem;
+  /** Lets go of the libraries, the catalog and the lock. What was not committed is dropped. */
+  close(): Promise<void>;
+}
+
+export function readConfig(store: string): Config {
+  const path = join(store, FILES.config);
+  return checkSettings(parseSettings(readTextFile(path), path), path);
+}
+
+export async function lockStore(store: string): Promise<Lock> {
+  const path = join(store, FILES.lock);
+  for (let tries = 0; ; tries++) {
+    const lock = tryLock(path);
+    if (lock) return lock;
+    if (await isServed(store)) {
+      throw new Failure(`The store ${store} is already mounted, by process ${lockHolder(path)}. Unmount it first.`);
+    }
+    if (tries === LOCK_WAIT.tries) throw new Failure(`The store ${store} is in use by process ${lockHolder(path)}.`);
+    await sleep(systemClock, LOCK_WAIT.pauseMs);
+  }
+}
+
+/** The options of a file system that the configuration decides. */
+export function optionsOf(
+  store: string,
+  config: Config,
+): Omit<FileSystemOptions, 'catalog' | 'directory' | 'devices' | 'log' | 'readOnly'> {
+  return {
+    clock: systemClock,
+    limitBytes: config.cache.size,
+    segmentBytes: config.cache.segment_size,
+    target: targetOf(config),
+    compress: config.archive.compression,
+    key: readKey(store, config),
+    followerGraceMs: config.archive.follower_grace,
+    replica: config.follow !== undefined,
+    timeZone: config.time_zone,
+  };
+}
+
+export async function openStore(path: string, config: Config, log: Logger, readOnly: boolean): Promise<OpenStore> {
+  const options = optionsOf(path, config);
+  const configText = readTextFile(join(path, FILES.config));
+  const lock = await lockStore(path);
+  const closers: (() => unknown)[] = [() => lock.release()];
+  const close = async (): Promise<void> => {
+    for (const closer of closers.splice(0).reverse()) await closer();
+  };
+  try {
+    const catalog = Catalog.open(join(path, FILES.catalog));
+    closers.push(() => catalog.close());
+    const devices = await openDevices(path, config, options.clock);
+    closers.push(() => closeDevices(devices));
+    settleKey(catalog, options.key);
+    const directory = new RealDirectory(join(path, FILES.cache));
+    if (!existsSync(directory.path)) mkdirSync(directory.path, { mode: 0o700 });
+    const fs = new FileSystem({ ...options, catalog, directory, devices, log, readOnly });
+    return { path, config, configText, fs, close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}

@@ -1,0 +1,119 @@
+import { existsSync, mkdirSync, rmSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { Failure, UsageError } from '../../devices/errors.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { rebuild } from '../../fs/rebuild.js';
+import type { Bytes } from '../../fs/text/names.js';
+import { parseSize } from '../../fs/text/units.js';
+import { savedSetting } from '../../hsm/settings.js';
+import { checkSettings, isS3, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
+import { configText } from './config-text.js';
+import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
+import { FILES } from './layout.js';
+import { lockStore, readConfig } from './open.js';
+
+export interface RebuildFlags extends StoreFlags {
+  readonly library: readonly string[];
+  readonly storeId?: string;
+}
+
+export interface RebuildReport {
+  readonly archivedThroughUs: number;
+  readonly files: number;
+  readonly lost: readonly Bytes[];
+  readonly problems: readonly string[];
+  readonly bytesRead: number;
+}
+
+/** The settings of the old store, with the libraries where they are now. */
+function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings {
+  const text = savedSetting(fs.hsm, FILES.config);
+  const old = text === undefined ? given : parseSettings(text, 'The settings in the archive');
+  const pools: Settings['pools'] = {};
+  for (const [index, pool] of Object.values(given.pools).entries()) {
+    const oldS3 = Object.entries(old.pools).filter(([name, { library }]) => isS3(library) && !pools[name]);
+    const [s3Name = `s3-${index}`] = oldS3.find(([, { library }]) => library === pool.library) ?? oldS3[0] ?? [];
+    const cartridges = fs.options.devices[index]?.library.cartridges() ?? [];
+    for (const name of isS3(pool.library) ? [s3Name] : cartridges.map((some) => some.pool)) pools[name] = pool;
+  }
+  const present = (names: readonly string[] = []): string[] => names.filter((name) => name in pools);
+  const preferred = present(old.archive?.pools ?? ['main']);
+  const first = preferred.length > 0 ? preferred : Object.keys(pools);
+  const mirrors = present(old.archive?.mirrors).filter((name) => !first.includes(name));
+  const cache = { ...old.cache };
+  if (flags.cacheSize !== undefined) {
+    const segmentBytes = parseSize(String(cache.segment_size ?? '16MiB'));
+    cache.size = exactSize(flags.cacheSize);
+    cache.segment_size = exactSize(Math.min(segmentBytes, segmentWithin(flags.cacheSize / 8)));
+  }
+  return {
+    ...old,
+    cache,
+    pools,
+    archive: { ...old.archive, pools: first, mirrors, key_file: given.archive?.key_file },
+  };
+}
+
+function givenSettings(store: string, flags: RebuildFlags): Settings {
+  const locations = [...new Set(flags.library)];
+  const size = flags.cacheSize;
+  return {
+    format: STORE_FORMAT,
+    cache: size === undefined ? {} : { size: exactSize(size), segment_size: exactSize(segmentWithin(size / 8)) },
+    archive: { key_file: flags.keyFile && resolve(flags.keyFile) },
+    pools: Object.fromEntries(
+      locations.map((at, index) => [index ? `pool-${index}` : 'main', poolAt(store, at, flags)]),
+    ),
+  };
+}
+
+/** A store that has lost only its catalog keeps its settings, so the flags must not contradict them. */
+function keptConfig(store: string, given: Config, flags: RebuildFlags): Config {
+  const config = readConfig(store);
+  const places = ({ pools }: Config): string[] =>
+    Object.values(pools).map(({ library }) => (isS3(library) ? library : resolve(store, library)));
+  const otherLibrary = flags.library.length > 0 && places(given).some((place) => !places(config).includes(place));
+  const otherKey = flags.keyFile && resolve(flags.keyFile) !== resolve(store, config.archive.key_file ?? '');
+  if (otherLibrary || otherKey || config.follow) {
+    throw new UsageError(
+      `${join(store, FILES.config)} names another library or key, or a follower. Edit or remove it.`,
+    );
+  }
+  return config;
+}
+
+/** Makes a store from the archive alone. `rules` is for an archive that holds none. */
+export async function rebuildStore(path: string, flags: RebuildFlags, rules: string): Promise<RebuildReport> {
+  const store = resolve(path);
+  if (existsSync(join(store, FILES.catalog))) {
+    throw new Failure(`${path} has a catalog, which is never overwritten. Move it away, or name a new directory.`);
+  }
+  const kept = existsSync(join(store, FILES.config));
+  if (!kept && flags.library.length === 0) throw new UsageError('Name the archive with --library DIR or s3://...');
+  const given = givenSettings(store, flags.library.length > 0 ? flags : { ...flags, library: [store] });
+  const wanted = checkSettings(given, 'Cannot rebuild');
+  const config = kept ? keptConfig(store, wanted, flags) : wanted;
+
+  const made = mkdirSync(store, { recursive: true, mode: 0o700 });
+  const lock = await lockStore(store);
+  try {
+    return await createStore(store, config, async (options) => {
+      const { fs, ...found } = await rebuild(options, flags.storeId);
+      try {
+        const texts = {
+          config: configText(inherit(fs, given, flags)),
+          rules: savedSetting(fs.hsm, FILES.rules) ?? rules,
+        };
+        const bytesRead = options.devices.reduce((sum, { library }) => sum + library.counters.bytesRead, 0);
+        return { ...found, texts, bytesRead, archivedThroughUs: fs.hsm.shipper.archivedThroughUs };
+      } finally {
+        await fs.close();
+      }
+    });
+  } catch (error) {
+    if (made) rmSync(made, { recursive: true, force: true });
+    throw error;
+  } finally {
+    lock.release();
+  }
+}

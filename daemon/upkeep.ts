@@ -1,0 +1,116 @@
+// What a daemon does unasked.
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { sleep } from '../devices/clock.js';
+import { messageOf } from '../devices/errors.js';
+import { fencedError } from '../devices/library-errors.js';
+import { hasExpired } from '../fs/history/expiry.js';
+import { prune } from '../fs/history/prune.js';
+import { replicaOf } from '../fs/rebuild.js';
+import { eraseRetired } from '../hsm/archive/repack.js';
+import { ArchiveScan } from '../hsm/archive/scan.js';
+import { saveSetting } from '../hsm/settings.js';
+import type { Service } from './methods/method.js';
+import { FILES } from './store/layout.js';
+import type { OpenStore } from './store/open.js';
+import { readTextFile } from './text-file.js';
+
+const HOUR_MS = 3_600_000;
+const RETRY_MS = 10_000;
+const FENCE_CHECK_MS = 60_000;
+
+export class Upkeep {
+  readonly #stop = new AbortController();
+  readonly #tasks: Promise<void>[] = [];
+  #caughtUpUs: number;
+
+  constructor(
+    private readonly service: Service,
+    private readonly store: OpenStore,
+  ) {
+    this.#caughtUpUs = service.fs.hsm.shipper.archivedThroughUs;
+  }
+
+  start(): void {
+    const { config, fs } = this.service;
+    if (config.follow) return this.#follow(config.follow.poll);
+    const shared = fs.options.devices.some(({ library }) => library.randomAccess);
+    this.#repeat('reach the archive', shared ? FENCE_CHECK_MS : HOUR_MS, () => this.#watchArchive());
+    if (fs.options.readOnly) return;
+    this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
+    const { retention } = config.history;
+    this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), () => this.#prune(retention));
+  }
+
+  lagSeconds(): number | undefined {
+    const { config, fs } = this.service;
+    return config.follow && Math.max(0, fs.options.clock.nowUs() - this.#caughtUpUs) / 1e6;
+  }
+
+  /** Resolves once all has ended, which may take closing the libraries. */
+  async stop(): Promise<void> {
+    this.#stop.abort();
+    await Promise.all(this.#tasks);
+  }
+
+  #repeat(what: string, everyMs: number, task: () => void | Promise<void>): void {
+    const { notices, fs } = this.service;
+    const { signal } = this.#stop;
+    const loop = async (): Promise<void> => {
+      while (!signal.aborted) {
+        try {
+          await task();
+          notices.delete(what);
+        } catch (error) {
+          if (signal.aborted) return;
+          notices.set(what, `Cannot ${what}: ${messageOf(error)}`);
+          fs.options.log.warn({ cause: messageOf(error) }, `cannot ${what}`);
+        }
+        const pauseMs = notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs;
+        await sleep(fs.options.clock, pauseMs, signal).catch(() => undefined);
+      }
+    };
+    this.#tasks.push(loop());
+  }
+
+  #follow(pollMs: number): void {
+    const { fs } = this.service;
+    const scan = new ArchiveScan(fs.options.devices);
+    const replica = replicaOf(fs);
+    this.#repeat('follow the writer', pollMs, async () => {
+      const startUs = fs.options.clock.nowUs();
+      await scan.update();
+      const { problems } = await replica.catchUp(scan);
+      if (problems.length > 0) throw new Error(problems.join(' '));
+      this.#caughtUpUs = startUs;
+    });
+  }
+
+  async #watchArchive(): Promise<void> {
+    const { hsm } = this.service.fs;
+    for (const { library } of hsm.options.devices) {
+      const epoch = await library.epoch();
+      if (epoch <= hsm.identity.epoch || hsm.journal.readOnly) continue;
+      const { message } = fencedError(library.location, hsm.identity.epoch, epoch);
+      hsm.options.log.error({ cause: message }, 'the store is read-only');
+      hsm.journal.freeze(message);
+    }
+    await hsm.cartridges.survey();
+    const { signal } = this.#stop;
+    if (!hsm.journal.readOnly) await hsm.writer.turns.take(() => eraseRetired(hsm, signal), signal);
+  }
+
+  #saveSettings(): void {
+    const { hsm } = this.service.fs;
+    if (hsm.journal.readOnly) return;
+    saveSetting(hsm, FILES.config, this.store.configText);
+    const rules = join(this.store.path, FILES.rules);
+    if (existsSync(rules)) saveSetting(hsm, FILES.rules, readTextFile(rules));
+  }
+
+  async #prune(retentionMs: number): Promise<void> {
+    const { fs } = this.service;
+    const beforeUs = fs.options.clock.nowUs() - retentionMs * 1000;
+    if (!fs.hsm.journal.readOnly && hasExpired(fs, beforeUs)) await prune(fs, Math.floor(beforeUs), this.#stop.signal);
+  }
+}
