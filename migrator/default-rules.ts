@@ -13,7 +13,7 @@ export const DEFAULT_RULES = `# The migrator's rules. See docs/policy.md for all
 [[rule]]
 name = "archive-quiet"
 on = "schedule"
-every = "1m"
+every = "5m"
 priority = -10
 where = "last_change > 5m"
 action = "archive"

@@ -93,3 +93,18 @@ export const PRESETS: Readonly<Record<PresetName, Preset>> = {
   // The seek time and the capacity are assumed, as those of a magneto-optical disk of its day.
   hp6300: { ...jukebox(13.5, 0.451, Infinity, 0.1, 2, 0.65, 32), writeBytesPerSecond: 0.204 * MB },
 };
+
+/** The same device with every length in bytes divided by `factor`, and every time as it was. */
+export function shrunk(preset: Preset, factor: number): Preset {
+  const { motion } = preset;
+  return {
+    ...preset,
+    tapeBytes: Math.ceil(preset.tapeBytes / factor),
+    readBytesPerSecond: preset.readBytesPerSecond / factor,
+    writeBytesPerSecond: preset.writeBytesPerSecond / factor,
+    motion:
+      motion.kind === 'linear'
+        ? { ...motion, bytesPerSecond: motion.bytesPerSecond / factor }
+        : { ...motion, wrapBytes: motion.wrapBytes / factor },
+  };
+}

@@ -9,7 +9,7 @@ import { badBlockError, deadDriveError, fromDiskError, MediaFaults, type RobotFa
 import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from './format.js';
 import { type DriveState, Mechanism } from './mechanism.js';
 import { Operations } from './operations.js';
-import { PRESETS, type PresetName } from './presets.js';
+import { PRESETS, shrunk, type Preset, type PresetName } from './presets.js';
 import { Shelf } from './shelf.js';
 import { estimateSeconds } from './time-model.js';
 
@@ -23,6 +23,13 @@ export interface RobotLayout {
   readonly pool: string;
 }
 
+export interface RobotPace {
+  /** The seconds waited for each simulated one: 1 is real time, and 0 only counts. */
+  readonly timeScale: number;
+  /** Each byte takes the time and the length of tape of this many, so that a simulation needs few. */
+  readonly shrink?: number;
+}
+
 type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => Promise<T>;
 
 /** A tape library that keeps each cartridge in a file and takes as long as the real one would. */
@@ -33,19 +40,21 @@ export class Robot implements Library {
   readonly randomAccess = false;
   readonly #clock: Clock;
   readonly #shelf: Shelf;
+  readonly #model: Preset;
   readonly #mechanism: Mechanism;
   readonly #operations = new Operations();
   readonly #faults = new MediaFaults();
   #claim = { epoch: 0, writer: '' };
   #closed = false;
 
-  private constructor(directory: Directory, clock: Clock, timeScale: number) {
+  private constructor(directory: Directory, clock: Clock, timeScale: number, shrink: number) {
     this.#clock = clock;
     this.#shelf = Shelf.open(directory);
     this.location = directory.path;
     this.preset = this.#shelf.manifest.preset;
     this.writeOnce = PRESETS[this.preset].writeOnce;
-    this.#mechanism = new Mechanism(PRESETS[this.preset], this.#shelf.manifest.drives, clock, timeScale);
+    this.#model = shrunk(PRESETS[this.preset], shrink);
+    this.#mechanism = new Mechanism(this.#model, this.#shelf.manifest.drives, clock, timeScale);
   }
 
   static async create(directory: Directory, layout: RobotLayout): Promise<void> {
@@ -54,11 +63,10 @@ export class Robot implements Library {
     await shelf.add(layout.tapes ?? preset.tapes, layout.pool, layout.tapeBytes ?? preset.tapeBytes);
   }
 
-  /** `timeScale` is the seconds waited for each simulated one: 1 is real time, and 0 only counts. */
-  static open(directory: Directory, clock: Clock, { timeScale }: { timeScale: number }): Promise<Robot> {
+  static open(directory: Directory, clock: Clock, { timeScale, shrink = 1 }: RobotPace): Promise<Robot> {
     return promised(() => {
       if (!(timeScale >= 0 && timeScale < Infinity)) throw new UsageError('The time scale must be 0 or more.');
-      return new Robot(directory, clock, timeScale);
+      return new Robot(directory, clock, timeScale, shrink);
     });
   }
 
@@ -155,7 +163,7 @@ export class Robot implements Library {
   }
 
   estimateSeconds(transfers: readonly Transfer[]): number {
-    return estimateSeconds(PRESETS[this.preset], this.#mechanism.drives, transfers);
+    return estimateSeconds(this.#model, this.#mechanism.drives, transfers);
   }
 
   pause(): void {

@@ -4,7 +4,7 @@ import { FOREVER } from '../tables/schema.js';
 import { display, fromText, type Bytes } from '../text/names.js';
 import { oneOf, type Context } from './condition.js';
 import { TEXT_OPERATORS, type Meaning } from './fields.js';
-import type { Index } from './keys/indexes.js';
+import type { Declaration } from './keys/indexes.js';
 import type { KeyKind, Predicate } from './keys/kind.js';
 import { attributeText, KEY_KINDS, readValue } from './keys/kinds.js';
 import { textGlob } from './language/glob.js';
@@ -24,7 +24,7 @@ export function bearersOf(attribute: Bytes): Source {
 }
 
 /** Falls back on all who bear the attribute if the instant lacks the index, or has only part of it. */
-export function indexed({ attribute, kind, zone }: Index, search: (index: number) => Sql[]): Source {
+export function indexed({ attribute, kind, zone }: Declaration, search: (index: number) => Sql[]): Source {
   return (instant) => {
     const index = instant.tables.indexes.get(attribute);
     const whole = index?.kind === kind && index.zone === zone && index.through === FOREVER;

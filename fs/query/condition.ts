@@ -1,6 +1,6 @@
 import type { Bytes } from '../text/names.js';
 import type { Subject } from './instant.js';
-import type { Index } from './keys/indexes.js';
+import type { Declaration } from './keys/indexes.js';
 import type { Reading } from './keys/kind.js';
 import { Mistake, quoted, suggestion } from './language/mistakes.js';
 import type { Logic } from './language/parser.js';
@@ -27,7 +27,7 @@ export interface Condition {
 export type Expression = Logic<Condition>;
 
 export interface Context extends Reading {
-  readonly indexOf: (attribute: Bytes) => Index | undefined;
+  readonly indexOf: (attribute: Bytes) => Declaration | undefined;
 }
 
 /** The word in lower case, if it is one of the valid ones. */
@@ -61,9 +61,7 @@ export function combine(kind: 'and' | 'or', terms: readonly Expression[]): Expre
   return { kind, terms: terms.toSorted((a, b) => price(a) - price(b)) };
 }
 
-/** The first time from `nowUs` on at which it holds, if nobody touches the file. */
-export function holdsFromUs(expression: Expression, subject: Subject, nowUs: number): number | undefined {
-  const turns = conditionsOf(expression).flatMap(({ turnsAtUs }) => (turnsAtUs ? turnsAtUs(subject) + 1 : []));
-  const times = [nowUs, ...turns.filter((timeUs) => timeUs > nowUs).sort((a, b) => a - b)];
-  return times.find((timeUs) => holds(expression, subject, timeUs));
+/** The first moment after each time at which a condition's answer changes with age alone. */
+export function turningPoints(expression: Expression, subject: Subject): number[] {
+  return conditionsOf(expression).flatMap(({ turnsAtUs }) => (turnsAtUs ? turnsAtUs(subject) + 1 : []));
 }

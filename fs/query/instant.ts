@@ -11,6 +11,8 @@ import { joinPath, type Bytes } from '../text/names.js';
 import { stateOf, type FileState, type Locations } from '../tiering/state.js';
 import { directoryPath, viewAt, type View } from '../view.js';
 
+const CACHED_ROWS = 64;
+
 /** The tree at one time and the places of its bytes, as a query sees them. */
 export class Instant {
   readonly view: View;
@@ -41,11 +43,11 @@ export class Instant {
       if (!journal.failed) await journal.checkpoint();
       const catalog = Catalog.snapshot(fs.tables.catalog.path);
       const copies = new LRUCache<number, Copy[]>({
-        max: 1024,
+        max: CACHED_ROWS,
         memoMethod: (id) => readCopies(catalog, id).filter(({ good, label }) => good && !cartridges.isMissing(label)),
       });
       const locations: Locations = { slice: (id) => readSlice(catalog, id), goodCopies: (id) => copies.memo(id) };
-      return new Instant(fs, new Tables(catalog), locations, timeUs, atUs ?? journal.stamp());
+      return new Instant(fs, new Tables(catalog, CACHED_ROWS), locations, timeUs, atUs ?? journal.stamp());
     } finally {
       letGo?.();
     }

@@ -40,7 +40,10 @@ export function listed(inos: readonly number[]): Source {
 
 /** For a query that an index answers, so that no row takes long to reach. */
 export function lookup({ text, params }: Sql): Source {
-  return ({ tables }) => inSteps(tables.catalog.iterate<[number]>(text, ...params));
+  // The statement starts with the first step: a source that never got one could not end it.
+  return function* ({ tables }) {
+    yield* inSteps(tables.catalog.iterate<[number]>(text, ...params));
+  };
 }
 
 /** Goes through a table in order of inode. In the past a step covers its history too, so each inode has one step. */

@@ -17,10 +17,15 @@ function fromRow(row: readonly [...Row, ...number[]] | undefined): Inode | undef
 
 /** Every version of every inode. A current version often lasts only moments, so it is written to its table late. */
 export class Inodes {
-  readonly #recent = new LRUCache<number, Inode>({ max: 32_768 });
+  readonly #recent: LRUCache<number, Inode>;
   readonly #unsaved = new Map<number, Inode>();
 
-  constructor(private readonly catalog: Catalog) {}
+  constructor(
+    private readonly catalog: Catalog,
+    cachedRows: number,
+  ) {
+    this.#recent = new LRUCache({ max: cachedRows });
+  }
 
   latest(ino: number): Inode | undefined {
     let inode = this.#unsaved.get(ino) ?? this.#recent.get(ino);

@@ -16,11 +16,15 @@ export class Tables {
   readonly indexes: Indexes;
   readonly #counters: Variables<{ nextIno: number; horizonUs: number; createdUs: number }>;
 
-  constructor(readonly catalog: Catalog) {
-    this.inodes = new Inodes(catalog);
+  /** Room for `cachedRows` is allocated at once, which a short query should not pay for. */
+  constructor(
+    readonly catalog: Catalog,
+    cachedRows = 32_768,
+  ) {
+    this.inodes = new Inodes(catalog, cachedRows);
     this.entries = new Entries(catalog);
     this.xattrs = new Xattrs(catalog);
-    this.windows = new Windows(catalog);
+    this.windows = new Windows(catalog, cachedRows / 2);
     this.indexes = new Indexes(catalog);
     this.#counters = new Variables(catalog, 'counters', { nextIno: ROOT_INO, horizonUs: 0, createdUs: 0 });
   }

@@ -18,13 +18,14 @@ const ROWS_BACK = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND wi
 
 /** Every state of every file's map from offsets to slices. */
 export class Windows {
-  readonly #recent = new LRUCache<string, WindowState>({
-    max: 16_384,
-    maxSize: 400_000,
-    sizeCalculation: (state) => state.map.length + 1,
-  });
+  readonly #recent: LRUCache<string, WindowState>;
 
-  constructor(private readonly catalog: Catalog) {}
+  constructor(
+    private readonly catalog: Catalog,
+    cachedRows: number,
+  ) {
+    this.#recent = new LRUCache({ max: cachedRows, maxSize: 400_000, sizeCalculation: ({ map }) => map.length + 1 });
+  }
 
   at(ino: number, window: number, timeUs: number): readonly Extent[] {
     const latest = this.#latest(ino, window);

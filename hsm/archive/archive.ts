@@ -74,7 +74,7 @@ export class Archive {
   }
 
   /** Archives everything written before the call, so that `archived_through` passes that moment. */
-  async sync(watching: Watching = {}): Promise<void> {
+  async sync(watching: ArchiveRequest = {}): Promise<void> {
     const { journal, slices, advisor } = this.hsm;
     journal.commit([]);
     const end = slices.nextId;

@@ -38,9 +38,9 @@ export class Evictor {
     return releasable.reduce((sum, slice) => sum + slice.length, 0);
   }
 
-  /** Gives the space of released and forgotten slices back to the disk. */
-  compact(signal?: AbortSignal): Promise<void> {
-    return this.#turns.take(() => this.cleaner.clean(UTILISATION.thorough, 0, signal), signal);
+  /** Gives the space of released and forgotten slices back to the disk, until the cache is down to `goalBytes`. */
+  compact(signal?: AbortSignal, goalBytes = 0): Promise<void> {
+    return this.#turns.take(() => this.cleaner.clean(UTILISATION.thorough, goalBytes, signal), signal);
   }
 
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {

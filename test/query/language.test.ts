@@ -47,6 +47,7 @@ test('spellings, precedence and hostile values', async () => {
   }
   expect(await found('true or false and false')).toHaveLength(2);
   expect(await found('not true and false')).toEqual([]);
+  expect(await found('false and pinned')).toEqual([]);
   expect(await found('mtime > 2001-02-03 04:05 and path ~ /big')).toEqual(['big']);
   expect(await found(`name = "${hostile}" and name ~ '''; DROP*'`)).toEqual([hostile]);
 });

@@ -4,12 +4,15 @@ import type { Bytes } from '../../text/names.js';
 import type { KeyKind } from './kind.js';
 import { kindNamed, readValue } from './kinds.js';
 
-export interface Index {
-  readonly id: number;
+export interface Declaration {
   readonly attribute: Bytes;
   readonly kind: KeyKind;
   /** Fixed when it is declared, so that a value gives the same keys wherever and whenever its record is applied. */
   readonly zone: string;
+}
+
+export interface Index extends Declaration {
+  readonly id: number;
   /** It holds the keys of the inodes up to this one, which lets it be built and dropped a few inodes at a time. */
   readonly through: number;
 }

@@ -1,0 +1,12 @@
+import { oldestUnarchivedUs } from '../../hsm/slice-map.js';
+import type { FileSystem } from '../file-system.js';
+
+/** The time of the oldest change, to data or metadata, that the archive lacks. Undefined if it lacks none. */
+export function unarchivedSinceUs({ hsm, tables, options }: FileSystem): number | undefined {
+  const { journal, shipper } = hsm;
+  if (options.replica) return undefined;
+  const dataUs = oldestUnarchivedUs(tables.catalog);
+  if (journal.lastRecordUs <= shipper.archivedThroughUs) return dataUs;
+  const changeUs = tables.catalog.value('SELECT min(time) FROM changes WHERE time > ?', shipper.archivedThroughUs);
+  return Math.min(dataUs ?? Infinity, changeUs ?? journal.lastRecordUs);
+}

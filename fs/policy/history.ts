@@ -1,0 +1,74 @@
+// History leaves the cache before the present does.
+import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import type { FileSystem } from '../file-system.js';
+import { mayLeave, SLICES_PER_STEP, type Freeing } from './moves.js';
+
+export interface HistoryRequest extends Freeing {
+  readonly dryRun?: boolean | undefined;
+}
+
+export interface HistoryOutcome {
+  readonly bytes: number;
+  /** An estimate in a dry run. */
+  readonly usedBytes: number;
+}
+
+type Row = [slice: number, length: number];
+
+const SLICES_PER_BATCH = 50_000;
+
+/** The cached slices that only the past refers to, oldest first. */
+async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watching): AsyncGenerator<Row[]> {
+  const text = 'SELECT slice, length FROM cached WHERE slice > ? AND NOT damaged ORDER BY slice LIMIT ?';
+  const page = (after: number): Row[] => fs.tables.catalog.tuples<Row>(text, after, SLICES_PER_STEP);
+  for (let rows = page(0); rows.length > 0; rows = page(rows.at(-1)![0])) {
+    yield rows.filter(([id]) => !fs.advisor.isCurrent(id) && mayLeave(fs, id, request));
+    await fs.options.clock.breathe();
+    signal?.throwIfAborted();
+  }
+}
+
+async function estimate(fs: FileSystem, request: Freeing, watching: Watching): Promise<HistoryOutcome> {
+  const { goalBytes = 0 } = request;
+  const cleanedBytes = Math.min(fs.hsm.space.usedBytes, Math.max(goalBytes, fs.hsm.files.liveBytes));
+  let bytes = 0;
+  for await (const rows of cachedHistory(fs, request, watching)) {
+    if (cleanedBytes - bytes <= goalBytes) break;
+    for (const [, length] of rows) bytes += length;
+  }
+  return { bytes, usedBytes: cleanedBytes - bytes };
+}
+
+/** Cleans, and then archives and releases history until the cache is down to the goal. */
+export async function migrateHistory(
+  fs: FileSystem,
+  request: HistoryRequest,
+  watching: Watching = {},
+): Promise<HistoryOutcome> {
+  if (request.dryRun) return estimate(fs, request, watching);
+  const { archive, evictor, space } = fs.hsm;
+  const { goalBytes = 0, target } = request;
+  let batch = { groups: [] as number[][], slices: 0, bytes: 0 };
+  let bytes = 0;
+  const flush = async (): Promise<void> => {
+    const ids = batch.groups.flat();
+    await archive.groups(batch.groups, { ...watching, target });
+    for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
+      bytes += evictor.release(ids.slice(at, at + SLICES_PER_STEP));
+      await fs.options.clock.breathe();
+    }
+    await evictor.compact(watching.signal, goalBytes);
+    batch = { groups: [], slices: 0, bytes: 0 };
+  };
+
+  await evictor.compact(watching.signal, goalBytes);
+  for await (const rows of cachedHistory(fs, request, watching)) {
+    if (space.usedBytes <= goalBytes) break;
+    batch.groups.push(...fs.advisor.group(rows.map(([id]) => id)));
+    batch.slices += rows.length;
+    for (const [, length] of rows) batch.bytes += length;
+    if (batch.bytes >= space.usedBytes - goalBytes || batch.slices >= SLICES_PER_BATCH) await flush();
+  }
+  if (batch.slices > 0) await flush();
+  return { bytes, usedBytes: space.usedBytes };
+}

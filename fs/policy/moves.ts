@@ -1,0 +1,115 @@
+// Carries out what a policy has decided. Every step is safe to repeat and to cut short.
+import { recall, type Watching } from '../../hsm/archive/bulk-recall.js';
+import type { Target } from '../../hsm/ops.js';
+import type { FileSystem } from '../file-system.js';
+import type { FsOp } from '../ops.js';
+import { extentsOf } from '../view.js';
+import type { FileAction } from './claims.js';
+
+export type FileVersion = readonly [ino: number, version: number];
+
+export interface Freeing {
+  readonly target?: Target | undefined;
+  /** Ranges read this lately stay on disk. */
+  readonly keepHotMs?: number | undefined;
+  /** Cleaning stops when the cache is down to this. */
+  readonly goalBytes?: number | undefined;
+}
+
+export interface MoveRequest extends Freeing {
+  readonly action: Exclude<FileAction, 'keep'>;
+  /** In the order of writing. Each group is kept together, and read ahead as one. */
+  readonly groups: readonly (readonly FileVersion[])[];
+}
+
+export interface MoveOutcome {
+  /** The inodes left alone, because they were changed or deleted after they were chosen. */
+  readonly changed: number[];
+  readonly failures: { readonly ino: number; readonly cause: string }[];
+  readonly usedBytes: number;
+}
+
+export const SLICES_PER_STEP = 512;
+
+class Move {
+  readonly changed = new Set<number>();
+  readonly failures = new Map<number, string>();
+  #sinceBreath = 0;
+
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly request: MoveRequest,
+    private readonly watching: Watching,
+  ) {}
+
+  async archive(): Promise<void> {
+    const groups: number[][] = [];
+    for (const files of this.request.groups) {
+      const group: number[][] = [];
+      await this.#each(files, (_, slices) => group.push(slices));
+      groups.push(group.flat());
+    }
+    await this.fs.hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
+    await this.#each(this.request.groups.flat(), (ino, slices) => {
+      if (slices.some((id) => this.fs.hsm.archive.needs(this.fs.hsm.slices.get(id)))) {
+        this.failures.set(ino, 'Some of it cannot be read from the cache.');
+      }
+    });
+  }
+
+  async release(): Promise<void> {
+    const { hsm, openFiles } = this.fs;
+    await this.#each(this.request.groups.flat(), (ino, slices) => {
+      const cold = slices.filter((id) => mayLeave(this.fs, id, this.request));
+      if (hsm.evictor.release(cold) > 0) openFiles.released.set(ino, true);
+    });
+    await hsm.evictor.compact(this.watching.signal, this.request.goalBytes);
+  }
+
+  async recall(): Promise<void> {
+    const users = new Map<number, number>();
+    await this.#each(this.request.groups.flat(), (ino, slices) => slices.forEach((id) => users.set(id, ino)));
+    const failures = await recall(this.fs.hsm, new Set(users.keys()), this.watching);
+    for (const [id, error] of failures) this.failures.set(users.get(id)!, error.message);
+  }
+
+  async pin(): Promise<void> {
+    const inos: number[] = [];
+    await this.#each(this.request.groups.flat(), (ino) => inos.push(ino));
+    const pinned = inos.filter((ino) => !this.failures.has(ino));
+    if (pinned.length > 0) this.fs.hsm.journal.commit([['pin', pinned, 1] satisfies FsOp]);
+  }
+
+  /** Nothing comes between the look at a file's version and `visit`. */
+  async #each(files: readonly FileVersion[], visit: (ino: number, slices: number[]) => void): Promise<void> {
+    const { present, writes, options } = this.fs;
+    for (const [ino, version] of files) {
+      writes.settle();
+      const inode = present.view.inode(ino);
+      const slices = inode?.bornUs === version && [...extentsOf(present.view, inode)].map(({ slice }) => slice);
+      if (slices) visit(ino, [...new Set(slices)]);
+      else this.changed.add(ino);
+      if ((this.#sinceBreath += 1 + (slices || []).length) < SLICES_PER_STEP) continue;
+      this.#sinceBreath = 0;
+      await options.clock.breathe();
+      this.watching.signal?.throwIfAborted();
+    }
+  }
+}
+
+export function mayLeave({ hsm, options }: FileSystem, slice: number, { keepHotMs }: Freeing): boolean {
+  const hot = keepHotMs && (hsm.heat.lastReadUs(slice) ?? 0) > options.clock.nowUs() - keepHotMs * 1000;
+  return !hot && !hsm.evictor.held.has(slice);
+}
+
+/** Rejects if the move as a whole fails, as when no pool has room. */
+export async function move(fs: FileSystem, request: MoveRequest, watching: Watching = {}): Promise<MoveOutcome> {
+  const { action } = request;
+  const work = new Move(fs, request, watching);
+  if (action === 'archive' || action === 'migrate') await work.archive();
+  if (action === 'release' || action === 'migrate') await work.release();
+  if (action === 'recall' || action === 'pin') await work.recall();
+  if (action === 'pin') await work.pin();
+  const failures = [...work.failures].map(([ino, cause]) => ({ ino, cause }));
+  return { changed: [...work.changed], failures, usedBytes: fs.hsm.space.usedBytes };
+}

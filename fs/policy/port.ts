@@ -1,0 +1,60 @@
+import type { Target } from '../../hsm/ops.js';
+import type { FileSystem } from '../file-system.js';
+import type { Snapshot } from '../history/timeline.js';
+import type { Bytes } from '../text/names.js';
+import { assess, type Assessment } from './assess.js';
+import { candidates, type CandidatePage, type CandidateRequest } from './candidates.js';
+import type { Claim } from './claims.js';
+import { migrateHistory, type HistoryOutcome, type HistoryRequest } from './history.js';
+import { move, type MoveOutcome, type MoveRequest } from './moves.js';
+import { standing, type Seen, type Standing } from './standing.js';
+
+/** What rules are checked against. */
+export interface StoreFacts {
+  readonly zone: string;
+  readonly pools: readonly string[];
+  /** Where copies go if a rule does not say. */
+  readonly target: Target;
+  readonly indexes: readonly { readonly attribute: Bytes; readonly type: string }[];
+}
+
+/** All that a policy can ask of a store. Arguments and results are plain JSON, so it also works over a socket. */
+export interface PolicyPort {
+  facts(): Promise<StoreFacts>;
+  standing(seen?: Seen, signal?: AbortSignal): Promise<Standing>;
+  candidates(request: CandidateRequest, take: (page: CandidatePage) => void, signal?: AbortSignal): Promise<void>;
+  assess(path: Bytes, claims: readonly Claim[]): Promise<Assessment>;
+  move(request: MoveRequest, signal?: AbortSignal): Promise<MoveOutcome>;
+  migrateHistory(request: HistoryRequest, signal?: AbortSignal): Promise<HistoryOutcome>;
+  /** Archives everything that is not yet. */
+  sync(target: Target | undefined, signal?: AbortSignal): Promise<void>;
+  snapshots(): Promise<Snapshot[]>;
+  changeSnapshots(create: readonly Bytes[], remove: readonly Bytes[]): Promise<void>;
+}
+
+export function policyPort(fs: FileSystem): PolicyPort {
+  const { hsm, tables, timeline, options } = fs;
+  return {
+    async facts() {
+      // A library that does not answer must not keep the rules from being read.
+      await hsm.cartridges.survey().catch(() => undefined);
+      const pools = new Set([...options.target.flat(), ...hsm.cartridges.all().map(({ pool }) => pool)]);
+      const indexes = tables.indexes.all().map(({ attribute, kind }) => ({ attribute, type: kind.name }));
+      return { zone: options.timeZone, pools: [...pools], target: options.target, indexes };
+    },
+    standing: (seen, signal) => standing(fs, seen, signal),
+    async candidates(request, take, signal) {
+      for await (const page of candidates(fs, request, signal)) take(page);
+    },
+    assess: (path, claims) => assess(fs, path, claims),
+    move: (request, signal) => move(fs, request, { signal }),
+    migrateHistory: (request, signal) => migrateHistory(fs, request, { signal }),
+    sync: (target, signal) => hsm.archive.sync({ target, signal }),
+    snapshots: () => Promise.resolve(timeline.snapshots()),
+    async changeSnapshots(create, remove) {
+      for (const name of create) timeline.createSnapshot(name);
+      for (const name of remove) timeline.deleteSnapshot(name);
+      await hsm.journal.sync();
+    },
+  };
+}

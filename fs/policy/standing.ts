@@ -1,0 +1,29 @@
+import { once } from 'node:events';
+import type { FileSystem } from '../file-system.js';
+import { unarchivedSinceUs } from './backlog.js';
+
+/** The figures on which a policy's events depend. */
+export interface Standing {
+  readonly nowUs: number;
+  readonly lastRecordUs: number;
+  readonly usedBytes: number;
+  readonly limitBytes: number;
+  readonly unarchivedSinceUs: number | null;
+}
+
+export type Seen = Pick<Standing, 'lastRecordUs' | 'usedBytes'>;
+
+/** With `seen`, it waits until the figures differ from those. A checkpoint follows every change, so nothing polls. */
+export async function standing(fs: FileSystem, seen?: Seen, signal?: AbortSignal): Promise<Standing> {
+  const { journal, space } = fs.hsm;
+  while (journal.lastRecordUs === seen?.lastRecordUs && space.usedBytes === seen.usedBytes) {
+    await once(journal, 'checkpoint', signal && { signal });
+  }
+  return {
+    nowUs: journal.now(),
+    lastRecordUs: journal.lastRecordUs,
+    usedBytes: space.usedBytes,
+    limitBytes: space.limitBytes,
+    unarchivedSinceUs: unarchivedSinceUs(fs) ?? null,
+  };
+}
