@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import { isDirectory, typeName, type Inode } from '../inode.js';
+import { isDirectory, typeName, typeOf, type Inode } from '../inode.js';
 import type { ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
 import { isWithin, joinPath, type Bytes } from '../text/names.js';
-import { directoryPath, extentsOf, pathsOf, resolvePath, viewAt, walk, type View } from '../view.js';
+import { directoryPath, extentsOf, pathsOf, resolvePath, viewAt, walk, type View, type Visit } from '../view.js';
 
 export interface Difference {
   readonly kind: ChangeKind;
@@ -36,9 +36,58 @@ function substance(view: View, inode: Inode): unknown[] {
   return [mode, uid, gid, xattrs, ...(isDirectory(inode) ? [] : [size, mtime, target, rdev])];
 }
 
+/** One of the two trees, with the names that the other lacks, by directory and name. */
+class Side {
+  readonly names = new Map<string, Visit>();
+
+  constructor(readonly view: View) {}
+
+  /** What lies in a directory that is in both trees is left to that directory's own turn. */
+  *gather(other: View, dir: number, name: Bytes): Generator<void> {
+    const { view } = this;
+    const entry = view.lookup(dir, name);
+    const parent = entry && directoryPath(view, dir);
+    if (!entry || parent === undefined || entry.ino === other.lookup(dir, name)?.ino) return;
+    const enters = ({ ino }: Inode): boolean => !other.inode(ino)?.nlink;
+    for (const below of walk(view, view.inode(entry.ino)!, joinPath(parent, name), enters)) {
+      const visit = below.dir === 0 ? { ...below, dir, name } : below;
+      this.names.set(`${visit.dir}/${visit.name}`, visit);
+      yield;
+    }
+  }
+
+  byInode(): Map<number, Visit[]> {
+    const visits = new Map<number, Visit[]>();
+    for (const visit of this.names.values()) {
+      if (!visits.get(visit.inode.ino)?.push(visit)) visits.set(visit.inode.ino, [visit]);
+    }
+    return visits;
+  }
+}
+
 /**
- * What differs at or below a path between two instants, sorted by path. It looks only at what changed in between.
- * `pause` is awaited between steps.
+ * Takes out of both sides the names that only got a new inode, as when an editor saves or a tree is restored, and
+ * gives them in pairs. A new directory that is paired with an old one stands for it, so their entries pair up too.
+ */
+function* replacements(before: Side, after: Side): Generator<[old: Visit, now: Visit]> {
+  const [leaving, arriving] = [before.byInode(), after.byInode()];
+  const standsFor = new Map<number, number>();
+  for (const [key, now] of after.names) {
+    const oldKey = `${standsFor.get(now.dir) ?? now.dir}/${now.name}`;
+    const old = before.names.get(oldKey);
+    if (!old || typeOf(old.inode) !== typeOf(now.inode)) continue;
+    const moves = arriving.has(old.inode.ino) || leaving.has(now.inode.ino);
+    if (moves && old.inode.ino !== now.inode.ino) continue;
+    standsFor.set(now.inode.ino, old.inode.ino);
+    before.names.delete(oldKey);
+    after.names.delete(key);
+    yield [old, now];
+  }
+}
+
+/**
+ * What differs at or below a path between two instants, sorted by path. A moved directory is reported as that alone,
+ * also when the path lies below it. It looks only at what changed in between; `pause` is awaited between steps.
  */
 export async function diff(
   tables: Tables,
@@ -46,65 +95,49 @@ export async function diff(
   [fromUs, toUs]: readonly [number, number],
   pause: () => Promise<void>,
 ): Promise<Difference[]> {
-  const [before, after] = [viewAt(tables, fromUs), viewAt(tables, toUs)];
+  const [before, after] = [new Side(viewAt(tables, fromUs)), new Side(viewAt(tables, toUs))];
   const [earlyUs, lateUs] = [Math.min(fromUs, toUs), Math.max(fromUs, toUs)];
   const differs = (old: Inode, now: Inode): boolean =>
-    !isDeepStrictEqual(substance(before, old), substance(after, now)) ||
-    !isDeepStrictEqual([...extentsOf(before, old)], [...extentsOf(after, now)]);
-  const gone = new Map<Bytes, Inode>();
-  const come = new Map<Bytes, Inode>();
+    !isDeepStrictEqual(substance(before.view, old), substance(after.view, now)) ||
+    !isDeepStrictEqual([...extentsOf(before.view, old)], [...extentsOf(after.view, now)]);
   const found = new Map<string, Difference>();
   const report = (kind: ChangeKind, path: Bytes, inode: Inode, from?: Bytes): void => {
-    if (isWithin(path, scope) || (from !== undefined && isWithin(from, scope))) {
+    const concerns = (some: Bytes | undefined, { view }: Side): boolean =>
+      some !== undefined &&
+      (isWithin(some, scope) || (kind === 'renamed' && isWithin(scope, some) && !!resolvePath(view, scope)));
+    if (concerns(path, after) || concerns(from, before)) {
       found.set(`${path}\0${kind}`, { kind, path, from, type: typeName(inode.mode) });
     }
   };
 
-  // A directory that is on both sides has moved, and is reported as that alone; any other is reported with all below.
-  const gather = (view: View, other: View, dir: number, name: Bytes, into: Map<Bytes, Inode>): void => {
-    const entry = view.lookup(dir, name);
-    const parent = entry && directoryPath(view, dir);
-    if (!entry || parent === undefined || entry.ino === other.lookup(dir, name)?.ino) return;
-    const path = joinPath(parent, name);
-    // If the scope itself lies under a moved directory, all that it holds has come or gone.
-    const start = isWithin(scope, path) && path !== scope ? scope : path;
-    const inode = start === path ? view.inode(entry.ino) : resolvePath(view, scope);
-    const enters = (below: Inode): boolean => start !== path || (other.inode(below.ino)?.nlink ?? 0) === 0;
-    if (inode) for (const visit of walk(view, inode, start, enters)) into.set(visit.path, visit.inode);
-  };
-
+  let steps = 0;
   for (const inos of changedInodes(tables, earlyUs, lateUs)) {
     for (const ino of inos) {
-      const [old, now] = [before.inode(ino), after.inode(ino)];
+      const [old, now] = [before.view.inode(ino), after.view.inode(ino)];
       if (!old?.nlink || !now?.nlink) continue;
-      if (differs(old, now)) for (const path of pathsOf(after, ino)) report('changed', path, now);
+      if (differs(old, now)) for (const path of pathsOf(after.view, ino)) report('changed', path, now);
       for (const name of isDirectory(now) ? tables.entries.namesChanged(ino, earlyUs, lateUs) : []) {
-        gather(before, after, ino, name, gone);
-        gather(after, before, ino, name, come);
+        for (const search of [before.gather(after.view, ino, name), after.gather(before.view, ino, name)]) {
+          while (!search.next().done) if (++steps % PAGE === 0) await pause();
+        }
       }
     }
     await pause();
   }
 
-  const sources = new Map([...gone].map(([path, { ino }]) => [ino, path]));
-  for (const [path, now] of come) {
-    const [old, from] = [gone.get(path), sources.get(now.ino)];
-    if (from !== undefined && from !== path) {
-      report('renamed', path, now, from);
-      sources.delete(now.ino);
-    } else if (
-      old &&
-      typeName(old.mode) === typeName(now.mode) &&
-      (old.ino === now.ino || !after.inode(old.ino)?.nlink)
-    ) {
-      if (differs(old, now)) report('changed', path, now);
-      gone.delete(path);
-    } else {
-      found.delete(`${path}\0changed`);
-      report('created', path, now);
-    }
+  for (const [old, now] of replacements(before, after)) {
+    found.delete(`${now.path}\0changed`);
+    if (differs(old.inode, now.inode)) report('changed', now.path, now.inode);
+    if (++steps % PAGE === 0) await pause();
   }
-  const moved = new Set([...found.values()].map(({ from }) => from));
-  for (const [path, old] of gone) if (!moved.has(path)) report('deleted', path, old);
+  const leaving = before.byInode();
+  for (const { path, inode } of after.names.values()) {
+    const from = leaving.get(inode.ino)?.pop()?.path;
+    if (from === undefined) {
+      found.delete(`${path}\0changed`);
+      report('created', path, inode);
+    } else if (from !== path) report('renamed', path, inode, from);
+  }
+  for (const { path, inode } of [...leaving.values()].flat()) report('deleted', path, inode);
   return [...found.keys()].sort().map((key) => found.get(key)!);
 }
