@@ -64,12 +64,17 @@ class Merge {
         this.conflicts.add(this.#pathOf(ino));
         continue;
       }
+      if (ours.nlink === 0) {
+        // What was written to a file before its deletion never became visible, so history need not keep it.
+        this.ops.push(inodeOp({ ...theirs!, nlink: 0, ctime: ours.ctime }));
+        continue;
+      }
       for (const [index, map] of this.draft.windows.get(ino) ?? []) {
         this.ops.push(mapOp(ino, [{ start: index * WINDOW_BYTES, length: WINDOW_BYTES, slice: 0, skip: 0 }, ...map]));
       }
       for (const [name, value] of this.draft.xattrs.get(ino) ?? []) this.ops.push(['xattr', ino, name, value]);
       this.ops.push(inodeOp(merged));
-      if (!old || ours.nlink === 0) continue;
+      if (!old) continue;
       if (isRegular(ours) && (this.draft.windows.has(ino) || ours.size !== old.size)) {
         this.ops.push(versionOp(ino, this.timeUs));
       } else if (this.draft.xattrs.has(ino) || !isDeepStrictEqual(ownership(ours), ownership(old))) {
