@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
-import { codeOf, Corruption, messageOf, NewerFormat } from './errors.js';
+import { codeOf, Corruption, Errno, messageOf, NewerFormat } from './errors.js';
 
 export const CATALOG_VERSION = 1;
 const APPLICATION_ID = 0x56525645; // "VRVE"
@@ -97,10 +97,12 @@ export class Catalog {
 
   /** Returns the number of rows changed. */
   run(sql: string, ...params: SqlValue[]): number {
+    this.#assertInTransaction();
     return this.#forObjects(sql).run(...params).changes;
   }
 
   exec(sql: string): void {
+    this.#assertInTransaction();
     this.#db.exec(sql);
   }
 
@@ -160,6 +162,11 @@ export class Catalog {
   /** Drops what was not committed. */
   close(): void {
     this.#db.close();
+  }
+
+  // Outside a transaction each change would be committed at once, ahead of the log and without the rest of its record.
+  #assertInTransaction(): void {
+    if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
   }
 
   #forObjects(sql: string): Statement {

@@ -18,7 +18,7 @@ export class AccessTimes {
   note(ino: number): void {
     this.#unsaved.set(ino, this.clock.nowUs());
     if (this.#unsaved.size >= MOST_UNSAVED) this.save();
-    else this.#timer ??= this.clock.after(SAVE_AFTER_MS, () => this.save());
+    else this.#timer ??= this.journal.after(SAVE_AFTER_MS, () => this.save());
   }
 
   unsaved(ino: number): number | undefined {

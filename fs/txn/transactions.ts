@@ -97,8 +97,8 @@ export class Transactions {
   abort(id: string): void {
     const transaction = this.#require(id);
     const { journal } = this.fs.hsm;
-    journal.emit('settle');
     this.#end(transaction);
+    // The commit first settles the transaction's buffered writes, so their slices are let go too.
     if (!journal.readOnly) journal.commit([['unhold', transaction.number] satisfies FsOp]);
   }
 
@@ -136,7 +136,7 @@ export class Transactions {
     if (transaction.expiresUs === undefined) return;
     const leftMs = (transaction.expiresUs - clock.nowUs()) / 1000;
     if (leftMs > 0) {
-      transaction.timer = clock.after(leftMs + 1, () => this.#watch(transaction));
+      transaction.timer = this.fs.hsm.journal.after(leftMs + 1, () => this.#watch(transaction));
     } else {
       log.warn({ transaction: transaction.id }, 'an abandoned transaction expired');
       this.abort(transaction.id);

@@ -193,17 +193,23 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Sees that a `settle` event, a flush and a checkpoint come soon. */
   touch(): void {
     if (this.#failure) return;
-    const { clock } = this.options;
-    this.#flushTimer ??= clock.after(FLUSH_MS, () => {
+    this.#flushTimer ??= this.after(FLUSH_MS, () => {
+      this.emit('settle');
+      this.flush();
+      this.#flushTimer = undefined;
+    });
+    this.#checkpointTimer ??= this.after(CHECKPOINT_MS, () => void this.checkpoint());
+  }
+
+  /** A timer for work that commits. Nobody waits for it, so its failure makes the store read-only and goes no further. */
+  after(delayMs: number, work: () => void): Cancel {
+    return this.options.clock.after(delayMs, () => {
       try {
-        this.emit('settle');
-        this.flush();
+        work();
       } catch (error) {
         this.#fail(error);
       }
-      this.#flushTimer = undefined;
     });
-    this.#checkpointTimer ??= clock.after(CHECKPOINT_MS, () => void this.checkpoint());
   }
 
   #append(record: LogRecord): void {
