@@ -1,8 +1,11 @@
 // Which cartridge takes the next block. Pure.
 import type { Cartridge } from '../../devices/library.js';
 
-/** Data must leave room for the work that frees space and for the metadata that describes it. */
-export type Purpose = 'data' | 'upkeep' | 'metadata';
+/**
+ * Each must leave room for those after it: new data for the data that a repack moves, both for the metadata that
+ * describes them, and all for the metadata that must be written before a cartridge can be erased.
+ */
+export type Purpose = 'data' | 'upkeep' | 'metadata' | 'before-erase';
 
 export interface Candidate extends Pick<Cartridge, 'label' | 'capacityBytes'> {
   /** After the writes that are under way. */
@@ -32,13 +35,15 @@ const SMALL_POOL_SHARE = 0.1;
 
 /** The free bytes that a write for this purpose must leave in the pool. */
 export function reserveBytes(pool: PoolFacts, need: Need): number {
-  if (pool.randomAccess || need.purpose === 'metadata') return 0;
+  if (pool.randomAccess || need.purpose === 'before-erase') return 0;
   const forMetadata = Math.min(need.metadataBytes * need.copies, pool.capacityBytes / 4);
-  if (need.purpose === 'upkeep' || pool.writeOnce) return forMetadata;
+  if (need.purpose === 'metadata') return pool.writeOnce ? 0 : forMetadata / 4;
+  if (pool.writeOnce) return forMetadata;
+  if (need.purpose === 'upkeep') return forMetadata / 2;
   // A repack needs somewhere to put what is live on a cartridge before it can erase it.
   const roomy = pool.cartridges >= 3 * need.copies;
   const forRepack = pool.capacityBytes * (roomy ? need.copies / pool.cartridges : SMALL_POOL_SHARE);
-  return Math.max(forRepack, forMetadata);
+  return Math.max(forRepack + forMetadata / 2, forMetadata);
 }
 
 /** Fills started cartridges before blank ones. An object store writes to as many at once as it has drives. */

@@ -66,7 +66,7 @@ async function repackOne(hsm: Hsm, label: string, watching: Watching): Promise<'
   const data = segments.filter((id) => !map.segment(id)?.metadata);
   await rewrite(hsm, data, watching);
   // The archive must stop referring to the cartridge before it is erased, or a rebuild would look for data there.
-  await hsm.shipper.ship({ checkpoint: data.length < segments.length, signal });
+  await hsm.shipper.ship({ checkpoint: data.length < segments.length, purpose: 'before-erase', signal });
   await hsm.journal.checkpoint();
   if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
 
@@ -90,9 +90,10 @@ export async function repack(hsm: Hsm, plan: readonly RepackStep[], watching: Wa
     }, watching.signal);
 
   const outcomes: RepackOutcome[] = [];
-  for (const [index, step] of plan.entries()) {
+  const steps = [...plan];
+  for (const [index, step] of steps.entries()) {
     const { label } = step;
-    const later = plan.slice(index).map((other) => other.label);
+    const later = steps.slice(index).map((other) => other.label);
     try {
       // Data is best not moved to a cartridge whose own turn is to come, but a full library leaves no choice.
       const result = await attempt(label, later).catch((error: unknown) => {
@@ -103,7 +104,9 @@ export async function repack(hsm: Hsm, plan: readonly RepackStep[], watching: Wa
     } catch (error) {
       watching.signal?.throwIfAborted();
       if (!(error instanceof Failure)) throw error;
-      outcomes.push({ ...step, result: 'failed', error: error.message });
+      // Those that follow may make the room that it lacked.
+      if (codeOf(error) === 'ENOSPC' && index < plan.length - 1) steps.push(step);
+      else outcomes.push({ ...step, result: 'failed', error: error.message });
     }
   }
   await turns.take(() => eraseRetired(hsm, watching.signal), watching.signal);

@@ -14,6 +14,7 @@ import { Variables } from '../variables.js';
 import type { ArchiveMap } from './archive-map.js';
 import { checkpointPieces, framePiece, recordPieces } from './batch.js';
 import { HEAD_BYTES } from './block.js';
+import type { Purpose } from './placement.js';
 import type { SegmentWriter } from './segment-writer.js';
 import { encodeSegment, type BatchPart, type Encoding } from './segment.js';
 
@@ -33,6 +34,13 @@ export interface ShipperOptions extends Encoding {
   readonly segmentBytes: number;
   /** Where metadata goes. */
   readonly target: Target;
+}
+
+export interface ShipRequest {
+  /** Writes the whole catalog, which makes all earlier metadata dead. */
+  readonly checkpoint?: boolean;
+  readonly purpose?: Purpose;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** Writes metadata to the archive, as batches of records and as checkpoints. Its caller holds the writer's turn. */
@@ -82,8 +90,8 @@ export class Shipper {
     return { epoch: this.#state.values.shippedEpoch, throughUs: this.#state.values.shippedThrough };
   }
 
-  /** Brings the archive's metadata up to now. With `checkpoint`, all earlier metadata becomes dead. */
-  async ship(request: { checkpoint?: boolean; signal?: AbortSignal | undefined } = {}): Promise<void> {
+  /** Brings the archive's metadata up to now. */
+  async ship(request: ShipRequest = {}): Promise<void> {
     const { catalog, identity, tables } = this.options;
     const state = this.#state.values;
     this.journal.emit('settle');
@@ -108,11 +116,7 @@ export class Shipper {
       const archivedThrough = Math.max(state.archivedThrough, oldestUs === undefined ? through : oldestUs - 1);
       const id = randomBytes(8).toString('hex');
       const after = checkpoint ? 0 : state.shippedThrough;
-      await this.#write(
-        { id, checkpoint, after, through, archivedThrough },
-        this.#parts(pieces, close),
-        request.signal,
-      );
+      await this.#write({ id, checkpoint, after, through, archivedThrough }, this.#parts(pieces, close), request);
     } finally {
       close();
       this.writer.metadataRecorded();
@@ -123,7 +127,7 @@ export class Shipper {
   async #write(
     batch: Omit<BatchPart, 'part' | 'last'>,
     parts: AsyncIterable<{ bytes: Buffer; last: boolean }>,
-    signal: AbortSignal | undefined,
+    { purpose = 'metadata', signal }: ShipRequest,
   ): Promise<void> {
     const { store, epoch } = this.options.identity;
     const { target } = this.options;
@@ -134,7 +138,7 @@ export class Shipper {
       const id = this.map.newId();
       const name = { store, epoch, id, batch: { ...batch, part: part++, last } };
       const segment = await encodeSegment(name, slicesOf(bytes), this.options);
-      const copies = await this.writer.write(segment, target, { purpose: 'metadata', signal });
+      const copies = await this.writer.write(segment, target, { purpose, signal });
       ops.push(['segment', id, 1, segment.header.bodyBytes, target, 0, []]);
       for (const { label, position } of copies) ops.push(['copy', id, label, position, 1]);
       sizeBytes += segment.header.bodyBytes;
