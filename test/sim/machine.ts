@@ -32,7 +32,7 @@ export function randomLayout(random: Random): Layout {
     segmentBytes,
     limitBytes: segmentBytes * random.pick([6, 12, 64]),
     tapes: random.pick([6, 12]),
-    tapeBytes: random.pick([2 ** 18, 2 ** 19, 2 ** 21]),
+    tapeBytes: random.pick([2 ** 17, 2 ** 18, 2 ** 19, 2 ** 21]),
     drives: random.pick([1, 2]),
     copies: random.pick([1, 1, 2]),
     encrypted: random.chance(0.2),
@@ -59,7 +59,7 @@ export class Machine {
   #catalog: Catalog | undefined;
 
   constructor(
-    private readonly random: Random,
+    readonly random: Random,
     readonly layout: Layout,
   ) {
     this.cache = new SimulatedDisk('cache', random, this.clock);

@@ -4,6 +4,7 @@ import { sleep } from '../../devices/clock.js';
 import { codeOf, Failure } from '../../devices/errors.js';
 import { check } from '../../fs/check/check.js';
 import { prune } from '../../fs/history/prune.js';
+import { planRepack, repack } from '../../hsm/archive/repack.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
@@ -58,6 +59,8 @@ export class Simulation {
       if (pauseMs > 0) await machine.run(sleep(machine.clock, pauseMs));
       if (this.#jobFailure) throw this.#jobFailure;
       if (machine.fs.hsm.journal.failed) machine.fs.hsm.journal.assertWritable();
+      const { limitBytes, segmentBytes } = machine.layout;
+      assert(machine.fs.hsm.space.usedBytes <= limitBytes + 3 * segmentBytes, 'The cache is far past its limit.');
       this.history.age();
     }
   }
@@ -158,6 +161,13 @@ export class Simulation {
       assert.equal(fs.tables.catalog.value(`SELECT count(*) FROM ${table}`), 0, `Rows of ${table} are leaked.`);
     }
     assert.deepEqual(fs.options.directory.list(), [], 'Cache segments are leaked.');
+
+    // However full the library was, it must now come back into use.
+    await this.machine.run(repack(fs.hsm, planRepack(fs.hsm, [])));
+    const handle = vfs.create(vfs.root, 'last', 0o644, constants.O_WRONLY, CALLER);
+    const data = this.random.bytes(this.machine.layout.segmentBytes);
+    await this.machine.run(Promise.resolve(handle.write(0, data, { uid: 0, dropSetId: false })));
+    await this.machine.run(fs.hsm.archive.sync());
   }
 
   async #create(): Promise<void> {
