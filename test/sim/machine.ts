@@ -5,6 +5,7 @@ import { pino } from 'pino';
 import { Catalog } from '../../devices/catalog.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { rebuild, type Rebuilt } from '../../fs/rebuild.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { Vfs } from '../../fs/vfs.js';
 import { ArchiveKey } from '../../hsm/archive/cipher.js';
@@ -49,7 +50,7 @@ const log = pino({ level: process.env.VARVE_SIM_LOG ?? 'silent' });
 export class Machine {
   readonly clock = new SimulatedClock();
   readonly home = mkdtempSync(join(tmpdir(), 'varve-sim-'));
-  readonly cache: SimulatedDisk;
+  cache: SimulatedDisk;
   readonly library: SimulatedDisk;
   power = new Power();
   fs!: FileSystem;
@@ -57,6 +58,8 @@ export class Machine {
   robot!: Robot;
   readonly #key: ArchiveKey | undefined;
   #catalog: Catalog | undefined;
+  #catalogPath = join(this.home, 'catalog.db');
+  #rebuilds = 0;
 
   constructor(
     readonly random: Random,
@@ -68,7 +71,7 @@ export class Machine {
   }
 
   async format(): Promise<void> {
-    const catalog = Catalog.create(join(this.home, 'catalog.db'), SCHEMA, { durable: false });
+    const catalog = Catalog.create(this.#catalogPath, SCHEMA, { durable: false });
     writeIdentity(catalog, newIdentity({ key: this.#key?.id ?? '' }));
     catalog.commit();
     catalog.close();
@@ -78,7 +81,7 @@ export class Machine {
   /** Starts a process that has opened the store, but not yet recovered it. */
   async boot(): Promise<void> {
     const power = (this.power = new Power());
-    const catalog = (this.#catalog = Catalog.open(join(this.home, 'catalog.db'), { durable: false }));
+    const catalog = (this.#catalog = Catalog.open(this.#catalogPath, { durable: false }));
     const commit = catalog.commit.bind(catalog);
     // After an I/O error SQLite may have committed, rolled back, or done neither.
     const outcomes = [commit, () => catalog.exec('ROLLBACK'), () => {}];
@@ -86,13 +89,37 @@ export class Machine {
       power.step('catalog', () => this.random.pick(outcomes)());
       commit();
     };
-    const options = await this.optionsFor(this.cache, this.library);
+    const options = await this.#optionsFor(this.cache, this.library);
     this.robot = options.devices[0]!.library as Robot;
     this.fs = new FileSystem({ ...options, catalog });
     this.vfs = new Vfs(this.fs, false);
   }
 
-  async optionsFor(cache: SimulatedDisk, shelf: SimulatedDisk): Promise<Omit<FileSystemOptions, 'catalog'>> {
+  /** Makes a new store from cartridges alone, shows it to `inspect`, and closes it. */
+  async rebuild(library: SimulatedDisk, inspect: (rebuilt: Rebuilt) => Promise<void>) {
+    const [cache, path] = [
+      new SimulatedDisk('cache', this.random, this.clock),
+      join(this.home, `${++this.#rebuilds}.db`),
+    ];
+    const catalog = Catalog.create(path, SCHEMA, { durable: false });
+    try {
+      const rebuilt = await this.run(rebuild({ ...(await this.#optionsFor(cache, library)), catalog }));
+      await this.run(inspect(rebuilt));
+      await this.run(rebuilt.fs.close());
+      return { cache, path };
+    } finally {
+      catalog.close();
+    }
+  }
+
+  /** Loses the cache and the catalog. The next boot is of a rebuilt store. */
+  async replaceStore(): Promise<void> {
+    this.cutPower();
+    this.power = new Power();
+    ({ cache: this.cache, path: this.#catalogPath } = await this.rebuild(this.library, async () => {}));
+  }
+
+  async #optionsFor(cache: SimulatedDisk, shelf: SimulatedDisk): Promise<Omit<FileSystemOptions, 'catalog'>> {
     const { clock, layout, power } = this;
     const library = await Robot.open(shelf.attach(power), clock, layout);
     return {

@@ -4,6 +4,7 @@ import { sleep } from '../../devices/clock.js';
 import { codeOf, Failure } from '../../devices/errors.js';
 import { check } from '../../fs/check/check.js';
 import { prune } from '../../fs/history/prune.js';
+import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/repack.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
@@ -134,6 +135,31 @@ export class Simulation {
     });
     const how = random.weighted({ 'power cut': 7, kill: 2, unmount: struck ? 0 : 3 });
     await this.restart(how, true);
+    if (random.chance(0.25)) await this.rehearseRebuild();
+    if (random.chance(0.08)) await this.#loseStore();
+  }
+
+  /** A rebuild from a copy of the cartridges must show every instant up to `archived_through`. */
+  async rehearseRebuild(): Promise<void> {
+    const { machine, history, random } = this;
+    const promisedUs = machine.fs.hsm.shipper.archivedThroughUs;
+    if (promisedUs === 0) return;
+    this.events.push('rebuild');
+    await machine.rebuild(machine.library.copy(), async ({ fs }) => {
+      const { archivedThroughUs } = fs.hsm.shipper;
+      assert(archivedThroughUs >= promisedUs, 'The rebuild falls short of archived_through.');
+      const whole = history.instants.filter(
+        ({ timeUs }) => timeUs >= fs.timeline.horizonUs && timeUs <= archivedThroughUs,
+      );
+      const samples = whole.length > 0 ? [whole.at(-1)!, random.pick(whole)] : [];
+      for (const instant of samples) await history.compare(instant, new Vfs(fs, false));
+      const excused =
+        archivedThroughUs < fs.hsm.journal.lastRecordUs ? /is lost|^Metadata.* good copies/ : /^Metadata.* good copies/;
+      assert.deepEqual(
+        (await check(fs)).problems.filter((problem) => !excused.test(problem)),
+        [],
+      );
+    });
   }
 
   /** Compares the present, the snapshots and some past instants with the model. */
@@ -181,6 +207,17 @@ export class Simulation {
     await machine.run(machine.fs.hsm.journal.sync());
     history.promise(history.last);
     this.#newWorkload();
+  }
+
+  /** After a sync, the cartridges are all that is needed to go on. */
+  async #loseStore(): Promise<void> {
+    const { machine, history } = this;
+    await this.attempt(machine.fs.hsm.archive.sync());
+    if (machine.fs.hsm.shipper.archivedThroughUs < history.last.timeUs) return;
+    this.events.push('store lost');
+    history.promise(history.last);
+    await machine.replaceStore();
+    await this.restart('power cut');
   }
 
   #newWorkload(): void {

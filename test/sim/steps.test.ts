@@ -43,6 +43,7 @@ async function strike(name: string, fault: Fault, how: 'power cut' | 'kill'): Pr
     await machine.run(prepare(machine.fs.hsm));
     struck = await simulation.under(fault, () => simulation.attempt(job(machine.fs.hsm)));
     await simulation.restart(how);
+    if (how === 'power cut') await simulation.rehearseRebuild();
 
     // Every cartridge must still be of use, and what is put on each must survive in its turn.
     const { hsm } = machine.fs;

@@ -152,7 +152,10 @@ export class Workload {
       const run = random.pick(left);
       const part = run.data.subarray(run.done, run.done + 1 + random.below(12_000));
       const outcome = await outcomeOf(() => run.handle.write(run.offset + run.done, part, WRITING));
-      if (outcome === 'ENOSPC') break;
+      if (outcome === 'ENOSPC') {
+        this.trace('no space');
+        break;
+      }
       assert.equal(outcome, 'done');
       run.done += part.length;
       this.#written.add(run.id);
