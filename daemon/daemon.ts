@@ -143,7 +143,7 @@ export class Daemon implements Mounted {
     const options = { mountpoint, source: sourceOf(store), allowOther, readOnly, flags };
     this.#fuse = await mount(new Vfs(fs, allowOther), options);
     void this.#fuse.ended.then(() => this.#stop());
-    this.#upkeep.start();
+    await this.#upkeep.start();
     log.info({ store, mountpoint, driver, replayed: records }, 'mounted');
     notifySystemd('READY=1');
   }

@@ -4,12 +4,14 @@ import { join } from 'node:path';
 import { sleep } from '../devices/clock.js';
 import { messageOf } from '../devices/errors.js';
 import { fencedError } from '../devices/library-errors.js';
+import { LibraryError } from '../devices/library.js';
 import { hasExpired } from '../fs/history/expiry.js';
 import { prune } from '../fs/history/prune.js';
 import { replicaOf } from '../fs/rebuild.js';
 import { eraseRetired } from '../hsm/archive/repack.js';
 import { ArchiveScan } from '../hsm/archive/scan.js';
 import { saveSetting } from '../hsm/settings.js';
+import { deferred } from '../hsm/waiting.js';
 import type { Service } from './methods/method.js';
 import { FILES } from './store/layout.js';
 import type { OpenStore } from './store/open.js';
@@ -17,7 +19,8 @@ import { readTextFile } from './text-file.js';
 
 const HOUR_MS = 3_600_000;
 const RETRY_MS = 10_000;
-const FENCE_CHECK_MS = 60_000;
+const FENCE_CHECK_MS = 10_000;
+const FIRST_LOOK_MS = 2000;
 
 export class Upkeep {
   readonly #stop = new AbortController();
@@ -31,15 +34,22 @@ export class Upkeep {
     this.#caughtUpUs = service.fs.hsm.shipper.archivedThroughUs;
   }
 
-  start(): void {
+  /**
+   * Resolves after a first look at a shared archive, so that a follower starts up to date and a writer that was
+   * replaced starts read-only. An outage holds it up only briefly.
+   */
+  async start(): Promise<void> {
     const { config, fs } = this.service;
-    if (config.follow) return this.#follow(config.follow.poll);
     const shared = fs.options.devices.some(({ library }) => library.randomAccess);
-    this.#repeat('reach the archive', shared ? FENCE_CHECK_MS : HOUR_MS, () => this.#watchArchive());
-    if (fs.options.readOnly) return;
-    this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
-    const { retention } = config.history;
-    this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), () => this.#prune(retention));
+    const looked = config.follow
+      ? this.#follow(config.follow.poll)
+      : this.#repeat('reach the archive', shared ? FENCE_CHECK_MS : HOUR_MS, () => this.#watchArchive());
+    if (!config.follow && !fs.options.readOnly) {
+      void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
+      const { retention } = config.history;
+      void this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), () => this.#prune(retention));
+    }
+    if (shared) await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
   }
 
   lagSeconds(): number | undefined {
@@ -53,7 +63,13 @@ export class Upkeep {
     await Promise.all(this.#tasks);
   }
 
-  #repeat(what: string, everyMs: number, task: () => void | Promise<void>): void {
+  #pause(ms: number): Promise<void> {
+    return sleep(this.service.fs.options.clock, ms, this.#stop.signal).catch(() => undefined);
+  }
+
+  /** Resolves when the task has been tried once. */
+  #repeat(what: string, everyMs: number, task: () => void | Promise<void>): Promise<void> {
+    const tried = deferred();
     const { notices, fs } = this.service;
     const { signal } = this.#stop;
     const loop = async (): Promise<void> => {
@@ -66,18 +82,19 @@ export class Upkeep {
           notices.set(what, `Cannot ${what}: ${messageOf(error)}`);
           fs.options.log.warn({ cause: messageOf(error) }, `cannot ${what}`);
         }
-        const pauseMs = notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs;
-        await sleep(fs.options.clock, pauseMs, signal).catch(() => undefined);
+        tried.resolve();
+        await this.#pause(notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs);
       }
     };
     this.#tasks.push(loop());
+    return tried.promise;
   }
 
-  #follow(pollMs: number): void {
+  #follow(pollMs: number): Promise<void> {
     const { fs } = this.service;
     const scan = new ArchiveScan(fs.options.devices);
     const replica = replicaOf(fs);
-    this.#repeat('follow the writer', pollMs, async () => {
+    return this.#repeat('follow the writer', pollMs, async () => {
       const startUs = fs.options.clock.nowUs();
       await scan.update();
       const { problems } = await replica.catchUp(scan);
@@ -88,12 +105,17 @@ export class Upkeep {
 
   async #watchArchive(): Promise<void> {
     const { hsm } = this.service.fs;
-    for (const { library } of hsm.options.devices) {
-      const epoch = await library.epoch();
-      if (epoch <= hsm.identity.epoch || hsm.journal.readOnly) continue;
-      const { message } = fencedError(library.location, hsm.identity.epoch, epoch);
-      hsm.options.log.error({ cause: message }, 'the store is read-only');
-      hsm.journal.freeze(message);
+    for (const device of hsm.journal.readOnly ? [] : hsm.options.devices) {
+      const { library } = device;
+      try {
+        if (library.randomAccess) await hsm.writer.claim(device);
+        const epoch = await library.epoch();
+        if (epoch > hsm.identity.epoch) throw fencedError(library.location, hsm.identity.epoch, epoch);
+      } catch (error) {
+        if (!(error instanceof LibraryError && error.fault === 'fenced')) throw error;
+        hsm.options.log.error({ cause: error.message }, 'the store is read-only');
+        hsm.journal.freeze(error.message);
+      }
     }
     await hsm.cartridges.survey();
     const { signal } = this.#stop;

@@ -84,8 +84,9 @@ export interface Library {
   /**
    * Makes this the writer of `epoch`; claiming one's own epoch again is harmless. `writer` tells two claimants of one
    * epoch apart. Once a later epoch is claimed, this one's `claim`, `append` and `erase` fail as fenced.
+   * An object store belongs to the first `store` that claims it, and refuses all others.
    */
-  claim(epoch: number, writer: string): Promise<void>;
+  claim(epoch: number, writer: string, store?: string): Promise<void>;
 
   /** What reading these in the given order would take from the drives' present state. Touches no medium. */
   estimateSeconds(transfers: readonly Transfer[]): number;

@@ -65,7 +65,7 @@ async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
     if ((await library.epoch()) > 0 || library.cartridges().some(({ usedBytes }) => usedBytes > 0)) {
       throw new Failure(`${library.location} holds another store. Choose another prefix, or use \`varve rebuild\`.`);
     }
-    await library.claim(identity.epoch, identity.writer);
+    await library.claim(identity.epoch, identity.writer, identity.store);
   }
   writeIdentity(options.catalog, identity);
   const fs = new FileSystem(options);

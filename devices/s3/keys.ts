@@ -2,6 +2,7 @@
 export const BLOCKS = 'blocks/';
 export const ENDS = 'ends/';
 export const CLAIMS = 'claims/';
+export const OWNER = 'store';
 
 /** Fixed width, so that listings come in numeric order. */
 export function numberName(value: number): string {

@@ -131,8 +131,8 @@ export class S3Library implements Library {
     return this.#fence.highest();
   }
 
-  claim(epoch: number, writer: string): Promise<void> {
-    return this.#fence.claim(epoch, writer);
+  claim(epoch: number, writer: string, store?: string): Promise<void> {
+    return this.#fence.claim(epoch, writer, store);
   }
 
   estimateSeconds(transfers: readonly Transfer[]): number {

@@ -35,6 +35,8 @@ export class SegmentWriter {
   readonly draining = new Set<string>();
   readonly foreign = new Set<string>();
   readonly #claimed = new Set<Device>();
+  /** Pools whose last write met an outage or a refusal. */
+  readonly #failing = new Map<string, Device>();
   readonly #underWay = new Map<string, number>();
   readonly #freshMetadata = new Map<string, number[]>();
 
@@ -62,6 +64,12 @@ export class SegmentWriter {
   /** Resolves once every copy is durable. It is for the caller to record them. */
   async write(segment: Segment, target: Target, options: WriteOptions): Promise<Written[]> {
     this.journal.assertWritable();
+    // Without this, each retry during an outage of one pool would leave dead copies in the others.
+    for (const [pool, device] of target.length > 1 ? this.#failing : []) {
+      if (!target.some((pools) => pools.every((some) => some === pool))) continue;
+      await this.#fenced(() => Promise.all([this.claim(device), device.library.epoch()]));
+      this.#failing.delete(pool);
+    }
     const taken = new Set(options.beside);
     const results = await Promise.allSettled(
       target.map((pools) => this.#writeCopy(segment, pools, target, taken, options)),
@@ -97,7 +105,7 @@ export class SegmentWriter {
 
   async claim(device: Device): Promise<void> {
     if (this.#claimed.has(device)) return;
-    await device.library.claim(this.identity.epoch, this.identity.writer);
+    await device.library.claim(this.identity.epoch, this.identity.writer, this.identity.store);
     this.#claimed.add(device);
   }
 
@@ -152,6 +160,7 @@ export class SegmentWriter {
         if (error.fault === 'end-of-tape' || error.fault === 'bad-block') this.mark(label, 'full');
         else if (error.fault !== 'offline') {
           outage = error;
+          if (cartridge.device.library.randomAccess) this.#failing.set(pool, cartridge.device);
           left.shift();
         }
       } finally {
