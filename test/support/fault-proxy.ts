@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 
 export type ProxyFault =
+  | 403
   | 500
   | 503
   | 'stall' // No answer at all.
@@ -18,10 +19,14 @@ interface Plan {
   count: number;
 }
 
+const ERROR_CODES = { 403: 'AccessDenied', 500: 'InternalError', 503: 'SlowDown' };
+
 /** An HTTP proxy on loopback, in front of a server on loopback, that fails on request. */
 export class FaultProxy {
   /** Each request that arrived, as `METHOD /path?query`. */
   readonly requests: string[] = [];
+  /** Connections that were turned away while the server was cut off. */
+  refused = 0;
   readonly #server = createServer((incoming, response) => {
     this.#serve(incoming, response).catch(() => response.destroy());
   });
@@ -32,7 +37,11 @@ export class FaultProxy {
 
   private constructor(targetPort: number) {
     this.#targetPort = targetPort;
-    this.#server.on('connection', (socket) => this.#cut && socket.resetAndDestroy());
+    this.#server.on('connection', (socket) => {
+      if (!this.#cut) return;
+      this.refused++;
+      socket.resetAndDestroy();
+    });
   }
 
   static async start(target: string): Promise<FaultProxy> {
@@ -82,8 +91,8 @@ export class FaultProxy {
     const fault = plan?.fault;
     const upload = await buffer(incoming);
     if (fault === 'stall') return;
-    if (fault === 500 || fault === 503) {
-      response.writeHead(fault).end(`<Error><Code>${fault === 500 ? 'InternalError' : 'SlowDown'}</Code></Error>`);
+    if (typeof fault === 'number') {
+      response.writeHead(fault).end(`<Error><Code>${ERROR_CODES[fault]}</Code></Error>`);
       return;
     }
     if (fault === 'corrupt-upload') upload[0]! ^= 1;
