@@ -5,6 +5,9 @@ import { escapeText } from '../fs/text/names.js';
 import { addHistoryCommands } from './commands/history.js';
 import { addLibraryCommands } from './commands/library.js';
 import { addMountCommands } from './commands/mount.js';
+import { addPolicyCommands } from './commands/policy.js';
+import { addQueryCommands } from './commands/query.js';
+import { addSimulateCommand } from './commands/simulate.js';
 import { addStatusCommands } from './commands/status.js';
 import { addStoreCommands } from './commands/store.js';
 import { addTieringCommands } from './commands/tiering.js';
@@ -15,6 +18,9 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['Mounts:', addMountCommands],
   ['Mounts:', addStatusCommands],
   ['Moving data:', addTieringCommands],
+  ['Policy:', addPolicyCommands],
+  ['Policy:', addSimulateCommand],
+  ['Searching:', addQueryCommands],
   ['The archive:', addLibraryCommands],
   ['The past:', addHistoryCommands],
   ['Transactions:', addTransactionCommands],

@@ -1,3 +1,5 @@
+import { DaemonGone } from '../daemon/control/client.js';
+import type { Marks } from '../daemon/methods/policy.js';
 import { Failure } from '../devices/errors.js';
 import { display } from '../fs/text/names.js';
 import { formatDuration, formatSize } from '../fs/text/units.js';
@@ -15,13 +17,6 @@ import {
   type SnapshotRule,
 } from './rules/rule.js';
 import { planSnapshots } from './snapshots.js';
-
-/** From varve.toml. The marks are shares of the cache's limit. */
-export interface Marks {
-  readonly highMark: number;
-  readonly lowMark: number;
-  readonly maxUnarchivedMs: number;
-}
 
 /** Archiving takes time, so it starts when this share of `max_unarchived` has passed. */
 const BOUND_SHARE = 0.75;
@@ -50,6 +45,7 @@ export class Policy {
   /** One run of a rule. One that is backing off does nothing, and counts as unfinished. */
   async apply(rule: FileRule, options: Partial<Task> = {}, report = reportFor(rule)): Promise<Report> {
     const setbacks = this.setbacksOf(rule);
+    report.rested = setbacks.waitMs > 0 || setbacks.resting.length > 0;
     if (setbacks.waitMs > 0) return Object.assign(report, { unfinished: true });
     const above = rulesAbove(this.rules, rule).map((other) => ({
       name: other.name,
@@ -145,7 +141,7 @@ export class Policy {
       await work();
     } catch (error) {
       this.place.signal.throwIfAborted();
-      if (!(error instanceof Failure)) throw error;
+      if (!(error instanceof Failure) || error instanceof DaemonGone) throw error;
       report.error = error.message;
     }
   }

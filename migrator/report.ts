@@ -19,6 +19,8 @@ export interface Report {
   error: string | undefined;
   /** A cap or a lack of room left work undone. */
   unfinished: boolean;
+  /** The rule, or some of its files, sat this run out after a failure. */
+  rested: boolean;
   readonly notes: Set<string>;
   /** Filled in a dry run only. */
   readonly chosen: Candidate[];
@@ -26,7 +28,18 @@ export interface Report {
 
 export function newReport(rule: string, event: string, action: string, where?: string): Report {
   return {
-    ...{ rule, event, action, where, files: 0, bytes: 0, changed: 0, error: undefined, unfinished: false },
+    ...{
+      rule,
+      event,
+      action,
+      where,
+      files: 0,
+      bytes: 0,
+      changed: 0,
+      error: undefined,
+      unfinished: false,
+      rested: false,
+    },
     ...{ taken: new Map(), failures: [], notes: new Set(), chosen: [] },
   };
 }

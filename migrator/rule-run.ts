@@ -131,6 +131,8 @@ export class RuleRun {
     const { rule, setbacks, cache } = this.task;
     const { report } = this;
     const request: MoveRequest = {
+      rule: rule.name,
+      bytes: batch.flat().reduce((sum, { bytes }) => sum + bytes, 0),
       action: rule.action as MoveRequest['action'],
       groups: batch.map((group) => group.map(({ ino, version }): FileVersion => [ino, version])),
       target: rule.target,

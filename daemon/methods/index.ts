@@ -5,6 +5,8 @@ import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';
 import type { Call, Method, Service } from './method.js';
 import { mountMethods } from './mount.js';
+import { policyMethods } from './policy.js';
+import { queryMethods } from './query.js';
 import { tieringMethods } from './tiering.js';
 import { transactionMethods } from './transactions.js';
 
@@ -14,6 +16,8 @@ const methods = {
   ...libraryMethods,
   ...historyMethods,
   ...transactionMethods,
+  ...queryMethods,
+  ...policyMethods,
 };
 
 type Methods = typeof methods;

@@ -52,7 +52,7 @@ export async function migrateHistory(
   let bytes = 0;
   const flush = async (): Promise<void> => {
     const ids = batch.groups.flat();
-    await archive.groups(batch.groups, { ...watching, target });
+    if (!fs.options.replica) await archive.groups(batch.groups, { ...watching, target });
     for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
       bytes += evictor.release(ids.slice(at, at + SLICES_PER_STEP));
       await fs.options.clock.breathe();

@@ -2,7 +2,7 @@
 import { recall, type Watching } from '../../hsm/archive/bulk-recall.js';
 import type { Target } from '../../hsm/ops.js';
 import type { FileSystem } from '../file-system.js';
-import type { FsOp } from '../ops.js';
+import { setPinned } from '../tiering/pins.js';
 import { extentsOf } from '../view.js';
 import type { FileAction } from './claims.js';
 
@@ -17,6 +17,9 @@ export interface Freeing {
 }
 
 export interface MoveRequest extends Freeing {
+  /** For `varve queue`: the rule's name, and the bytes that it expects to move. */
+  readonly rule: string;
+  readonly bytes: number;
   readonly action: Exclude<FileAction, 'keep'>;
   /** In the order of writing. Each group is kept together, and read ahead as one. */
   readonly groups: readonly (readonly FileVersion[])[];
@@ -43,11 +46,14 @@ class Move {
   ) {}
 
   async archive(): Promise<void> {
+    const { segmentBytes } = this.fs.options;
     const groups: number[][] = [];
     for (const files of this.request.groups) {
-      const group: number[][] = [];
-      await this.#each(files, (_, slices) => group.push(slices));
-      groups.push(group.flat());
+      const small: number[][] = [];
+      const large: number[][] = [];
+      // Reading one large file says little about its neighbours, so it must not have them read ahead.
+      await this.#each(files, (_, slices, bytes) => (bytes > segmentBytes ? large : small).push(slices));
+      groups.push(small.flat(), ...large);
     }
     await this.fs.hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
     await this.#each(this.request.groups.flat(), (ino, slices) => {
@@ -76,18 +82,24 @@ class Move {
   async pin(): Promise<void> {
     const inos: number[] = [];
     await this.#each(this.request.groups.flat(), (ino) => inos.push(ino));
-    const pinned = inos.filter((ino) => !this.failures.has(ino));
-    if (pinned.length > 0) this.fs.hsm.journal.commit([['pin', pinned, 1] satisfies FsOp]);
+    setPinned(
+      this.fs,
+      inos.filter((ino) => !this.failures.has(ino)),
+      true,
+    );
   }
 
   /** Nothing comes between the look at a file's version and `visit`. */
-  async #each(files: readonly FileVersion[], visit: (ino: number, slices: number[]) => void): Promise<void> {
+  async #each(
+    files: readonly FileVersion[],
+    visit: (ino: number, slices: number[], bytes: number) => void,
+  ): Promise<void> {
     const { present, writes, options } = this.fs;
     for (const [ino, version] of files) {
       writes.settle();
       const inode = present.view.inode(ino);
       const slices = inode?.bornUs === version && [...extentsOf(present.view, inode)].map(({ slice }) => slice);
-      if (slices) visit(ino, [...new Set(slices)]);
+      if (slices) visit(ino, [...new Set(slices)], inode.dataBytes);
       else this.changed.add(ino);
       if ((this.#sinceBreath += 1 + (slices || []).length) < SLICES_PER_STEP) continue;
       this.#sinceBreath = 0;
@@ -106,7 +118,7 @@ export function mayLeave({ hsm, options }: FileSystem, slice: number, { keepHotM
 export async function move(fs: FileSystem, request: MoveRequest, watching: Watching = {}): Promise<MoveOutcome> {
   const { action } = request;
   const work = new Move(fs, request, watching);
-  if (action === 'archive' || action === 'migrate') await work.archive();
+  if ((action === 'archive' || action === 'migrate') && !fs.options.replica) await work.archive();
   if (action === 'release' || action === 'migrate') await work.release();
   if (action === 'recall' || action === 'pin') await work.recall();
   if (action === 'pin') await work.pin();

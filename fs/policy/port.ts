@@ -9,18 +9,8 @@ import { migrateHistory, type HistoryOutcome, type HistoryRequest } from './hist
 import { move, type MoveOutcome, type MoveRequest } from './moves.js';
 import { standing, type Seen, type Standing } from './standing.js';
 
-/** What rules are checked against. */
-export interface StoreFacts {
-  readonly zone: string;
-  readonly pools: readonly string[];
-  /** Where copies go if a rule does not say. */
-  readonly target: Target;
-  readonly indexes: readonly { readonly attribute: Bytes; readonly type: string }[];
-}
-
 /** All that a policy can ask of a store. Arguments and results are plain JSON, so it also works over a socket. */
 export interface PolicyPort {
-  facts(): Promise<StoreFacts>;
   standing(seen?: Seen, signal?: AbortSignal): Promise<Standing>;
   candidates(request: CandidateRequest, take: (page: CandidatePage) => void, signal?: AbortSignal): Promise<void>;
   assess(path: Bytes, claims: readonly Claim[]): Promise<Assessment>;
@@ -33,15 +23,8 @@ export interface PolicyPort {
 }
 
 export function policyPort(fs: FileSystem): PolicyPort {
-  const { hsm, tables, timeline, options } = fs;
+  const { hsm, timeline } = fs;
   return {
-    async facts() {
-      // A library that does not answer must not keep the rules from being read.
-      await hsm.cartridges.survey().catch(() => undefined);
-      const pools = new Set([...options.target.flat(), ...hsm.cartridges.all().map(({ pool }) => pool)]);
-      const indexes = tables.indexes.all().map(({ attribute, kind }) => ({ attribute, type: kind.name }));
-      return { zone: options.timeZone, pools: [...pools], target: options.target, indexes };
-    },
     standing: (seen, signal) => standing(fs, seen, signal),
     async candidates(request, take, signal) {
       for await (const page of candidates(fs, request, signal)) take(page);

@@ -1,4 +1,4 @@
-import { UsageError } from '../../devices/errors.js';
+import { Failure } from '../../devices/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, microsecondsOf } from '../inode.js';
 import { display, isWithin, type Bytes } from '../text/names.js';
@@ -10,9 +10,7 @@ import { nearest, type Nearness } from './nearest.js';
 import { Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
 import { atPath } from './sources.js';
-
-export const ORDERS = ['path', 'size', 'last_access', 'last_modified', 'space_time'] as const;
-export type Order = (typeof ORDERS)[number];
+import type { Order } from './vocabulary.js';
 
 export interface Selection extends SearchOptions {
   /** Relative to the root. A directory stands for what lies below it. */
@@ -66,7 +64,7 @@ export async function openSelection(
   const instant = await Instant.open(fs, atUs);
   if (resolvePath(instant.view, path)) return { instant, expression };
   instant.close();
-  throw new UsageError(`${display(path)} ${atUs === undefined ? 'does not exist' : 'did not exist at that time'}.`);
+  throw new Failure(`${display(path)} ${atUs === undefined ? 'does not exist' : 'did not exist at that time'}.`);
 }
 
 async function* inPages(instant: Instant, ranked: readonly Ranked[], request: FindRequest): AsyncGenerator<Match[]> {

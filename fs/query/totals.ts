@@ -5,9 +5,7 @@ import { joinPath, splitPath, type Bytes } from '../text/names.js';
 import { find, type FindRequest } from './find.js';
 import type { Subject } from './instant.js';
 import { MOST_RANKED } from './ranking.js';
-
-export const GROUPINGS = ['state', 'owner', 'directory'] as const;
-export type Grouping = (typeof GROUPINGS)[number];
+import type { Grouping } from './vocabulary.js';
 
 export interface Total {
   /** A state, a user's number, or a path from the root. */

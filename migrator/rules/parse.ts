@@ -1,7 +1,7 @@
 import { parse, TomlError } from 'smol-toml';
+import type { StoreFacts } from '../../daemon/methods/policy.js';
 import { UsageError } from '../../devices/errors.js';
 import { FILE_ACTIONS, type FileAction } from '../../fs/policy/claims.js';
-import type { StoreFacts } from '../../fs/policy/port.js';
 import { compile } from '../../fs/query/compile.js';
 import type { Context } from '../../fs/query/condition.js';
 import { kindNamed } from '../../fs/query/keys/kinds.js';
@@ -14,10 +14,10 @@ import { EVENTS, RULE_ORDERS, type FileRule, type RuleEvent, type Rules, type Sn
 import { RuleTable } from './table.js';
 
 /** Without `pools`, any name is taken for a pool. */
-export type Surroundings = Omit<StoreFacts, 'pools'> & Partial<Pick<StoreFacts, 'pools'>>;
+export type Surroundings = Omit<StoreFacts, 'pools' | 'marks'> & Partial<Pick<StoreFacts, 'pools'>>;
 type Action = FileAction | 'snapshot';
 
-const MOST_RULES = 256;
+const MOST_RULES = 128;
 const MOST_COPIES = 8;
 const LEAST_EVERY_MS = 100;
 
@@ -93,6 +93,11 @@ function readTarget(table: RuleTable, store: Surroundings): Target | undefined {
   throw table.atValue('pools', `There is no pool ${quoted(unknown)}. ${suggestion(unknown, store.pools!)}`);
 }
 
+function withMirrors(target: Target | undefined, { mirrors }: Surroundings): Target | undefined {
+  const lacking = mirrors.filter((mirror) => !target?.some((pools) => pools.every((pool) => pool === mirror)));
+  return target && [...target, ...lacking.map((mirror) => [mirror])];
+}
+
 async function readCondition(table: RuleTable, { zone, indexes }: Surroundings): Promise<string> {
   const where = table.text('where') ?? 'true';
   const indexOf: Context['indexOf'] = (attribute) => {
@@ -123,7 +128,7 @@ async function readRule(table: RuleTable, store: Surroundings): Promise<FileRule
     where: await readCondition(table, store),
     order: table.word('order', RULE_ORDERS) ?? (on === 'cache_high' ? 'space_time' : 'path'),
     groupDepth: readGroupDepth(table),
-    target: readTarget(table, store),
+    target: withMirrors(readTarget(table, store), store),
     keepHotMs: table.duration('keep_hot'),
     maxFiles: table.whole('max_files', 1) ?? Infinity,
     maxBytes: table.size('max_bytes') ?? Infinity,

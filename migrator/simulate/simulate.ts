@@ -2,6 +2,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { Marks } from '../../daemon/methods/policy.js';
 import { sleep, type Clock } from '../../devices/clock.js';
 import { Failure, UsageError } from '../../devices/errors.js';
 import { VirtualClock } from '../../devices/virtual-clock.js';
@@ -9,7 +10,7 @@ import { policyPort } from '../../fs/policy/port.js';
 import type { Bytes } from '../../fs/text/names.js';
 import { Pipeline, unlessAborted } from '../../hsm/waiting.js';
 import { Events } from '../events.js';
-import { Policy, type Marks } from '../policy.js';
+import { Policy } from '../policy.js';
 import type { Surroundings } from '../rules/parse.js';
 import type { Rules } from '../rules/rule.js';
 import { chooseScale, MODEL_POOL, openModel, type Hardware, type Model } from './model.js';
@@ -17,7 +18,7 @@ import { Player } from './player.js';
 import { traceError, type Access, type Trace } from './trace.js';
 
 /** What rules for a simulation are checked against. Every pool that they name gets cartridges. */
-export const MODEL_STORE: Surroundings = { zone: 'UTC', target: [[MODEL_POOL]], indexes: [] };
+export const MODEL_STORE: Surroundings = { zone: 'UTC', target: [[MODEL_POOL]], mirrors: [], indexes: [] };
 
 const MOST_READERS = 256;
 /** Offsets are counted from here, so that a trace gives the same result on any day. */

@@ -5,7 +5,7 @@ import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { explain } from '../../migrator/explain.js';
 import { parseRules } from '../../migrator/rules/parse.js';
 import { ROOT } from '../support/file-system.js';
-import { HOUR, makePolicyStore, MIB, toml } from '../support/policy.js';
+import { FACTS, HOUR, makePolicyStore, MIB, toml } from '../support/policy.js';
 
 test('for each file the highest rule that succeeds wins, under any of its names', async () => {
   const { fs, vfs, node, put, state, once } = await makePolicyStore();
@@ -177,7 +177,7 @@ test('files changed or deleted after they were chosen are left alone', async () 
   await port.candidates({ rule: { where: 'true', action: 'migrate', copies: 1, failed: [] }, above: [] }, (page) => {
     for (const { ino, version } of page.candidates) files.push([ino, version]);
   });
-  const moving = port.move({ action: 'migrate', groups: [files] });
+  const moving = port.move({ rule: 'r', bytes: 3000, action: 'migrate', groups: [files] });
   remove('deleted');
   const handle = vfs.open(node('rewritten'), constants.O_WRONLY, ROOT);
   await handle.write(0, Buffer.from('new'), { uid: 0, dropSetId: false });
@@ -195,7 +195,7 @@ test('explain says which rule applies and when, and the migrator then does just 
     { name: 'cold', action: 'migrate', priority: 1, where: 'last_access > 2h', every: '10m' },
     { name: 'rest', action: 'archive', every: '10m' },
   );
-  const { rules } = await explain(port, await parseRules(text, '', await port.facts()), 'video/f');
+  const { rules } = await explain(port, await parseRules(text, '', FACTS), 'video/f');
   expect(rules.map(({ outcome }) => outcome)).toEqual(['applies', 'no_match', 'later', 'overruled']);
   expect(rules[2]!.reason).toBe('matches in 3h, and then will migrate 1000 B at its next run (every 10m)');
   await start(text);

@@ -9,6 +9,7 @@ const STORE = {
   zone: 'UTC',
   pools: ['main', 'overflow'],
   target: [['main']],
+  mirrors: [],
   indexes: [{ attribute: 'user.bbox', type: 'box' }],
 };
 const parse = (text: string) => parseRules(text, 'rules.toml', STORE);
@@ -63,6 +64,12 @@ test('rules come in order of priority, with their units and targets worked out',
     { name: 'r0', bytesPerSecond: 2e6, maxBytes: 2 ** 30, target: [['main'], ['main']] },
     { name: 'r2', target: [['main'], ['overflow']] },
   ]);
+});
+
+test("a rule that names its own pools keeps the store's mirrors", async () => {
+  const text = toml({ action: 'archive', pools: ['main'] }, { action: 'archive', pools: [['main'], ['overflow']] });
+  const { files } = await parseRules(text, '', { ...STORE, mirrors: ['overflow'] });
+  for (const { target } of files) expect(target).toEqual([['main'], ['overflow']]);
 });
 
 test('the default rules parse, also with their examples switched on', async () => {

@@ -1,13 +1,14 @@
 // A store without a mount, with a policy and a virtual clock.
 import { randomBytes } from 'node:crypto';
 import { onTestFinished } from 'vitest';
+import type { Marks } from '../../daemon/methods/policy.js';
 import { VirtualClock } from '../../devices/virtual-clock.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { policyPort } from '../../fs/policy/port.js';
 import { dryPort } from '../../migrator/dry-port.js';
 import { Events } from '../../migrator/events.js';
 import { runOnce } from '../../migrator/once.js';
-import { Policy, type Marks } from '../../migrator/policy.js';
+import { Policy } from '../../migrator/policy.js';
 import type { Report } from '../../migrator/report.js';
 import { parseRules } from '../../migrator/rules/parse.js';
 import { ROOT } from './file-system.js';
@@ -15,6 +16,7 @@ import { makeQueryable } from './query.js';
 
 export const MIB = 2 ** 20;
 export const HOUR = 3_600_000;
+export const FACTS = { zone: 'UTC', target: [['main']], mirrors: [], indexes: [] };
 
 /** Rules as TOML. Each gets a name, and a period if it has no other event. */
 export function toml(...rules: Record<string, unknown>[]): string {
@@ -32,7 +34,7 @@ export async function makePolicyStore(options: Partial<FileSystemOptions> = {}) 
   const policyFor = async (text: string, { dryRun = false, signal = new AbortController().signal, ...marks }) =>
     new Policy(
       { port: dryRun ? dryPort(port) : port, clock, signal, dryRun },
-      await parseRules(text, 'rules.toml', await port.facts()),
+      await parseRules(text, 'rules.toml', FACTS),
       { highMark: 0.6, lowMark: 0.3, maxUnarchivedMs: 1000 * HOUR, ...marks },
     );
   const once = async (text: string, settings: Partial<Marks> & { dryRun?: boolean } = {}) =>

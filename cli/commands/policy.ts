@@ -1,0 +1,107 @@
+import type { Command } from 'commander';
+import { locate } from '../../daemon/control/locate.js';
+import { UsageError } from '../../devices/errors.js';
+import { display, toText } from '../../fs/text/names.js';
+import { formatTime } from '../../fs/text/times.js';
+import { formatDuration, formatSize } from '../../fs/text/units.js';
+import type { Report } from '../../migrator/report.js';
+import { define, reporting, type Reporting } from '../define.js';
+import { count, printJson, printRows, say, warn } from '../output.js';
+
+interface PolicyFlags extends Reporting {
+  readonly rules?: string;
+  readonly once?: boolean;
+  readonly dryRun?: boolean;
+}
+
+function ago(timeUs: number): string {
+  return `${formatDuration(Math.max(0, Date.now() - timeUs / 1000))} ago`;
+}
+
+function reportJson(report: Report, dryRun: boolean): unknown {
+  const { rule, event, action, where = null, files, bytes, changed, error = null } = report;
+  const chosen = report.chosen.map(({ path, state, sizeBytes, bytes, accessUs }) => {
+    return { path: toText(path), state, size_bytes: sizeBytes, bytes, idle_seconds: Date.now() / 1e3 - accessUs / 1e6 };
+  });
+  return {
+    ...{ rule, event, action, where, files, bytes, changed, error, notes: [...report.notes] },
+    taken_by: Object.fromEntries(report.taken),
+    failures: report.failures.map(({ path, cause }) => ({ path: toText(path), error: cause })),
+    ...(dryRun && { chosen }),
+  };
+}
+
+function sayReport(report: Report, dryRun: boolean): void {
+  const { rule, event, action, where, files, bytes, changed } = report;
+  const amount = [...(files > 0 ? [count(files, 'file')] : []), ...(bytes > 0 ? [formatSize(bytes)] : [])].join(', ');
+  const deed = dryRun ? `would ${action}` : action === 'pin' ? 'pinned' : `${action.replace(/e$/, '')}ed`;
+  say(
+    `${rule} (on ${event}): ${amount ? `${deed} ${amount}` : action === 'snapshot' ? action : `nothing to ${action}`}`,
+  );
+  if (dryRun && where !== undefined && where !== 'true') say(`  where ${where.replace(/\s*\n\s*/g, ' ')}`);
+  for (const note of report.notes) say(`  ${note}`);
+  for (const [name, taken] of report.taken) say(`  Left to the higher rule ${name}: ${count(taken, 'file')}.`);
+  if (changed > 0) say(`  Left alone, having changed meanwhile: ${count(changed, 'file')}.`);
+  for (const { path, state, bytes, accessUs } of report.chosen) {
+    say(`  ${toText(path)}  (${formatSize(bytes)}, ${state}, last read ${ago(accessUs)})`);
+  }
+}
+
+async function migrator(mnt: string, flags: PolicyFlags): Promise<void> {
+  const { rules, once, dryRun = false, json } = flags;
+  if (json && !once && !dryRun) throw new UsageError('--json goes with --once or --dry-run. The log is always JSON.');
+  const { runMigrator, runPass } = await import('../../migrator/commands.js');
+  if (!once && !dryRun) return runMigrator(locate(mnt), rules);
+
+  const { reports, succeeded } = await runPass(locate(mnt), rules, dryRun);
+  if (json) printJson(reports.map((report) => reportJson(report, dryRun)));
+  else if (reports.length === 0) say('No rule moves anything.');
+  else for (const report of reports) sayReport(report, dryRun);
+  for (const { rule, error, failures } of reports) {
+    if (error !== undefined) warn(`Rule ${rule} failed: ${error}`);
+    for (const { path, cause } of failures) warn(`Rule ${rule} failed for ${display(path)}: ${cause}`);
+  }
+  if (!succeeded) process.exitCode = 1;
+}
+
+async function explain(named: string, flags: PolicyFlags): Promise<void> {
+  const { explainFile } = await import('../../migrator/commands.js');
+  const { state, sizeBytes, accessUs, rules } = await explainFile(locate(named), flags.rules);
+  const rows = rules.map(({ rule: { name, priority, on = null, action, where }, outcome, fromUs, reason }) => {
+    const from = fromUs === null || fromUs > Number.MAX_SAFE_INTEGER ? null : formatTime(fromUs);
+    return { rule: name, priority, on, action, where, outcome, from, reason };
+  });
+  if (flags.json) return printJson({ path: named, state, size_bytes: sizeBytes, rules: rows });
+  say(`${named}: ${state}, ${formatSize(sizeBytes)}, last read ${ago(accessUs)}`);
+  if (rows.length === 0) say('There are no rules for files.');
+  await printRows(flags, rows, {
+    RULE: (row) => row.rule,
+    PRIORITY: (row) => row.priority,
+    OUTCOME: (row) => row.outcome.replace('_', ' '),
+    WHY: (row) => row.reason,
+  });
+}
+
+export function addPolicyCommands(program: Command): void {
+  const rules = ['--rules <file>', 'the rules (default: STORE/rules.toml)'] as const;
+  reporting(
+    define(
+      program,
+      'migrator <mnt>',
+      'move data by rules, until stopped; SIGHUP reloads them',
+      'varve migrator /mnt/data',
+      'varve migrator /mnt/data --rules new.toml --dry-run',
+    )
+      .option(...rules)
+      .option('--once', 'run each rule once, and end')
+      .option('--dry-run', 'show what each rule would move and why, and end'),
+  ).action(migrator);
+  reporting(
+    define(
+      program,
+      'explain <path>',
+      'say which rule applies to a file, and when',
+      'varve explain /mnt/data/film.mov',
+    ).option(...rules),
+  ).action(explain);
+}

@@ -1,0 +1,7 @@
+// Apart from the engine, so that the command line can list these without loading it.
+
+export const ORDERS = ['path', 'size', 'last_access', 'last_modified', 'space_time'] as const;
+export type Order = (typeof ORDERS)[number];
+
+export const GROUPINGS = ['state', 'owner', 'directory'] as const;
+export type Grouping = (typeof GROUPINGS)[number];

@@ -1,0 +1,57 @@
+// The ways in which the policy is put to work on a mounted store.
+import type { Located } from '../daemon/control/locate.js';
+import { createLogger, standardError } from '../daemon/logging.js';
+import { notifySystemd } from '../daemon/notify.js';
+import { systemClock as clock } from '../devices/clock.js';
+import { deferred, Turns } from '../hsm/waiting.js';
+import { remotePort, RulesFile } from './connection.js';
+import { dryPort } from './dry-port.js';
+import { explain, type Explanation } from './explain.js';
+import { lockMigrator } from './lock.js';
+import { Migrator } from './migrator.js';
+import { runOnce, type Pass } from './once.js';
+import { Policy } from './policy.js';
+
+/** Until SIGINT or SIGTERM. SIGHUP reloads the rules. */
+export async function runMigrator({ store, client }: Located, rulesPath: string | undefined): Promise<void> {
+  const stop = new AbortController();
+  const started = deferred<Migrator>();
+  const reloads = new Turns();
+  for (const name of ['SIGINT', 'SIGTERM']) process.once(name, () => stop.abort());
+  process.on('SIGHUP', () => void reloads.take(async () => (await started.promise).reload()));
+
+  const file = new RulesFile(store, rulesPath);
+  const rules = await file.read(await client.call('policyFacts', {}));
+  const lock = lockMigrator(store);
+  const log = createLogger('info', standardError, clock);
+  const migrator = new Migrator(client, file, rules, clock, log);
+  // A working directory inside the mount would keep it from being unmounted.
+  process.chdir('/');
+  log.info({ store, file: file.path }, 'the migrator is running');
+  notifySystemd('READY=1');
+  const running = migrator.run(stop.signal);
+  started.resolve(migrator);
+  await running.finally(() => lock.release());
+}
+
+/** A dry run changes nothing, so it needs no lock. */
+export async function runPass(
+  { store, client }: Located,
+  rulesPath: string | undefined,
+  dryRun: boolean,
+): Promise<Pass> {
+  const facts = await client.call('policyFacts', {});
+  const rules = await new RulesFile(store, rulesPath).read(facts);
+  const lock = dryRun ? undefined : lockMigrator(store);
+  const port = dryRun ? dryPort(remotePort(client)) : remotePort(client);
+  const { signal } = new AbortController();
+  return runOnce(new Policy({ port, clock, signal, dryRun }, rules, facts.marks)).finally(() => lock?.release());
+}
+
+export async function explainFile(
+  { store, client, path }: Located,
+  rulesPath: string | undefined,
+): Promise<Explanation> {
+  const rules = await new RulesFile(store, rulesPath).read(await client.call('policyFacts', {}));
+  return explain(remotePort(client), rules, path);
+}
