@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Hsm } from '../hsm/hsm.js';
 import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
 import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
-import { forgetUnreferenced, pruneInode } from './history/forget.js';
+import { forgetHistory, forgetUnreferenced } from './history/forget.js';
 import { fromFields, inodeFieldsShape, toFields, type Inode } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
 import type { Link } from './tables/entries.js';
@@ -110,9 +110,7 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
       catalog.run('DELETE FROM changes WHERE time <= ?', timeUs);
     },
     prune: ([targets, kept]) => {
-      for (const [ino, open] of targets) {
-        indexes.pruning(ino, () => forgetUnreferenced(hsm, tables, pruneInode(tables, ino, kept, open === 1)));
-      }
+      for (const [ino, open] of targets) forgetHistory(hsm, tables, ino, kept, open === 1);
     },
     hold: ([transaction, slice]) => catalog.run('INSERT OR IGNORE INTO refs VALUES (?, 0, ?)', slice, transaction),
     unhold: ([transaction]) => {

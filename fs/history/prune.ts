@@ -21,7 +21,8 @@ function* candidates({ tables, timeline }: FileSystem): Generator<number[]> {
     tables.inodes.save();
     const inos = catalog.column(
       `SELECT ino FROM inodes i INDEXED BY unlinked_inodes WHERE nlink = 0 AND ino > ? AND born <= ?
-       AND NOT EXISTS (SELECT 1 FROM old_inodes WHERE ino = i.ino) ORDER BY ino LIMIT ?`,
+       AND (data_bytes > 0 OR NOT EXISTS (SELECT 1 FROM old_inodes WHERE ino = i.ino))
+       AND NOT EXISTS (SELECT 1 FROM old_entries WHERE dir = i.ino) ORDER BY ino LIMIT ?`,
       ...[after, timeline.horizonUs, ROWS_PER_STEP],
     );
     if (inos.length === 0) return;
