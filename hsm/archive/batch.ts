@@ -1,6 +1,7 @@
 // What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/format.md.
 import { z } from 'zod';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../devices/catalog.js';
+import { totalLength } from '../../devices/directory.js';
 import { Corruption, NewerFormat } from '../../devices/errors.js';
 import { binary, decodeOne, encode, whole } from '../log/record.js';
 import type { SharedTables } from '../schema.js';
@@ -30,7 +31,11 @@ export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piec
   const [version, table, rows] = decodeOne(piece, rowsShape, 'checkpoint');
   if (version > CATALOG_VERSION) throw new NewerFormat('The checkpoint in the archive', version, CATALOG_VERSION);
   if (!Object.hasOwn(tables, table)) throw new Corruption(`Malformed checkpoint: no table ${JSON.stringify(table)}`);
-  const sql = `INSERT INTO incoming_${table} VALUES (${rows[0]?.map(() => '?').join()})`;
+  const columns = catalog.column<string>("SELECT '?' FROM pragma_table_info(?)", `incoming_${table}`);
+  if (rows.some((row) => row.length !== columns.length)) {
+    throw new Corruption(`Malformed checkpoint: a row of ${table} does not have ${columns.length} values`);
+  }
+  const sql = `INSERT INTO incoming_${table} VALUES (${columns.join()})`;
   for (const row of rows) catalog.run(sql, ...row);
 }
 
@@ -48,8 +53,12 @@ export function framePiece(piece: Buffer): Buffer[] {
 /** Finds the pieces in a stream that arrives cut at arbitrary places. */
 export async function* piecesOf(stream: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   let rest: Buffer = Buffer.alloc(0);
+  let arrived: Buffer[] = [];
   for await (const bytes of stream) {
-    rest = Buffer.concat([rest, bytes]);
+    arrived.push(bytes);
+    // Joining only when a piece is complete keeps the copying in proportion to a large one.
+    if (rest.length >= 4 && rest.length + totalLength(arrived) < 4 + rest.readUInt32LE()) continue;
+    [rest, arrived] = [Buffer.concat([rest, ...arrived]), []];
     while (rest.length >= 4 && rest.length >= 4 + rest.readUInt32LE()) {
       const end = 4 + rest.readUInt32LE();
       yield rest.subarray(4, end);
