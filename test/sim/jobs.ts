@@ -18,13 +18,15 @@ export const JOB_WEIGHTS = {
   prune: 3,
   repack: 3,
   verify: 1,
+  browse: 4,
 };
 export type JobName = keyof typeof JOB_WEIGHTS;
 
 export function jobsOf(
-  { fs, power }: Machine,
+  { fs, vfs, power }: Machine,
   history: History,
   random: Random,
+  signal: AbortSignal,
 ): Record<JobName, () => Promise<unknown>> {
   const { hsm } = fs;
   const someSlices = (share: number) =>
@@ -32,30 +34,32 @@ export function jobsOf(
   const assertExcused = (problem: string | undefined) =>
     assert(!problem || power.failed.size > 0 || power.off || /is full|no room/.test(problem), problem);
   return {
-    archive: () => hsm.archive.groups(fs.advisor.group(someSlices(0.6))),
+    archive: () => hsm.archive.groups(fs.advisor.group(someSlices(0.6)), { signal }),
     async sync() {
       const instant = history.last;
-      await hsm.archive.sync();
+      await hsm.archive.sync({ signal });
       assert(hsm.shipper.archivedThroughUs >= instant.timeUs, 'A sync left archived_through behind.');
       history.promise(instant);
     },
-    describe: () => hsm.archive.describe(),
+    describe: () => hsm.archive.describe(signal),
     release: async () => hsm.evictor.release(someSlices(0.9)),
     async recall() {
-      for (const error of (await recall(hsm, new Set(someSlices(0.3)))).values()) assertExcused(error.message);
+      for (const error of (await recall(hsm, new Set(someSlices(0.3)), { signal })).values())
+        assertExcused(error.message);
     },
-    clean: () => hsm.evictor.compact(),
+    clean: () => hsm.evictor.compact(signal),
     prune() {
       const { timeUs } = random.pick(history.retained());
       history.prunedUs = Math.max(history.prunedUs, timeUs);
-      return prune(fs, timeUs);
+      return prune(fs, timeUs, signal);
     },
     async repack() {
       const labels = random.chance(0.5) ? [] : hsm.map.labels().filter(() => random.chance(0.6));
-      for (const { error } of await repack(hsm, planRepack(hsm, labels))) assertExcused(error);
+      for (const { error } of await repack(hsm, planRepack(hsm, labels), { signal })) assertExcused(error);
     },
+    browse: () => history.compare(random.pick(history.retained()), vfs),
     async verify() {
-      const { badCopies, lostSlices, problems } = await verify(hsm, []);
+      const { badCopies, lostSlices, problems } = await verify(hsm, [], { signal });
       assert.deepEqual({ badCopies, lostSlices }, { badCopies: 0, lostSlices: [] });
       problems.forEach(assertExcused);
     },

@@ -17,6 +17,7 @@ import { Random } from './random.js';
 import { Workload } from './workload.js';
 
 const MOST_JOBS = 3;
+const CANCELLED = new Failure('cancelled');
 
 /** One store's life under one seed. */
 export class Simulation {
@@ -259,17 +260,20 @@ export class Simulation {
 
   #startJob(name: JobName): void {
     this.events.push(name);
-    this.#watch(jobsOf(this.machine, this.history, this.random)[name]());
+    const { machine, random } = this;
+    const cancel = new AbortController();
+    if (random.chance(0.2)) machine.clock.after(random.below(random.pick([3, 40, 400])), () => cancel.abort(CANCELLED));
+    this.#watch(jobsOf(machine, this.history, random, cancel.signal)[name]());
   }
 
-  /** A job may fail only for lack of room, or because of a fault. */
+  /** A job may fail only for lack of room, because of a fault, or because it was cancelled. */
   #watch(work: Promise<unknown>): void {
     const { power } = this.machine;
     const jobs = this.#jobs;
     const job: Promise<void> = work
       .catch((error: unknown) => {
         const injected = power.off || (power.failed.size > 0 && error instanceof Failure);
-        if (!injected && codeOf(error) !== 'ENOSPC') this.#jobFailure ??= error;
+        if (!injected && error !== CANCELLED && codeOf(error) !== 'ENOSPC') this.#jobFailure ??= error;
       })
       .then(() => void jobs.delete(job));
     jobs.add(job);
