@@ -1,8 +1,11 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseRules } from '../../migrator/rules/parse.js';
 import { MODEL_STORE, simulate } from '../../migrator/simulate/simulate.js';
 import { formatTrace, parseTrace, type Trace } from '../../migrator/simulate/trace.js';
 import { generate } from '../../migrator/simulate/workloads.js';
+import { scratch, succeed, varve } from '../support/mount.js';
 import { HOUR, MIB, toml } from '../support/policy.js';
 
 async function run(trace: Trace, rules: string, cacheBytes = 8192 * MIB) {
@@ -67,4 +70,18 @@ test.each([
   ['', 'no rows below the header'],
 ])('bad trace %#', (rows, message) => {
   expect(() => accessesOf(`time,op,path,size\n${rows}`)).toThrow(message);
+});
+
+test('grouping by directory cuts the time to recall one project at least fivefold', async () => {
+  const home = scratch();
+  const byAccess = { action: 'migrate', every: '1h', where: 'last_access > 30m', order: 'last_access' };
+  const rules = [byAccess, { ...byAccess, group: 'directory' }].flatMap((rule, index) => {
+    writeFileSync(join(home, `${index}.toml`), toml(rule));
+    return ['--rules', join(home, `${index}.toml`)];
+  });
+  const flags = ['--workload', 'projects', '--files', '2000', '--max-unarchived', '1d', '--json'];
+  const [scattered, grouped] = JSON.parse(await succeed(varve('simulate', ...flags, ...rules)));
+  expect(grouped).toMatchObject({ requests: 10, files_read: 400, problems: [] });
+  expect(grouped.mean_wait_seconds).toBeGreaterThan(0);
+  expect(scattered.mean_wait_seconds / grouped.mean_wait_seconds).toBeGreaterThan(5);
 });
