@@ -3,11 +3,9 @@ import { Failure, UsageError } from '../../devices/errors.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { display } from '../../fs/text/names.js';
 import { pathsOf } from '../../fs/view.js';
-import { estimateTransfers } from '../../hsm/archive/estimate.js';
+import { estimateCopies } from '../../hsm/archive/estimate.js';
 import { planRepack, repack, requireKnown } from '../../hsm/archive/repack.js';
 import { planVerify, verify } from '../../hsm/archive/verify.js';
-import type { Copy } from '../../hsm/archive/archive-map.js';
-import type { Hsm } from '../../hsm/hsm.js';
 import { POOL_NAME } from '../config.js';
 import type { Progress } from '../jobs.js';
 import { cartridgeRows, driveRows } from '../status.js';
@@ -34,14 +32,6 @@ async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise
   const devices = fs.options.devices.filter(({ library }) => robots.includes(library as Robot));
   await fs.hsm.cartridges.refresh(devices);
   for (const { scheduler } of devices) scheduler.recheck();
-}
-
-function readingCost(hsm: Hsm, copies: readonly Copy[]): { bytes: number; tapes: readonly string[]; seconds: number } {
-  const transfers = copies.map((copy) => ({ ...copy, lengthBytes: hsm.map.segment(copy.segment)!.length }));
-  return {
-    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
-    ...estimateTransfers(hsm, transfers),
-  };
 }
 
 const faultShape = z.discriminatedUnion('kind', [
@@ -99,7 +89,7 @@ export const libraryMethods = {
 
   planRepack: method({ labels }, ({ fs: { hsm } }, { labels }) => {
     const steps = planRepack(hsm, labels);
-    const { seconds } = readingCost(
+    const { seconds } = estimateCopies(
       hsm,
       steps.flatMap(({ label }) => hsm.map.copiesOn(label)),
     );
@@ -121,10 +111,10 @@ export const libraryMethods = {
     );
   }),
 
-  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }) => readingCost(hsm, planVerify(hsm, labels).copies)),
+  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }) => estimateCopies(hsm, planVerify(hsm, labels).copies)),
 
   verify: method({ labels, wait }, ({ fs, jobs }, { labels, wait }, call: Call<Progress>) => {
-    const { bytes } = readingCost(fs.hsm, planVerify(fs.hsm, labels).copies);
+    const { bytes } = estimateCopies(fs.hsm, planVerify(fs.hsm, labels).copies);
     return jobs.run(
       { action: 'verify', subject: labels.join(' ') || 'all cartridges', wait },
       call,

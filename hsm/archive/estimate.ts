@@ -2,6 +2,8 @@
 import type { Transfer } from '../../devices/library.js';
 import type { Hsm } from '../hsm.js';
 import type { Target } from '../ops.js';
+import type { Copy } from './archive-map.js';
+import { HEAD_BYTES } from './block.js';
 import { isOnline } from './cartridges.js';
 
 export interface Estimate {
@@ -9,22 +11,39 @@ export interface Estimate {
   readonly seconds: number;
 }
 
-export function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]): Estimate {
-  const sorted = transfers.toSorted((a, b) =>
-    a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1,
-  );
+function byPlace(a: Transfer, b: Transfer): number {
+  return a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1;
+}
+
+function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]): Estimate {
+  const sorted = transfers.toSorted(byPlace);
   const times = cartridges.devices.map((device) =>
     device.library.estimateSeconds(sorted.filter(({ label }) => cartridges.find(label)?.device === device)),
   );
   return { tapes: [...new Set(sorted.map(({ label }) => label))], seconds: Math.max(0, ...times) };
 }
 
+export function estimateCopies(hsm: Hsm, copies: readonly Copy[]): Estimate & { bytes: number } {
+  const transfers = copies.map((copy) => ({ ...copy, lengthBytes: hsm.map.segment(copy.segment)!.length }));
+  const bytes = transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0);
+  // The catalog lacks the length of a block's head, so a block that starts within that of another follows it.
+  const joined: Transfer[] = [];
+  for (const next of transfers.sort(byPlace)) {
+    const last = joined.at(-1);
+    const follows = last?.label === next.label && next.position - last.position - last.lengthBytes <= HEAD_BYTES;
+    if (follows && !hsm.cartridges.find(next.label)?.device.library.randomAccess) {
+      joined[joined.length - 1] = { ...last, lengthBytes: next.position + next.lengthBytes - last.position };
+    } else joined.push(next);
+  }
+  return { bytes, ...estimateTransfers(hsm, joined) };
+}
+
 export function estimateReading(hsm: Hsm, segments: Iterable<number>): Estimate {
-  const transfers = [...segments].flatMap((segment) => {
-    const [copy] = hsm.cartridges.readingOrder(segment);
-    return copy ? [{ ...copy, lengthBytes: hsm.map.segment(segment)!.length }] : [];
-  });
-  return estimateTransfers(hsm, transfers);
+  const { tapes, seconds } = estimateCopies(
+    hsm,
+    [...segments].flatMap((id) => hsm.cartridges.readingOrder(id)[0] ?? []),
+  );
+  return { tapes, seconds };
 }
 
 /** It assumes that nothing compresses. */

@@ -10,9 +10,10 @@ import { nameHandlers } from './name-handlers.js';
 import { Nodes } from './nodes.js';
 import { MAX_TRANSFER_BYTES, OPCODES, Reply, type Request } from './wire.js';
 
+// Asynchronous direct I/O is left out: a process that waits for it cannot be killed.
 // prettier-ignore
 const FEATURES = {
-  asyncRead: 1 << 0, atomicTruncate: 1 << 3, bigWrites: 1 << 5, readdirplus: 1 << 13, asyncDirectIo: 1 << 15,
+  asyncRead: 1 << 0, atomicTruncate: 1 << 3, bigWrites: 1 << 5, readdirplus: 1 << 13,
   parallelDirectoryOps: 1 << 18, maxPages: 1 << 22, cacheSymlinks: 1 << 23, handleKillPrivileges: 1 << 28,
 };
 const PROTOCOL = { major: 7, minor: 38, oldestMinor: 23 };
