@@ -1,4 +1,4 @@
-import { Corruption } from '../../devices/errors.js';
+import { asError, Corruption } from '../../devices/errors.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import { endOf } from '../extents.js';
 import { requireInode } from '../tree.js';
@@ -10,13 +10,18 @@ export function readFile(hsm: Hsm, view: View, ino: number, offset: number, into
   const length = Math.max(0, Math.min(into.length, inode.size - offset));
   const waits: Promise<boolean>[] = [];
   let filled = 0;
-  for (const extent of extentsOf(view, inode, offset, offset + length)) {
-    const from = extent.start - offset;
-    if (from > filled) into.fill(0, filled, from);
-    filled = endOf(extent) - offset;
-    const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled));
-    if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
-    if (done !== true) waits.push(done);
+  try {
+    for (const extent of extentsOf(view, inode, offset, offset + length)) {
+      const from = extent.start - offset;
+      if (from > filled) into.fill(0, filled, from);
+      filled = endOf(extent) - offset;
+      const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled));
+      if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
+      if (done !== true) waits.push(done);
+    }
+  } catch (error) {
+    if (waits.length === 0) throw error;
+    waits.push(Promise.reject(asError(error)));
   }
   if (length > filled) into.fill(0, filled, length);
   if (waits.length === 0) return length;

@@ -71,6 +71,18 @@ test('the blocks of a slice beside a flipped byte can still be read', async () =
   expect(into.equals(bytes.subarray(8 * KIB, 12 * KIB))).toBe(true);
 });
 
+test('a read that fails part way settles only when its other parts have stopped writing to the buffer', async () => {
+  const store = await Store.make();
+  const bytes = await store.write('f', 16 * KIB);
+  await store.migrate();
+  const handle = store.vfs.open(store.node('f'), constants.O_RDWR, CALLER);
+  handle.write(16 * KIB, Buffer.from('x'), { uid: 0, dropSetId: false });
+  store.power.fault = { kind: 'EIO', steps: 0 };
+  const into = Buffer.alloc(17 * KIB);
+  await expect(store.run(Promise.resolve(handle.read(0, into)))).rejects.toMatchObject({ code: 'EIO' });
+  expect(into.subarray(0, 16 * KIB).equals(bytes)).toBe(true);
+});
+
 describe('the log', () => {
   /** Three synced frames that the catalog does not cover. Returns where each ends. */
   async function crashed(store: Store): Promise<{ name: string; ends: number[] }> {
