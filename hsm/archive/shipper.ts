@@ -95,7 +95,9 @@ export class Shipper {
     const { catalog, identity, tables } = this.options;
     const state = this.#state.values;
     this.journal.emit('settle');
-    if (!request.checkpoint && this.journal.lastRecordUs === state.shippedThrough) return;
+    // A rebuilt store may not know of all the metadata that it came from, so it erases only once it has its own.
+    const inherited = request.purpose === 'before-erase' && state.shippedEpoch !== identity.epoch;
+    if (!request.checkpoint && !inherited && this.journal.lastRecordUs === state.shippedThrough) return;
     await this.journal.checkpoint();
 
     const unbroken =

@@ -60,6 +60,7 @@ export class Machine {
   #catalog: Catalog | undefined;
   #catalogPath = join(this.home, 'catalog.db');
   #rebuilds = 0;
+  #follower: { cache: SimulatedDisk; path: string } | undefined;
 
   constructor(
     readonly random: Random,
@@ -96,17 +97,32 @@ export class Machine {
   }
 
   /** Makes a new store from cartridges alone, shows it to `inspect`, and closes it. */
-  async rebuild(library: SimulatedDisk, inspect: (rebuilt: Rebuilt) => Promise<void>) {
+  async rebuild(library: SimulatedDisk, inspect: (rebuilt: Rebuilt) => Promise<void>, replica = false) {
     const [cache, path] = [
       new SimulatedDisk('cache', this.random, this.clock),
       join(this.home, `${++this.#rebuilds}.db`),
     ];
     const catalog = Catalog.create(path, SCHEMA, { durable: false });
     try {
-      const rebuilt = await this.run(rebuild({ ...(await this.#optionsFor(cache, library)), catalog }));
+      const rebuilt = await this.run(rebuild({ ...(await this.#optionsFor(cache, library)), catalog, replica }));
       await this.run(inspect(rebuilt));
       await this.run(rebuilt.fs.close());
       return { cache, path };
+    } finally {
+      catalog.close();
+    }
+  }
+
+  /** Opens the one follower on a copy of the cartridges as they are now, shows it to `inspect`, and closes it. */
+  async follow(inspect: (follower: FileSystem) => Promise<void>): Promise<void> {
+    const library = this.library.copy();
+    const { cache, path } = (this.#follower ??= await this.rebuild(library, async () => {}, true));
+    const catalog = Catalog.open(path, { durable: false });
+    try {
+      const fs = new FileSystem({ ...(await this.#optionsFor(cache, library)), catalog, replica: true });
+      fs.start();
+      await this.run(inspect(fs));
+      await this.run(fs.close());
     } finally {
       catalog.close();
     }

@@ -3,9 +3,12 @@ import { constants } from 'node:fs';
 import { sleep } from '../../devices/clock.js';
 import { codeOf, Failure } from '../../devices/errors.js';
 import { check } from '../../fs/check/check.js';
+import type { FileSystem } from '../../fs/file-system.js';
 import { prune } from '../../fs/history/prune.js';
+import { replicaOf } from '../../fs/rebuild.js';
 import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/repack.js';
+import { ArchiveScan } from '../../hsm/archive/scan.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
@@ -136,31 +139,16 @@ export class Simulation {
     });
     const how = random.weighted({ 'power cut': 7, kill: 2, unmount: struck ? 0 : 3 });
     await this.restart(how, true);
-    if (random.chance(0.25)) await this.rehearseRebuild();
+    if (random.chance(0.2)) await this.rehearseRebuild();
+    if (random.chance(0.25)) await this.#follow();
     if (random.chance(0.08)) await this.#loseStore();
   }
 
-  /** A rebuild from a copy of the cartridges must show every instant up to `archived_through`. */
   async rehearseRebuild(): Promise<void> {
-    const { machine, history, random } = this;
-    const promisedUs = machine.fs.hsm.shipper.archivedThroughUs;
-    if (promisedUs === 0) return;
+    const { machine } = this;
+    if (machine.fs.hsm.shipper.archivedThroughUs === 0) return;
     this.events.push('rebuild');
-    await machine.rebuild(machine.library.copy(), async ({ fs }) => {
-      const { archivedThroughUs } = fs.hsm.shipper;
-      assert(archivedThroughUs >= promisedUs, 'The rebuild falls short of archived_through.');
-      const whole = history.instants.filter(
-        ({ timeUs }) => timeUs >= fs.timeline.horizonUs && timeUs <= archivedThroughUs,
-      );
-      const samples = whole.length > 0 ? [whole.at(-1)!, random.pick(whole)] : [];
-      for (const instant of samples) await history.compare(instant, new Vfs(fs, false));
-      const excused =
-        archivedThroughUs < fs.hsm.journal.lastRecordUs ? /is lost|^Metadata.* good copies/ : /^Metadata.* good copies/;
-      assert.deepEqual(
-        (await check(fs)).problems.filter((problem) => !excused.test(problem)),
-        [],
-      );
-    });
+    await machine.rebuild(machine.library.copy(), ({ fs }) => this.#inspectReplica(fs));
   }
 
   /** Compares the present, the snapshots and some past instants with the model. */
@@ -219,6 +207,39 @@ export class Simulation {
     history.promise(history.last);
     await machine.replaceStore();
     await this.restart('power cut');
+  }
+
+  async #follow(): Promise<void> {
+    if (this.machine.fs.hsm.shipper.archivedThroughUs === 0) return;
+    this.events.push('follow');
+    await this.machine.follow(async (fs) => {
+      // This fills the caches in memory, which catching up must not leave stale.
+      await check(fs);
+      const scan = new ArchiveScan(fs.options.devices);
+      await scan.update();
+      assert.deepEqual((await replicaOf(fs).catchUp(scan)).problems, []);
+      await this.#inspectReplica(fs);
+    });
+  }
+
+  /** What was made from the cartridges alone must show every instant up to `archived_through`. */
+  async #inspectReplica(fs: FileSystem): Promise<void> {
+    const { machine, history, random } = this;
+    const { archivedThroughUs } = fs.hsm.shipper;
+    assert(archivedThroughUs >= machine.fs.hsm.shipper.archivedThroughUs, 'It falls short of archived_through.');
+    const whole = history.instants.filter(
+      ({ timeUs }) => timeUs >= fs.timeline.horizonUs && timeUs <= archivedThroughUs,
+    );
+    for (const instant of whole.length > 0 ? [whole.at(-1)!, random.pick(whole)] : []) {
+      await history.compare(instant, new Vfs(fs, false));
+    }
+    // Later data may not have reached the archive, nor the second copy of the last batch.
+    const behind = archivedThroughUs < fs.hsm.journal.lastRecordUs;
+    const excused = (problem: string) => (behind && /is lost/.test(problem)) || /^Metadata.* good copies/.test(problem);
+    assert.deepEqual(
+      (await check(fs)).problems.filter((problem) => !excused(problem)),
+      [],
+    );
   }
 
   #newWorkload(): void {

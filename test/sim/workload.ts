@@ -160,7 +160,8 @@ export class Workload {
       run.done += part.length;
       this.#written.add(run.id);
       const size = Math.max(before.get(run.id).bytes.length, run.offset + run.done);
-      assert.equal(machine.vfs.stat(run.handle.node).size, size);
+      // A failed disk takes buffered writes with it.
+      if (!machine.fs.hsm.journal.failed) assert.equal(machine.vfs.stat(run.handle.node).size, size);
       if (random.chance(0.2)) await machine.clock.breathe();
     }
     scope.model = upTo(({ done }) => done);
