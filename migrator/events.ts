@@ -4,10 +4,10 @@ import type { Seen, Standing } from '../fs/policy/standing.js';
 import { Backoff } from './backoff.js';
 import type { Policy } from './policy.js';
 import { hasFailed, type Report } from './report.js';
-import type { FileRule, SnapshotRule } from './rules/rule.js';
+import type { FileRule, RuleEvent, SnapshotRule } from './rules/rule.js';
 
-/** Between two looks at a store that keeps changing, and at files that were still open. */
-const PAUSE_MS = 1000;
+/** Between two looks at a store that keeps changing. */
+const IDLE_PAUSE_MS = 1000;
 const LONGEST_RETRY_MS = 60_000;
 const MOST_DEFERRED = 10_000;
 
@@ -72,7 +72,8 @@ export class Events {
       const finished = again.length <= MOST_DEFERRED && !reports.some((report) => report.unfinished || report.error);
       if (finished) Object.assign(progress, { closedThroughUs: standing.lastRecordUs, stillOpen: again });
       backoff.note(!finished && reports.every(({ files }) => files === 0));
-      await this.#sleep(backoff.delayMs || PAUSE_MS);
+      const idle = finished && reports.every(({ files }) => files === 0);
+      await this.#sleep(backoff.delayMs || Math.min(this.#pauseMs('close'), idle ? IDLE_PAUSE_MS : Infinity));
       standing = await this.#standing(finished && again.length === 0 ? standing : undefined);
     }
   }
@@ -89,7 +90,7 @@ export class Events {
         backoff.note(reports.every(({ bytes }) => bytes === 0));
         standing = await this.#standing();
         if (standing.usedBytes <= standing.limitBytes * lowMark) break;
-        await this.#sleep(backoff.delayMs || PAUSE_MS);
+        await this.#sleep(Math.max(backoff.delayMs, this.#pauseMs('cache_high')));
         standing = await this.#standing();
         if (backoff.failing && standing.usedBytes <= standing.limitBytes * highMark) break;
       }
@@ -108,9 +109,14 @@ export class Events {
         const report = await this.policy.archiveOverdue();
         this.onReport(report);
         backoff.note(hasFailed(report));
-        await this.#sleep(backoff.delayMs || PAUSE_MS);
+        await this.#sleep(backoff.delayMs || IDLE_PAUSE_MS);
       }
     }
+  }
+
+  /** The rules of one event run together, so the shortest pause counts. */
+  #pauseMs(event: RuleEvent): number {
+    return Math.min(...this.policy.rulesOn(event).map(({ everyMs }) => everyMs));
   }
 
   #standing(seen?: Seen): Promise<Standing> {

@@ -25,7 +25,7 @@ export interface Task {
   readonly setbacks: Setbacks;
   readonly above: readonly { readonly name: string; readonly claim: Claim }[];
   readonly scope?: Pick<CandidateRequest, 'changed' | 'unarchived' | 'aheadMs'>;
-  /** Files that are open for writing are put here instead of being moved. */
+  /** Files that are open for writing, or change before their turn, are put here instead of being moved. */
   readonly deferred?: Set<number>;
   /** The run ends when the cache is down to `goalBytes`. `usedBytes` is kept up to date. */
   readonly cache?: { readonly goalBytes: number; readonly leastStepBytes: number; usedBytes: number };
@@ -144,6 +144,7 @@ export class RuleRun {
     const changed = new Set(outcome.changed);
     const causes = new Map(outcome.failures.map(({ ino, cause }) => [ino, cause]));
     report.changed += changed.size;
+    for (const ino of changed) this.task.deferred?.add(ino);
     for (const file of batch.flat().filter(({ ino }) => !changed.has(ino))) {
       const cause = causes.get(file.ino);
       setbacks.noteFile(file.ino, cause !== undefined);

@@ -13,16 +13,25 @@ export interface HistoryOutcome {
   readonly usedBytes: number;
 }
 
-type Row = [slice: number, length: number];
+type Row = [slice: number, length: number, surelyCurrent: 0 | 1];
 
 const SLICES_PER_BATCH = 50_000;
 
+// Most slices lie in a live file's window that was written once, which SQL can tell much faster than the advisor.
+const CACHED_PAGE = `
+  SELECT slice, length, EXISTS (
+    SELECT 1 FROM refs CROSS JOIN inodes USING (ino) WHERE refs.slice = cached.slice AND nlink > 0
+    AND NOT EXISTS (SELECT 1 FROM windows WHERE ino = refs.ino AND win = refs.win LIMIT 1 OFFSET 1))
+  FROM cached WHERE slice > ? AND NOT damaged ORDER BY slice LIMIT ?`;
+
 /** The cached slices that only the past refers to, oldest first. */
 async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watching): AsyncGenerator<Row[]> {
-  const text = 'SELECT slice, length FROM cached WHERE slice > ? AND NOT damaged ORDER BY slice LIMIT ?';
-  const page = (after: number): Row[] => fs.tables.catalog.tuples<Row>(text, after, SLICES_PER_STEP);
+  const page = (after: number): Row[] => {
+    fs.tables.inodes.save();
+    return fs.tables.catalog.tuples<Row>(CACHED_PAGE, after, SLICES_PER_STEP);
+  };
   for (let rows = page(0); rows.length > 0; rows = page(rows.at(-1)![0])) {
-    yield rows.filter(([id]) => !fs.advisor.isCurrent(id) && mayLeave(fs, id, request));
+    yield rows.filter(([id, , current]) => !current && !fs.advisor.isCurrent(id) && mayLeave(fs, id, request));
     await fs.options.clock.breathe();
     signal?.throwIfAborted();
   }

@@ -1,8 +1,9 @@
 // Carries out what a policy has decided. Every step is safe to repeat and to cut short.
-import { recall, type Watching } from '../../hsm/archive/bulk-recall.js';
+import { recall, recallRoomBytes, type Watching } from '../../hsm/archive/bulk-recall.js';
+import { footprint } from '../../hsm/cache/files.js';
 import type { Target } from '../../hsm/ops.js';
 import type { FileSystem } from '../file-system.js';
-import { setPinned } from '../tiering/pins.js';
+import { isPinned, pinnedBytes, setPinned } from '../tiering/pins.js';
 import { extentsOf } from '../view.js';
 import type { FileAction } from './claims.js';
 
@@ -81,12 +82,14 @@ class Move {
 
   async pin(): Promise<void> {
     const inos: number[] = [];
-    await this.#each(this.request.groups.flat(), (ino) => inos.push(ino));
-    setPinned(
-      this.fs,
-      inos.filter((ino) => !this.failures.has(ino)),
-      true,
-    );
+    let roomBytes = recallRoomBytes(this.fs.hsm) - pinnedBytes(this.fs);
+    await this.#each(this.request.groups.flat(), (ino, _, bytes) => {
+      if (this.failures.has(ino) || isPinned(this.fs, ino)) return;
+      if (footprint(bytes) > roomBytes) return void this.failures.set(ino, 'Pinned files would fill the cache.');
+      roomBytes -= footprint(bytes);
+      inos.push(ino);
+    });
+    setPinned(this.fs, inos, true);
   }
 
   /** Nothing comes between the look at a file's version and `visit`. */

@@ -20,16 +20,19 @@ type Action = FileAction | 'snapshot';
 const MOST_RULES = 128;
 const MOST_COPIES = 8;
 const LEAST_EVERY_MS = 100;
+const USUAL_PAUSE_MS = 1000;
 
 const COMMON = ['name', 'action', 'on', 'every', 'priority'];
-const MOVING = [...COMMON, 'where', 'order', 'group', 'group_depth', 'max_files', 'max_bytes', 'rate'];
+/** These stay valid when a rule's action is changed, even if the new action has no use for them. */
+const ON_FILES = [...COMMON, 'where', 'order', 'group', 'pools'];
+const MOVING = [...ON_FILES, 'group_depth', 'max_files', 'max_bytes', 'rate'];
 const KEYS: Record<Action, readonly string[]> = {
-  archive: [...MOVING, 'pools', 'copies'],
+  archive: [...MOVING, 'copies'],
   release: [...MOVING, 'keep_hot'],
-  migrate: [...MOVING, 'pools', 'copies', 'keep_hot'],
+  migrate: [...MOVING, 'copies', 'keep_hot'],
   recall: MOVING,
   pin: MOVING,
-  keep: [...COMMON, 'where'],
+  keep: ON_FILES,
   snapshot: [...COMMON, 'keep'],
 };
 const ALL_KEYS = [...new Set(Object.values(KEYS).flat())];
@@ -69,9 +72,8 @@ function readTiming(table: RuleTable, action: Action): Pick<FileRule, 'on' | 'ev
   if (action === 'keep') return { on, everyMs: Infinity };
   if (!on || !allowed.includes(on)) throw table.atValue('on', `The action ${action} needs ${choices}.`);
   if (on === 'schedule' && everyMs === undefined) throw table.atKey('on', 'A schedule needs a period: every = "10m".');
-  if (on !== 'schedule' && everyMs !== undefined) throw table.atKey('every', 'every goes only with on = "schedule".');
   if (everyMs! < LEAST_EVERY_MS) throw table.atValue('every', `every must be at least ${LEAST_EVERY_MS}ms.`);
-  return { on, everyMs: everyMs ?? Infinity };
+  return { on, everyMs: everyMs ?? USUAL_PAUSE_MS };
 }
 
 /** `pools` is one list for all copies, or a list for each. */
@@ -123,12 +125,13 @@ async function readRule(table: RuleTable, store: Surroundings): Promise<FileRule
   const { on, everyMs } = readTiming(table, action);
   const priority = table.whole('priority', -1e9) ?? 0;
   if (action === 'snapshot') return { name, action, everyMs, keep: table.whole('keep', 1) ?? Infinity };
+  const target = withMirrors(readTarget(table, store), store);
   return {
     ...{ name, action, on, everyMs, priority },
     where: await readCondition(table, store),
     order: table.word('order', RULE_ORDERS) ?? (on === 'cache_high' ? 'space_time' : 'path'),
     groupDepth: readGroupDepth(table),
-    target: withMirrors(readTarget(table, store), store),
+    target: action === 'archive' || action === 'migrate' ? target : undefined,
     keepHotMs: table.duration('keep_hot'),
     maxFiles: table.whole('max_files', 1) ?? Infinity,
     maxBytes: table.size('max_bytes') ?? Infinity,

@@ -12,6 +12,7 @@ export interface FileRule {
   readonly action: FileAction;
   /** Only `keep` can do without. */
   readonly on: RuleEvent | undefined;
+  /** The period of a schedule. For another event, the pause after the rule has run. */
   readonly everyMs: number;
   readonly priority: number;
   readonly where: string;

@@ -1,4 +1,5 @@
 // An access trace, and the CSV that holds one. See docs/policy.md.
+import { distance } from 'fastest-levenshtein';
 import { UsageError } from '../../devices/errors.js';
 import { LIMITS } from '../../fs/limits.js';
 import { Mistake, positionOf, quoted, suggestion } from '../../fs/query/language/mistakes.js';
@@ -64,7 +65,9 @@ function readTime(text: string): { timeMs: number; dated: boolean } {
   throw new UsageError(`${quoted(text)} is not a time. Write seconds (12.5), a duration (3h) or 2026-03-01T14:30:00Z.`);
 }
 
-function readBytes(text: string): number | undefined {
+function readBytes(spelling: string): number | undefined {
+  // Spreadsheets save large numbers as 3.0E+07.
+  const text = /^\d(\.\d+)?e\+?\d+$/i.test(spelling) ? Number(spelling).toFixed() : spelling;
   if (/^\d+\.\d*[1-9]\d*$|^\d{1,3}\.000$/.test(text)) {
     throw new UsageError(`${quoted(text)} is not a whole number of bytes. Leave out separators, or add a unit.`);
   }
@@ -84,6 +87,7 @@ function readPath(text: string): Bytes {
 
 function readAccess(cells: Cells): Access & { dated: boolean } {
   const op = OPERATIONS.find((some) => some === cells.op.toLowerCase());
+  if (cells.op === '') throw new UsageError('This row has no op. Remove it, or start it with #.');
   if (!op) throw new UsageError(`${quoted(cells.op)} is not an op. ${suggestion(cells.op, OPERATIONS)}`);
   const [size, offset] = [readBytes(cells.size), readBytes(cells.offset)];
   if (op === 'write' && size === undefined) throw new UsageError('A write needs a size.');
@@ -94,9 +98,14 @@ function readRows([header, ...rows]: CsvRow[], name: string): Access[] {
   const names = header!.cells.map((cell) => cell.toLowerCase());
   const twice = COLUMNS.find((column) => names.indexOf(column) !== names.lastIndexOf(column));
   if (twice) throw traceError(name, header!.line, `There are two columns named ${twice}.`);
+  for (const column of COLUMNS.filter((some) => !names.includes(some))) {
+    const slip = names.find((some) => some.length !== column.length && distance(some, column) === 1);
+    if (slip) throw traceError(name, header!.line, `There is no column ${quoted(slip)}. Did you mean "${column}"?`);
+  }
   const accesses: (Access & { dated: boolean })[] = [];
   for (const { cells, line } of rows) {
-    if (cells.every((cell) => cell === '') || cells[0]!.startsWith('#')) continue;
+    const startsWithPath = names[0] === 'path' && cells.length >= REQUIRED.length;
+    if (cells.every((cell) => cell === '') || (cells[0]!.startsWith('#') && !startsWithPath)) continue;
     try {
       if (cells.slice(names.length).some((cell) => cell !== '')) {
         throw new UsageError(

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
 import { unarchivedSinceUs } from '../../fs/policy/backlog.js';
+import { planRepack, repack } from '../../hsm/archive/repack.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { explain } from '../../migrator/explain.js';
 import { parseRules } from '../../migrator/rules/parse.js';
@@ -139,6 +140,48 @@ test('a close rule takes files as they are closed or renamed into place, and lea
   vfs.rename(vfs.root, 'temporary', node('in'), 'moved', 'replace', ROOT);
   await clock.advance(5000);
   expect(['in/after', 'in/open', 'in/moved'].map(state)).toEqual(['archived', 'released', 'released']);
+});
+
+test('a close rule comes back to a file whose mode was changed while it was on its way', async () => {
+  const { vfs, node, robot, clock, put, state, start } = await makePolicyStore();
+  await start(toml({ action: 'migrate', on: 'close' }));
+  robot.pause();
+  await put('f', 1000);
+  await clock.advance(5000);
+  vfs.setAttributes(node('f'), { mode: 0o600 }, ROOT);
+  robot.resume();
+  await clock.advance(5000);
+  expect(state('f')).toBe('released');
+});
+
+test('every on a close rule gathers what is closed meanwhile into one run', async () => {
+  const { clock, put, found, start } = await makePolicyStore();
+  const reports = await start(toml({ action: 'archive', on: 'close', every: '1m' }));
+  for (let n = 0; n < 10; n++) await put(`f${n}`, 1000).then(() => clock.advance(5000));
+  await clock.advance(20_000);
+  expect(reports.map(({ files }) => files).filter(Boolean)).toEqual([1, 9]);
+  expect(await found('state = resident')).toEqual([]);
+});
+
+test('a pin rule stops short of filling the cache', async () => {
+  const { put, found, once } = await makePolicyStore({ limitBytes: 16 * MIB });
+  for (const path of ['a', 'b']) await put(path, 7 * MIB);
+  const { reports, succeeded } = await once(toml({ action: 'pin' }));
+  expect([succeeded, await found('pinned')]).toEqual([false, ['a']]);
+  expect(reports[0]!.failures).toEqual([{ path: 'b', cause: 'Pinned files would fill the cache.' }]);
+});
+
+test('files that were read together lie together after a repack', async () => {
+  const { fs, clock, put, read, once, slicesOf } = await makePolicyStore();
+  const together = ['a/1', 'b/1', 'c/1'];
+  for (const dir of 'abc') for (let n = 0; n < 4; n++) await put(`${dir}/${n}`, 250_000);
+  await once(toml({ action: 'archive', group: 'directory' }));
+  const segments = () => new Set(together.flatMap(slicesOf).map((id) => fs.hsm.slices.get(id)!.segment)).size;
+  expect(segments()).toBe(3);
+  for (const path of together) await read(path);
+  fs.accessTimes.save();
+  await clock.run(repack(fs.hsm, planRepack(fs.hsm, fs.hsm.map.labels())));
+  expect(segments()).toBeLessThan(3);
 });
 
 test('no change stays unarchived past the bound, and it goes to the pool that its rule would choose', async () => {

@@ -28,7 +28,7 @@ test.each([
   ['pools = [["main"], ["overflow"]]\ncopies = 3', '7:10: copies is 3, but pools has lists for 2'],
   ['rate = "fast"', '6:8: "fast" is not a size'],
   ['max_files = "3"', '6:13: max_files must be a whole number'],
-  ['every = "1m"', '6:1: every goes only with on = "schedule"'],
+  ['every = "1ms"', '6:9: every must be at least 100ms'],
   ['keep = 3', '6:1: keep means nothing for the action migrate'],
   ['priority = high', '6:12: Invalid TOML'],
   ['[[rule]]\nname = "b"\naction = "arhcive"', '8:10: action cannot be "arhcive". Did you mean "archive"?'],

@@ -53,9 +53,12 @@ test('traces as spreadsheets and people write them', () => {
     'time,op,path,size\n0,write,"a, ""b""",1500\n90,read,"a, ""b""",\n',
     'sep=;\nTitle\nPath;User;OP;Time;Size\n\n/a, "b";x;READ;1.5M\n;;;;\n ./a, "b" ;y; Write ;0;1.5 KB;',
     '"time"\t"op"\t"path"\t"size"\n# note\n0\twrite\ta, "b"\t1500.0\n90s\tread\ta, "b"',
+    'time|op|path|size\n0|write|a, "b"|1.5E+03\n90|read|a, "b"',
   ]) {
     expect(accessesOf(text), text).toEqual(expected);
   }
+  expect(accessesOf('path,op,time\n#1,read,0')).toEqual([[0, 'read', '#1', undefined]]);
+  expect(() => accessesOf('time,op,path,ofset\n0,read,a,5')).toThrow('Did you mean "offset"?');
 });
 
 test.each([

@@ -14,6 +14,7 @@ test.each([
   ['size > 7d', 'column 8: "7d" is not a size'],
   ['last_access > 7', 'column 15: "7" is not an age'],
   ['mtime > 2026-02-30', 'column 9: "2026-02-30" is not a time that the calendar has'],
+  ['type = dir', 'Did you mean "directory"?'],
   ['size ~ 1', 'column 6: "~" is not an operator for size'],
   ["name = 'a", 'column 8: This quote is never closed'],
   ['name = ‘a’', 'column 8: ‘ is a curly quote'],

@@ -38,7 +38,7 @@ export function quoted(text: string): string {
 /** Names the nearest valid word, and all of them unless that one is near enough to be a slip. */
 export function suggestion(word: string, valid: readonly string[]): string {
   const typed = word.slice(0, 64).toLowerCase();
-  const nearest = closest(typed, valid);
+  const nearest = valid.find((some) => typed.length > 2 && some.startsWith(typed)) ?? closest(typed, valid);
   const isSlip = distance(typed, nearest) <= Math.min(2, nearest.length - 1);
   return `Did you mean "${nearest}"?${isSlip ? '' : ` The choices are: ${valid.join(', ')}.`}`;
 }
