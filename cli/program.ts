@@ -8,6 +8,7 @@ import { addMountCommands } from './commands/mount.js';
 import { addPolicyCommands } from './commands/policy.js';
 import { addQueryCommands } from './commands/query.js';
 import { addSimulateCommand } from './commands/simulate.js';
+import { addReferenceCommands } from './commands/reference.js';
 import { addStatusCommands } from './commands/status.js';
 import { addStoreCommands } from './commands/store.js';
 import { addTieringCommands } from './commands/tiering.js';
@@ -24,6 +25,7 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['The archive:', addLibraryCommands],
   ['The past:', addHistoryCommands],
   ['Transactions:', addTransactionCommands],
+  ['Reference:', addReferenceCommands],
 ];
 
 export function buildProgram(): Command {
