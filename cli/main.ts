@@ -18,7 +18,11 @@ function rawArguments(): string[] {
 
 process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? 0 : reportError(error)));
 try {
-  await buildProgram().parseAsync(rawArguments(), { from: 'user' });
+  const args = rawArguments();
+  // Where /sbin lacks our helper, mount.fuse runs `varve STORE MNT -o OPTIONS`, with suid and dev added unasked.
+  if (args[0]?.includes('/') && args[2] === '-o') {
+    process.exitCode = await (await import('./fstab.js')).mountForSystem(args, ['suid', 'dev']);
+  } else await buildProgram().parseAsync(args, { from: 'user' });
 } catch (error) {
   process.exitCode = error instanceof CommanderError ? error.exitCode && 2 : reportError(error);
 }

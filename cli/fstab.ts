@@ -1,0 +1,84 @@
+// Mounting on behalf of mount(8): its arguments, its options and its exit codes.
+import { Command, CommanderError } from 'commander';
+import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../daemon/fuse/driver.js';
+import { UsageError } from '../devices/errors.js';
+import { escapeText } from '../fs/text/names.js';
+import { reportError, say } from './output.js';
+import { serveInBackground } from './serve.js';
+
+export interface FstabOptions {
+  readonly driver: DriverName;
+  readonly allowOther: boolean;
+  readonly readOnly: boolean;
+  readonly flags: readonly MountFlag[];
+}
+
+interface HelperFlags {
+  readonly o?: string;
+  readonly f?: boolean;
+  readonly s?: boolean;
+  readonly v?: boolean;
+}
+
+const EXIT = { usage: 1, failure: 32 };
+const OPPOSITES: Readonly<Record<MountFlag, string>> = {
+  suid: 'nosuid',
+  dev: 'nodev',
+  noexec: 'exec',
+  noatime: 'atime',
+};
+const FOR_OTHER_PROGRAMS = /^(defaults|(no)?auto|nofail|_netdev|(no)?user|users|owner|group|(user|comment)=.*|x-.*)$/i;
+const ALREADY_SO = /^(async|default_permissions|(no)?(relatime|diratime|lazytime))$/;
+
+/** Of two options that contradict each other, the later counts. `sloppy` ignores those that are unknown. */
+export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
+  const options = { driver: 'kernel' as DriverName, allowOther: false, readOnly: false };
+  const flags = new Set<MountFlag>();
+  for (const option of text.match(/(?:[^,"]|"[^"]*"?)+/g) ?? []) {
+    const flag = MOUNT_FLAGS.find((name) => option === name || option === OPPOSITES[name]);
+    if (flag) flags[option === flag ? 'add' : 'delete'](flag);
+    else if (option === 'ro' || option === 'rw') options.readOnly = option === 'ro';
+    else if (option === 'allow_other') options.allowOther = true;
+    else if (option.startsWith('driver=')) {
+      const driver = DRIVERS.find((name) => option === `driver=${name}`);
+      if (!driver) throw new UsageError(`${option} names no driver. The drivers are ${DRIVERS.join(' and ')}.`);
+      options.driver = driver;
+    } else if (option === 'remount') {
+      throw new UsageError('A Varve mount cannot change its options. Unmount it and mount it again.');
+    } else if (!sloppy && !FOR_OTHER_PROGRAMS.test(option) && !ALREADY_SO.test(option)) {
+      const known = ['ro', 'allow_other', 'driver=NAME', ...MOUNT_FLAGS].join(', ');
+      throw new UsageError(`"${option}" is not a mount option of Varve. Its own are ${known}.`);
+    }
+  }
+  return { ...options, flags: [...flags] };
+}
+
+/** Returns the exit code. Flags in `withheld` are not passed on, whatever the options say. */
+export async function mountForSystem(args: readonly string[], withheld: readonly MountFlag[] = []): Promise<number> {
+  const command = new Command('mount.fuse.varve')
+    .description('Mounts a Varve store for mount(8) and fstab.')
+    .arguments('<store> <mnt>')
+    .option('-o <options>', `ro, allow_other, driver=NAME, ${MOUNT_FLAGS.join(', ')}, and those of fstab`)
+    .option('-f', 'check the options and mount nothing')
+    .option('-s', 'ignore unknown options')
+    .option('-v', 'say what was mounted')
+    .option('-n', 'has no effect')
+    .option('-t <type>', 'has no effect')
+    .addHelpText('after', '\nExample:\n  mount -t fuse.varve -o allow_other /srv/varve /mnt/data')
+    .configureOutput({ outputError: (text, write) => write(text.split('\n').map(escapeText).join('\n')) })
+    .exitOverride()
+    .action(async (store: string, mountpoint: string, { o = '', f, s, v }: HelperFlags) => {
+      const options = parseFstabOptions(o, s);
+      if (f) return;
+      const flags = options.flags.filter((flag) => !withheld.includes(flag));
+      const pid = await serveInBackground({ store, mountpoint, ...options, flags });
+      if (v) say(`Mounted ${store} on ${mountpoint}, served by process ${pid}.`);
+    });
+  try {
+    await command.parseAsync(args, { from: 'user' });
+    return 0;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode && EXIT.usage;
+    return reportError(error) === 2 ? EXIT.usage : EXIT.failure;
+  }
+}
