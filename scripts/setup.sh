@@ -7,6 +7,8 @@ present() {
   case $1 in
     fuse3) command -v fusermount3 ;;
     attr) command -v setfattr ;;
+    systemd) command -v systemd-analyze ;;
+    man-db) command -v mandb ;;
     ceph-*) command -v "$1" ;;
     *) command -v "$1" || dpkg-query -W -f '${Status}' "$1" | grep 'ok installed' ;;
   esac >/dev/null 2>&1
@@ -26,7 +28,17 @@ if [ -n "$missing" ]; then
   DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing
 fi
 
-if [ ! -f node_modules/.package-lock.json ] || [ package-lock.json -nt node_modules/.package-lock.json ]; then
+# The addon is missing after an install without scripts, and does not load under another release of Node.
+installed() {
+  [ -x node_modules/.bin/tsc ] && [ -f node_modules/.package-lock.json ] &&
+    [ ! package-lock.json -nt node_modules/.package-lock.json ] &&
+    node -e "new (require('better-sqlite3'))(':memory:')" 2>/dev/null
+}
+
+if installed; then
+  sh scripts/build.sh
+else
+  echo 'Installing dependencies. If SQLite has to be compiled, this takes a minute or two.' >&2
+  # Its prepare script builds.
   JOBS=max npm ci --include=dev
 fi
-npm run --silent build

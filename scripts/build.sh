@@ -1,0 +1,12 @@
+#!/bin/sh
+# Makes dist/. npm also runs this when it packs the project or installs it from git.
+set -eu
+cd "$(dirname "$0")/.."
+
+if [ ! -x node_modules/.bin/tsc ]; then
+  # The flags undo what `npm install --global` and `npm pack --dry-run` pass down.
+  npm ci --include=dev --ignore-scripts --global=false --dry-run=false --prefix . >&2
+fi
+node_modules/.bin/tsc >&2
+chmod +x dist/cli/main.js dist/cli/mount-helper.js
+node dist/cli/main.js man >dist/varve.1
