@@ -34,7 +34,7 @@ describe('completion', () => {
     }
   });
 
-  it.each(['fpath=($PWD $fpath); compinit -uD', 'compinit -uD; source ./_varve'])(
+  it.each(['fpath=($PWD $fpath); compinit -u -D', 'compinit -u -D; source ./_varve'])(
     'completes on a terminal in zsh after %s',
     async (setUp) => {
       const cwd = await saved('completion', 'zsh');
