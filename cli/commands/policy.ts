@@ -31,13 +31,18 @@ function reportJson(report: Report, dryRun: boolean): unknown {
   };
 }
 
+function summaryOf({ action, files, bytes, notes, error }: Report, dryRun: boolean): string {
+  const amount = [files > 0 && count(files, 'file'), bytes > 0 && formatSize(bytes)].filter(Boolean).join(', ');
+  const done = action === 'pin' ? 'pinned' : `${action.replace(/e$/, '')}ed`;
+  if (amount) return `${dryRun ? `would ${action}` : done} ${amount}`;
+  if (error !== undefined) return 'failed';
+  if (action !== 'snapshot') return `no files to ${action}`;
+  return notes.size === 0 ? 'not due' : dryRun ? 'due' : 'done';
+}
+
 function sayReport(report: Report, dryRun: boolean): void {
-  const { rule, event, action, where, files, bytes, changed } = report;
-  const amount = [...(files > 0 ? [count(files, 'file')] : []), ...(bytes > 0 ? [formatSize(bytes)] : [])].join(', ');
-  const deed = dryRun ? `would ${action}` : action === 'pin' ? 'pinned' : `${action.replace(/e$/, '')}ed`;
-  say(
-    `${rule} (on ${event}): ${amount ? `${deed} ${amount}` : action === 'snapshot' ? action : `nothing to ${action}`}`,
-  );
+  const { rule, event, where, changed } = report;
+  say(`${rule} (on ${event}): ${summaryOf(report, dryRun)}`);
   if (dryRun && where !== undefined && where !== 'true') say(`  where ${where.replace(/\s*\n\s*/g, ' ')}`);
   for (const note of report.notes) say(`  ${note}`);
   for (const [name, taken] of report.taken) say(`  Left to the higher rule ${name}: ${count(taken, 'file')}.`);
