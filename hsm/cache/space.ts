@@ -33,7 +33,8 @@ export class Space {
   #surveyedAtSegment = 0;
   #diskIsFull = false;
   #change = deferred();
-  #waiters = 0;
+  /** What each waiting writer needs. */
+  readonly #wanted = new Set<{ readonly bytes: number }>();
   #reclaiming: Promise<void> | undefined;
   #restUntilUs = 0;
   readonly #closing = new AbortController();
@@ -74,7 +75,8 @@ export class Space {
 
   /** Resolves when `admits(bytes)` has just held. Rejects with ENOSPC if no room can be made. */
   async waitFor(bytes: number, signal?: AbortSignal): Promise<void> {
-    this.#waiters++;
+    const waiter = { bytes };
+    this.#wanted.add(waiter);
     try {
       this.#survey();
       while (!this.admits(bytes)) {
@@ -82,12 +84,12 @@ export class Space {
         if (this.journal.writer.backlog >= MAX_UNSYNCED_SEGMENTS) {
           await unlessAborted(this.journal.sync(), signal);
         } else {
-          this.#reclaim(bytes);
+          this.#reclaim();
           await unlessAborted(this.#change.promise, signal);
         }
       }
     } finally {
-      this.#waiters--;
+      this.#wanted.delete(waiter);
     }
   }
 
@@ -127,9 +129,9 @@ export class Space {
     this.#surveyedAtSegment = this.journal.writer.position.segment;
   }
 
-  #reclaim(wantedBytes = 0): void {
+  #reclaim(): void {
     if (this.#closing.signal.aborted) throw this.#closing.signal.reason;
-    this.#reclaiming ??= this.#makeRoom(wantedBytes).then(
+    this.#reclaiming ??= this.#makeRoom().then(
       () => this.#finish(undefined),
       (error: unknown) => this.#finish(error),
     );
@@ -143,10 +145,12 @@ export class Space {
     this.wake(error);
   }
 
-  async #makeRoom(wantedBytes: number): Promise<void> {
+  async #makeRoom(): Promise<void> {
     const { archiveColdest, clock, log, segmentBytes } = this.options;
     const { signal } = this.#closing;
-    const goal = (): number => Math.min(this.limitBytes * STOP_SHARE, this.limitBytes - wantedBytes);
+    // Writers who begin to wait meanwhile count too: success without room for them would only start this again.
+    const wantedBytes = (): number => Math.max(0, ...[...this.#wanted].map(({ bytes }) => bytes));
+    const goal = (): number => Math.min(this.limitBytes * STOP_SHARE, this.limitBytes - wantedBytes());
     // The caller may be in the middle of a change.
     await Promise.resolve();
     for (;;) {
@@ -169,7 +173,8 @@ export class Space {
         }
       }
       await this.evictor.shrinkTo(goal(), signal, 'thorough');
-      if (this.#waiters > 0 && this.usedBytes + Math.max(wantedBytes, segmentBytes / 4) <= this.limitBytes) return;
+      if (this.#wanted.size > 0 && this.usedBytes + Math.max(wantedBytes(), segmentBytes / 4) <= this.limitBytes)
+        return;
       throw new Errno('ENOSPC', `No room can be made in the cache: ${cause}`);
     }
   }

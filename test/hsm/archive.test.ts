@@ -1,12 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { systemClock } from '../../devices/clock.js';
+import { sleep, systemClock } from '../../devices/clock.js';
 import { MemoryDirectory } from '../../devices/memory-directory.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { ArchiveKey } from '../../hsm/archive/cipher.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
 import { decodeSegment, encodeSegment } from '../../hsm/archive/segment.js';
 import { runningSums } from '../../hsm/checksum.js';
+import { bytesOf } from '../sim/observe.js';
 import { Power } from '../sim/power.js';
 import { KIB, Store } from '../sim/store.js';
 import { makeFileSystem } from '../support/file-system.js';
@@ -77,6 +78,34 @@ test('an early end of tape, a bad block and a dead drive only move the work else
   expect(store.stateOf('d/19')).toBe('released');
   expect(await store.unreadable(files)).toEqual([]);
   expect(await store.problems()).toEqual([]);
+});
+
+test('repack empties a write-once cartridge, which is then neither erased nor written', async () => {
+  const store = await Store.make({ preset: 'sony-worm' });
+  const files = await store.fill('d', 5, 9000);
+  await store.migrate();
+  const first = store.robot.cartridges()[0]!;
+  expect(await store.repack([first.label])).toMatchObject([{ result: 'emptied' }]);
+  files.set('later', await store.write('later', 9000));
+  await store.migrate();
+  expect(store.robot.cartridges()[0]!.usedBytes).toBe(first.usedBytes);
+  store.robot.export(first.label);
+  expect(await store.unreadable(files)).toEqual([]);
+});
+
+test('with the robot paused, readers of released files wait, and nobody else does', async () => {
+  const store = await Store.make();
+  const cold = await store.fill('cold', 5, 30_000);
+  await store.migrate();
+  const warm = await store.fill('warm', 1, 9000);
+  store.robot.pause();
+  const reads = Promise.all([...cold.keys()].map((path) => bytesOf(store.vfs, store.node(path))));
+  await store.run(sleep(store.clock, 60_000));
+  expect(await store.unreadable(warm)).toEqual([]);
+  await store.write('cold/0', 'rewritten without a recall');
+  await store.run(store.hsm.journal.sync());
+  store.robot.resume();
+  expect((await store.run(reads)).slice(1)).toEqual([...cold.values()].slice(1));
 });
 
 test('a sync that overlaps the shipping of metadata still moves archived_through past its start', async () => {

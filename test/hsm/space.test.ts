@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
 import { sleep } from '../../devices/clock.js';
 import { recall, recallAhead } from '../../hsm/archive/bulk-recall.js';
@@ -64,6 +65,37 @@ test('one file of many times the cache is written and read within the limit', as
   watch();
   expect(await store.unreadable(await store.fill('d', 1, 4000 * KIB))).toEqual([]);
   expect(peakBytes).toBeLessThan((384 + 64) * KIB);
+});
+
+test('writes of a quarter of the cache each find room', async () => {
+  const store = await Store.make({ limitBytes: 512 * KIB });
+  const handle = store.vfs.create(store.vfs.root, 'f', 0o644, constants.O_WRONLY, CALLER);
+  const bytes = store.random.bytes(20 * 128 * KIB);
+  for (let at = 0; at < bytes.length; at += 128 * KIB) {
+    await store.run(
+      Promise.resolve(handle.write(at, bytes.subarray(at, at + 128 * KIB), { uid: 0, dropSetId: false })),
+    );
+  }
+  expect(await store.unreadable(new Map([['f', bytes]]))).toEqual([]);
+});
+
+test('when the disk under the cache fills up, the cache shrinks, and then only reading and deleting go on', async () => {
+  const store = await Store.make();
+  store.cache.capacityBytes = (32 * KIB + 512) * KIB;
+  const files = await store.fill('d', 60, 32 * KIB);
+  expect(store.hsm.space.usedBytes).toBeLessThan(512 * KIB);
+
+  store.cache.capacityBytes = 16 * KIB * KIB;
+  await store.run(store.hsm.journal.checkpoint());
+  await expect(store.write('new', 10)).rejects.toMatchObject({ code: 'ENOSPC' });
+  await expect(store.write('d/0', 10)).rejects.toMatchObject({ code: 'ENOSPC' });
+  await store.remove('d/0');
+  files.delete('d/0');
+  expect(await store.unreadable(files)).toEqual([]);
+
+  store.cache.capacityBytes = 64 * KIB * KIB;
+  files.set('new', await store.write('new', 100 * KIB));
+  expect(await store.unreadable(files)).toEqual([]);
 });
 
 test('overwriting a file 20 times, then prune and repack, leaves one version, or two with a snapshot', async () => {

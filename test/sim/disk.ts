@@ -71,6 +71,7 @@ export class SimulatedDisk {
   omitted: 'file syncs' | 'directory syncs' | undefined;
   /** How much of what was not synced outlives a power cut. */
   survival: 'random' | 'none' = 'random';
+  capacityBytes = Number.MAX_SAFE_INTEGER;
   #names = new Map<string, File>();
   #stableNames = new Map<string, File>();
   #namings: Naming[] = [];
@@ -136,7 +137,7 @@ export class SimulatedDisk {
       remove: (from) => void (this.#names.has(from) && name({ from })),
       sync: () => this.#later(syncNames, [...this.#namings]),
       syncNow: () => syncNames([...this.#namings]),
-      freeBytes: () => Number.MAX_SAFE_INTEGER,
+      freeBytes: () => [...this.#names.values()].reduce((free, file) => free - file.cached.size, this.capacityBytes),
     };
   }
 

@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { Catalog } from '../../devices/catalog.js';
+import type { PresetName } from '../../devices/robot/presets.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { rebuild, type Rebuilt } from '../../fs/rebuild.js';
@@ -25,6 +26,7 @@ export interface Layout {
   readonly copies: number;
   readonly encrypted: boolean;
   readonly timeScale: number;
+  readonly preset?: PresetName;
 }
 
 export function randomLayout(random: Random): Layout {
@@ -76,7 +78,7 @@ export class Machine {
     writeIdentity(catalog, newIdentity({ key: this.#key?.id ?? '' }));
     catalog.commit();
     catalog.close();
-    await this.run(Robot.create(this.library.attach(this.power), { ...this.layout, preset: 'dms', pool: 'main' }));
+    await this.run(Robot.create(this.library.attach(this.power), { preset: 'dms', ...this.layout, pool: 'main' }));
   }
 
   /** Starts a process that has opened the store, but not yet recovered it. */

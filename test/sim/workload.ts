@@ -150,7 +150,7 @@ export class Workload {
     if (!scope.transaction) history.begin({}, partly);
     for (let left = runs; left.length > 0; left = left.filter((run) => run.done < run.data.length)) {
       const run = random.pick(left);
-      const part = run.data.subarray(run.done, run.done + 1 + random.below(12_000));
+      const part = run.data.subarray(run.done, run.done + 1 + random.below(random.pick([3000, 12_000, 60_000])));
       const outcome = await outcomeOf(() => run.handle.write(run.offset + run.done, part, WRITING));
       if (outcome === 'ENOSPC') {
         this.trace('no space');
