@@ -101,6 +101,7 @@ export class Hsm {
     defineHsmOps(journal.ops, catalog, slices, map);
     journal.on('save', () => [files, slices, map].forEach((part) => part.save()));
     journal.on('reload', () => [slices, map].forEach((part) => part.reload()));
+    journal.on('reload', () => this.recaller.dropOverflow());
     journal.on('readOnly', () => this.space.wake());
     journal.on('checkpoint', () => {
       files.removeEmpty(journal.writer.position.segment);

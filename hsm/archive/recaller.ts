@@ -108,8 +108,10 @@ export class Recaller {
     this.#fetches.set(segment, waiting);
     this.#untilReadAhead.set(segment, (this.map.segment(segment)?.live ?? 0) / 2);
     const consume = async (recalled: SliceBytes[]): Promise<void> => {
+      // A slice keeps its whole block in memory, which the bound counts only if most of that block is live.
+      const sparse = recalled.reduce((sum, { bytes }) => sum + bytes.length, 0) < this.options.segmentBytes / 2;
       for (const { id, bytes } of recalled) {
-        this.#overflow.set(id, bytes);
+        this.#overflow.set(id, sparse ? Buffer.from(bytes) : bytes);
         waiting.get(id)?.resolve(bytes);
         waiting.delete(id);
       }
