@@ -3,6 +3,12 @@
 set -eu
 cd "$(dirname "$0")/.."
 
+# npm would link its temporary clone into the global directory, and then delete the clone.
+if [ -n "${_PACOTE_NO_PREPARE_:-}" ] && [ "${npm_config_global:-}" = true ] && [ "${npm_config_install_links:-}" != true ]; then
+  echo 'npm cannot build a git URL during a global install. Run: npm install --global "$(npm pack URL)"' >&2
+  exit 1
+fi
+
 if [ ! -x node_modules/.bin/tsc ]; then
   # The flags undo what `npm install --global` and `npm pack --dry-run` pass down.
   npm ci --include=dev --ignore-scripts --global=false --dry-run=false --prefix . >&2
