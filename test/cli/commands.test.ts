@@ -1,9 +1,11 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Command } from 'commander';
 import { expect, test } from 'vitest';
 import { examplesOf } from '../../cli/define.js';
 import { buildProgram } from '../../cli/program.js';
 import { mountAt } from '../../daemon/fuse/mount-table.js';
-import { mounted, varve } from '../support/mount.js';
+import { mounted, PROJECT, varve } from '../support/mount.js';
 
 const allOf = (command: Command): Command[] => command.commands.flatMap((child) => [child, ...allOf(child)]);
 const wordsOf = (command: Command): string[] => (command.parent ? [...wordsOf(command.parent), command.name()] : []);
@@ -11,6 +13,19 @@ const wordsOf = (command: Command): string[] => (command.parent ? [...wordsOf(co
 test('every command has an example that uses it', () => {
   for (const command of allOf(buildProgram())) {
     expect(examplesOf(command).join(), command.name()).toContain(['varve', ...wordsOf(command)].join(' '));
+  }
+});
+
+test('the reference has every command and every flag', () => {
+  const lines = readFileSync(join(PROJECT, 'docs/reference.md'), 'utf8').split('\n');
+  for (const command of allOf(buildProgram()).filter(({ commands }) => commands.length === 0)) {
+    const name = wordsOf(command).join(' ');
+    const line = lines.find((some) => new RegExp(`^\\| \`${name}[ \`]`).test(some));
+    const flags = command.options.map(({ long }) => long).filter((flag) => flag !== '--json' && flag !== '--null');
+    expect(
+      [...line!.matchAll(/`(--[\w-]+)`/g)].map(([, flag]) => flag),
+      name,
+    ).toEqual(flags);
   }
 });
 
