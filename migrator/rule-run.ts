@@ -9,7 +9,7 @@ import type { Report } from './report.js';
 import type { FileRule } from './rules/rule.js';
 
 /** Of more candidates than this, the best are moved and the rest are asked for again. */
-const MOST_HELD = 200_000;
+const MOST_HELD = 100_000;
 const BATCH = { bytes: 2 ** 32, files: 20_000, rateSeconds: 5 };
 const MOST_LISTED_FAILURES = 20;
 
@@ -70,11 +70,15 @@ export class RuleRun {
     const { taken, notes } = this.report;
     const request = { rule: claimOf(rule, setbacks.resting), above: above.map(({ claim }) => claim), ...scope };
     let held: Candidate[] = [];
-    let cut = false;
+    let [offered, cut] = [0, false];
+    // If every file is going to move, it does not matter which are found first.
+    const takesAll = !this.task.cache && Math.min(rule.maxFiles, rule.maxBytes, roomBytes) === Infinity;
+    const enough = takesAll && !this.place.dryRun ? MOST_HELD : undefined;
     taken.clear();
     await port.candidates(
-      { ...request, keepHotMs: rule.keepHotMs },
+      { ...request, keepHotMs: rule.keepHotMs, enough },
       (page) => {
+        cut ||= (offered += page.candidates.length) >= (enough ?? Infinity);
         for (const [index, { name }] of above.entries()) {
           if (page.taken[index]) taken.set(name, (taken.get(name) ?? 0) + page.taken[index]);
         }

@@ -83,6 +83,7 @@ export const policyMethods = {
       changed: z.object({ afterUs: amount, also: inos }).optional(),
       unarchived: z.boolean().optional(),
       aheadMs: amount.optional(),
+      enough: amount.optional(),
     },
     ({ fs }, request, call: Call<CandidatePage>) =>
       sendingPatiently(fs, call, (signal) => candidates(fs, request, signal)),

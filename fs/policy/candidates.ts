@@ -4,6 +4,7 @@ import { isRegular } from '../inode.js';
 import { CHANGE_KINDS } from '../ops.js';
 import { compileFor } from '../query/compile.js';
 import { combine, holds, type Condition } from '../query/condition.js';
+import { InodeSet } from '../query/inode-set.js';
 import { Instant, type Subject } from '../query/instant.js';
 import { search } from '../query/search.js';
 import { listed, lookup, onDisk, shortOfCopies, union, type Source } from '../query/sources.js';
@@ -25,6 +26,8 @@ export interface CandidateRequest {
   readonly unarchived?: boolean | undefined;
   /** Ages are taken as they will be this much later. */
   readonly aheadMs?: number | undefined;
+  /** The search ends with the page that brings the candidates up to this many. */
+  readonly enough?: number | undefined;
 }
 
 export interface Candidate {
@@ -75,12 +78,13 @@ async function changedSince(
     ...kinds,
     afterUs,
   );
-  const inos = new Set(also);
+  const inos = new InodeSet();
+  for (const ino of also) inos.add(ino);
   for (const step of lookup(changes)(instant)) {
     for (const ino of step.inos) inos.add(ino);
     await instant.breathe(signal);
   }
-  return { kind: 'condition', test: ({ inode }) => inos.has(inode.ino), sources: [listed([...inos])] };
+  return { kind: 'condition', test: ({ inode }) => inos.has(inode.ino), sources: [listed(inos)] };
 }
 
 /** The cached bytes that were not read since a time. A hot range does not make the rest of its file look recent. */
@@ -131,6 +135,7 @@ export async function* candidates(
   const instant = await Instant.open(fs);
   try {
     const nowUs = instant.nowUs + aheadMs * 1000;
+    let wanted = request.enough ?? Infinity;
     const recent = changed ? [await changedSince(instant, changed, signal)] : [];
     for await (const subjects of search(instant, combine('and', [...recent, own!, needsWork]), { nowUs, signal })) {
       const page: CandidatePage = { candidates: [], taken: above.map(() => 0) };
@@ -145,6 +150,7 @@ export async function* candidates(
         if (taker >= 0) page.taken[taker]!++;
       }
       yield page;
+      if ((wanted -= page.candidates.length) <= 0) return;
     }
   } finally {
     instant.close();

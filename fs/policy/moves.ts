@@ -69,6 +69,9 @@ class Move {
     await this.#each(this.request.groups.flat(), (ino, slices) => {
       const cold = slices.filter((id) => mayLeave(this.fs, id, this.request));
       if (hsm.evictor.release(cold) > 0) openFiles.released.set(ino, true);
+      if (!this.failures.has(ino) && cold.some((id) => hsm.slices.get(id)?.disk)) {
+        this.failures.set(ino, 'Some of it stays on disk: it is shared with a pinned file, or has no good copy.');
+      }
     });
     await hsm.evictor.compact(this.watching.signal, this.request.goalBytes);
   }

@@ -7,7 +7,7 @@ import { compileFor } from './compile.js';
 import { combine, type Condition, type Expression } from './condition.js';
 import { Instant, type Subject } from './instant.js';
 import { nearest, type Nearness } from './nearest.js';
-import { Ranking, type Ranked } from './ranking.js';
+import { MOST_RANKED, Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
 import { atPath } from './sources.js';
 import type { Order } from './vocabulary.js';
@@ -77,6 +77,27 @@ async function* inPages(instant: Instant, ranked: readonly Ranked[], request: Fi
   }
 }
 
+/** More matches than can be held at once take several searches of the same instant, each going on from the last. */
+export async function* ordered(
+  instant: Instant,
+  expression: Expression,
+  order: Order,
+  request: FindRequest,
+  mostHeld = MOST_RANKED,
+): AsyncGenerator<Match[]> {
+  let after: Ranked | undefined;
+  for (let left = request.limit ?? Infinity; left > 0; left -= mostHeld) {
+    const ranking = new Ranking(Math.min(left, mostHeld), request.reverse, after);
+    for await (const page of search(instant, expression, request)) {
+      for (const subject of page) ranking.add(subject, RANKS[order](subject));
+    }
+    const best = await ranking.best(() => instant.breathe(request.signal));
+    yield* inPages(instant, best, request);
+    if (best.length < mostHeld) return;
+    after = best.at(-1);
+  }
+}
+
 /** All pages show one instant. A subject can be asked about until the next page is. */
 export async function* find(fs: FileSystem, request: FindRequest): AsyncGenerator<Match[]> {
   const { order, limit = Infinity } = request;
@@ -85,11 +106,7 @@ export async function* find(fs: FileSystem, request: FindRequest): AsyncGenerato
     if (request.nearest) {
       yield* inPages(instant, await nearest(instant, expression, request.nearest, limit, request), request);
     } else if (order) {
-      const ranking = new Ranking(limit, request.reverse);
-      for await (const page of search(instant, expression, request)) {
-        for (const subject of page) ranking.add(subject, RANKS[order](subject));
-      }
-      yield* inPages(instant, await ranking.best(() => instant.breathe(request.signal)), request);
+      yield* ordered(instant, expression, order, request);
     } else {
       let left = limit;
       for await (const page of search(instant, expression, request)) {

@@ -3,7 +3,7 @@ import { Heap } from '../../devices/heap.js';
 import type { Bytes } from '../text/names.js';
 import type { Subject } from './instant.js';
 
-export const MOST_RANKED = 1_000_000;
+export const MOST_RANKED = 250_000;
 const POPS_PER_BREATH = 2048;
 
 export interface Ranked {
@@ -12,25 +12,33 @@ export interface Ranked {
   readonly rank: number;
 }
 
-/** Keeps the `limit` lowest ranks. A heap, because one sort of a million would hold up the mount. */
+/** Keeps the `limit` lowest ranks. A heap, because one long sort would hold up the mount. */
 export class Ranking {
+  readonly #compare: (a: Ranked, b: Ranked) => number;
   readonly #worstFirst: Heap<Ranked>;
   #size = 0;
 
+  /** With `after`, only what comes after that is taken. */
   constructor(
     private readonly limit: number,
     reverse = false,
+    private readonly after?: Ranked,
   ) {
-    const sign = reverse ? 1 : -1;
-    this.#worstFirst = new Heap((a, b) => sign * (a.rank - b.rank || (a.path < b.path ? -1 : 1)));
+    const sign = reverse ? -1 : 1;
+    this.#compare = (a, b) => sign * (a.rank - b.rank || (a.path < b.path ? -1 : Number(a.path > b.path)));
+    this.#worstFirst = new Heap((a, b) => this.#compare(b, a));
   }
 
   add({ inode, path }: Subject, rank: number): void {
-    this.#worstFirst.push({ ino: inode.ino, path, rank });
-    if (this.#size === this.limit) this.#worstFirst.pop();
-    else if (++this.#size > MOST_RANKED) {
-      throw new Failure(`More than ${MOST_RANKED} files match, too many to put in order. Give a lower --limit.`);
+    const ranked = { ino: inode.ino, path, rank };
+    if (this.after && this.#compare(ranked, this.after) <= 0) return;
+    if (this.#size === this.limit) {
+      if (this.#compare(ranked, this.#worstFirst.peek()!) > 0) return;
+      this.#worstFirst.pop();
+    } else if (++this.#size > MOST_RANKED) {
+      throw new Failure(`More than ${MOST_RANKED} files match, too many to rank at once. Give a lower --limit.`);
     }
+    this.#worstFirst.push(ranked);
   }
 
   /** In order. It empties the ranking. */

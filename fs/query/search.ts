@@ -1,5 +1,6 @@
 // Finds the files for which an expression holds. There are no statistics to plan by, so the sources race.
 import { holds, type Expression } from './condition.js';
+import { InodeSet } from './inode-set.js';
 import type { Instant, Subject } from './instant.js';
 import { scan, union, type Source, type Step } from './sources.js';
 import { joined, sql, type Sql } from './sql.js';
@@ -7,8 +8,6 @@ import { joined, sql, type Sql } from './sql.js';
 /** Of testing one candidate, in the units of `Step.cost`. */
 const TEST_COST = 15;
 const COST_PER_BREATH = 2000;
-/** Held for all the sources of a race together. With more, the scan goes on alone and needs to hold none. */
-const MOST_CANDIDATES = 2_000_000;
 
 export interface SearchOptions {
   /** Test every inode, using no index and no filter. */
@@ -49,7 +48,7 @@ function sourcesOf(expression: Expression, timeUs: number, nowUs: number): Sourc
 }
 
 class Runner {
-  readonly found = new Set<number>();
+  readonly found = new InodeSet();
   done = false;
   #spent = 0;
 
@@ -71,33 +70,26 @@ class Runner {
   }
 }
 
-/** Always advances the source that is cheapest so far, so none costs much more than the best. Gives each inode once. */
-async function* candidates(
-  instant: Instant,
-  sources: readonly Source[],
-  fullScan: Source,
-  signal: AbortSignal | undefined,
-): AsyncGenerator<Iterable<number>> {
-  const runners = [...sources, fullScan].map((source) => new Runner(source(instant)));
-  const scanner = runners.at(-1)!;
+/** Always advances the source that is cheapest so far, so none costs much more than the best. */
+async function race(instant: Instant, sources: readonly Source[], signal: AbortSignal | undefined): Promise<InodeSet> {
+  const runners = sources.map((source) => new Runner(source(instant)));
   try {
-    const held = (): number => runners.reduce((sum, { found }) => sum + found.size, 0);
-    for (let sinceBreath = 0; sources.length > 0 && held() < MOST_CANDIDATES;) {
+    for (let sinceBreath = 0; ;) {
       const leader = runners.reduce((best, runner) => (runner.price < best.price ? runner : best));
-      if (leader.done) {
-        yield Float64Array.from(leader.found).sort();
-        return;
-      }
+      if (leader.done) return leader.found;
       sinceBreath += leader.advance();
       if (sinceBreath < COST_PER_BREATH) continue;
       sinceBreath = 0;
       await instant.breathe(signal);
     }
-    yield scanner.found;
-    for (const { inos } of scanner.steps) yield new Set(inos);
   } finally {
     for (const { steps } of runners) steps.return();
   }
+}
+
+/** A scan gives all mentions of an inode in one step, so with nothing to race against it can deliver as it goes. */
+function* unopposed(steps: Iterable<Step>): Generator<Iterable<number>> {
+  for (const { inos } of steps) yield new Set(inos);
 }
 
 /** The matches, a few at a time, with the mount served in between. All names of an inode come together. */
@@ -108,7 +100,10 @@ export async function* search(
 ): AsyncGenerator<Subject[]> {
   const sources = testAll ? [] : sourcesOf(expression, instant.timeUs, nowUs);
   const filter = (!testAll && filterOf(expression, instant.timeUs, nowUs)) || sql('TRUE');
-  for await (const inos of candidates(instant, sources, scan('inodes', filter), signal)) {
+  const filtered = scan('inodes', filter);
+  const batches =
+    sources.length > 0 ? [await race(instant, [...sources, filtered], signal)] : unopposed(filtered(instant));
+  for (const inos of batches) {
     let page: Subject[] = [];
     let spent = 0;
     for (const ino of inos) {

@@ -34,8 +34,11 @@ export function union(sources: readonly Source[]): Source {
   };
 }
 
-export function listed(inos: readonly number[]): Source {
-  return () => inSteps(inos.map((ino) => [ino]));
+export function listed(inos: Iterable<number>): Source {
+  function* rows(): Generator<[number]> {
+    for (const ino of inos) yield [ino];
+  }
+  return () => inSteps(rows());
 }
 
 /** For a query that an index answers, so that no row takes long to reach. */

@@ -171,6 +171,17 @@ test('a pin rule stops short of filling the cache', async () => {
   expect(reports[0]!.failures).toEqual([{ path: 'b', cause: 'Pinned files would fill the cache.' }]);
 });
 
+test('a file that shares its data with a pinned one is not counted as released', async () => {
+  const { vfs, node, put, once } = await makePolicyStore();
+  await put('pinned', 1000);
+  const source = vfs.open(node('pinned'), constants.O_RDONLY, ROOT);
+  const copy = vfs.create(vfs.root, 'copy', 0o644, constants.O_WRONLY, ROOT);
+  copy.copyFrom(source, 0, 0, 1000, { uid: 0, dropSetId: false });
+  for (const handle of [source, copy]) handle.close();
+  const { reports } = await once(toml({ action: 'pin', where: 'name = pinned' }, { action: 'migrate' }));
+  expect(reports[1]).toMatchObject({ files: 0, failures: [{ path: 'copy' }] });
+});
+
 test('files that were read together lie together after a repack', async () => {
   const { fs, clock, put, read, once, slicesOf } = await makePolicyStore();
   const together = ['a/1', 'b/1', 'c/1'];

@@ -3,8 +3,9 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { typeName } from '../../fs/inode.js';
 import type { Found, Node } from '../../fs/node.js';
-import { find } from '../../fs/query/find.js';
+import { find, openSelection, ordered } from '../../fs/query/find.js';
 import { createIndex } from '../../fs/query/indexing.js';
+import { InodeSet } from '../../fs/query/inode-set.js';
 import { totals } from '../../fs/query/totals.js';
 import { fromText, joinPath, toText } from '../../fs/text/names.js';
 import { formatTime } from '../../fs/text/times.js';
@@ -113,6 +114,33 @@ test('order, limit and totals', async () => {
   }
   fs.hsm.journal.commit([['pin', [vfs.stat(node('top')).ino], 1]]);
   expect(await found('pinned and pool != main')).toEqual(['top']);
+});
+
+test('more matches than are held at once still come in order, each once', async () => {
+  const { fs, write, found } = await makeQueryable();
+  for (let n = 0; n < 30; n++) await write(`f${n}`, Buffer.alloc(n % 4));
+  for (const settings of [{}, { limit: 17 }, { limit: 20, reverse: true }]) {
+    const request = { path: '', where: 'true', order: 'size' as const, ...settings };
+    const { instant, expression } = await openSelection(fs, request);
+    const paths: string[] = [];
+    for await (const page of ordered(instant, expression, 'size', request, 5)) {
+      paths.push(...page.map(({ subject }) => subject.path));
+    }
+    instant.close();
+    expect(paths).toEqual(await found('true', request));
+  }
+});
+
+test('the bitmap of candidates is a set in ascending order', () => {
+  const ino = fc.oneof(fc.nat(9000), fc.maxSafeNat());
+  fc.assert(
+    fc.property(fc.array(ino), (inos) => {
+      const set = new InodeSet();
+      for (const some of inos) set.add(some);
+      expect([...set]).toEqual([...new Set(inos)].sort((a, b) => a - b));
+      expect(set.size).toBe(new Set(inos).size);
+    }),
+  );
 });
 
 test('a query sees one instant from its first row to its last, while the tree and the states change', async () => {
