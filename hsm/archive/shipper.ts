@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { Catalog } from '../../devices/catalog.js';
 import type { Clock } from '../../devices/clock.js';
@@ -104,7 +105,10 @@ export class Shipper {
       state.shippedEpoch === identity.epoch && this.journal.outbox.droppedThrough <= state.shippedThrough;
     const long =
       state.chainLength >= LONGEST_CHAIN || state.chainBytes > Math.max(LEAST_CHAIN_BYTES, state.checkpointBytes);
-    const checkpoint = request.checkpoint === true || !unbroken || long;
+    // A pool that has just been added holds no checkpoint for records to build on.
+    const [first] = this.map.metadataSegments();
+    const moved = first !== undefined && !isDeepStrictEqual(this.map.segment(first)?.target, this.options.target);
+    const checkpoint = request.checkpoint === true || !unbroken || long || moved;
     const snapshot = Catalog.snapshot(catalog.path);
     const pieces = checkpoint ? checkpointPieces(snapshot, tables) : recordPieces(snapshot);
     // Closing the snapshot as soon as it is read lets the catalog's write-ahead log be reused while the robot works.

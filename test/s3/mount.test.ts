@@ -122,10 +122,13 @@ describe('a store whose archive is in S3', () => {
 
   it('keeps one copy on tape and one in S3, either of which is enough', async () => {
     const site = await siteOn(ceph);
-    const writer = await site.start('writer', 'init', ['--segment-size', '1MiB'], {
+    const writer = await site.start('writer', 'init', ['--segment-size', '1MiB']);
+    await writer.sh('echo from before the mirror > early; varve migrate early');
+    configure(writer, {
       pools: { cloud: { library: site.url, endpoint: site.proxy.endpoint } },
       archive: { mirrors: ['cloud'] },
     });
+    await writer.remount();
     await writer.sh(`${FILL}; varve migrate .`);
     expect(await statesOf(writer)).toEqual(['released 2']);
 
@@ -140,11 +143,11 @@ describe('a store whose archive is in S3', () => {
     expect((await writer.status()).library.loads).toBeGreaterThan(0);
     site.proxy.bringBack();
     await writer.ok('migrate', writer.mnt);
+    expect(await treeOf(await site.follower('follower'))).toBe(tree);
 
     const [Key] = (await site.objects('blocks/')).keys();
     await ceph.client.send(new DeleteObjectCommand({ Bucket: site.bucket, Key }));
     expect(await writer.json('verify', writer.mnt)).toMatchObject({ bad_copies: 1, repaired_segments: 1, lost: [] });
-    expect(await treeOf(await site.follower('follower'))).toBe(tree);
     await writer.check();
 
     const fromTape = await site.start('from-tape', 'rebuild', ['--library', join(writer.store, 'library')]);
@@ -152,6 +155,9 @@ describe('a store whose archive is in S3', () => {
     const fromS3 = await site.start('from-s3', 'rebuild', site.direct);
     expect(await treeOf(fromS3)).toBe(tree);
     await fromS3.sh('echo more > more; varve migrate more');
+    await Promise.all([fromTape.unmount(), fromS3.unmount()]);
+    const fromBoth = await site.start('both', 'rebuild', ['--library', join(writer.store, 'library'), ...site.direct]);
+    expect(await fromBoth.sh('cat more early')).toBe('more\nfrom before the mirror\n');
   });
 });
 
