@@ -66,10 +66,11 @@ export class FileHandle {
     const editor = this.#editor();
     checkSize(offset + 1);
     const accepted = offset + data.length > LIMITS.fileBytes ? data.subarray(0, LIMITS.fileBytes - offset) : data;
-    const bytes = writes.sizeBytes + accepted.length;
-    if (!hsm.space.admits(bytes)) {
+    // A write that could never fit whole takes a tiny cache past its limit for a moment, rather than fail.
+    const needed = Math.min(accepted.length, hsm.options.limitBytes / 2);
+    if (!hsm.space.admits(writes.sizeBytes + needed)) {
       writes.settle();
-      return hsm.space.waitFor(accepted.length, options.signal?.()).then(() => this.write(offset, data, options));
+      return hsm.space.waitFor(needed, options.signal?.()).then(() => this.write(offset, data, options));
     }
     this.#beforeChange(editor, options);
     writes.add(editor, this.node.ino, offset, accepted, options.uid);

@@ -9,7 +9,7 @@ import type { CacheFile, CacheFiles } from './files.js';
 import { evictionOrder } from './ranking.js';
 
 /** The fullest segment that is worth cleaning, by how badly room is needed. */
-const UTILISATION = { cheap: 0.5, thorough: 0.9 };
+const UTILISATION = { cheap: 0.5, thorough: 0.9, urgent: 0.9 };
 /** How many of the coldest segments are searched for history, and how many slices of each. */
 const HISTORY_SEARCH = { files: 32, slices: 8 };
 
@@ -43,6 +43,7 @@ export class Evictor {
     return this.#turns.take(() => this.cleaner.clean(UTILISATION.thorough, goalBytes, signal), signal);
   }
 
+  /** An `urgent` effort also drops what recalls hold: they can fetch it again, but a writer would fail. */
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
     return this.#turns.take(async () => {
       if (this.files.usedBytes <= goalBytes) return;
@@ -52,7 +53,7 @@ export class Evictor {
       for (const file of this.#victims()) {
         if (excess <= 0) break;
         excess += gain(file);
-        this.release(this.slices.inFile(file.id).filter((id) => !this.held.has(id)));
+        this.release(this.slices.inFile(file.id).filter((id) => effort === 'urgent' || !this.held.has(id)));
         excess -= gain(file);
       }
       await this.cleaner.clean(UTILISATION[effort], goalBytes, signal);

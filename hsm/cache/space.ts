@@ -35,6 +35,8 @@ export class Space {
   #change = deferred();
   /** What each waiting writer needs. */
   readonly #wanted = new Set<{ readonly bytes: number }>();
+  /** How often room has been given. */
+  #grants = 0;
   #reclaiming: Promise<void> | undefined;
   #restUntilUs = 0;
   readonly #closing = new AbortController();
@@ -70,7 +72,7 @@ export class Space {
     const { usedBytes, limitBytes } = this;
     if (usedBytes + bytes > limitBytes * START_SHARE && this.options.clock.nowUs() >= this.#restUntilUs)
       this.#reclaim();
-    return usedBytes + bytes <= limitBytes && this.journal.writer.backlog < MAX_UNSYNCED_SEGMENTS;
+    return this.#grant(usedBytes + bytes <= limitBytes && this.journal.writer.backlog < MAX_UNSYNCED_SEGMENTS);
   }
 
   /** Resolves when `admits(bytes)` has just held. Rejects with ENOSPC if no room can be made. */
@@ -103,7 +105,7 @@ export class Space {
     if (this.usedBytes + bytes > this.limitBytes * START_SHARE) {
       await this.evictor.shrinkTo(this.limitBytes * STOP_SHARE - bytes, this.#closing.signal);
     }
-    return this.usedBytes + bytes <= this.limitBytes;
+    return this.#grant(this.usedBytes + bytes <= this.limitBytes);
   }
 
   /** Lets waiting writers look again. */
@@ -118,6 +120,11 @@ export class Space {
     this.#closing.abort(new Errno('EIO', 'The store is closing.'));
     this.wake(this.#closing.signal.reason);
     await this.#reclaiming;
+  }
+
+  #grant(fits: boolean): boolean {
+    if (fits) this.#grants++;
+    return fits;
   }
 
   #survey(): void {
@@ -154,6 +161,8 @@ export class Space {
     // The caller may be in the middle of a change.
     await Promise.resolve();
     for (;;) {
+      const grants = this.#grants;
+      let archiveIsFull = false;
       await this.evictor.shrinkTo(goal(), signal);
       this.#survey();
       if (this.usedBytes <= goal()) return;
@@ -164,7 +173,8 @@ export class Space {
       } catch (error) {
         signal.throwIfAborted();
         cause = messageOf(error);
-        if (codeOf(error) !== 'ENOSPC') {
+        archiveIsFull = codeOf(error) === 'ENOSPC';
+        if (!archiveIsFull) {
           this.journal.assertWritable();
           this.problem = cause;
           log.warn({ cause }, 'cannot archive to make room in the cache; will try again');
@@ -172,9 +182,11 @@ export class Space {
           continue;
         }
       }
-      await this.evictor.shrinkTo(goal(), signal, 'thorough');
+      await this.evictor.shrinkTo(goal(), signal, this.#wanted.size > 0 ? 'urgent' : 'thorough');
       if (this.#wanted.size > 0 && this.usedBytes + Math.max(wantedBytes(), segmentBytes / 4) <= this.limitBytes)
         return;
+      // Others took the room as it was made, which does not show that there is none.
+      if (this.#wanted.size > 0 && !archiveIsFull && this.#grants !== grants) continue;
       throw new Errno('ENOSPC', `No room can be made in the cache: ${cause}`);
     }
   }

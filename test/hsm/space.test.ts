@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { sleep } from '../../devices/clock.js';
 import { recall, recallAhead } from '../../hsm/archive/bulk-recall.js';
 import { deferred } from '../../hsm/waiting.js';
-import { CALLER } from '../sim/observe.js';
+import { bytesOf, CALLER } from '../sim/observe.js';
 import { KIB, Store } from '../sim/store.js';
 
 async function fillUp(store: Store, dir: string): Promise<Map<string, Buffer>> {
@@ -67,8 +67,8 @@ test('one file of many times the cache is written and read within the limit', as
   expect(peakBytes).toBeLessThan((384 + 64) * KIB);
 });
 
-test('writes of a quarter of the cache each find room', async () => {
-  const store = await Store.make({ limitBytes: 512 * KIB });
+test.each([512, 192, 128])('writes of 128 KiB each find room in a cache of %i KiB', async (limit) => {
+  const store = await Store.make({ limitBytes: limit * KIB });
   const handle = store.vfs.create(store.vfs.root, 'f', 0o644, constants.O_WRONLY, CALLER);
   const bytes = store.random.bytes(20 * 128 * KIB);
   for (let at = 0; at < bytes.length; at += 128 * KIB) {
@@ -168,4 +168,47 @@ test('a recall of shuffled files loads each cartridge once, and reads each segme
   expect((await store.run(recall(store.hsm, new Set(shuffled)))).size).toBe(0);
   expect(await store.unreadable(files)).toEqual([]);
   expect(store.robot.counters).toMatchObject({ loads: labels.size, backwardSeeks: 0, blocksRead: segments.size });
+});
+
+test.each([2, 8])(
+  'in a cache of %i segments, readers who keep refilling it never cost writers an error',
+  async (size) => {
+    const store = await Store.make({ limitBytes: size * 64 * KIB, drives: 2 });
+    const cold = await store.fill('cold', 20, 60 * KIB);
+    await store.migrate();
+    let writing = true;
+    const reader = async () => {
+      while (writing) {
+        const [path, bytes] = store.random.pick([...cold]);
+        expect((await bytesOf(store.vfs, store.node(path))).equals(bytes)).toBe(true);
+        await store.clock.breathe();
+      }
+    };
+    const recaller = async () => {
+      while (writing) {
+        await recall(store.hsm, new Set(store.slicesOf(store.random.pick([...cold.keys()]))));
+        await store.clock.breathe();
+      }
+    };
+    const writer = async (name: string) => {
+      const handle = store.vfs.create(store.vfs.root, name, 0o644, constants.O_WRONLY, CALLER);
+      for (let at = 0; at < 320 * KIB; at += 32 * KIB) {
+        await handle.write(at, store.random.bytes(32 * KIB), { uid: 0, dropSetId: false });
+      }
+    };
+    const writers = Promise.all(['a', 'b', 'c'].map(writer)).finally(() => (writing = false));
+    await store.run(Promise.all([reader(), reader(), reader(), recaller(), writers]));
+    expect(await store.problems()).toEqual([]);
+  },
+);
+
+test('recalls that together hold the whole cache give way to a writer', async () => {
+  const store = await Store.make({ limitBytes: 512 * KIB });
+  const files = await store.fill('d', 16, 32 * KIB);
+  await store.migrate();
+  for (const slice of [...files.keys()].flatMap((path) => store.slicesOf(path))) store.hsm.evictor.held.set(slice, 1);
+  expect(await store.unreadable(files)).toEqual([]);
+  const handle = store.vfs.create(store.vfs.root, 'f', 0o644, constants.O_WRONLY, CALLER);
+  const written = handle.write(0, store.random.bytes(128 * KIB), { uid: 0, dropSetId: false });
+  expect(await store.run(Promise.resolve(written))).toBe(128 * KIB);
 });

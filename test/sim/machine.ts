@@ -33,7 +33,7 @@ export function randomLayout(random: Random): Layout {
   const segmentBytes = random.pick([2 ** 15, 2 ** 16]);
   return {
     segmentBytes,
-    limitBytes: segmentBytes * random.pick([6, 12, 64]),
+    limitBytes: segmentBytes * random.pick([2, 6, 12, 64]),
     tapes: random.pick([6, 12]),
     tapeBytes: random.pick([2 ** 17, 2 ** 18, 2 ** 19, 2 ** 21]),
     drives: random.pick([1, 2]),

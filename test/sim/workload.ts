@@ -153,6 +153,7 @@ export class Workload {
       const part = run.data.subarray(run.done, run.done + 1 + random.below(random.pick([3000, 12_000, 60_000])));
       const outcome = await outcomeOf(() => run.handle.write(run.offset + run.done, part, WRITING));
       if (outcome === 'ENOSPC') {
+        assert.match(machine.fs.hsm.space.problem ?? '', /archive is full/);
         this.trace('no space');
         break;
       }
