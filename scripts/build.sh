@@ -10,8 +10,10 @@ if [ -n "${_PACOTE_NO_PREPARE_:-}" ] && [ "${npm_config_global:-}" = true ] && [
 fi
 
 if [ ! -x node_modules/.bin/tsc ]; then
-  # The flags undo what `npm install --global` and `npm pack --dry-run` pass down.
-  npm ci --include=dev --ignore-scripts --global=false --dry-run=false --prefix . >&2
+  # Packing needs no native addon, but `npm install --global .` runs Varve from this very directory.
+  if [ "${npm_command:-}" = pack ]; then unbuilt=true; else unbuilt=false; fi
+  # The last flags undo what `npm install --global` and `npm pack --dry-run` pass down.
+  npm install --no-save --include=dev --ignore-scripts=$unbuilt --global=false --dry-run=false --prefix . >&2
 fi
 node_modules/.bin/tsc >&2
 chmod +x dist/cli/main.js dist/cli/mount-helper.js
