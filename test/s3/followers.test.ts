@@ -1,5 +1,7 @@
+import { randomBytes } from 'node:crypto';
 import { existsSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { type Ceph, startCeph } from '../support/ceph.js';
 import { instant, until } from '../support/mount.js';
@@ -66,6 +68,22 @@ describe('followers', () => {
     await one.mount();
     await until(async () => (await readFile(one.path('waiting'), 'utf8').catch(() => '')) === 'unarchived\n');
     await one.check();
+  });
+
+  it('see writes and deletions unasked when the writer has a migrator, and need its key', async () => {
+    const site = await siteOn(ceph);
+    const key = ['--key-file', join(site.home, 'key')];
+    writeFileSync(key[1]!, randomBytes(32));
+    const writer = await site.start('writer', 'init', [...site.direct, ...key], { archive: { max_unarchived: '1s' } });
+    await sync(writer);
+    await expect(site.follower('keyless')).rejects.toThrow('--key-file');
+    const flags = ['--follow', site.url, '--s3-endpoint', ceph.endpoint, ...key];
+    const follower = await site.start('follower', 'init', flags, { follow: { poll: '200ms' } });
+    writer.script('cd /; varve migrator "$MNT"');
+    await writer.sh('echo text > file');
+    await until(async () => (await readFile(follower.path('file'), 'utf8').catch(() => '')) === 'text\n');
+    await writer.sh('rm file');
+    await until(() => !existsSync(follower.path('file')));
   });
 
   it('report their lag during an outage, and go on reading through a repack within the grace period', async () => {
