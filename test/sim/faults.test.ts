@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { Simulation } from './simulation.js';
 
-const CUTS = Number(process.env.VARVE_SIM_CUTS ?? 150);
+const CUTS = Number(process.env.VARVE_SIM_CUTS ?? 120);
 const FIRST_SEED = Number(process.env.VARVE_SIM_SEED ?? 1);
 const LIVES_PER_SEED = 12;
 

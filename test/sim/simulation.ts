@@ -20,6 +20,7 @@ import { Random } from './random.js';
 import { Workload } from './workload.js';
 
 const MOST_JOBS = 3;
+const SHORT_OF_COPIES = /^Metadata in the archive: .* has 1 of 2 good copies/;
 const CANCELLED = new Failure('cancelled');
 
 /** One store's life under one seed. */
@@ -235,7 +236,7 @@ export class Simulation {
     }
     // Later data may not have reached the archive, nor the second copy of the last batch.
     const behind = archivedThroughUs < fs.hsm.journal.lastRecordUs;
-    const excused = (problem: string) => (behind && /is lost/.test(problem)) || /^Metadata.* good copies/.test(problem);
+    const excused = (problem: string) => (behind && /is lost/.test(problem)) || SHORT_OF_COPIES.test(problem);
     assert.deepEqual(
       (await check(fs)).problems.filter((problem) => !excused(problem)),
       [],
@@ -250,7 +251,13 @@ export class Simulation {
     const { fs } = this.machine;
     const unknown = fs.options.directory.list().filter((name) => !fs.hsm.files.find(segmentId(name)!));
     assert.deepEqual(unknown, [], 'Cache segments are leaked.');
-    assert.deepEqual((await check(fs)).problems, []);
+    // Until its first checkpoint, a rebuilt store may rest on a batch whose second copy a crash cut short.
+    const inherited = fs.hsm.shipper.shipped.epoch < fs.hsm.identity.epoch;
+    const { problems } = await check(fs);
+    assert.deepEqual(
+      problems.filter((problem) => !(inherited && SHORT_OF_COPIES.test(problem))),
+      [],
+    );
     await this.history.recover(survivedUs);
     await this.compare(1);
   }
