@@ -169,20 +169,25 @@ export class Catalog {
     if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
   }
 
+  // SQLite compiles a statement again at every run if its limit is a bare parameter.
+  #prepare(sql: string): Statement {
+    return this.#db.prepare<SqlValue[]>(sql.replaceAll('LIMIT ?', 'LIMIT 0 + ?'));
+  }
+
   #forObjects(sql: string): Statement {
-    return this.#objects.get(sql) ?? keep(this.#objects, this.#db.prepare<SqlValue[]>(sql));
+    return this.#objects.get(sql) ?? keep(this.#objects, sql, this.#prepare(sql));
   }
 
   #forArrays(sql: string): Statement {
-    return this.#arrays.get(sql) ?? keep(this.#arrays, this.#db.prepare<SqlValue[]>(sql).raw());
+    return this.#arrays.get(sql) ?? keep(this.#arrays, sql, this.#prepare(sql).raw());
   }
 
   #forValues(sql: string): Statement {
-    return this.#values.get(sql) ?? keep(this.#values, this.#db.prepare<SqlValue[]>(sql).pluck());
+    return this.#values.get(sql) ?? keep(this.#values, sql, this.#prepare(sql).pluck());
   }
 }
 
-function keep(cache: LRUCache<string, Statement>, statement: Statement): Statement {
-  cache.set(statement.source, statement);
+function keep(cache: LRUCache<string, Statement>, sql: string, statement: Statement): Statement {
+  cache.set(sql, statement);
   return statement;
 }
