@@ -1,6 +1,7 @@
 // The ways in which the policy is put to work on a mounted store.
 import type { Located } from '../daemon/control/locate.js';
 import { createLogger, standardError } from '../daemon/logging.js';
+import type { Marks } from '../daemon/methods/policy.js';
 import { notifySystemd } from '../daemon/notify.js';
 import { systemClock as clock } from '../devices/clock.js';
 import { deferred, Turns } from '../hsm/waiting.js';
@@ -51,7 +52,8 @@ export async function runPass(
 export async function explainFile(
   { store, client, path }: Located,
   rulesPath: string | undefined,
-): Promise<Explanation> {
-  const rules = await new RulesFile(store, rulesPath).read(await client.call('policyFacts', {}));
-  return explain(remotePort(client), rules, path);
+): Promise<Explanation & Marks> {
+  const facts = await client.call('policyFacts', {});
+  const rules = await new RulesFile(store, rulesPath).read(facts);
+  return { ...(await explain(remotePort(client), rules, path)), ...facts.marks };
 }

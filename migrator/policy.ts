@@ -78,6 +78,8 @@ export class Policy {
         if (!runs.some(({ rule }) => releases(rule))) return;
         const request = { goalBytes: cache.goalBytes, target: generalTarget(this.rules) };
         const outcome = await port.migrateHistory({ ...request, keepHotMs: sparing ? keepHotMs : 0 }, signal);
+        const cleanedBytes = cache.usedBytes - outcome.usedBytes - outcome.bytes;
+        if (cleanedBytes > 0) history.notes.add(`Cleaning the log frees ${formatSize(cleanedBytes)}.`);
         history.bytes += outcome.bytes;
         cache.usedBytes = outcome.usedBytes;
       });
@@ -90,7 +92,10 @@ export class Policy {
       const left = `${formatSize(cache.usedBytes)}, above its low mark of ${formatSize(cache.goalBytes)}`;
       runs.at(-1)?.report.notes.add(`The cache stays at ${left}: the rules can free no more of it now.`);
     }
-    return [...(history.bytes > 0 || history.error ? [history] : []), ...runs.map(({ report }) => report)];
+    return [
+      ...(history.bytes > 0 || history.notes.size > 0 || history.error ? [history] : []),
+      ...runs.map(({ report }) => report),
+    ];
   }
 
   /** When data that has waited since `sinceUs` must set out for the archive. */

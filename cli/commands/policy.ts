@@ -71,7 +71,7 @@ async function migrator(mnt: string, flags: PolicyFlags): Promise<void> {
 
 async function explain(named: string, flags: PolicyFlags): Promise<void> {
   const { explainFile } = await import('../../migrator/commands.js');
-  const { state, sizeBytes, accessUs, rules } = await explainFile(locate(named), flags.rules);
+  const { state, sizeBytes, accessUs, rules, maxUnarchivedMs } = await explainFile(locate(named), flags.rules);
   const rows = rules.map(({ rule: { name, priority, on = null, action, where }, outcome, fromUs, reason }) => {
     const from = fromUs === null || fromUs > Number.MAX_SAFE_INTEGER ? null : formatTime(fromUs);
     return { rule: name, priority, on, action, where, outcome, from, reason };
@@ -85,6 +85,8 @@ async function explain(named: string, flags: PolicyFlags): Promise<void> {
     OUTCOME: (row) => row.outcome.replace('_', ' '),
     WHY: (row) => row.reason,
   });
+  if (state === 'resident')
+    say(`In any case the migrator archives a change within ${formatDuration(maxUnarchivedMs)} (max_unarchived).`);
 }
 
 export function addPolicyCommands(program: Command): void {

@@ -41,7 +41,9 @@ async function traceOf({ trace, workload, files = DEFAULT_FILES, seed = 1 }: Sim
 /** The flags go through the checks of varve.toml, and get its defaults. */
 async function storeOf(flags: SimulateFlags): Promise<Pick<Scenario, 'marks' | 'hardware'>> {
   const { checkSettings, STORE_FORMAT } = await import('../../daemon/config.js');
-  const { cacheSize, segmentSize, highMark, lowMark, preset = DEFAULT_PRESET, drives, tapes, tapeSize } = flags;
+  const { segmentWithin } = await import('../../daemon/store/create.js');
+  const { cacheSize, highMark, lowMark, preset = DEFAULT_PRESET, drives, tapes, tapeSize } = flags;
+  const { segmentSize = segmentWithin(Math.min((cacheSize ?? Infinity) / 8, (tapeSize ?? Infinity) / 4)) } = flags;
   const { cache, archive } = checkSettings(
     {
       format: STORE_FORMAT,

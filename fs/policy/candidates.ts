@@ -59,8 +59,9 @@ function sourceOfWork({ action, copies }: Claim): Source[] {
 
 /** Spares an idle store the snapshot. */
 function isSurelyIdle({ hsm }: FileSystem, { rule, unarchived }: CandidateRequest): boolean {
-  if (!unarchived && (rule.action !== 'archive' || rule.copies > 1)) return false;
   hsm.journal.emit('settle');
+  if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.files.liveBytes === 0) return true;
+  if (!unarchived && (rule.action !== 'archive' || rule.copies > 1)) return false;
   const unsafe = (): boolean =>
     hsm.map.badCopies().length > 0 || hsm.map.labels().some((label) => hsm.cartridges.isMissing(label));
   return hsm.files.unarchivedBytes === 0 && !unsafe();

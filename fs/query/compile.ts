@@ -69,12 +69,22 @@ export async function compile(text: string, context: Context): Promise<Expressio
   return bind(parseExpression(text), context);
 }
 
+/** A library that has not answered yet shows no cartridges. */
+function poolsOf({ options }: FileSystem): string[] | undefined {
+  const shelves = options.devices.map(({ library }) => library.cartridges());
+  if (shelves.some((shelf) => shelf.length === 0)) return undefined;
+  return [...new Set([...options.target.flat(), ...shelves.flat().map(({ pool }) => pool)])];
+}
+
 /** With a store's time zone and indexes. A mistake comes with its line and column. */
 export function compileFor(fs: FileSystem, text: string): Promise<Expression> {
   const context: Context = {
     zone: fs.options.timeZone,
     nowUs: fs.options.clock.nowUs(),
     indexOf: (attribute) => fs.tables.indexes.get(attribute),
+    get pools() {
+      return poolsOf(fs);
+    },
   };
   return compile(text, context).catch((error: unknown) => {
     throw located(error, text);

@@ -28,6 +28,8 @@ export type Expression = Logic<Condition>;
 
 export interface Context extends Reading {
   readonly indexOf: (attribute: Bytes) => Declaration | undefined;
+  /** Undefined if they cannot all be known. */
+  readonly pools?: readonly string[] | undefined;
 }
 
 /** The word in lower case, if it is one of the valid ones. */

@@ -10,7 +10,7 @@ import { findAccount, type AccountDatabase } from './accounts.js';
 import { oneOf, type Condition, type Context } from './condition.js';
 import type { Subject } from './instant.js';
 import { pathGlob, textGlob, type Pattern } from './language/glob.js';
-import { quoted } from './language/mistakes.js';
+import { quoted, suggestion } from './language/mistakes.js';
 import type { Token } from './language/tokens.js';
 import { atPath, lookup, named, onCartridge, onDisk, scan, shortOfCopies, union, type Source } from './sources.js';
 import { ORDERING_NAMES, ORDERINGS, sql, type Ordering } from './sql.js';
@@ -178,11 +178,14 @@ const online: Field = {
 
 const pool: Field = {
   operators: EQUALITY,
-  bind: (operator, { text }) =>
-    ofState(({ cartridges }, { instant }) => {
+  bind(operator, { text }, { pools }) {
+    if (pools?.includes(text) === false)
+      throw new UsageError(`There is no pool ${quoted(text)}. ${suggestion(text, pools)}`);
+    return ofState(({ cartridges }, { instant }) => {
       const isIn = cartridges.some((label) => instant.fs.hsm.cartridges.find(label)?.pool === text);
       return isIn === (operator === '=');
-    }),
+    });
+  },
 };
 
 const tape: Field = {

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { Catalog } from '../../devices/catalog.js';
+import { Failure } from '../../devices/errors.js';
 import { readCopies, type Copy } from '../../hsm/archive/archive-map.js';
 import { readSlice } from '../../hsm/slice-map.js';
 import type { FileSystem } from '../file-system.js';
@@ -37,6 +38,7 @@ export class Instant {
   static async open(fs: FileSystem, atUs?: number): Promise<Instant> {
     const { journal, cartridges } = fs.hsm;
     const timeUs = atUs ?? (fs.options.replica ? fs.timeline.now() : FOREVER);
+    if (atUs !== undefined && !fs.timeline.exists(atUs)) throw new Failure('That instant has just been pruned.');
     const letGo = timeUs === FOREVER ? undefined : fs.timeline.hold(timeUs);
     try {
       fs.accessTimes.save();

@@ -100,13 +100,13 @@ function withMirrors(target: Target | undefined, { mirrors }: Surroundings): Tar
   return target && [...target, ...lacking.map((mirror) => [mirror])];
 }
 
-async function readCondition(table: RuleTable, { zone, indexes }: Surroundings): Promise<string> {
+async function readCondition(table: RuleTable, { zone, indexes, pools }: Surroundings): Promise<string> {
   const where = table.text('where') ?? 'true';
   const indexOf: Context['indexOf'] = (attribute) => {
     const kind = kindNamed(indexes.find((index) => index.attribute === attribute)?.type ?? '');
     return kind && { attribute, kind, zone };
   };
-  await compile(where, { zone, nowUs: 0, indexOf }).catch((error: unknown) => {
+  await compile(where, { zone, nowUs: 0, indexOf, pools }).catch((error: unknown) => {
     throw error instanceof Mistake ? table.atValue('where', error.message, error.offset) : error;
   });
   return where.trim();

@@ -8,6 +8,7 @@ import { Failure, UsageError } from '../../devices/errors.js';
 import { VirtualClock } from '../../devices/virtual-clock.js';
 import { policyPort } from '../../fs/policy/port.js';
 import type { Bytes } from '../../fs/text/names.js';
+import { formatDuration } from '../../fs/text/units.js';
 import { Pipeline, unlessAborted } from '../../hsm/waiting.js';
 import { Events } from '../events.js';
 import { Policy } from '../policy.js';
@@ -21,6 +22,7 @@ import { traceError, type Access, type Trace } from './trace.js';
 export const MODEL_STORE: Surroundings = { zone: 'UTC', target: [[MODEL_POOL]], mirrors: [], indexes: [] };
 
 const MOST_READERS = 256;
+const MOST_SCHEDULED_RUNS = 10_000;
 /** Offsets are counted from here, so that a trace gives the same result on any day. */
 const ORIGIN_MS = Date.UTC(2026, 0, 1);
 const YEAR_MS = 365 * 86_400_000;
@@ -45,7 +47,7 @@ export interface Result {
   readonly scale: number;
   /** Larger than asked for if the trace is too large for that. */
   readonly segmentBytes: number;
-  /** What went wrong for the rules. */
+  /** Where a rule failed, or was not followed to the letter. */
   readonly problems: readonly string[];
 }
 
@@ -64,13 +66,15 @@ function inherited({ accesses }: Trace): Map<Bytes, number> {
   return sizes;
 }
 
-function toScale({ files, snapshots }: Rules, scale: number): Rules {
+/** Snapshots are left out: nothing is pruned in a simulation, so they would change nothing. */
+function toScale({ files }: Rules, scale: number, leastEveryMs: number): Rules {
   const scaled = files.map((rule) => ({
     ...rule,
+    everyMs: rule.on === 'schedule' ? Math.max(rule.everyMs, leastEveryMs) : rule.everyMs,
     maxBytes: rule.maxBytes / scale,
     bytesPerSecond: rule.bytesPerSecond / scale,
   }));
-  return { files: scaled, snapshots };
+  return { files: scaled, snapshots: [] };
 }
 
 class Replay {
@@ -132,8 +136,13 @@ async function measure(scenario: Scenario, model: Model, scale: number, outer: A
   const ending = new AbortController();
   const signal = AbortSignal.any([outer, ending.signal]);
   const place = { port: policyPort(fs), clock, signal, dryRun: false };
-  const policy = new Policy(place, toScale(scenario.rules, scale), scenario.marks);
-  const problems = new Set<string>();
+  const { accesses } = scenario.trace;
+  const leastEveryMs = (accesses.at(-1)!.timeMs - accesses[0]!.timeMs) / MOST_SCHEDULED_RUNS;
+  const policy = new Policy(place, toScale(scenario.rules, scale, leastEveryMs), scenario.marks);
+  const slowed = scenario.rules.files.filter(({ on, everyMs }) => on === 'schedule' && everyMs < leastEveryMs);
+  const problems = new Set(
+    slowed.map(({ name }) => `${name}: ran only every ${formatDuration(leastEveryMs)}, for speed.`),
+  );
   const events = new Events(policy, { closedThroughUs: 0, stillOpen: [] }, ({ rule, error }) => {
     if (error !== undefined) problems.add(`${rule}: ${error}`);
   });

@@ -35,6 +35,12 @@ test('files that a trace only reads start on tape, and a second read is a hit', 
   await expect(run(parseTrace('time,op,path\n0,read,a', 't.csv'), '')).rejects.toThrow('t.csv:2: a does not exist');
 });
 
+test('a schedule too busy for the length of the trace is slowed, and that is reported', async () => {
+  const trace = parseTrace('time,op,path,size\n0,write,a,1MB\n100000m,read,a', 't');
+  const result = await run(trace, toml({ action: 'migrate', every: '1s' }));
+  expect(result).toMatchObject({ hits: 0, problems: ['r0: ran only every 10m, for speed.'] });
+});
+
 test('a seed gives one trace, which survives being saved, and one result', async () => {
   const trace = generate('skewed', 120, 3);
   const saved = parseTrace(formatTrace(trace), 'saved');

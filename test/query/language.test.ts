@@ -15,6 +15,7 @@ test.each([
   ['last_access > 7', 'column 15: "7" is not an age'],
   ['mtime > 2026-02-30', 'column 9: "2026-02-30" is not a time that the calendar has'],
   ['type = dir', 'Did you mean "directory"?'],
+  ['pool = mian', 'column 8: There is no pool "mian". Did you mean "main"?'],
   ['size ~ 1', 'column 6: "~" is not an operator for size'],
   ["name = 'a", 'column 8: This quote is never closed'],
   ['name = ‘a’', 'column 8: ‘ is a curly quote'],

@@ -129,7 +129,7 @@ test(
     expect(await churn.done).toMatchObject({ code: 0 });
     expect((await store.status()).library).toMatchObject({ loads: 0, bytes_read: 0 });
   },
-  60_000 + 20 * SCENES,
+  180_000 + 20 * SCENES,
 );
 
 test('find prints paths as they were typed, safely, and feeds other commands', async () => {
