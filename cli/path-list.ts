@@ -1,11 +1,11 @@
 // The paths of a command that takes many.
-import { createReadStream } from 'node:fs';
+import { createReadStream, existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { locator, type Located } from '../daemon/control/locate.js';
 import { REQUEST_LIMIT_BYTES } from '../daemon/control/protocol.js';
 import { toUtf8 } from '../daemon/text-file.js';
 import { codeOf, Failure, messageOf, UsageError } from '../devices/errors.js';
-import { toText, type Bytes } from '../fs/text/names.js';
+import { toBuffer, toText, type Bytes } from '../fs/text/names.js';
 import { formatSize } from '../fs/text/units.js';
 import { fail } from './output.js';
 
@@ -44,6 +44,13 @@ async function readList(file: string): Promise<Buffer> {
   return Buffer.concat(chunks);
 }
 
+/** Blanks that an editor left at the end of a line are dropped, unless there is a file with that very name. */
+function withoutStrayBlanks(line: Bytes): Bytes {
+  let end = line.length;
+  while (line[end - 1] === ' ' || line[end - 1] === '\t') end--;
+  return end === line.length || existsSync(toBuffer(line)) ? line : line.slice(0, end);
+}
+
 /** Names are bytes, so a list need not be valid UTF-8. */
 export function splitList(bytes: Buffer, name: string, nul: boolean): string[] {
   if (nul) return bytes.toString('latin1').split('\0').filter(Boolean).map(toText);
@@ -52,6 +59,7 @@ export function splitList(bytes: Buffer, name: string, nul: boolean): string[] {
   return text
     .split(/[\r\n]+/)
     .filter((line) => /[^ \t]/.test(line))
+    .map(withoutStrayBlanks)
     .map(toText);
 }
 

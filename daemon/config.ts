@@ -39,7 +39,7 @@ const share = z.number().gt(0).max(1);
 const poolName = z.string().regex(POOL_NAME, 'A pool name has up to 32 letters, digits, "-" and "_".');
 
 const configShape = table({
-  format: z.literal(STORE_FORMAT),
+  format: z.literal(STORE_FORMAT, `The file must begin with the line: format = ${STORE_FORMAT}`),
   time_zone: z.string().refine(isTimeZone, 'It is not a time zone. Write it like Europe/Oslo or UTC.').prefault('UTC'),
   cache: table({
     size: size.prefault('10GiB'),

@@ -13,6 +13,7 @@ const SAVED = {
   'a byte-order mark': (text: string) => Buffer.from(`\ufeff${text}`),
   CRLF: (text: string) => Buffer.from(text.replaceAll('\n', '\r\n')),
   'blank lines': (text: string) => Buffer.from(`\n${text.replaceAll('\n', '\n \n')}`),
+  'blanks at the ends of lines': (text: string) => Buffer.from(text.replaceAll('\n', ' \t\n')),
   'UTF-16': (text: string) => Buffer.from(`\ufeff${text}`, 'utf16le'),
   'UTF-16, big-endian and unmarked': (text: string) => Buffer.from(text, 'utf16le').swap16(),
 };
