@@ -46,7 +46,9 @@ export class Evictor {
   /** An `urgent` effort also drops what recalls hold: they can fetch it again, but a writer would fail. */
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
     return this.#turns.take(async () => {
-      if (this.files.usedBytes <= goalBytes) return;
+      if (this.files.usedBytes + this.journal.writer.pendingBytes <= goalBytes) return;
+      // The open frame takes room too, but is in no segment's size until it is written.
+      this.journal.flush();
       const gain = (file: CacheFile): number =>
         file.live <= file.size * UTILISATION[effort] ? file.size - file.live : 0;
       let excess = this.files.all().reduce((sum, file) => sum - gain(file), this.files.usedBytes - goalBytes);

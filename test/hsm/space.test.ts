@@ -212,3 +212,13 @@ test('recalls that together hold the whole cache give way to a writer', async ()
   const written = handle.write(0, store.random.bytes(128 * KIB), { uid: 0, dropSetId: false });
   expect(await store.run(Promise.resolve(written))).toBe(128 * KIB);
 });
+
+test('eviction counts what is still in the open frame', async () => {
+  const store = await Store.make();
+  await store.write('f', 30 * KIB);
+  await store.migrate();
+  await store.read('f');
+  expect(store.hsm.journal.writer.pendingBytes).toBeGreaterThan(30 * KIB);
+  await store.run(store.hsm.evictor.shrinkTo(20 * KIB, new AbortController().signal));
+  expect(store.hsm.space.usedBytes).toBeLessThanOrEqual(20 * KIB);
+});
