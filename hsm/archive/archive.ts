@@ -60,7 +60,9 @@ export class Archive {
 
   /** Archives about `bytes` of the coldest data, history first. False if nothing waits for the archive. */
   async coldest(bytes: number, signal?: AbortSignal): Promise<boolean> {
-    const { slices, advisor } = this.hsm;
+    const { journal, slices, advisor } = this.hsm;
+    // Callers repeat this until it is false, and a failed log cannot record that a slice is unreadable.
+    journal.assertWritable();
     const oldest = slices.unarchived(0, COLD_SEARCH_SLICES);
     const history = new Set(oldest.filter((id) => !advisor.isCurrent(id)));
     let left = bytes;

@@ -144,6 +144,15 @@ describe('the log', () => {
     expect(journal.readOnly).toMatch(/injected/);
   });
 
+  test('making room ends with an error when the disk has failed for writing and for reading', async () => {
+    const store = await Store.make();
+    await store.write('f', 9000);
+    await store.run(store.hsm.archive.describe());
+    store.power.off = true;
+    await expect(store.clock.run(store.hsm.journal.checkpoint())).rejects.toMatchObject({ code: 'EIO' });
+    await expect(store.clock.run(store.hsm.archive.coldest(9000))).rejects.toMatchObject({ code: 'EROFS' });
+  });
+
   test('nothing reaches the catalog after SQLite has rolled back by itself', async () => {
     const store = await Store.make();
     await store.run(store.hsm.journal.checkpoint());
