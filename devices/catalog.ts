@@ -138,10 +138,6 @@ export class Catalog {
     return this.#forValues(sql).all(...params) as Value[];
   }
 
-  defineFunction<Args extends SqlValue[]>(name: string, implementation: (...args: Args) => SqlValue): void {
-    this.#db.function(name, { varargs: true }, implementation as (...args: unknown[]) => unknown);
-  }
-
   /** SQLite ends the transaction itself after some errors, such as a full disk. */
   get inTransaction(): boolean {
     return this.#db.inTransaction;

@@ -46,9 +46,10 @@ export function holdings(
   return found;
 }
 
+// SQLite seeks by the first lower bound that it meets. The last only lets it use the partial index.
 function closings(tables: Tables, ino: number, fromUs: number, toUs: number, limit = -1): number[] {
   const sql =
-    'SELECT DISTINCT version FROM changes WHERE ino = ? AND version > 0 AND version >= ? AND version < ? ORDER BY version LIMIT ?';
+    'SELECT DISTINCT version FROM changes WHERE ino = ? AND version >= ? AND version < ? AND version > 0 ORDER BY version LIMIT ?';
   return tables.catalog.column(sql, ino, fromUs, toUs, limit);
 }
 

@@ -22,6 +22,7 @@ function largeFile(directory: string, note: Note) {
   dropCaches();
   note('cold 4 KiB random read', 'reads/s', job({ rw: 'randread', bs: '4k', number_ios: 8000 }).perSecond);
   note('4 KiB random write', 'writes/s', job({ rw: 'randwrite', bs: '4k', io_size: '80M', end_fsync: 1 }).perSecond);
+  dropCaches();
   note(
     '4 KiB write and fsync',
     'writes/s',
@@ -35,6 +36,8 @@ async function smallFiles(directory: string, note: Note) {
   const rate = async (action: (path: string) => unknown, times = 1) =>
     (times * FILES) / (await seconds(() => Array.from({ length: times }, () => paths.forEach((path) => action(path)))));
   mkdirSync(join(directory, 'small'));
+  // A first pass is not counted: a daemon that has just started is still compiling its code.
+  for (const action of [(path: string) => writeFileSync(path, data), unlinkSync]) await rate(action);
   dropCaches();
   note('create 4 KiB files', 'files/s', await rate((path) => writeFileSync(path, data)));
   await rate(statSync);

@@ -19,7 +19,8 @@ const REQUEST_BYTES = MAX_TRANSFER_BYTES + 4096;
 const ARENA_BYTES = 3 * REQUEST_BYTES;
 /** A program's next request usually comes sooner than a sleeping daemon would wake. */
 const SPIN_MS = 0.06;
-const TURN_MS = 1;
+/** For how long a stream of requests keeps other work out: longer if that work is nothing that a program waits for. */
+const TURN_MS = { awaited: 1, background: 5 };
 
 const writeAsync = promisify(write);
 
@@ -74,7 +75,7 @@ class Channel implements Driver {
   }
 
   #serve(): void {
-    const turnEnd = performance.now() + TURN_MS;
+    const turnEnd = performance.now() + (this.session.hasWaiters ? TURN_MS.awaited : TURN_MS.background);
     for (let spinEnd = 0; this.#watch;) {
       const length = sys.read(this.fd, this.#free, REQUEST_BYTES);
       if (length < 0) {

@@ -63,6 +63,10 @@ export class Session {
     for (const [name, opcode] of Object.entries(OPCODES)) this.#handlers[opcode] = handlers[name as keyof Handlers];
   }
 
+  get hasWaiters(): boolean {
+    return this.#waits.size > 0;
+  }
+
   /** False if the answer will come later. The request's bytes are then in use until it does. */
   handle(request: Request): boolean {
     const { opcode, pid } = request;
