@@ -18,6 +18,7 @@ export async function serve(options: DaemonOptions): Promise<never> {
   );
   let exitCode = 0;
   try {
+    (await import('../daemon/memory.js')).keepMemorySmall();
     const { Daemon } = await import('../daemon/daemon.js');
     const daemon = await Daemon.start(options);
     process.on('uncaughtExceptionMonitor', (error) => daemon.log.fatal({ err: error }, 'the daemon crashed'));

@@ -15,6 +15,7 @@ export const sys = {
   clockGettime: bind<[number, Uint32Array]>('int clock_gettime(int, void *)'),
   read: bind<[number, Buffer, number]>('long read(int, void *, size_t)'),
   write: bind<[number, Buffer, number]>('long write(int, const void *, size_t)'),
+  mallopt: bind<[number, number]>('int mallopt(int, int)'),
   flock: bind<[number, number]>('int flock(int, int)'),
   fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
   fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),

@@ -139,7 +139,9 @@ export class Move {
       this.#fail({ path: file.path, error: 'Some of its data has no good copy. See `varve verify`.' });
     }
     if (action === 'archive' || action === 'migrate') {
-      const unarchived = bytesOf(onDisk.filter((slice) => hsm.archive.needs(slice)));
+      const isShort = (slice: Slice): boolean =>
+        hsm.disk.isBackedUp(slice) && hsm.cartridges.goodCopies(slice.segment!).length < this.request.target.length;
+      const unarchived = bytesOf(slices.filter((slice) => isShort(slice) || hsm.archive.needs(slice)));
       this.#writtenBytes += unarchived;
       this.#count(action === 'archive' || isPinned(this.fs, file.inode.ino) ? unarchived : bytesOf(onDisk));
     } else if (action === 'release') {

@@ -56,6 +56,8 @@ type Summary = z.infer<typeof summaryShape>;
 const CHUNK_BYTES = 2 ** 20;
 const SAMPLE_BYTES = 2048;
 const SAMPLES = 8;
+/** A higher one would be slower than a drive. */
+const ZSTD_LEVEL = 1;
 const WORTHWHILE_RATIO = 0.95;
 
 /** An upper bound on what a slice adds to a segment. */
@@ -81,9 +83,9 @@ async function squeeze(plain: Buffer): Promise<Buffer | undefined> {
   if (plain.length > 4 * SAMPLES * SAMPLE_BYTES) {
     const starts = Array.from({ length: SAMPLES }, (_, index) => Math.floor((index * plain.length) / SAMPLES));
     const sample = Buffer.concat(starts.map((start) => plain.subarray(start, start + SAMPLE_BYTES)));
-    if ((await compress(sample, 1)).length > sample.length * WORTHWHILE_RATIO) return undefined;
+    if ((await compress(sample, ZSTD_LEVEL)).length > sample.length * WORTHWHILE_RATIO) return undefined;
   }
-  const packed = await compress(plain, 3);
+  const packed = await compress(plain, ZSTD_LEVEL);
   return packed.length <= plain.length * WORTHWHILE_RATIO ? packed : undefined;
 }
 

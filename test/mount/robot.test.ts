@@ -159,6 +159,13 @@ test('faults on request: a dead drive, an early end and bad blocks cost nothing'
   expect((await v.json('library', 'add', v.mnt, '--tapes', '2', '--pool', 'extra')).added).toHaveLength(2);
 });
 
+test('archive adds the copies that a file lacks', async () => {
+  const v = await mounted();
+  await v.sh('echo cold > f; varve migrate f');
+  expect(await v.json('archive', v.path('f'), '--copies', '2')).toMatchObject({ files: 1, bytes: 5 });
+  expect(await v.json('state', v.path('f'))).toMatchObject([{ state: 'released', copies: 2 }]);
+});
+
 test('repack empties a write-once cartridge, and never erases it', async () => {
   const v = await mounted({ init: ['--preset', 'sony-worm', '--tapes', '4'] });
   await v.sh('echo cold > f; varve migrate f');
