@@ -13,18 +13,21 @@ export async function followJob<Result>(
   const cancel = new AbortController();
   const onInterrupt = (): void => cancel.abort(new Failure('Cancelled. What had been moved stays moved.'));
   const bars = process.stderr.isTTY ? (await import('cli-progress')).default : undefined;
+  const startMs = performance.now();
   let bar: SingleBar | undefined;
   const onEvent = ({ done_bytes: done, total_bytes: total }: Progress): void => {
     if (!bars || total === 0) return;
     if (!bar) {
       bar = new bars.SingleBar({
-        format: '[{bar}] {percentage}%  {sizes}  {eta_formatted} left',
+        format: '[{bar}] {percentage}%  {sizes}',
         clearOnComplete: true,
       });
       bar.start(total, 0, { sizes: '' });
     }
     bar.setTotal(Math.max(total, done));
-    bar.update(done, { sizes: `${formatSize(done)} of ${formatSize(total)}` });
+    const leftMs = ((performance.now() - startMs) * Math.max(0, total - done)) / done;
+    const left = done > 0 ? `, about ${formatDuration(leftMs)} left` : '';
+    bar.update(done, { sizes: `${formatSize(done)} of ${formatSize(total)}${left}` });
   };
   process.once('SIGINT', onInterrupt);
   try {

@@ -12,9 +12,9 @@ function copyProblems({ map, cartridges, slices }: Hsm): (string | false)[] {
   const damaged = slices.damaged().length;
   return [
     damaged > 0 &&
-      `${damaged} slices in the cache are damaged and have no other copy. \`varve state\` shows their files as lost.`,
+      `Slices that are damaged and have no other copy: ${damaged}. \`varve state\` shows their files as lost.`,
     missing.length > 0 && `Copies are lost with the missing cartridges ${missing.join(', ')}. Run \`varve verify\`.`,
-    short > 0 && `${short} segments have fewer good copies than they should. Run \`varve verify\`.`,
+    short > 0 && `Segments with fewer good copies than they should have: ${short}. Run \`varve verify\`.`,
   ];
 }
 
@@ -54,6 +54,6 @@ export function attentionOf({ fs: { hsm }, config, mounted, notices }: Service, 
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,
     ...poolProblems(hsm),
-    dead > 0 && `${dead} of the drives do not work. See \`varve library status\`.`,
+    dead > 0 && `Drives that do not work: ${dead}. See \`varve library status\`.`,
   ].filter((line) => line !== false);
 }

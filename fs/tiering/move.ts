@@ -65,6 +65,8 @@ export class Move {
   readonly #report: MoveReport = { files: 0, bytes: 0, failed: 0, failures: [], kept: 0 };
   /** The segments that a recall must read. */
   readonly #segments = new Set<number>();
+  /** The slices of a recall, in reading order. */
+  readonly #order: number[] = [];
   #writtenBytes = 0;
   #neededRoomBytes = 0;
 
@@ -156,6 +158,8 @@ export class Move {
       this.#report.bytes += file.inode.dataBytes;
       if (action === 'pin') this.#neededRoomBytes += footprint(file.inode.dataBytes);
     }
+    if (action !== 'recall' && action !== 'pin') return;
+    for (const { id } of slices) this.#order.push(id);
     for (const { segment } of absent) if (segment !== undefined) this.#segments.add(segment);
   }
 
@@ -213,7 +217,7 @@ export class Move {
     const alone = this.request.action === 'release';
     let ids: number[] = [];
     for await (const file of this.#files(signal, alone)) {
-      const onDisk = this.#slices(file).filter(({ disk }) => disk);
+      const onDisk = this.#slices(file).filter(({ disk }) => disk?.damaged === 0);
       if (onDisk.length === 0 || !this.#mayRelease(file, onDisk)) continue;
       if (alone) this.#count(bytesOf(onDisk));
       openFiles.released.set(file.inode.ino, true);
@@ -243,11 +247,10 @@ export class Move {
   async #recall({ signal, onProgress, detach }: Supervision): Promise<void> {
     const { hsm } = this.fs;
     if (this.#segments.size === 0) return;
-    const order: number[] = [];
-    for await (const file of this.#files(signal)) for (const { id } of this.#slices(file)) order.push(id);
-    const bytes = order.reduce((sum, id) => sum + footprint(hsm.slices.get(id)?.length ?? 0), 0);
+    const order = this.#order;
+    const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.slices.get(id)?.length ?? 0), 0);
     const failures: RecallFailures =
-      this.request.inOrder && bytes > recallRoomBytes(hsm)
+      this.request.inOrder && bytes() > recallRoomBytes(hsm)
         ? await recallAhead(hsm, order, { signal, onProgress, onPrimed: detach })
         : await recall(hsm, new Set(order), { signal, onProgress });
     if (failures.size === 0) return;
