@@ -11,7 +11,8 @@ const WORK = `
     sqlite3 -cmd '.timeout 60000' db 'INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 1000)' &
   done; wait
   sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'
-  rsync -aHX variety/ "rsync$N"; mkdir "tar$N"; tar --xattrs --format=posix -C variety -c . | tar --xattrs -C "tar$N" -xp
+  rsync -aHX --modify-window=-1 variety/ "rsync$N"
+  mkdir "tar$N"; tar --xattrs --format=posix -C variety -c . | tar --xattrs -C "tar$N" -xp
   echo "int n(void) { return $N; }" > c/n.c; make -sC c; c/main`;
 
 test('git, sqlite3, rsync, tar and a C build work, before and after migration', async () => {

@@ -56,7 +56,8 @@ test.each(DRIVERS)(
     const failed = await v.attempt('txn', v.mnt, '--', 'rsync', '-aHX', `${source}/`, '/no/such/file', 'site/');
     expect(failed).toMatchObject({ code: 23, stderr: expect.stringMatching(/nothing was committed/) });
     expect(await describeTree(v.mnt)).toBe(before);
-    await v.ok('txn', v.path('site'), '--', 'rsync', '-aHX', `${source}/`, '.');
+    // By default rsync does not set a time that is already right to the second.
+    await v.ok('txn', v.path('site'), '--', 'rsync', '-aHX', '--modify-window=-1', `${source}/`, '.');
     expect(await describeTree(v.path('site'), 3)).toBe(await describeTree(source, 3));
     await v.check();
   },
