@@ -9,26 +9,40 @@ export interface Stop {
   state: 'waiting' | 'running' | 'done';
 }
 
-/** First in, first out; what is done drops out when it reaches the front. */
-class Line<S extends Stop> {
-  #stops: S[] = [];
+interface Place<S> {
+  stop: S | undefined;
+}
+
+/** First in, first out. A stop is let go of as soon as it is removed, because a write holds a whole segment. */
+class Line<S> {
+  readonly #placeOf = new Map<S, Place<S>>();
+  #places: Place<S>[] = [];
   #front = 0;
 
   push(stop: S): void {
-    this.#stops.push(stop);
+    const place = { stop };
+    this.#placeOf.set(stop, place);
+    this.#places.push(place);
+  }
+
+  remove(stop: S): void {
+    const place = this.#placeOf.get(stop);
+    if (!place) return;
+    this.#placeOf.delete(stop);
+    place.stop = undefined;
+    while (this.#front < this.#places.length && !this.first()) this.#front++;
+    if (this.#places.length > 2 * this.#placeOf.size) {
+      this.#places = [...this.#placeOf.values()];
+      this.#front = 0;
+    }
   }
 
   first(): S | undefined {
-    while (this.#stops[this.#front]?.state === 'done') this.#front++;
-    if (this.#front > this.#stops.length / 2) {
-      this.#stops = this.#stops.slice(this.#front);
-      this.#front = 0;
-    }
-    return this.#stops[this.#front];
+    return this.#places[this.#front]?.stop;
   }
 
   all(): S[] {
-    return this.#stops.filter((stop) => stop.state !== 'done');
+    return [...this.#placeOf.keys()];
   }
 }
 
@@ -88,6 +102,8 @@ export class SweepQueue<S extends Stop> {
   remove(stop: S): void {
     stop.state = 'done';
     this.#size--;
+    this.#arrivals.remove(stop);
+    this.#serial.remove(stop);
     const left = this.#batchSizes.get(stop.sinceSeconds)! - 1;
     if (left > 0) this.#batchSizes.set(stop.sinceSeconds, left);
     else this.#batchSizes.delete(stop.sinceSeconds);

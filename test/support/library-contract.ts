@@ -1,9 +1,16 @@
 import { randomBytes } from 'node:crypto';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import type { Library } from '../../devices/library.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
 
 export const CONTRACT_CARTRIDGE_BYTES = 8 * 1024 * 1024;
+
+function collectGarbage(): void {
+  setFlagsFromString('--expose-gc');
+  runInNewContext('gc')();
+}
 
 export function blankLabels(library: Library): [string, string, ...string[]] {
   const blanks = library.cartridges().filter(({ usedBytes }) => usedBytes === 0);
@@ -150,6 +157,18 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       const reads = numbers.map((n) => scheduler.read(labels[n % 2]!, positions[n]!, (block) => block[0]));
       expect(await Promise.all(reads)).toEqual(numbers);
       expect(await scheduler.positions(label)).toEqual(positions.filter((_, n) => n % 2 === 0));
+    });
+
+    it('lets go of a written block while later ones wait under the scheduler', async () => {
+      const scheduler = new Scheduler(library, { longestWaitSeconds: 600 });
+      const writes = Array.from({ length: 20 }, () => {
+        const parts = [Buffer.alloc(100)];
+        return { parts: new WeakRef(parts), done: scheduler.append(label, () => parts) };
+      });
+      await writes[5]!.done;
+      collectGarbage();
+      expect(writes.slice(0, 3).map(({ parts }) => parts.deref())).toEqual([undefined, undefined, undefined]);
+      await Promise.all(writes.map(({ done }) => done));
     });
 
     it('fails work in progress, and all later work, when closed', async () => {
