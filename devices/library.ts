@@ -75,7 +75,10 @@ export interface Library {
   positions(drive: number, label: string): Promise<number[]>;
   /** One block, or its first `maxBytes`. */
   read(drive: number, label: string, position: number, maxBytes?: number): Promise<Buffer>;
-  /** Adds a block after the last whole one and resolves with its position once it is durable. Never overwrites. */
+  /**
+   * Adds a block after the last whole one and resolves with its position once it is durable. It never overwrites, and
+   * keeps none of the buffers.
+   */
   append(drive: number, label: string, build: (position: number) => readonly Buffer[]): Promise<number>;
   erase(drive: number, label: string): Promise<void>;
 

@@ -106,12 +106,16 @@ export class Archive {
 
   async *#load(turn: readonly (readonly [number, boolean])[]): AsyncGenerator<Staged> {
     const seen = new Set<number>();
+    // V8 marks its whole heap for every 64 MiB of new buffers, so those of full slices are used again.
+    const spares: Buffer[] = [];
     for (const [id, joined] of turn) {
       const slice = this.hsm.slices.get(id);
       if (seen.has(id) || !this.needs(slice)) continue;
       seen.add(id);
-      const loaded = await this.hsm.disk.load(slice);
-      if (loaded) yield { ...loaded, joined };
+      const full = slice.length === this.hsm.maxSliceBytes;
+      const room = full ? (spares.pop() ?? Buffer.allocUnsafeSlow(slice.length)) : undefined;
+      const loaded = await this.hsm.disk.load(slice, room);
+      if (loaded) yield { ...loaded, joined, recycle: room && (() => spares.push(room)) };
     }
   }
 }

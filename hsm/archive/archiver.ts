@@ -21,6 +21,8 @@ export interface Staging {
 /** A slice to archive, and whether it is read together with the one before it. */
 export interface Staged extends SliceBytes {
   readonly joined: boolean;
+  /** Called once every copy is written, after which its bytes may be overwritten. */
+  readonly recycle?: (() => void) | undefined;
 }
 
 const SLICES_PER_BREATH = 128;
@@ -40,7 +42,7 @@ export class Archiver {
     const pipeline = new Pipeline(this.writer.depthFor(staging.target));
     await pipeline.drive(async () => {
       let id = 0;
-      let gathered: SliceBytes[] = [];
+      let gathered: Staged[] = [];
       let sizeBytes = HEAD_BYTES;
       // Encoding one at a time keeps segments in order on the cartridge.
       let before: Promise<unknown> = Promise.resolve();
@@ -64,7 +66,7 @@ export class Archiver {
 
   #send(
     id: number,
-    slices: readonly SliceBytes[],
+    slices: readonly Staged[],
     next: number,
     before: Promise<unknown>,
     { target, purpose, signal, onProgress }: Staging,
@@ -79,6 +81,7 @@ export class Archiver {
         ['segment', id, 0, segment.header.bodyBytes, target, next, ids],
         ...copies.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
       ] satisfies HsmOp[]);
+      for (const slice of slices) slice.recycle?.();
       onProgress?.(bytes);
     });
     return { queued, done };

@@ -51,11 +51,11 @@ export class Disk {
     return true;
   }
 
-  /** A whole slice, read off the main thread if it is large. */
-  async load(slice: Slice): Promise<SliceBytes | undefined> {
+  /** A whole slice, read off the main thread if it is large. `room`, if given, has its length. */
+  async load(slice: Slice, room?: Buffer): Promise<SliceBytes | undefined> {
     const { id, disk } = slice;
     if (!disk) return undefined;
-    const bytes = Buffer.allocUnsafe(disk.length);
+    const bytes = room ?? Buffer.allocUnsafe(disk.length);
     if (disk.length < THREADED_READ_BYTES)
       return this.read(slice, 0, bytes) ? { id, bytes, sums: disk.sums } : undefined;
     if (!this.#reachable(disk)) return undefined;

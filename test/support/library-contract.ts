@@ -143,6 +143,13 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       expect(await library.epoch()).toBe(2);
     });
 
+    it('keeps a block whose buffer is overwritten after the append', async () => {
+      const bytes = Buffer.from('one');
+      await library.append(0, label, () => [bytes]);
+      bytes.fill(0);
+      expect(await textsOn(library, label)).toEqual(['one']);
+    });
+
     it('estimates more time for more bytes', () => {
       const estimate = (lengthBytes: number) => library.estimateSeconds([{ label, position: 2048, lengthBytes }]);
       expect(library.estimateSeconds([])).toBe(0);
