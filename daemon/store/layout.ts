@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { codeOf, Failure, UsageError } from '../../devices/errors.js';
+import { FILE_SYSTEM_TYPE, mountAt, storeOf } from '../fuse/mount-table.js';
 
 /** What a store directory holds. */
 export const FILES = {
@@ -22,6 +23,10 @@ export function findStore(path: string): string {
     return realpathSync(path);
   } catch (error) {
     if (codeOf(error) === 'EACCES') throw new Failure(`The store ${path} is another user's. Run this as its owner.`);
+    const mount = mountAt(resolve(path));
+    if (mount?.type === FILE_SYSTEM_TYPE) {
+      throw new UsageError(`${path} is not a Varve store, but a mount of one. Name the store, ${storeOf(mount)}.`);
+    }
     const why = existsSync(path) ? `it has no ${FILES.config}` : 'it does not exist';
     throw new UsageError(`${path} is not a Varve store: ${why}. Make one with \`varve init\`.`);
   }

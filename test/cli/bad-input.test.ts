@@ -46,6 +46,7 @@ test('mount refuses a wrong store or mount point', async () => {
   await expectRefusal(['mount', other.store, join(v.home, 'missing'), '--background'], 2, /does not exist/);
   await expectRefusal(['mount', other.store, join(v.store, 'varve.toml')], 2, /not a directory/);
   await expectRefusal(['mount', free, other.mnt], 2, /not a Varve store/);
+  await expectRefusal(['check', v.mnt], 2, /a mount of one. Name the store, \/.*store/);
   expect(await v.sh('echo fine > f; cat f')).toBe('fine\n');
 });
 
