@@ -1,5 +1,6 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import * as s3 from '@aws-sdk/client-s3';
 import type { Clock } from '../clock.js';
 import { totalLength } from '../directory.js';
@@ -35,10 +36,12 @@ function* chunksOf(parts: readonly Buffer[], progress = quiet): Generator<Buffer
 async function download(body: Readable, lengthBytes: number, { progress }: Attempt): Promise<Buffer> {
   const bytes = Buffer.allocUnsafe(lengthBytes);
   let done = 0;
-  for await (const chunk of body as AsyncIterable<Buffer>) {
+  // Iterating over the stream would join the waiting chunks first, which copies them once more.
+  body.on('data', (chunk: Buffer) => {
     done += chunk.copy(bytes, done);
     progress();
-  }
+  });
+  await finished(body);
   if (done < lengthBytes) throw new Error('the response was cut short');
   return bytes;
 }
