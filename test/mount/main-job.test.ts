@@ -7,11 +7,15 @@ import { bytesIn, describeTree, MiB, writeRandom } from '../support/trees.js';
 
 describe.each(DRIVERS)('%s', (driver) => {
   const digits = driver === 'kernel' ? 9 : 3;
+  // fuse-native takes minutes to walk all of /usr/include, so it gets a part unless VARVE_WHOLE_TREE is set.
+  const whole = driver === 'kernel' || process.env.VARVE_WHOLE_TREE !== undefined;
 
   test('write, change, migrate, remount, read back, look into the past', async () => {
     const v = await mounted({ driver });
     const [big] = writeRandom(v.home, 1, 200 * MiB);
-    await v.sh(`cp -a /usr/include include; cp -p ${big} big`);
+    const source = whole ? '/usr/include' : join(v.home, 'include');
+    if (!whole) await v.sh(`mkdir ${source}; cp -a /usr/include/{*.h,linux} ${source}`);
+    await v.sh(`cp -a ${source} include; cp -p ${big} big`);
     const before = await instant();
     await v.sh('echo edit >> include/stdio.h; rm -r include/linux');
     const edited = await describeTree(v.mnt, digits);
@@ -31,9 +35,7 @@ describe.each(DRIVERS)('%s', (driver) => {
     ]);
 
     expect(await describeTree(v.mnt, digits)).toBe(edited);
-    expect(await describeTree(v.path('.at', before, 'include'), digits)).toBe(
-      await describeTree('/usr/include', digits),
-    );
+    expect(await describeTree(v.path('.at', before, 'include'), digits)).toBe(await describeTree(source, digits));
     await v.sh(`cmp ${big} big; cmp ${big} .at/${before}/big`);
     await v.check();
   });
