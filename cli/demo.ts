@@ -57,6 +57,8 @@ async function perform([command, expected]: Step, home: string): Promise<void> {
   });
   const [output] = await Promise.all([text(shell.stdout), once(shell, 'close')]);
   say(...output.split('\n').slice(0, -1));
+  // A Ctrl-C that comes as the shell starts does reach it.
+  interrupted.signal.throwIfAborted();
   if (shell.exitCode !== 0) throw new Failure(`The demo failed at \`${command}\`.`);
   if (expected?.test(output) === false) throw new Failure(`\`${command}\` should have printed ${String(expected)}.`);
 }
