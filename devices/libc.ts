@@ -47,6 +47,16 @@ export function addressOf(buffer: Buffer): bigint {
   return koffi.address(buffer);
 }
 
+/** Runs `use` with a shared library loaded, so that an addon that needs it by name finds it. */
+export function withLibrary<T>(path: string, use: () => T): T {
+  const library = koffi.load(path);
+  try {
+    return use();
+  } finally {
+    library.unload();
+  }
+}
+
 export interface Watch {
   close(): void;
 }

@@ -159,3 +159,9 @@ test('fuse-native refuses what it cannot do', async () => {
   await v.mount();
   expect(await v.sh(String.raw`! touch $'n\xfe' 2>&1`)).toMatch(/Invalid or incomplete multibyte/);
 });
+
+test('fuse-native needs no libfuse 2 from the system', async () => {
+  const v = await mounted({ driver: 'fuse-native' });
+  const mapped = readFileSync(`/proc/${(await v.status()).pid}/maps`, 'utf8').match(/\S*libfuse\.so\S*/g);
+  expect([...new Set(mapped)]).toEqual([expect.stringContaining('/node_modules/')]);
+});

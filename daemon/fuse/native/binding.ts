@@ -1,6 +1,7 @@
 // Connects the operations to fuse-native 2.2.6, whose internals this relies on.
 import { createRequire } from 'node:module';
 import { Failure, messageOf, UsageError } from '../../../devices/errors.js';
+import { withLibrary } from '../../../devices/libc.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { deferred } from '../../../hsm/waiting.js';
 import { errnoOf, type Driver, type MountOptions } from '../driver.js';
@@ -23,9 +24,12 @@ const TEXT_LIMIT_BYTES = 1023;
 /** The library does not say when it is unmounted. */
 const WATCH_MS = 200;
 
+// The package brings its own libfuse 2, but its addon looks for one only among the system's libraries.
 function load(): FuseClass {
   try {
-    return createRequire(import.meta.url)('fuse-native') as FuseClass;
+    const require = createRequire(createRequire(import.meta.url).resolve('fuse-native'));
+    const { lib } = require('fuse-shared-library') as { lib: string };
+    return withLibrary(lib, () => require('./index.js') as FuseClass);
   } catch (error) {
     throw new Failure(
       `The fuse-native package cannot be loaded here (${messageOf(error).split('\n')[0]}). Use --driver kernel.`,
