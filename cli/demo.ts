@@ -72,10 +72,7 @@ const home = realpathSync(mkdtempSync(join(tmpdir(), 'varve-demo-')));
 try {
   for (const [title, steps] of Object.entries(TOUR)) {
     say(`# ${title}`);
-    for (const step of steps) {
-      interrupted.signal.throwIfAborted();
-      await perform(step, home);
-    }
+    for (const step of steps) await perform(step, home);
     say('');
   }
   say('Every check passed.');

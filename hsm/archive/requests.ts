@@ -39,6 +39,7 @@ export class Requests {
   readonly #reads = new Map<string, ReadJob>();
   readonly #aborts = new AbortWatch();
   #sequence = 0;
+  #batch = {};
 
   constructor(library: Library) {
     this.#library = library;
@@ -63,6 +64,11 @@ export class Requests {
     this.#watch(job, caller, signal);
   }
 
+  /** Time cannot tell batches apart: it stands still during a load, and while the robot is paused. */
+  endBatch(): void {
+    this.#batch = {};
+  }
+
   jobs(): Job[] {
     return [...this.queues.values()].flatMap((queue) => queue.stops());
   }
@@ -85,7 +91,8 @@ export class Requests {
   }
 
   #stamp(): Omit<Stop, 'position'> {
-    return { sequence: this.#sequence++, sinceSeconds: this.#library.counters.simulatedSeconds, state: 'waiting' };
+    const sinceSeconds = this.#library.counters.simulatedSeconds;
+    return { sequence: this.#sequence++, batch: this.#batch, sinceSeconds, state: 'waiting' };
   }
 
   #enqueue(job: Job): void {

@@ -149,6 +149,7 @@ export class Scheduler {
     this.#dispatchQueued = true;
     queueMicrotask(() => {
       this.#dispatchQueued = false;
+      this.#requests.endBatch();
       if (this.#closed) return;
       if (this.#inventoryStale) this.#failHopeless();
       if (this.#library.randomAccess) this.#dispatchAnywhere();

@@ -4,7 +4,9 @@ export interface Stop {
   /** Of a read. All other work is done in the order of its arrival, at the end of a sweep. */
   readonly position: number | undefined;
   readonly sequence: number;
-  /** Simulated time of arrival. Requests that arrive at one instant are a batch. */
+  /** Shared by requests that were made together, as those of one recall are. */
+  readonly batch: object;
+  /** Simulated time of arrival. */
   readonly sinceSeconds: number;
   state: 'waiting' | 'running' | 'done';
 }
@@ -18,6 +20,10 @@ class Line<S> {
   readonly #placeOf = new Map<S, Place<S>>();
   #places: Place<S>[] = [];
   #front = 0;
+
+  get size(): number {
+    return this.#placeOf.size;
+  }
 
   push(stop: S): void {
     const place = { stop };
@@ -51,9 +57,8 @@ export class SweepQueue<S extends Stop> {
   readonly #arrivals = new Line<S>();
   readonly #serial = new Line<S>();
   readonly #ahead = new Heap<S>((a, b) => a.position! - b.position!);
-  readonly #batchSizes = new Map<number, number>();
+  readonly #batches = new WeakSet<object>();
   #behind: S[] = [];
-  #size = 0;
   #head = Infinity;
   #lastSequence = -1;
   #admittedSequence = -1;
@@ -64,7 +69,7 @@ export class SweepQueue<S extends Stop> {
 
   /** Waiting and running. A queue is discarded when this reaches zero. */
   get size(): number {
-    return this.#size;
+    return this.#arrivals.size;
   }
 
   get oldest(): S {
@@ -76,8 +81,9 @@ export class SweepQueue<S extends Stop> {
     return this.oldest.sequence <= this.#admittedSequence;
   }
 
-  hasBatch(sinceSeconds: number): boolean {
-    return this.#batchSizes.has(sinceSeconds);
+  /** True if some of the batch waits here, or has been served here. */
+  hasBatch(batch: object): boolean {
+    return this.#batches.has(batch);
   }
 
   stops(): S[] {
@@ -85,9 +91,8 @@ export class SweepQueue<S extends Stop> {
   }
 
   add(stop: S): void {
-    this.#size++;
     this.#lastSequence = stop.sequence;
-    this.#batchSizes.set(stop.sinceSeconds, (this.#batchSizes.get(stop.sinceSeconds) ?? 0) + 1);
+    this.#batches.add(stop.batch);
     this.#arrivals.push(stop);
     if (stop.position === undefined) this.#serial.push(stop);
     else if (stop.position > this.#head) this.#ahead.push(stop);
@@ -101,12 +106,8 @@ export class SweepQueue<S extends Stop> {
 
   remove(stop: S): void {
     stop.state = 'done';
-    this.#size--;
     this.#arrivals.remove(stop);
     this.#serial.remove(stop);
-    const left = this.#batchSizes.get(stop.sinceSeconds)! - 1;
-    if (left > 0) this.#batchSizes.set(stop.sinceSeconds, left);
-    else this.#batchSizes.delete(stop.sinceSeconds);
   }
 
   startSweep(): void {

@@ -62,7 +62,7 @@ export function chooseBySweep<S extends Stop>(situation: Situation<S>): Choice<S
   const marginSeconds = eldest ? 2 * situation.reachSeconds(eldest) : 0;
   const dueSeconds = Math.min(longestWaitSeconds / 2, longestWaitSeconds - marginSeconds);
   const due = rivals.filter((queue) => waitedSeconds(queue) >= dueSeconds);
-  const urgent = due.filter((queue) => !queue.interrupted && !here?.hasBatch(queue.oldest.sinceSeconds));
+  const urgent = due.filter((queue) => !queue.interrupted && !here?.hasBatch(queue.oldest.batch));
 
   if (here) {
     const paidOff = nowSeconds - visit.sinceSeconds >= Math.max(longestWaitSeconds / 4, marginSeconds);

@@ -76,6 +76,31 @@ describe('order', () => {
     expect(robot.counters.loads).toBeLessThanOrEqual(4 + 3 + 2 * 3);
   });
 
+  it('serves in time a lone request that comes while a batch waits for its first load', async () => {
+    const { read, tapes, clock } = await setUp({ preset: 'metrum', drives: 1, blocks: 200, timeScale: 1 });
+    const batch = Promise.all(tapes[0].filter((_, index) => index % 2).map((block) => read(block)));
+    await clock.advance(1000);
+    const sinceUs = clock.nowUs();
+    await clock.run(read(tapes[1][0]!));
+    expect(clock.nowUs() - sinceUs).toBeLessThan(600e6);
+    await clock.run(batch);
+  });
+
+  it('loads each cartridge once for five long recalls that want them all', async () => {
+    const { robot, read, tapes, clock } = await setUp({ preset: 'metrum', drives: 1, blocks: 200, timeScale: 1 });
+    const reads: Promise<void>[] = [];
+    for (const seed of [1, 2, 3, 4, 5]) {
+      reads.push(
+        ...shuffled(tapes.flat(), seed)
+          .slice(0, 60)
+          .map((block) => read(block)),
+      );
+      await clock.advance(1000);
+    }
+    await clock.run(Promise.all(reads));
+    expect(robot.counters.loads).toBe(tapes.length);
+  });
+
   it('serves five clients of five cartridges within 10% of one sweep of each', async ({ annotate }) => {
     const { open, tapes } = await setUp({ tapes: 5, blocks: 100, blockBytes: 128 * 1024 });
     const clients = [1, 2, 3, 4, 5].map((seed) => shuffled(tapes.flat(), seed).slice(0, 50));
