@@ -1,4 +1,5 @@
 import type { Directory, DiskFile } from '../../devices/directory.js';
+import { BLOCK_BYTES } from '../checksum.js';
 import {
   encodeFrameHeader,
   encodeSegmentHeader,
@@ -6,6 +7,10 @@ import {
   SEGMENT_HEADER_BYTES,
   segmentName,
 } from './frame.js';
+
+/** A slice this large starts on a block of the disk, so that reading one of its blocks does not read two. */
+const ALIGNED_FROM_BYTES = 512 * 1024;
+const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
 /** Where the next frame goes, and its number. Offset 0 means that the segment is yet to be made. */
 export type LogPosition = { segment: number; offset: number; sequence: number };
@@ -59,10 +64,12 @@ export class LogWriter {
 
   /** Returns the offset that the bytes will have in the open segment. They must not change until `flush`. */
   addData(bytes: Buffer): number {
-    const offset = this.#frameStart() + FRAME_HEADER_BYTES + this.#dataBytes;
+    const free = this.#frameStart() + FRAME_HEADER_BYTES + this.#dataBytes;
+    const padding = bytes.length < ALIGNED_FROM_BYTES ? 0 : -free & (BLOCK_BYTES - 1);
+    if (padding > 0) this.#data.push(ZEROS.subarray(0, padding));
     this.#data.push(bytes);
-    this.#dataBytes += bytes.length;
-    return offset;
+    this.#dataBytes += padding + bytes.length;
+    return free + padding;
   }
 
   addRecord(bytes: Buffer): void {
