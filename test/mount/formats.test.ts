@@ -2,22 +2,8 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { CATALOG_VERSION } from '../../devices/catalog.js';
-import { ARCHIVE_VERSION } from '../../hsm/archive/block.js';
-import { LOG_VERSION } from '../../hsm/log/frame.js';
-import { instant, makeStore, PROJECT, run, scratch, storeAt, succeed } from '../support/mount.js';
-import { describeTree, VARIETY } from '../support/trees.js';
-
-const FIXTURES = join(PROJECT, 'test/fixtures');
-const CURRENT = `catalog${CATALOG_VERSION}-log${LOG_VERSION}-archive${ARCHIVE_VERSION}`;
-
-async function observe(v: ReturnType<typeof storeAt>, views: string[]) {
-  const trees = await Promise.all(views.map(async (view) => [view, await describeTree(v.path(view))]));
-  const versions = await v.sh(
-    'cat .versions/a/one/*; ls .queries/tagged; varve find . --where "user.bbox intersects (0, 0, 2, 2)"',
-  );
-  return { trees: Object.fromEntries(trees), versions };
-}
+import { CURRENT, fill, FIXTURES, observe } from '../support/fixtures.js';
+import { makeStore, run, scratch, storeAt, succeed } from '../support/mount.js';
 
 /** Leaves a checkpoint and records in the archive, data in every state, and a log that the catalog has not seen. */
 async function writeFixture(path: string, encrypted: boolean) {
@@ -30,12 +16,7 @@ async function writeFixture(path: string, encrypted: boolean) {
     writeFileSync(config, readFileSync(config, 'utf8').replace(/# key_file = \S+/, 'key_file = "key"'));
   }
   await v.mount();
-  await v.sh(`${VARIETY.replace('300000', '3000')}; seq 100000 > long; echo x > $'n\\xfe'; setfattr -n user.bbox -v 1,1,3,3 long
-    varve index create . user.bbox box; varve query save . tagged --where "user.bbox intersects (0, 0, 9, 9)"
-    varve snapshot create . first; varve migrate .; echo two >> a/one; echo gone > gone; rm gone; varve prune . --before now`);
-  const past = await instant();
-  await v.sh('varve txn . -- sh -c "echo three >> a/one; mv long moved"; varve pin a/b/random; varve sync .');
-  const views = ['', `.at/${past}`, '.snapshots/first'];
+  const views = await fill(v);
   const archived = await observe(v, views);
   await v.sh('varve release moved; echo unarchived > late; sync late');
   await v.kill();
