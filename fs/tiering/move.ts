@@ -192,7 +192,9 @@ export class Move {
       [groups, files, slices] = [[], 0, 0];
     }
     await hsm.archive.groups(groups, { target, signal, onProgress });
-    if (this.#wantsHistory()) await hsm.archive.sync({ signal });
+    if (!this.#wantsHistory()) return;
+    await hsm.archive.sync({ target, signal });
+    await hsm.archive.addCopies(hsm.map.dataWithFewerCopies(target.length), target, signal);
   }
 
   /** Naming the root means the whole store. */

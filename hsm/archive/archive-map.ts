@@ -103,6 +103,13 @@ export class ArchiveMap {
     );
   }
 
+  dataWithFewerCopies(count: number): number[] {
+    return this.catalog.column(
+      'SELECT id FROM segments WHERE NOT metadata AND (SELECT count(*) FROM copies WHERE segment = id AND good) < ?',
+      count,
+    );
+  }
+
   /** The positions of a cartridge's last live metadata segments, last first. */
   metadataPositions(label: string, limit: number): number[] {
     return this.catalog.column(

@@ -50,12 +50,17 @@ export class Archive {
       }
     }
     if (turn.length > 0) await write();
+    await this.addCopies(segments, target, request.signal);
+  }
 
-    const short = [...segments].filter((id) => this.hsm.cartridges.goodCopies(id).length < target.length);
-    for (const id of short.filter((id) => this.hsm.cartridges.goodCopies(id).length > 0)) {
-      await writer.turns.take(() => replenish(this.hsm, id, target, request.signal), request.signal);
+  /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
+  async addCopies(segments: Iterable<number>, target: Target, signal?: AbortSignal): Promise<void> {
+    for (const id of segments) {
+      const copies = this.hsm.cartridges.goodCopies(id).length;
+      if (copies === 0 || copies >= target.length) continue;
+      await this.hsm.writer.turns.take(() => replenish(this.hsm, id, target, signal), signal);
     }
-    await this.describe(request.signal);
+    await this.describe(signal);
   }
 
   /** Archives about `bytes` of the coldest data, history first. False if nothing waits for the archive. */

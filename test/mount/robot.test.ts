@@ -166,6 +166,13 @@ test('archive adds the copies that a file lacks', async () => {
   expect(await v.json('state', v.path('f'))).toMatchObject([{ state: 'released', copies: 2 }]);
 });
 
+test('archive of the root adds them to history too, whether or not that was archived before', async () => {
+  const v = await mounted();
+  await v.sh('echo cold > f; varve migrate f; echo new > g; varve snapshot create . s; rm f g');
+  await v.ok('archive', v.mnt, '--copies', '2');
+  expect(await v.json('state', v.path('.snapshots/s'))).toMatchObject([{ copies: 2 }, { copies: 2 }]);
+});
+
 test('repack empties a write-once cartridge, and never erases it', async () => {
   const v = await mounted({ init: ['--preset', 'sony-worm', '--tapes', '4'] });
   await v.sh('echo cold > f; varve migrate f');
