@@ -5,8 +5,10 @@ import { sys } from './libc.js';
 export type Cancel = () => void;
 
 export interface Clock {
-  /** Wall time in whole microseconds since 1970. It can step back. */
+  /** Wall time in whole microseconds since 1970. It can jump either way, by any amount. */
   nowUs(): number;
+  /** Whole microseconds since some moment before this process began. Setting the wall time does not move it. */
+  monotonicUs(): number;
   /** Runs `action` once, after `delayMs`. */
   after(delayMs: number, action: () => void): Cancel;
   /** Lets waiting requests be served. Long work calls it between steps. */
@@ -22,6 +24,8 @@ export const systemClock: Clock = {
     sys.clockGettime(0, timespec);
     return timespec[0]! * 1e6 + Math.floor(timespec[2]! / 1000);
   },
+
+  monotonicUs: () => Math.floor(performance.now() * 1000),
 
   after(delayMs: number, action: () => void): Cancel {
     let timer: NodeJS.Timeout;

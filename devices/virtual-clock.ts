@@ -40,6 +40,10 @@ export class VirtualClock implements Clock {
     return this.#originUs + this.#elapsedUs;
   }
 
+  monotonicUs(): number {
+    return this.#elapsedUs;
+  }
+
   after(delayMs: number, action: () => void): Cancel {
     const dueUs = this.#elapsedUs + Math.max(0, Math.ceil(delayMs * 1000));
     const timer: Timer = { dueUs, sequence: this.#sequence++, action };
@@ -62,9 +66,13 @@ export class VirtualClock implements Clock {
     this.#elapsedUs = Math.max(this.#elapsedUs, untilUs);
   }
 
-  /** Sets the wall time back. Timers keep their delays, as the system's do. */
+  /** Sets the wall time ahead, or back if `ms` is negative. Timers keep their delays, as the system's do. */
+  jump(ms: number): void {
+    this.#originUs += Math.round(ms * 1000);
+  }
+
   stepBack(ms: number): void {
-    this.#originUs -= Math.round(ms * 1000);
+    this.jump(-ms);
   }
 
   /** Fires timers in order until `work` settles. */

@@ -61,6 +61,7 @@ describe("the robot's time", () => {
     const { clock, directory, labels } = await makeRobot({ preset: 'dms' });
     const lateClock = {
       nowUs: () => clock.nowUs(),
+      monotonicUs: () => clock.monotonicUs(),
       breathe: () => clock.breathe(),
       after: (delayMs: number, action: () => void) => clock.after(delayMs + 5, action),
     };

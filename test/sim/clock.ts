@@ -25,6 +25,10 @@ export class SimulatedClock implements Clock {
     return this.#originUs + this.elapsedUs;
   }
 
+  monotonicUs(): number {
+    return this.elapsedUs;
+  }
+
   after(delayMs: number, action: () => void): Cancel {
     const event: Event = { dueUs: this.elapsedUs + Math.ceil(delayMs * 1000), sequence: this.#sequence++, action };
     this.#events.push(event);
@@ -35,8 +39,13 @@ export class SimulatedClock implements Clock {
     return new Promise((resolve) => this.after(0.001, resolve));
   }
 
+  /** Sets the wall time ahead, or back if `ms` is negative. Timers keep their delays. */
+  jump(ms: number): void {
+    this.#originUs += Math.round(ms * 1000);
+  }
+
   stepBack(ms: number): void {
-    this.#originUs -= ms * 1000;
+    this.jump(-ms);
   }
 
   /** Whatever was waiting never goes on, as when its process ends. */
