@@ -133,6 +133,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     return {
       view: viewAt(this.tables, FOREVER),
       begin: () => hsm.journal.now(),
+      wallUs: (timeUs) => this.timeline.wallUs(timeUs),
       newIno: () => this.newIno(),
       commit: (ops, uid, timeUs) => hsm.journal.commit(ops, uid, timeUs),
       store: (bytes, opsFor, uid, timeUs) => hsm.write(bytes, opsFor, uid, timeUs),

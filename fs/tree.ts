@@ -15,6 +15,8 @@ export interface Editor {
   readonly view: View;
   /** Applies buffered writes, so that the view is current, and gives the time for the change that follows. */
   begin(): number;
+  /** What the clock showed at a time that `begin` gave. An inode's times are set from this. */
+  wallUs(timeUs: number): number;
   newIno(): number;
   commit(ops: readonly TreeOp[], uid: number, timeUs: number): void;
   /** Commits ops that refer to a new slice with these bytes. */

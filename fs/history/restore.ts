@@ -6,7 +6,6 @@ import { inodeOp, mapOp, noteOp, type TreeOp } from '../ops.js';
 import { checkName } from '../posix/namespace.js';
 import { isSpecialName } from '../special/names.js';
 import { display, splitPath, type Bytes } from '../text/names.js';
-import { formatTime } from '../text/times.js';
 import { extentsOf, resolvePath, viewAt, walk, type View } from '../view.js';
 
 export interface RestoreRequest {
@@ -34,9 +33,13 @@ class Plan {
     readonly timeUs: number,
   ) {}
 
+  get wallUs(): number {
+    return this.fs.timeline.wallUs(this.timeUs);
+  }
+
   update(ino: number, change: (inode: Inode) => Partial<Inode>): void {
     const inode = this.inodes.get(ino) ?? this.fs.tables.inodes.latest(ino)!;
-    this.inodes.set(ino, { ...inode, ...change(inode), ctime: timespecOf(this.timeUs) });
+    this.inodes.set(ino, { ...inode, ...change(inode), ctime: timespecOf(this.wallUs) });
   }
 
   link(dir: number, name: Bytes, ino: number): void {
@@ -54,7 +57,7 @@ class Plan {
   /** A new inode with the same attributes and slices, and no name yet. */
   copy(view: View, source: Inode): number {
     const ino = this.fs.newIno();
-    this.inodes.set(ino, { ...source, ino, nlink: isDirectory(source) ? 2 : 0, ctime: timespecOf(this.timeUs) });
+    this.inodes.set(ino, { ...source, ino, nlink: isDirectory(source) ? 2 : 0, ctime: timespecOf(this.wallUs) });
     if (source.dataBytes > 0) this.#add(mapOp(ino, [...extentsOf(view, source)]));
     this.copyXattrs(view, source, ino);
     return ino;
@@ -83,10 +86,10 @@ function parentOf(plan: Plan, fs: FileSystem, past: View, names: readonly Bytes[
     if (existing && !isDirectory(existing)) throw new Failure(`${display(path)} is not a directory.`);
     if (!existing) {
       const old = resolvePath(past, path);
-      const model = old && isDirectory(old) ? old : newInode(0, S_IFDIR | 0o755, uid, dir.gid, plan.timeUs);
+      const model = old && isDirectory(old) ? old : newInode(0, S_IFDIR | 0o755, uid, dir.gid, plan.wallUs);
       const ino = plan.copy(past, model);
       plan.link(dir.ino, name, ino);
-      plan.update(dir.ino, () => ({ mtime: timespecOf(plan.timeUs) }));
+      plan.update(dir.ino, () => ({ mtime: timespecOf(plan.wallUs) }));
       dir = plan.inodes.get(ino)!;
     } else dir = existing;
   }
@@ -102,7 +105,8 @@ export async function restore(fs: FileSystem, request: RestoreRequest): Promise<
   const { view } = fs.present;
   const past = viewAt(fs.tables, request.timeUs);
   const source = resolvePath(past, path);
-  if (!source) throw new Failure(`${display(path)} did not exist at ${formatTime(request.timeUs)}. See \`varve log\`.`);
+  if (!source)
+    throw new Failure(`${display(path)} did not exist at ${fs.timeline.name(request.timeUs)}. See \`varve log\`.`);
   const names = splitPath(destination);
   names.forEach(checkName);
   if (isSpecialName(names[0] ?? ''))
@@ -131,7 +135,7 @@ export async function restore(fs: FileSystem, request: RestoreRequest): Promise<
     if (existing) plan.unlink(parent, names.at(-1)!, existing);
     copies.set(source.ino, plan.copy(past, source));
     plan.link(parent, names.at(-1)!, copies.get(source.ino)!);
-    plan.update(parent, () => ({ mtime: timespecOf(plan.timeUs) }));
+    plan.update(parent, () => ({ mtime: timespecOf(plan.wallUs) }));
   }
 
   let [files, bytes] = [0, 0];

@@ -39,6 +39,16 @@ export class Timeline {
     return this.tables.counters.horizonUs;
   }
 
+  /** What the clock showed at an instant. */
+  wallUs(timeUs: number): number {
+    return timeUs;
+  }
+
+  /** An instant as it is printed. `resolve` gives the same instant back. */
+  name(timeUs: number): string {
+    return formatTime(timeUs);
+  }
+
   /** Throws, naming the cause, unless the text is an instant that exists. */
   resolve(text: string): number {
     const nowUs = this.now();

@@ -39,7 +39,7 @@ export function setAttributes(
 ): void {
   const timeUs = editor.begin();
   const inode = requireInode(editor.view, ino);
-  const now = timespecOf(timeUs);
+  const now = timespecOf(editor.wallUs(timeUs));
   const { size = inode.size, atime, mtime = changes.size === undefined ? inode.mtime : 'now' } = changes;
   if (changes.size !== undefined && !isRegular(inode)) throw new Errno(isDirectory(inode) ? 'EISDIR' : 'EINVAL');
   checkSize(size);
@@ -97,6 +97,6 @@ export function setXattr(
     if (listBytes > LIMITS.attributeListBytes) throw new Errno('ENOSPC');
   }
   const xattrs = inode.xattrs + Number(value !== null) - Number(exists);
-  const changed = inodeOp({ ...inode, xattrs, ctime: timespecOf(timeUs) });
+  const changed = inodeOp({ ...inode, xattrs, ctime: timespecOf(editor.wallUs(timeUs)) });
   editor.commit([['xattr', ino, name, value && Buffer.from(value)], changed, ...extra], uid, timeUs);
 }

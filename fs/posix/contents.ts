@@ -21,8 +21,8 @@ export function punch(view: View, inode: Inode, start: number, end: number): { h
   return { holes, bytes: lengthOf(data) };
 }
 
-function rewritten(inode: Inode, size: number, dataChange: number, timeUs: number): TreeOp {
-  const now = timespecOf(timeUs);
+function rewritten(inode: Inode, size: number, dataChange: number, wallUs: number): TreeOp {
+  const now = timespecOf(wallUs);
   return inodeOp({ ...inode, size, dataBytes: inode.dataBytes + dataChange, mtime: now, ctime: now });
 }
 
@@ -41,7 +41,7 @@ export function writeSlice(
     start < inode.size ? lengthOf(within(editor.view.window(ino, windowOf(start)), start, start + length)) : 0;
   const opsFor = (slice: number): TreeOp[] => [
     ['map', ino, [[start, length, slice, 0]]],
-    rewritten(inode, Math.max(inode.size, start + length), length - replaced, timeUs),
+    rewritten(inode, Math.max(inode.size, start + length), length - replaced, editor.wallUs(timeUs)),
   ];
   editor.store(bytes, opsFor, uid, timeUs);
 }
@@ -65,7 +65,7 @@ export function allocate(
   const size = keepSize ? inode.size : Math.max(inode.size, start + length);
   checkSize(size);
   const { holes, bytes } = punch(editor.view, inode, start, zero ? start + length : start);
-  editor.commit([mapOp(ino, holes), rewritten(inode, size, -bytes, timeUs)], uid, timeUs);
+  editor.commit([mapOp(ino, holes), rewritten(inode, size, -bytes, editor.wallUs(timeUs))], uid, timeUs);
 }
 
 export interface Source {
@@ -86,7 +86,11 @@ export function share(editor: Editor, from: Source, ino: number, start: number, 
   const { holes, bytes } = punch(editor.view, inode, start, start + length);
   const changes = [...holes, ...data.flatMap((extent) => shift(extent, start - from.start))];
   const size = Math.max(inode.size, start + length);
-  editor.commit([mapOp(ino, changes), rewritten(inode, size, lengthOf(data) - bytes, timeUs)], uid, timeUs);
+  editor.commit(
+    [mapOp(ino, changes), rewritten(inode, size, lengthOf(data) - bytes, editor.wallUs(timeUs))],
+    uid,
+    timeUs,
+  );
   return length;
 }
 

@@ -36,14 +36,14 @@ function named(view: View, { dir, name }: Link): Inode | undefined {
 }
 
 /** A directory whose entries have changed, with `subdirectories` more of those. */
-export function modified(directory: Inode, timeUs: number, subdirectories: number): TreeOp {
-  const now = timespecOf(timeUs);
+export function modified(directory: Inode, wallUs: number, subdirectories: number): TreeOp {
+  const now = timespecOf(wallUs);
   return inodeOp({ ...directory, nlink: directory.nlink + subdirectories, mtime: now, ctime: now });
 }
 
-function relinked(inode: Inode, timeUs: number, links: number): TreeOp {
+function relinked(inode: Inode, wallUs: number, links: number): TreeOp {
   const nlink = isDirectory(inode) && links < 0 ? 0 : inode.nlink + links;
-  return inodeOp({ ...inode, nlink, ctime: timespecOf(timeUs) });
+  return inodeOp({ ...inode, nlink, ctime: timespecOf(wallUs) });
 }
 
 function assertRemovable(view: View, victim: Inode, asDirectory: boolean): void {
@@ -54,13 +54,14 @@ function assertRemovable(view: View, victim: Inode, asDirectory: boolean): void 
 /** Without a name it makes a file that has no links yet, for O_TMPFILE. */
 export function make(editor: Editor, dir: number, name: Bytes | undefined, node: NewNode, caller: Caller): number {
   const timeUs = editor.begin();
+  const wallUs = editor.wallUs(timeUs);
   const parent = liveDirectory(editor.view, dir);
   if (name !== undefined && named(editor.view, { dir, name })) throw new Errno('EEXIST');
   const { rdev = 0, target = '' } = node;
   if (target.length > LIMITS.linkTargetBytes) throw new Errno('ENAMETOOLONG');
   const inherits = (parent.mode & S_ISGID) !== 0;
   const mode = inherits && isDirectory(node) ? node.mode | S_ISGID : node.mode;
-  const blank = newInode(editor.newIno(), mode, caller.uid, inherits ? parent.gid : caller.gid, timeUs);
+  const blank = newInode(editor.newIno(), mode, caller.uid, inherits ? parent.gid : caller.gid, wallUs);
   const inode = rdev || target ? { ...blank, rdev, target, size: target.length } : blank;
   const { ino } = inode;
   const ops: TreeOp[] =
@@ -69,7 +70,7 @@ export function make(editor: Editor, dir: number, name: Bytes | undefined, node:
       : [
           inodeOp(inode),
           ['link', dir, name, ino, typeOf(inode)],
-          modified(parent, timeUs, Number(isDirectory(inode))),
+          modified(parent, wallUs, Number(isDirectory(inode))),
           noteOp('created', ino, { dir, name }),
         ];
   editor.commit(ops, caller.uid, timeUs);
@@ -78,6 +79,7 @@ export function make(editor: Editor, dir: number, name: Bytes | undefined, node:
 
 export function link(editor: Editor, ino: number, to: Link, caller: Caller): void {
   const timeUs = editor.begin();
+  const wallUs = editor.wallUs(timeUs);
   const parent = liveDirectory(editor.view, to.dir);
   const inode = requireInode(editor.view, ino);
   if (named(editor.view, to)) throw new Errno('EEXIST');
@@ -85,8 +87,8 @@ export function link(editor: Editor, ino: number, to: Link, caller: Caller): voi
   if (inode.nlink >= LIMITS.hardLinks) throw new Errno('EMLINK');
   const ops: TreeOp[] = [
     ['link', to.dir, to.name, ino, typeOf(inode)],
-    relinked(inode, timeUs, 1),
-    modified(parent, timeUs, 0),
+    relinked(inode, wallUs, 1),
+    modified(parent, wallUs, 0),
     noteOp('created', ino, to),
   ];
   editor.commit(ops, caller.uid, timeUs);
@@ -94,14 +96,15 @@ export function link(editor: Editor, ino: number, to: Link, caller: Caller): voi
 
 export function remove(editor: Editor, at: Link, asDirectory: boolean, caller: Caller): void {
   const timeUs = editor.begin();
+  const wallUs = editor.wallUs(timeUs);
   const parent = liveDirectory(editor.view, at.dir);
   const victim = named(editor.view, at);
   if (!victim) throw new Errno('ENOENT');
   assertRemovable(editor.view, victim, asDirectory);
   const ops: TreeOp[] = [
     ['unlink', at.dir, at.name],
-    relinked(victim, timeUs, -1),
-    modified(parent, timeUs, -Number(asDirectory)),
+    relinked(victim, wallUs, -1),
+    modified(parent, wallUs, -Number(asDirectory)),
     noteOp('deleted', victim.ino, at),
   ];
   editor.commit(ops, caller.uid, timeUs);
@@ -116,6 +119,7 @@ function assertOutside(view: View, dir: number, moved: Inode): void {
 
 export function rename(editor: Editor, from: Link, to: Link, mode: RenameMode, caller: Caller): void {
   const timeUs = editor.begin();
+  const wallUs = editor.wallUs(timeUs);
   const { view } = editor;
   const [source, destination] = [liveDirectory(view, from.dir), liveDirectory(view, to.dir)];
   const [moved, other] = [named(view, from), named(view, to)];
@@ -132,14 +136,14 @@ export function rename(editor: Editor, from: Link, to: Link, mode: RenameMode, c
     assertOutside(view, from.dir, other);
     leaving = arriving;
     ops.push(['link', from.dir, from.name, other.ino, typeOf(other)]);
-    ops.push(relinked(other, timeUs, 0), noteOp('renamed', other.ino, from, to));
+    ops.push(relinked(other, wallUs, 0), noteOp('renamed', other.ino, from, to));
   } else if (other) {
     assertRemovable(view, other, isDirectory(moved));
-    ops.push(relinked(other, timeUs, -1), noteOp('deleted', other.ino, to));
+    ops.push(relinked(other, wallUs, -1), noteOp('deleted', other.ino, to));
   }
   ops.push(['link', to.dir, to.name, moved.ino, typeOf(moved)]);
-  ops.push(relinked(moved, timeUs, 0), noteOp('renamed', moved.ino, to, from));
-  if (from.dir === to.dir) ops.push(modified(source, timeUs, arriving - leaving));
-  else ops.push(modified(source, timeUs, -leaving), modified(destination, timeUs, arriving));
+  ops.push(relinked(moved, wallUs, 0), noteOp('renamed', moved.ino, to, from));
+  if (from.dir === to.dir) ops.push(modified(source, wallUs, arriving - leaving));
+  else ops.push(modified(source, wallUs, -leaving), modified(destination, wallUs, arriving));
   editor.commit(ops, caller.uid, timeUs);
 }

@@ -61,7 +61,7 @@ export class WriteBuffer {
     let ahead = inode;
     for (const run of this.#runs) {
       if (run.ino !== inode.ino || run.editor !== editor) continue;
-      const now = timespecOf(run.timeUs);
+      const now = timespecOf(run.editor.wallUs(run.timeUs));
       const size = Math.max(ahead.size, run.end);
       const dataBytes = Math.min(size, ahead.dataBytes + run.end - run.start);
       ahead = { ...ahead, size, dataBytes, mtime: now, ctime: now };

@@ -115,6 +115,7 @@ export class Transactions {
     return {
       view: draft,
       begin: () => hsm.journal.now(),
+      wallUs: (timeUs) => this.fs.timeline.wallUs(timeUs),
       newIno: () => this.fs.newIno(),
       commit: (ops, uid, timeUs) => {
         // Slices shared from another view could be pruned there while only this draft refers to them.
