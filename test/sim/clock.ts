@@ -9,6 +9,10 @@ interface Event {
 }
 
 const MOST_EVENTS_PER_RUN = 500_000;
+const EVENTS_PER_TURN = 1000;
+
+/** Node runs a tick once no promise can go on, which costs far less than a turn of the event loop. */
+const promisesAtRest = () => new Promise<void>((resolve) => queueMicrotask(() => process.nextTick(resolve)));
 
 /** Every wait, a breath included, is an event in one queue. So a run can be replayed, and a hang shows at once. */
 export class SimulatedClock implements Clock {
@@ -16,6 +20,10 @@ export class SimulatedClock implements Clock {
   #originUs = 1_700_000_000_000_000;
   #events = SimulatedClock.#queue();
   #sequence = 0;
+  #fired = 0;
+
+  /** `finishOutside` ends one piece of work that runs on a real thread, if there is any. No time passes meanwhile. */
+  constructor(private readonly finishOutside: () => Promise<void> | undefined = () => undefined) {}
 
   static #queue() {
     return new Heap<Event>((a, b) => a.dueUs - b.dueUs || a.sequence - b.sequence);
@@ -59,7 +67,8 @@ export class SimulatedClock implements Clock {
     const finish = () => (over = true);
     work.then(finish, finish);
     for (let fired = 0; fired < MOST_EVENTS_PER_RUN; fired++) {
-      await nextTurn();
+      await (++this.#fired % EVENTS_PER_TURN === 0 ? nextTurn() : promisesAtRest());
+      for (let outside; (outside = this.finishOutside()); await promisesAtRest()) await outside;
       watch();
       if (over) return work;
       let event = this.#events.pop();
