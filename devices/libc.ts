@@ -19,6 +19,7 @@ export const sys = {
   flock: bind<[number, number]>('int flock(int, int)'),
   fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
   fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
+  fallocate: bind<[number, number, number, number]>('int fallocate(int, int, int64_t, int64_t)'),
   mount: bind<[string, Buffer, string, number, string]>(
     'int mount(const char *, const void *, const char *, unsigned long, const char *)',
   ),
