@@ -3,12 +3,15 @@ import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
 import { codeOf, Corruption, Errno, messageOf, NewerFormat } from './errors.js';
 
-export const CATALOG_VERSION = 1;
+export const CATALOG_VERSION = 2;
 const APPLICATION_ID = 0x56525645; // "VRVE"
 const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
 
 export type SqlValue = number | string | Buffer | null;
 type Statement = Database.Statement<SqlValue[]>;
+
+/** The SQL that leads to each version from the one before, starting with version 1. A released step never changes. */
+export type Schema = readonly string[];
 
 export interface CatalogOptions {
   /** False only for throw-away catalogs: commits are not synced. */
@@ -44,12 +47,13 @@ export class Catalog {
     this.#db = db;
   }
 
-  static create(path: string, schema: string, options: CatalogOptions = {}): Catalog {
+  static create(path: string, schema: Schema, options: CatalogOptions = {}): Catalog {
     const db = new Database(path);
     if (options.durable === false) db.pragma('synchronous = OFF');
     db.pragma('auto_vacuum = INCREMENTAL');
     db.pragma('journal_mode = WAL');
-    db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${CATALOG_VERSION}; ${schema}`);
+    db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${schema.length}`);
+    for (const step of schema) db.exec(step);
     db.exec('COMMIT').close();
     return Catalog.open(path, options);
   }
@@ -93,6 +97,17 @@ export class Catalog {
       db.close();
       throw isCatalogDamage(error) ? catalogDamage(path, messageOf(error)) : error;
     }
+  }
+
+  /**
+   * Takes the steps that this catalog lacks. They are part of the open transaction, so the file has either all of them
+   * or none, and a caller that never commits changes nothing.
+   */
+  upgrade(schema: Schema): void {
+    const version = this.value('PRAGMA user_version') ?? 0;
+    if (version < 1) throw catalogDamage(this.path, 'it has no version');
+    for (const step of schema.slice(version)) this.exec(step);
+    if (version < schema.length) this.exec(`PRAGMA user_version = ${schema.length}`);
   }
 
   /** Returns the number of rows changed. */

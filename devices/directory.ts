@@ -1,7 +1,8 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { sys } from './libc.js';
+import { codeOf } from './errors.js';
+import { lastError, sys } from './libc.js';
 
 /** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
 export interface DiskFile {
@@ -18,9 +19,13 @@ export interface DiskFile {
   close(): void;
 }
 
+export type Unlock = () => void;
+
 /** A flat directory. Contents survive a power cut after the file's sync, names after the directory's. */
 export interface Directory {
   readonly path: string;
+  /** The same for all directories on one file system. */
+  readonly disk: string;
   list(): string[];
   sizeOf(name: string): number | undefined;
   /** Fails with EEXIST if the name is taken. */
@@ -32,17 +37,32 @@ export interface Directory {
   sync(): Promise<void>;
   syncNow(): void;
   freeBytes(): number;
+  /** Locks the directory against other holders, in this process too. Undefined if one of them is in the way. */
+  tryLock(mode: 'shared' | 'exclusive'): Unlock | undefined;
 }
 
 const read = promisify(fs.read);
 const writev = promisify(fs.writev);
 const fdatasync = promisify(fs.fdatasync);
 const POSIX_FADV_WILLNEED = 3;
+const FLOCK = { shared: 1, exclusive: 2, withoutWaiting: 4 };
 
 export function totalLength(parts: readonly Buffer[]): number {
   let length = 0;
   for (const part of parts) length += part.length;
   return length;
+}
+
+/** Undefined if there is no such file. */
+export function readWhole(directory: Directory, name: string): Buffer | undefined {
+  if (directory.sizeOf(name) === undefined) return undefined;
+  const file = directory.open(name);
+  try {
+    const bytes = Buffer.alloc(file.size());
+    return bytes.subarray(0, file.readNow(bytes, 0));
+  } finally {
+    file.close();
+  }
 }
 
 class RealFile implements DiskFile {
@@ -110,7 +130,13 @@ class RealFile implements DiskFile {
 }
 
 export class RealDirectory implements Directory {
+  #disk: string | undefined;
+
   constructor(readonly path: string) {}
+
+  get disk(): string {
+    return (this.#disk ??= `device ${fs.statSync(this.path).dev}`);
+  }
 
   list(): string[] {
     return fs.readdirSync(this.path);
@@ -157,5 +183,14 @@ export class RealDirectory implements Directory {
   freeBytes(): number {
     const { bavail, bsize } = fs.statfsSync(this.path);
     return bavail * bsize;
+  }
+
+  tryLock(mode: 'shared' | 'exclusive'): Unlock | undefined {
+    const fd = fs.openSync(this.path, 'r');
+    const refused = sys.flock(fd, FLOCK[mode] | FLOCK.withoutWaiting) !== 0;
+    // A file system without locks refuses in other ways, and must still be usable.
+    if (!refused || codeOf(lastError('flock')) !== 'EAGAIN') return () => fs.closeSync(fd);
+    fs.closeSync(fd);
+    return undefined;
   }
 }

@@ -17,6 +17,10 @@ export function fencedError(location: string, ownEpoch: number, foundEpoch: numb
   );
 }
 
+export function overtakenError(location: string): LibraryError {
+  return new LibraryError('fenced', `${location} was changed by something other than this store.`);
+}
+
 export function closedError(location: string): LibraryError {
   return new LibraryError('unreachable', `The library at ${location} is closed.`);
 }

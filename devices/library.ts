@@ -1,5 +1,6 @@
 // What the archive needs from a tape robot or an object store.
 import { Failure } from './errors.js';
+import type { Word } from './word.js';
 
 /** An append-only sequence of blocks. A block's position is a whole number that grows along the cartridge. */
 export interface Cartridge {
@@ -8,6 +9,10 @@ export interface Cartridge {
   readonly capacityBytes: number;
   /** Zero only for a blank cartridge. Includes the device's own framing. */
   readonly usedBytes: number;
+  /** Changes when the cartridge is erased. Undefined if it has not been seen. */
+  readonly stamp: string | undefined;
+  /** Every block that it holds now lies before this position. It falls if an older copy takes the cartridge's place. */
+  readonly end: number;
   readonly place: 'slot' | 'drive' | 'exported' | 'missing';
 }
 
@@ -43,7 +48,7 @@ export type LibraryFault =
   | 'dead-drive' // Another drive may work.
   | 'unreachable' // The device did not answer; trying later may work.
   | 'refused' // Credentials, a missing bucket, erasing write-once media: trying again will not help.
-  | 'fenced'; // A writer with a later epoch has taken over.
+  | 'fenced'; // Another writer has taken over, or has had the last word.
 
 export class LibraryError extends Failure {
   constructor(
@@ -58,6 +63,8 @@ export class LibraryError extends Failure {
 export interface Library {
   /** A directory or an s3:// URL. */
   readonly location: string;
+  /** Names the file system or the service that holds it, as `Directory.disk` does. */
+  readonly disk: string;
   readonly writeOnce: boolean;
   /**
    * True for an object store: any number of drives may read one cartridge at once, nothing is gained by order, there
@@ -68,6 +75,8 @@ export interface Library {
 
   cartridges(): readonly Cartridge[];
   drives(): readonly Drive[];
+  /** The room on `disk`, which may be less than the cartridges could take. */
+  freeBytes(): number;
   /** Takes the inventory again, to see what others have added or removed. */
   refresh(): Promise<void>;
 
@@ -90,6 +99,14 @@ export interface Library {
    * An object store belongs to the first `store` that claims it, and refuses all others.
    */
   claim(epoch: number, writer: string, store?: string): Promise<void>;
+
+  /** Undefined if none was said, or it is lost. */
+  lastWord(): Promise<Word | undefined>;
+  /**
+   * Replaces the last word in one step, unless `mayFollow` refuses the one that is there. Once that is replaced by
+   * another's, this one's `append` and `erase` fail as fenced.
+   */
+  say(word: Word, mayFollow: (last: Word) => boolean): Promise<void>;
 
   /** What reading these in the given order would take from the drives' present state. Touches no medium. */
   estimateSeconds(transfers: readonly Transfer[]): number;

@@ -1,4 +1,4 @@
-import type { Directory, DiskFile } from './directory.js';
+import type { Directory, DiskFile, Unlock } from './directory.js';
 import { Errno } from './errors.js';
 
 const PAGE_BYTES = 16 * 1024;
@@ -107,8 +107,12 @@ class MemoryFile implements DiskFile {
 /** A directory that lasts as long as the process. */
 export class MemoryDirectory implements Directory {
   readonly #files = new Map<string, Contents>();
+  readonly #locks = new Set<{ readonly mode: string }>();
 
-  constructor(readonly path = '(memory)') {}
+  constructor(
+    readonly path = '(memory)',
+    readonly disk = `memory ${path}`,
+  ) {}
 
   list(): string[] {
     return [...this.#files.keys()];
@@ -146,6 +150,13 @@ export class MemoryDirectory implements Directory {
 
   freeBytes(): number {
     return Number.MAX_SAFE_INTEGER;
+  }
+
+  tryLock(mode: 'shared' | 'exclusive'): Unlock | undefined {
+    if ([...this.#locks].some((other) => other.mode === 'exclusive' || mode === 'exclusive')) return undefined;
+    const lock = { mode };
+    this.#locks.add(lock);
+    return () => void this.#locks.delete(lock);
   }
 
   #find(name: string): Contents {

@@ -1,4 +1,5 @@
-export const HSM_SCHEMA = `
+// The tables of this layer, as each version of the catalog made them. A released version never changes.
+export const HSM_SCHEMA_1 = `
   CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
   CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
 
@@ -36,6 +37,19 @@ export const HSM_SCHEMA = `
   CREATE TABLE outbox (id INTEGER PRIMARY KEY, through INTEGER NOT NULL, records BLOB NOT NULL);
 `;
 
+export const HSM_SCHEMA_2 = `
+  -- Cartridges with blocks that no metadata of this store accounts for.
+  CREATE TABLE doubts (label TEXT PRIMARY KEY) WITHOUT ROWID;
+
+  -- These describe this machine. The words that it has said or inherited, and each cartridge as it last left it.
+  CREATE TABLE words (token TEXT PRIMARY KEY, count INTEGER NOT NULL) WITHOUT ROWID;
+  CREATE TABLE ledger (
+    label TEXT PRIMARY KEY, stamp TEXT NOT NULL, end INTEGER NOT NULL, sealed INTEGER NOT NULL
+  ) WITHOUT ROWID;
+  -- Unarchived slices that took the place of archived data which has been pruned.
+  CREATE TABLE heirs (slice INTEGER PRIMARY KEY);
+`;
+
 /** The tables that a checkpoint in the archive holds, each with the condition that its rows meet. */
 export type SharedTables = Readonly<Record<string, string>>;
 
@@ -44,6 +58,7 @@ export const HSM_SHARED_TABLES: SharedTables = {
   counters: 'TRUE',
   settings: 'TRUE',
   slices: 'TRUE',
+  doubts: 'TRUE',
   segments: 'NOT metadata',
   copies: 'segment NOT IN (SELECT id FROM segments WHERE metadata)',
 };

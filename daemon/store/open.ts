@@ -7,6 +7,7 @@ import { RealDirectory } from '../../devices/directory.js';
 import { Failure } from '../../devices/errors.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/lock.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { SCHEMA } from '../../fs/tables/schema.js';
 import { closeDevices } from '../../hsm/archive/cartridges.js';
 import { settleKey } from '../../hsm/archive/key-check.js';
 import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
@@ -75,6 +76,7 @@ export async function openStore(path: string, config: Config, log: Logger, readO
   try {
     const catalog = Catalog.open(join(path, FILES.catalog));
     closers.push(() => catalog.close());
+    catalog.upgrade(SCHEMA);
     const devices = await openDevices(path, config, options.clock);
     closers.push(() => closeDevices(devices));
     settleKey(catalog, options.key);

@@ -61,6 +61,10 @@ export class CartridgeFile {
     }
   }
 
+  sizeBytes(): number {
+    return this.#file.size();
+  }
+
   /** Past every byte in the file, and past every block acknowledged before the file was cut short. */
   end(): number {
     const mark = format.decodeEndMark(readAt(this.#file, format.END_MARK_OFFSET, format.END_MARK_BYTES));

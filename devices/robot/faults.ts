@@ -57,3 +57,16 @@ export function fromDiskError(error: unknown, label: string): unknown {
       return error;
   }
 }
+
+/** As `fromDiskError`, for the files that belong to no one cartridge. */
+export function fromLibraryDiskError(error: unknown, location: string): unknown {
+  const code = codeOf(error);
+  if (code === undefined) return error;
+  if (code === 'ENOSPC' || code === 'EDQUOT') {
+    return new LibraryError('unreachable', `The disk that holds ${location} is full.`);
+  }
+  return new LibraryError(
+    code === 'EIO' ? 'unreachable' : 'refused',
+    `Cannot write to ${location}: ${messageOf(error)}`,
+  );
+}

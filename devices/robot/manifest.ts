@@ -1,17 +1,18 @@
 // library.json: what the cartridges cannot say about themselves.
 import { z } from 'zod';
-import type { Directory } from '../directory.js';
+import { type Directory, readWhole } from '../directory.js';
 import { NewerFormat } from '../errors.js';
 import { parseJson } from './format.js';
 import { PRESET_NAMES } from './presets.js';
 
 export const MANIFEST_NAME = 'library.json';
-export const MANIFEST_VERSION = 1;
+/** Version 2 has the fields of version 1. It keeps out the releases that do not heed the last word. */
+export const MANIFEST_VERSION = 2;
 export const MOST_DRIVES = 256;
 
 const versionSchema = z.object({ version: z.int() });
 const manifestSchema = z.object({
-  version: z.literal(MANIFEST_VERSION),
+  version: z.int().min(1),
   preset: z.enum(PRESET_NAMES),
   drives: z.int().min(1).max(MOST_DRIVES),
   labelPrefix: z.string().regex(/^[A-Z]{2}$/),
@@ -30,15 +31,8 @@ export type Manifest = z.infer<typeof manifestSchema>;
 
 /** Undefined if it is lost or damaged. */
 export function readManifest(directory: Directory): Manifest | undefined {
-  const sizeBytes = directory.sizeOf(MANIFEST_NAME);
-  if (sizeBytes === undefined) return undefined;
-  const bytes = Buffer.alloc(sizeBytes);
-  const file = directory.open(MANIFEST_NAME);
-  try {
-    file.readNow(bytes, 0);
-  } finally {
-    file.close();
-  }
+  const bytes = readWhole(directory, MANIFEST_NAME);
+  if (!bytes) return undefined;
   const json = parseJson(bytes);
   const version = versionSchema.safeParse(json).data?.version ?? 0;
   if (version > MANIFEST_VERSION) {

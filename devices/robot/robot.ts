@@ -1,17 +1,26 @@
 import type { Clock } from '../clock.js';
-import { type Directory, totalLength } from '../directory.js';
+import { type Directory, totalLength, type Unlock } from '../directory.js';
 import { UsageError } from '../errors.js';
 import { closedError, fencedError, offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';
 import type { Transfer } from '../library.js';
+import type { Word } from '../word.js';
 import type { CartridgeFile } from './cartridge-file.js';
-import { badBlockError, deadDriveError, fromDiskError, MediaFaults, type RobotFault } from './faults.js';
+import {
+  badBlockError,
+  deadDriveError,
+  fromDiskError,
+  fromLibraryDiskError,
+  MediaFaults,
+  type RobotFault,
+} from './faults.js';
 import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from './format.js';
 import { type DriveState, Mechanism } from './mechanism.js';
 import { Operations } from './operations.js';
 import { PRESETS, shrunk, type Preset, type PresetName } from './presets.js';
 import { Shelf } from './shelf.js';
 import { estimateSeconds } from './time-model.js';
+import { WordFile } from './word-file.js';
 
 export type { RobotFault };
 
@@ -35,22 +44,28 @@ type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => 
 /** A tape library that keeps each cartridge in a file and takes as long as the real one would. */
 export class Robot implements Library {
   readonly location: string;
+  readonly disk: string;
   readonly preset: PresetName;
   readonly writeOnce: boolean;
   readonly randomAccess = false;
   readonly #clock: Clock;
+  readonly #directory: Directory;
   readonly #shelf: Shelf;
+  readonly #word: WordFile;
   readonly #model: Preset;
   readonly #mechanism: Mechanism;
   readonly #operations = new Operations();
   readonly #faults = new MediaFaults();
   #claim = { epoch: 0, writer: '' };
-  #closed = false;
+  readonly #closing = new AbortController();
 
   private constructor(directory: Directory, clock: Clock, timeScale: number, shrink: number) {
     this.#clock = clock;
     this.#shelf = Shelf.open(directory);
+    this.#directory = directory;
+    this.#word = new WordFile(directory, clock);
     this.location = directory.path;
+    this.disk = directory.disk;
     this.preset = this.#shelf.manifest.preset;
     this.writeOnce = PRESETS[this.preset].writeOnce;
     this.#model = shrunk(PRESETS[this.preset], shrink);
@@ -89,6 +104,10 @@ export class Robot implements Library {
 
   drives(): Drive[] {
     return this.#mechanism.drives.map((drive) => ({ ...drive }));
+  }
+
+  freeBytes(): number {
+    return this.#directory.freeBytes();
   }
 
   refresh(): Promise<void> {
@@ -158,8 +177,30 @@ export class Robot implements Library {
     return promised(() => {
       this.#claim = { epoch, writer };
       this.#checkFence();
-      if (this.#shelf.manifest.epoch < epoch) this.#shelf.update(this.#claim);
+      try {
+        if (this.#shelf.manifest.epoch < epoch) this.#shelf.update(this.#claim);
+      } catch (error) {
+        throw fromLibraryDiskError(error, this.location);
+      }
     });
+  }
+
+  lastWord(): Promise<Word | undefined> {
+    return promised(() => this.#word.read());
+  }
+
+  async say(word: Word, mayFollow: (last: Word) => boolean): Promise<void> {
+    let unlock: Unlock | undefined;
+    try {
+      unlock = await this.#word.lock('exclusive', this.#closing.signal);
+      this.#checkFence();
+      await this.#word.replace(word, mayFollow);
+      this.#shelf.settle();
+    } catch (error) {
+      throw fromLibraryDiskError(error, this.location);
+    } finally {
+      unlock?.();
+    }
   }
 
   estimateSeconds(transfers: readonly Transfer[]): number {
@@ -202,13 +243,14 @@ export class Robot implements Library {
   }
 
   close(): Promise<void> {
-    this.#closed = true;
+    this.#closing.abort(closedError(this.location));
     return this.#operations.fail(closedError(this.location), () => true);
   }
 
   #operate<T>(drive: number, label: string, access: 'read' | 'write', work: Work<T>): Promise<T> {
     return this.#operations.run(drive, label, async (signal) => {
       let file: CartridgeFile | undefined;
+      let unlock: Unlock | undefined;
       try {
         const state = this.#drive(drive);
         if (!state.working) throw deadDriveError(drive);
@@ -219,6 +261,7 @@ export class Robot implements Library {
           await this.#mechanism.load(state, label, signal);
           await this.#operations.whilePaused(signal);
         }
+        if (access === 'write') unlock = await this.#word.lock('shared', signal);
         file = this.#take(label, access);
         return await work(file, state, signal);
       } catch (error) {
@@ -226,12 +269,16 @@ export class Robot implements Library {
         throw fromDiskError(error, label);
       } finally {
         file?.close();
+        unlock?.();
       }
     });
   }
 
   #take(label: string, access: 'read' | 'write'): CartridgeFile {
-    if (access === 'write') this.#checkFence();
+    if (access === 'write') {
+      this.#checkFence();
+      this.#word.check();
+    }
     if (this.#faults.isLost(label)) throw offlineError(label, 'missing');
     return this.#openShelf().take(label, access);
   }
@@ -255,7 +302,7 @@ export class Robot implements Library {
   }
 
   #openShelf(): Shelf {
-    if (this.#closed) throw closedError(this.location);
+    this.#closing.signal.throwIfAborted();
     return this.#shelf;
   }
 }

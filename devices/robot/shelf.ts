@@ -15,6 +15,7 @@ const LONGEST_POOL_BYTES = 200;
 interface Sighting {
   readonly header: Header;
   end: number;
+  sizeBytes: number;
   present: boolean;
 }
 
@@ -51,6 +52,8 @@ export class Shelf {
   readonly #directory: Directory;
   readonly #sightings = new Map<string, Sighting>();
   #manifest: Manifest;
+  /** Cartridges that were found in the directory. They reach library.json with its next change, as a look writes nothing. */
+  readonly #found: Manifest['cartridges'] = [];
   #lastNumber = 0;
   /** Counts of the changes to cartridge files' names. The first stands for any that an earlier process left. */
   #namings = { made: 1, synced: 0 };
@@ -80,13 +83,22 @@ export class Shelf {
 
   /** The manifest as it is on disk now, or as last seen if it has been lost since. */
   reread(): Readonly<Manifest> {
-    return (this.#manifest = readManifest(this.#directory) ?? this.#manifest);
+    const manifest = readManifest(this.#directory) ?? this.#manifest;
+    const listed = new Set(manifest.cartridges.map(({ label }) => label));
+    const cartridges = [...manifest.cartridges, ...this.#found.filter(({ label }) => !listed.has(label))];
+    return (this.#manifest = { ...manifest, cartridges });
   }
 
   update(changes: Partial<Manifest>): void {
-    const manifest = { ...this.reread(), ...changes };
+    const manifest = { ...this.reread(), ...changes, version: MANIFEST_VERSION };
     writeManifest(this.#directory, manifest);
     this.#manifest = manifest;
+    this.#found.length = 0;
+  }
+
+  /** Writes library.json if it is lost, of an older version, or lacks a cartridge. */
+  settle(): void {
+    if (this.#found.length > 0 || readManifest(this.#directory)?.version !== MANIFEST_VERSION) this.update({});
   }
 
   cartridges(): Cartridge[] {
@@ -94,20 +106,20 @@ export class Shelf {
       const sighting = this.#sightings.get(label);
       const usedBytes = sighting ? sighting.end - FIRST_POSITION : capacityBytes;
       const place = exported ? 'exported' : sighting?.present ? 'slot' : 'missing';
-      return { label, pool, capacityBytes, usedBytes, place };
+      const [stamp, end] = sighting?.present ? [sighting.header.salt, sighting.sizeBytes] : [undefined, 0];
+      return { label, pool, capacityBytes, usedBytes, stamp, end, place };
     });
   }
 
   refresh(): void {
     const known = new Set(this.reread().cartridges.map(({ label }) => label));
-    const found: Manifest['cartridges'] = [];
     for (const label of new Set([...known, ...labelsIn(this.#directory)])) {
       const file = this.#inspect(label, 'read');
       file?.close();
       if (!file || known.has(label)) continue;
-      found.push({ label, pool: file.header.pool, capacityBytes: file.header.capacityBytes, exported: false });
+      this.#found.push({ label, pool: file.header.pool, capacityBytes: file.header.capacityBytes, exported: false });
     }
-    if (found.length > 0) this.update({ cartridges: [...this.#manifest.cartridges, ...found] });
+    this.reread();
   }
 
   /** The caller closes the file. */
@@ -154,6 +166,7 @@ export class Shelf {
     for (const label of labels) await this.#writeBlank({ label, pool, capacityBytes, preset });
     await this.secureNames();
     this.refresh();
+    this.settle();
     return labels;
   }
 
@@ -169,7 +182,7 @@ export class Shelf {
   async #writeBlank(fields: Omit<Header, 'salt'>): Promise<void> {
     const header = await CartridgeFile.writeBlank(this.#directory, fields);
     this.#namings.made++;
-    this.#sightings.set(header.label, { header, end: FIRST_POSITION, present: true });
+    this.#sightings.set(header.label, { header, end: FIRST_POSITION, sizeBytes: FIRST_POSITION, present: true });
   }
 
   #inspect(label: string, access: 'read' | 'write'): CartridgeFile | undefined {
@@ -180,7 +193,8 @@ export class Shelf {
     let recognised = false;
     try {
       if (before && before.header.salt !== file.header.salt) return undefined;
-      this.#sightings.set(label, { header: file.header, end: Math.max(before?.end ?? 0, file.end()), present: true });
+      const end = Math.max(before?.end ?? 0, file.end());
+      this.#sightings.set(label, { header: file.header, end, sizeBytes: file.sizeBytes(), present: true });
       recognised = true;
       return file;
     } finally {

@@ -64,9 +64,14 @@ function makeClient({ endpoint, region }: BucketOptions): s3.S3Client {
   });
 }
 
+/** What a library needs of a bucket. */
+export type Objects = Pick<Bucket, 'location' | 'service' | 'list' | 'get' | 'create' | 'remove' | 'close'>;
+
 /** The objects under one s3:// URL. Keys are relative to it, and each call is retried. */
 export class Bucket {
   readonly location: string;
+  /** The same for all prefixes of one bucket. */
+  readonly service: string;
   readonly #name: string;
   readonly #prefix: string;
   readonly #client: s3.S3Client;
@@ -77,6 +82,7 @@ export class Bucket {
     const [, name, path] = /^s3:\/\/([\w.-]+)(?:\/+(.*?))?\/*$/.exec(options.url) ?? [];
     if (!name) throw new UsageError('An S3 library is named like s3://bucket/prefix.');
     this.location = path ? `s3://${name}/${path}` : `s3://${name}`;
+    this.service = `bucket ${name} at ${options.endpoint ?? 'AWS'}`;
     this.#name = name;
     this.#prefix = path ? `${path}/` : '';
     this.#client = makeClient(options);

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Clock } from '../clock.js';
-import type { Bucket } from './bucket.js';
+import type { Objects } from './bucket.js';
 import { BLOCKS, endOf, ENDS, parseNumberName } from './keys.js';
 
 const LABEL = /^S[0-9A-Z]{9}-[0-9A-F]{12}$/;
@@ -9,10 +9,10 @@ const LABEL = /^S[0-9A-Z]{9}-[0-9A-F]{12}$/;
 export class Inventory {
   readonly #ends = new Map<string, number>();
   readonly #erased = new Set<string>();
-  readonly #bucket: Bucket;
+  readonly #bucket: Objects;
   readonly #clock: Clock;
 
-  constructor(bucket: Bucket, blanks: number, clock: Clock) {
+  constructor(bucket: Objects, blanks: number, clock: Clock) {
     this.#bucket = bucket;
     this.#clock = clock;
     for (let count = 0; count < blanks; count++) this.#addBlank();
@@ -38,19 +38,25 @@ export class Inventory {
   /** Lists the blocks themselves, which also finds one whose writer died before it could mark the new end. */
   async positions(label: string): Promise<number[]> {
     const positions: number[] = [];
+    const before = this.#ends.get(label);
+    let end = 0;
     for (const { name, sizeBytes } of await this.#bucket.list(`${BLOCKS}${label}/`)) {
       const position = parseNumberName(name);
       if (position === undefined) continue;
       positions.push(position);
-      this.extend(label, endOf(position, sizeBytes));
+      end = endOf(position, sizeBytes);
     }
+    // An older copy of the bucket may have been put back. Only an append during the listing can be later than it.
+    if (end > 0 && before && this.#ends.get(label) === before) this.#ends.set(label, end);
+    else if (end > 0) this.extend(label, end);
     return positions;
   }
 
   /** Two requests for each thousand cartridges, however many blocks they hold. */
   async refresh(): Promise<void> {
     // Only a cartridge that had blocks before the listing began can be told from it to be gone.
-    const gone = new Set([...this.#ends].filter(([, end]) => end > 0).map(([label]) => label));
+    const before = new Map(this.#ends);
+    const gone = new Set([...before].filter(([, end]) => end > 0).map(([label]) => label));
     const folders = await this.#bucket.list(BLOCKS);
     const marked = new Map<string, number>();
     for (const { name } of await this.#bucket.list(ENDS)) {
@@ -61,7 +67,7 @@ export class Inventory {
     for (const label of folders.map(({ name }) => name.slice(0, -1)).filter((name) => LABEL.test(name))) {
       gone.delete(label);
       const end = marked.get(label);
-      if (end) this.extend(label, end);
+      if (end && end >= (before.get(label) ?? 0)) this.extend(label, end);
       else await this.positions(label);
     }
     for (const label of gone) this.#ends.delete(label);

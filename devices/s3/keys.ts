@@ -2,6 +2,8 @@
 export const BLOCKS = 'blocks/';
 export const ENDS = 'ends/';
 export const CLAIMS = 'claims/';
+/** In the folder of claims and after them all, so that one listing shows both. */
+export const WORD_STEM = 'word.';
 export const OWNER = 'store';
 
 /** Fixed width, so that listings come in numeric order. */

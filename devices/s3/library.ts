@@ -3,7 +3,8 @@ import { totalLength } from '../directory.js';
 import { UsageError } from '../errors.js';
 import { offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, LibraryError, type Transfer } from '../library.js';
-import { Bucket, type BucketOptions } from './bucket.js';
+import type { Word } from '../word.js';
+import { Bucket, type BucketOptions, type Objects } from './bucket.js';
 import { Fence } from './fence.js';
 import { Inventory } from './inventory.js';
 import { blockKey, endKey, endOf, ENDS } from './keys.js';
@@ -26,6 +27,7 @@ const BYTES_PER_SECOND = 100e6;
 /** An object store as a library: a cartridge is a key prefix, and a block is an object. */
 export class S3Library implements Library {
   readonly location: string;
+  readonly disk: string;
   readonly writeOnce = false;
   readonly randomAccess = true;
   readonly counters = {
@@ -41,13 +43,13 @@ export class S3Library implements Library {
   readonly #capacityBytes: number;
   readonly #drives: readonly Drive[];
   readonly #clock: Clock;
-  readonly #bucket: Bucket;
+  readonly #bucket: Objects;
   readonly #fence: Fence;
   readonly #inventory: Inventory;
   #busy = 0;
   #countedUs = 0;
 
-  private constructor(options: S3Options, clock: Clock) {
+  private constructor(options: S3Options, clock: Clock, bucket: Objects | undefined) {
     const { pool, drives = DEFAULT_DRIVES, cartridgeBytes = DEFAULT_CARTRIDGE_BYTES } = options;
     if (![drives, cartridgeBytes].every((value) => Number.isSafeInteger(value) && value > 0)) {
       throw new UsageError('The number of drives and the size of a cartridge must be whole numbers above 0.');
@@ -56,26 +58,32 @@ export class S3Library implements Library {
     this.#capacityBytes = cartridgeBytes;
     this.#drives = Array.from({ length: drives }, () => ({ working: true, loaded: undefined, head: 0 }));
     this.#clock = clock;
-    this.#bucket = new Bucket(options, clock);
+    this.#bucket = bucket ?? new Bucket(options, clock);
     this.#fence = new Fence(this.#bucket);
     this.#inventory = new Inventory(this.#bucket, drives, clock);
     this.location = this.#bucket.location;
+    this.disk = this.#bucket.service;
   }
 
   /** Sends nothing, so it works during an outage. Until `refresh`, only blank cartridges are known. */
-  static open(options: S3Options, clock: Clock): Promise<S3Library> {
-    return new Promise((resolve) => resolve(new S3Library(options, clock)));
+  static open(options: S3Options, clock: Clock, bucket?: Objects): Promise<S3Library> {
+    return new Promise((resolve) => resolve(new S3Library(options, clock, bucket)));
   }
 
   cartridges(): Cartridge[] {
     return [...this.#inventory.ends].map(([label, usedBytes]) => {
       const capacityBytes = Math.max(this.#capacityBytes, usedBytes);
-      return { label, pool: this.#pool, capacityBytes, usedBytes, place: 'slot' };
+      // A label is never used again, so it is stamp enough.
+      return { label, pool: this.#pool, capacityBytes, usedBytes, stamp: '', end: usedBytes, place: 'slot' };
     });
   }
 
   drives(): readonly Drive[] {
     return this.#drives;
+  }
+
+  freeBytes(): number {
+    return Infinity;
   }
 
   refresh(): Promise<void> {
@@ -133,6 +141,14 @@ export class S3Library implements Library {
 
   claim(epoch: number, writer: string, store?: string): Promise<void> {
     return this.#fence.claim(epoch, writer, store);
+  }
+
+  lastWord(): Promise<Word | undefined> {
+    return this.#fence.lastWord();
+  }
+
+  say(word: Word, mayFollow: (last: Word) => boolean): Promise<void> {
+    return this.#fence.say(word, mayFollow);
   }
 
   estimateSeconds(transfers: readonly Transfer[]): number {

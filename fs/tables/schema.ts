@@ -1,4 +1,5 @@
-import { HSM_SCHEMA, HSM_SHARED_TABLES, type SharedTables } from '../../hsm/schema.js';
+import type { Schema } from '../../devices/catalog.js';
+import { HSM_SCHEMA_1, HSM_SCHEMA_2, HSM_SHARED_TABLES, type SharedTables } from '../../hsm/schema.js';
 import { KEY_SCHEMA, KEY_TABLES } from '../query/keys/kinds.js';
 
 /** The `died` of a row that is still current, and the time of the present. */
@@ -12,7 +13,7 @@ const INODE_COLUMNS = `
   xattrs INTEGER NOT NULL, target TEXT NOT NULL, born INTEGER NOT NULL`;
 
 // A row holds for the times in [born, died). The present has tables of its own, so history cannot slow it.
-const FS_SCHEMA = `
+const FS_SCHEMA_1 = `
   CREATE TABLE inodes (ino INTEGER PRIMARY KEY, ${INODE_COLUMNS});
   CREATE INDEX unlinked_inodes ON inodes (ino) WHERE nlink = 0;
   CREATE TABLE old_inodes (ino INTEGER, ${INODE_COLUMNS}, died INTEGER, PRIMARY KEY (ino, died)) WITHOUT ROWID;
@@ -60,7 +61,8 @@ const FS_SCHEMA = `
   CREATE TABLE queries (name TEXT PRIMARY KEY, path TEXT NOT NULL, expression TEXT NOT NULL) WITHOUT ROWID;
 `;
 
-export const SCHEMA = HSM_SCHEMA + FS_SCHEMA + KEY_SCHEMA;
+/** A column is added last and with a default, which the rows of an older checkpoint then get. */
+export const SCHEMA: Schema = [HSM_SCHEMA_1 + FS_SCHEMA_1 + KEY_SCHEMA, HSM_SCHEMA_2];
 
 const FS_TABLES = 'inodes old_inodes entries old_entries xattrs windows refs changes snapshots pins'.split(' ');
 const QUERY_TABLES = ['indexes', 'unparsed', 'queries', ...KEY_TABLES];

@@ -31,11 +31,14 @@ export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piec
   const [version, table, rows] = decodeOne(piece, rowsShape, 'checkpoint');
   if (version > CATALOG_VERSION) throw new NewerFormat('The checkpoint in the archive', version, CATALOG_VERSION);
   if (!Object.hasOwn(tables, table)) throw new Corruption(`Malformed checkpoint: no table ${JSON.stringify(table)}`);
-  const columns = catalog.column<string>("SELECT '?' FROM pragma_table_info(?)", `incoming_${table}`);
-  if (rows.some((row) => row.length !== columns.length)) {
-    throw new Corruption(`Malformed checkpoint: a row of ${table} does not have ${columns.length} values`);
+  const defaults = catalog.column<string | null>('SELECT dflt_value FROM pragma_table_info(?)', table);
+  // An older version's rows lack the columns that were added since.
+  const given = version < CATALOG_VERSION ? (rows[0]?.length ?? 0) : defaults.length;
+  const values = defaults.map((fallback, column) => (column < given ? '?' : fallback));
+  if (given > values.length || values.includes(null) || rows.some((row) => row.length !== given)) {
+    throw new Corruption(`Malformed checkpoint: a row of ${table} does not have ${values.length} values`);
   }
-  const sql = `INSERT INTO incoming_${table} VALUES (${columns.join()})`;
+  const sql = `INSERT INTO incoming_${table} VALUES (${values.join()})`;
   for (const row of rows) catalog.run(sql, ...row);
 }
 

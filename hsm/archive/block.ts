@@ -5,7 +5,7 @@ import { checksum } from '../checksum.js';
 import { decodeOne, encode, whole } from '../log/record.js';
 import { segmentHeaderShape } from './segment.js';
 
-export const ARCHIVE_VERSION = 1;
+export const ARCHIVE_VERSION = 2;
 /** A head is never longer, so this much of a block tells what it is. */
 export const HEAD_BYTES = 4096;
 export const INDEX_ENTRIES = 64;
@@ -17,6 +17,8 @@ const headShape = z.object({
   position: whole,
   /** The positions of the live metadata segments before this block, last first. A full list continues at its end. */
   index: z.array(whole).max(INDEX_ENTRIES),
+  /** The word that the library held when this block was written. Version 1 has none. */
+  after: z.object({ count: whole, token: z.string() }).optional(),
   segment: segmentHeaderShape,
 });
 

@@ -2,7 +2,7 @@
 import { NewerFormat } from '../../devices/errors.js';
 import { checksum } from '../checksum.js';
 
-export const LOG_VERSION = 1;
+export const LOG_VERSION = 2;
 export const SEGMENT_HEADER_BYTES = 40;
 export const FRAME_HEADER_BYTES = 32;
 const SEGMENT_MAGIC = Buffer.from('VARVELOG');

@@ -129,7 +129,7 @@ describe('the files', () => {
   it('refuses a newer cartridge or library.json', async () => {
     const { directory, image, reopen } = await written();
     await expect(reopen(resealed(Buffer.from(image).fill(2, 8, 9)))).rejects.toThrow(NewerFormat);
-    replaceFile(directory, 'library.json', Buffer.from('{"version":2}'));
+    replaceFile(directory, 'library.json', Buffer.from('{"version":3}'));
     await expect(reopen(image)).rejects.toThrow(NewerFormat);
   });
 

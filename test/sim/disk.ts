@@ -75,6 +75,7 @@ export class SimulatedDisk {
   #names = new Map<string, File>();
   #stableNames = new Map<string, File>();
   #namings: Naming[] = [];
+  readonly #locks = new Set<{ mode: string; power: Power }>();
 
   constructor(
     readonly device: DeviceName,
@@ -125,6 +126,15 @@ export class SimulatedDisk {
     };
     return {
       path: this.device,
+      disk: this.device,
+      // A lock ends with its process.
+      tryLock: (mode) => {
+        for (const other of this.#locks) if (other.power.off) this.#locks.delete(other);
+        if ([...this.#locks].some((other) => other.mode === 'exclusive' || mode === 'exclusive')) return undefined;
+        const lock = { mode, power };
+        this.#locks.add(lock);
+        return () => void this.#locks.delete(lock);
+      },
       list: () => [...this.#names.keys()],
       sizeOf: (some) => this.#names.get(some)?.cached.size,
       create: (to) => {
