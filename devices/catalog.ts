@@ -162,6 +162,20 @@ export class Catalog {
     this.#db.exec('COMMIT; BEGIN');
   }
 
+  /**
+   * Moves the write-ahead log into the file and empties it. Only right after `commit`. False if a reader is in the way.
+   * If it fails for space, nothing is lost and it can be called again.
+   */
+  trimWal(): boolean {
+    const waitMs = this.#db.pragma('busy_timeout', { simple: true }) as number;
+    this.#db.exec('COMMIT; PRAGMA busy_timeout = 0');
+    try {
+      return this.#db.pragma('wal_checkpoint(TRUNCATE)', { simple: true }) === 0;
+    } finally {
+      this.#db.exec(`PRAGMA busy_timeout = ${waitMs}; BEGIN`);
+    }
+  }
+
   sizeBytes(): number {
     return this.value('PRAGMA page_count')! * this.value('PRAGMA page_size')!;
   }
