@@ -2,7 +2,6 @@
 import { Robot } from '../devices/robot/robot.js';
 import type { FileSystem } from '../fs/file-system.js';
 import { HistoryCost } from '../fs/history/cost.js';
-import { formatTime } from '../fs/text/times.js';
 import { isOnline } from '../hsm/archive/cartridges.js';
 import type { Hsm } from '../hsm/hsm.js';
 import { oldestUnarchivedUs } from '../hsm/slice-map.js';
@@ -114,8 +113,7 @@ export async function statusOf(service: Service): Promise<Status> {
   if (!costs.has(fs)) costs.set(fs, new HistoryCost(fs));
   const historyBytes = await costs.get(fs)!.bytes();
   const { archivedThroughUs } = hsm.shipper;
-  const nowUs = options.clock.nowUs();
-  const unarchivedSeconds = Math.max(0, nowUs - (oldestUnarchivedUs(options.catalog) ?? nowUs)) / 1e6;
+  const unarchivedSeconds = timeline.ageUs(oldestUnarchivedUs(options.catalog) ?? Infinity) / 1e6;
   const { retention } = config.history;
   return {
     attention: attentionOf(service, unarchivedSeconds),
@@ -124,7 +122,7 @@ export async function statusOf(service: Service): Promise<Status> {
     mountpoint: mounted?.mountpoint ?? null,
     driver: mounted?.driver ?? null,
     read_only: options.readOnly || hsm.journal.readOnly !== undefined,
-    archived_through: archivedThroughUs > 0 ? formatTime(archivedThroughUs) : null,
+    archived_through: archivedThroughUs > 0 ? timeline.name(archivedThroughUs) : null,
     lag_seconds: mounted?.lagSeconds() ?? null,
     cache: {
       used_bytes: hsm.space.usedBytes,
@@ -134,7 +132,7 @@ export async function statusOf(service: Service): Promise<Status> {
     },
     library: libraryOf(hsm),
     history: {
-      oldest: formatTime(timeline.horizonUs),
+      oldest: timeline.name(timeline.horizonUs),
       bytes: historyBytes ?? null,
       snapshots: timeline.snapshots().length,
       retention_seconds: retention === Infinity ? null : retention / 1000,

@@ -36,7 +36,7 @@ export function statInode(fs: FileSystem, tree: Tree, ino: number): Stat {
 
 export function statMadeUp(fs: FileSystem, node: Folder | Shortcut): Stat {
   const { uid, gid } = requireInode(fs.present.view, ROOT_INO);
-  const time = timespecOf(fs.tables.counters.createdUs);
+  const time = timespecOf(fs.timeline.wallUs(fs.tables.counters.createdUs));
   const ino = ALIAS_BASE + createHash('sha256').update(node.key).digest().readUIntLE(0, 6);
   const [mode, size] = node.kind === 'folder' ? [S_IFDIR | 0o555, 0] : [S_IFLNK | 0o777, node.target.length];
   // A link count of 1 tells `find` that it cannot count the subdirectories from it.

@@ -19,6 +19,7 @@ import { CacheFiles } from './cache/files.js';
 import { Heat } from './cache/heat.js';
 import { Space } from './cache/space.js';
 import { runningSums, wholeSum } from './checksum.js';
+import { SeenTime } from './gate/seen-time.js';
 import { readIdentity, type Identity } from './identity.js';
 import { segmentName } from './log/frame.js';
 import { Journal } from './log/journal.js';
@@ -65,6 +66,7 @@ export class Hsm {
   readonly shipper: Shipper;
   readonly recaller: Recaller;
   readonly heat: Heat;
+  readonly seenTime: SeenTime;
   readonly archive = new Archive(this);
   /** Told the id of each slice that a program reads. */
   readonly readWatchers = new Set<(slice: number) => void>();
@@ -80,6 +82,7 @@ export class Hsm {
     const { store } = identity;
     const files = (this.files = new CacheFiles(catalog, directory));
     const journal = (this.journal = new Journal({ ...options, store, onGrowth: (id, size) => files.resize(id, size) }));
+    this.seenTime = new SeenTime(journal);
     const map = (this.map = new ArchiveMap(catalog));
     const heat = (this.heat = new Heat(clock));
     const slices = (this.slices = new SliceMap(catalog, files, map, heat));

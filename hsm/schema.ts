@@ -41,11 +41,16 @@ export const HSM_SCHEMA_2 = `
   -- Cartridges with blocks that no metadata of this store accounts for.
   CREATE TABLE doubts (label TEXT PRIMARY KEY) WITHOUT ROWID;
 
+  -- From the tick start on, the wall time is the tick less offset.
+  CREATE TABLE eras (start INTEGER PRIMARY KEY, offset INTEGER NOT NULL);
+
   -- These describe this machine. The words that it has said or inherited, and each cartridge as it last left it.
   CREATE TABLE words (token TEXT PRIMARY KEY, count INTEGER NOT NULL) WITHOUT ROWID;
   CREATE TABLE ledger (
     label TEXT PRIMARY KEY, stamp TEXT NOT NULL, end INTEGER NOT NULL, sealed INTEGER NOT NULL
   ) WITHOUT ROWID;
+  -- Ticks, each with the time that this store directory had seen pass by then.
+  CREATE TABLE sightings (seen INTEGER NOT NULL, time INTEGER PRIMARY KEY);
   -- Unarchived slices that took the place of archived data which has been pruned.
   CREATE TABLE heirs (slice INTEGER PRIMARY KEY);
 `;
@@ -59,6 +64,7 @@ export const HSM_SHARED_TABLES: SharedTables = {
   settings: 'TRUE',
   slices: 'TRUE',
   doubts: 'TRUE',
+  eras: 'TRUE',
   segments: 'NOT metadata',
   copies: 'segment NOT IN (SELECT id FROM segments WHERE metadata)',
 };

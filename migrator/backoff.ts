@@ -35,7 +35,7 @@ export class Setbacks {
 
   /** Until the rule may run again. */
   get waitMs(): number {
-    return Math.max(0, (this.#wholeUntilUs - this.clock.nowUs()) / 1000);
+    return Math.max(0, (this.#wholeUntilUs - this.clock.monotonicUs()) / 1000);
   }
 
   /** For the rules below, which get these files instead. */
@@ -45,7 +45,7 @@ export class Setbacks {
 
   /** The files that the rule must not try yet. */
   get resting(): number[] {
-    const nowUs = this.clock.nowUs();
+    const nowUs = this.clock.monotonicUs();
     return [...this.#files].flatMap(([ino, { untilUs }]) => (untilUs > nowUs ? ino : []));
   }
 
@@ -53,7 +53,7 @@ export class Setbacks {
     const overwhelmed = this.#files.size >= MOST_FAILING_FILES;
     if (overwhelmed) this.#files.clear();
     this.#whole.note(failed || overwhelmed);
-    this.#wholeUntilUs = this.clock.nowUs() + this.#whole.delayMs * 1000;
+    this.#wholeUntilUs = this.clock.monotonicUs() + this.#whole.delayMs * 1000;
   }
 
   noteFile(ino: number, failed: boolean): void {
@@ -61,6 +61,6 @@ export class Setbacks {
     if (this.#files.size >= MOST_FAILING_FILES) return;
     const backoff = this.#files.get(ino)?.backoff ?? new Backoff();
     backoff.note(true);
-    this.#files.set(ino, { backoff, untilUs: this.clock.nowUs() + backoff.delayMs * 1000 });
+    this.#files.set(ino, { backoff, untilUs: this.clock.monotonicUs() + backoff.delayMs * 1000 });
   }
 }

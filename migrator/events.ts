@@ -39,9 +39,9 @@ export class Events {
   async #schedule(rule: FileRule): Promise<never> {
     const { clock } = this.policy.place;
     for (;;) {
-      const startUs = clock.nowUs();
+      const startUs = clock.monotonicUs();
       this.onReport(await this.policy.apply(rule));
-      const leftMs = Math.min(rule.everyMs, rule.everyMs - (clock.nowUs() - startUs) / 1000);
+      const leftMs = Math.min(rule.everyMs, rule.everyMs - (clock.monotonicUs() - startUs) / 1000);
       await this.#sleep(this.policy.setbacksOf(rule).waitMs || Math.max(leftMs, rule.everyMs / 10));
     }
   }
@@ -51,7 +51,7 @@ export class Events {
       const { report, nextUs } = await this.policy.takeSnapshot(rule);
       this.onReport(report);
       backoff.note(hasFailed(report));
-      const leftMs = (nextUs - this.policy.place.clock.nowUs()) / 1000;
+      const leftMs = (nextUs - this.policy.place.clock.monotonicUs()) / 1000;
       await this.#sleep(backoff.delayMs || Math.min(rule.everyMs, leftMs));
     }
   }

@@ -123,10 +123,12 @@ export class Policy {
     return report;
   }
 
+  /** `nextUs` is on the monotonic clock. */
   async takeSnapshot(rule: SnapshotRule): Promise<{ report: Report; nextUs: number }> {
     const { port, clock } = this.place;
     const report = newReport(rule.name, 'schedule', 'snapshot');
-    const { create, remove, nextUs } = planSnapshots(rule, await port.snapshots(), clock.nowUs());
+    const { create, remove, waitUs } = planSnapshots(rule, await port.snapshots(), clock.nowUs());
+    const nextUs = clock.monotonicUs() + waitUs;
     await this.#attempt(report, async () => {
       if (create.length + remove.length > 0) await port.changeSnapshots(create, remove);
       for (const name of create) report.notes.add(`New snapshot: ${display(name)}`);

@@ -123,10 +123,10 @@ export class RuleRun {
     const { rule } = this.task;
     const batchBytes = Math.min(BATCH.bytes, rule.bytesPerSecond * BATCH.rateSeconds);
     for (const batch of batches(layOut(chosen, rule), batchBytes, BATCH.files)) {
-      const [startUs, before] = [clock.nowUs(), this.report.bytes];
+      const [startUs, before] = [clock.monotonicUs(), this.report.bytes];
       await this.#moveBatch(batch);
       const dueMs = ((this.report.bytes - before) / rule.bytesPerSecond) * 1000;
-      const earlyMs = Math.min(dueMs, dueMs - (clock.nowUs() - startUs) / 1000);
+      const earlyMs = Math.min(dueMs, dueMs - (clock.monotonicUs() - startUs) / 1000);
       if (earlyMs > 0 && !dryRun) await sleep(clock, earlyMs, signal);
     }
   }

@@ -2,9 +2,7 @@ import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
 import { UsageError } from '../../devices/errors.js';
 import type { Difference } from '../../fs/history/diff.js';
-import type { Snapshot } from '../../fs/history/timeline.js';
-import { fromText, toText } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
+import { fromText, toText, type Bytes } from '../../fs/text/names.js';
 import { formatSize } from '../../fs/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { followJob, reportRunning } from '../follow-job.js';
@@ -26,8 +24,8 @@ function describePath({ path, from, type }: ChangeRow): string {
   return `${from === undefined ? '' : `${from} -> `}${path}${type === 'directory' ? '/' : ''}`;
 }
 
-function snapshotRow({ name, timeUs }: Snapshot): { name: string; time: string } {
-  return { name: toText(name), time: formatTime(timeUs) };
+function snapshotRow({ name, time }: { name: Bytes; time: string }): { name: string; time: string } {
+  return { name: toText(name), time };
 }
 
 async function log(named: string, flags: Reporting & { since?: string; deleted?: boolean }): Promise<void> {
@@ -38,14 +36,14 @@ async function log(named: string, flags: Reporting & { since?: string; deleted?:
     CHANGE: (row) => row.change,
     PATH: describePath,
   });
-  const { prunedUntilUs } = await client.call(
+  const { prunedUntil } = await client.call(
     'log',
     { path, since: flags.since, deleted: flags.deleted },
     {
       onEvent: (changes) =>
         listing.add(
           changes.map((some) => ({
-            time: formatTime(some.timeUs),
+            time: some.time,
             ...changeRow(some),
             uid: some.uid,
             user: userName(some.uid),
@@ -54,7 +52,7 @@ async function log(named: string, flags: Reporting & { since?: string; deleted?:
     },
   );
   listing.end();
-  if (prunedUntilUs) warn(`Changes before ${formatTime(prunedUntilUs)} have been pruned.`);
+  if (prunedUntil) warn(`Changes before ${prunedUntil} have been pruned.`);
 }
 
 async function diff(named: string, flags: Reporting & { from: string; to?: string }): Promise<void> {
@@ -80,8 +78,7 @@ async function restore(named: string, flags: Reporting & { at: string; to?: stri
     force: flags.force === true,
     uid: process.getuid!(),
   };
-  const { files, bytes, undoUs } = await client.call('restore', request);
-  const undo = formatTime(undoUs);
+  const { files, bytes, undoAt: undo } = await client.call('restore', request);
   report(
     flags,
     { files, bytes, undo_at: undo },

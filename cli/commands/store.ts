@@ -38,10 +38,9 @@ async function check(store: string, options: Reporting): Promise<void> {
 
 async function rebuild(store: string, flags: Partial<RebuildFlags> & Reporting): Promise<void> {
   const { rebuildStore } = await import('../../daemon/store/rebuild.js');
-  const { formatTime } = await import('../../fs/text/times.js');
   const found = await rebuildStore(store, { library: [], ...flags }, DEFAULT_RULES);
   const { files, problems, bytesRead } = found;
-  const [through, lost] = [formatTime(found.archivedThroughUs), found.lost.map(toText)];
+  const [through, lost] = [found.archivedThrough, found.lost.map(toText)];
   report(
     flags,
     { files, archived_through: through, bytes_read: bytesRead, lost, problems },

@@ -6,8 +6,8 @@ import { diff, type Difference } from '../../fs/history/diff.js';
 import { prune } from '../../fs/history/prune.js';
 import { restore } from '../../fs/history/restore.js';
 import { holdings } from '../../fs/history/versions.js';
+import { agedSnapshots } from '../../fs/policy/port.js';
 import { display, fromText, splitPath, type Bytes } from '../../fs/text/names.js';
-import { formatTime, parseTime } from '../../fs/text/times.js';
 import { resolvePath } from '../../fs/view.js';
 import type { Progress } from '../jobs.js';
 import { bytesShape, method, uidShape, type Call } from './method.js';
@@ -26,6 +26,12 @@ export function instantOf({ timeline }: FileSystem, text: string): number {
   }
 }
 
+type Named<Timed> = Timed & { readonly time: string };
+
+function named<Timed extends { timeUs: number }>({ timeline }: FileSystem, timed: Timed): Named<Timed> {
+  return { ...timed, time: timeline.name(timed.timeUs) };
+}
+
 function requireEverExisted({ tables, timeline }: FileSystem, path: Bytes): void {
   if (holdings(tables, splitPath(path), 0, timeline.now(), 1).length > 0) return;
   throw new Failure(`${display(path)} does not exist, and the history that is kept knows nothing of it.`);
@@ -35,7 +41,7 @@ export const historyMethods = {
   snapshotCreate: method({ name: bytesShape, at: time.optional() }, async ({ fs }, { name, at }) => {
     const snapshot = fs.timeline.createSnapshot(name, at === undefined ? undefined : instantOf(fs, at));
     await fs.hsm.journal.sync();
-    return snapshot;
+    return named(fs, snapshot);
   }),
 
   snapshotDelete: method({ name: bytesShape }, async ({ fs }, { name }) => {
@@ -43,25 +49,26 @@ export const historyMethods = {
     await fs.hsm.journal.sync();
   }),
 
-  snapshotList: method({}, ({ fs }) => fs.timeline.snapshots()),
+  snapshotList: method({}, ({ fs }) => agedSnapshots(fs).map((snapshot) => named(fs, snapshot))),
 
   log: method(
     { path: bytesShape, since: time.optional(), deleted: z.boolean().default(false) },
-    async ({ fs }, { path, since, deleted }, call: Call<Change[]>) => {
+    async ({ fs }, { path, since, deleted }, call: Call<Named<Change>[]>) => {
       const { timeline, tables, present } = fs;
       const nowUs = timeline.now();
       const snapshotUs = since === undefined ? 0 : timeline.snapshot(fromText(since));
-      const sinceUs = snapshotUs ?? parseTime(since!, timeline.zone, nowUs);
+      const sinceUs = snapshotUs ?? timeline.read(since!, nowUs);
       if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
       requireEverExisted(fs, path);
       const isGone = (change: Change): boolean => change.kind === 'deleted' && !resolvePath(present.view, change.path);
       for (const changes of changeLog(tables, path, sinceUs, nowUs)) {
-        await call.send(deleted ? changes.filter(isGone) : changes);
+        await call.send((deleted ? changes.filter(isGone) : changes).map((change) => named(fs, change)));
         await fs.options.clock.breathe();
         call.signal.throwIfAborted();
       }
       const { horizonUs, createdUs } = tables.counters;
-      return { prunedUntilUs: since !== undefined && sinceUs < horizonUs && horizonUs > createdUs ? horizonUs : null };
+      const pruned = since !== undefined && sinceUs < horizonUs && horizonUs > createdUs;
+      return { prunedUntil: pruned ? timeline.name(horizonUs) : null };
     },
   ),
 
@@ -83,7 +90,10 @@ export const historyMethods = {
 
   restore: method(
     { path: bytesShape, at: time, destination: bytesShape, force: z.boolean(), uid: uidShape },
-    ({ fs }, { at, ...request }) => restore(fs, { ...request, timeUs: instantOf(fs, at) }),
+    async ({ fs }, { at, ...request }) => {
+      const { undoUs, ...restored } = await restore(fs, { ...request, timeUs: instantOf(fs, at) });
+      return { ...restored, undoAt: fs.timeline.name(undoUs) };
+    },
   ),
 
   prune: method(
@@ -93,12 +103,12 @@ export const historyMethods = {
       const { timeline, hsm } = fs;
       const nowUs = timeline.now();
       const beforeUs =
-        before === undefined ? nowUs - config.history.retention * 1000 : parseTime(before, timeline.zone, nowUs);
-      if (beforeUs > nowUs) throw new UsageError(`${before} is in the future.`);
+        before === undefined ? hsm.seenTime.horizonUs(config.history.retention) : timeline.read(before, nowUs);
+      if (before !== undefined && beforeUs > nowUs) throw new UsageError(`${before} is in the future.`);
       return jobs.run({ action: 'prune', subject: '.', wait }, call, async ({ signal }) => {
         const inodes = await prune(fs, Math.max(0, beforeUs), signal);
         await hsm.journal.sync();
-        return { inodes, oldest: formatTime(timeline.horizonUs) };
+        return { inodes, oldest: timeline.name(timeline.horizonUs) };
       });
     },
   ),

@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { UsageError } from '../../devices/errors.js';
 import { display, type Bytes } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
 import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
 import { isPinned } from '../../fs/tiering/pins.js';
 import { select, type Refusal } from '../../fs/tiering/selection.js';
@@ -85,12 +84,12 @@ export const tieringMethods = {
     return { bytes, ...estimateWriting(hsm, bytes + hsm.journal.outbox.sizeBytes, hsm.options.target) };
   }),
 
-  sync: method({ wait: z.boolean().default(true) }, ({ fs: { hsm }, jobs }, { wait }, call: Call<Progress>) =>
+  sync: method({ wait: z.boolean().default(true) }, ({ fs: { hsm, timeline }, jobs }, { wait }, call: Call<Progress>) =>
     jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
       const bytes = hsm.files.unarchivedBytes;
       running.setTotal(bytes);
       await hsm.archive.sync(running);
-      return { bytes, archived_through: formatTime(hsm.shipper.archivedThroughUs) };
+      return { bytes, archived_through: timeline.name(hsm.shipper.archivedThroughUs) };
     }),
   ),
 

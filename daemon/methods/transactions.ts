@@ -1,9 +1,14 @@
 import { z } from 'zod';
+import type { Clock } from '../../devices/clock.js';
 import { formatTime } from '../../fs/text/times.js';
 import { deferred } from '../../hsm/waiting.js';
 import { method, uidShape, type Call } from './method.js';
 
 const id = z.string().max(64);
+
+function wallTimeOf(clock: Clock, monotonicUs: number): string {
+  return formatTime(Math.floor(clock.nowUs() + monotonicUs - clock.monotonicUs()));
+}
 
 export const transactionMethods = {
   txnBegin: method({ uid: uidShape, idleMs: z.number().positive() }, ({ fs }, { uid, idleMs }) => ({
@@ -20,7 +25,7 @@ export const transactionMethods = {
     if (fs.transactions.find(transaction.id)) fs.transactions.abort(transaction.id);
   }),
 
-  txnCommit: method({ id }, async ({ fs }, { id }) => ({ time: formatTime(await fs.transactions.commit(id)) })),
+  txnCommit: method({ id }, async ({ fs }, { id }) => ({ time: fs.timeline.name(await fs.transactions.commit(id)) })),
 
   txnAbort: method({ id }, ({ fs }, { id }) => fs.transactions.abort(id)),
 
@@ -28,8 +33,8 @@ export const transactionMethods = {
     fs.transactions.list().map(({ id, owner, startedUs, expiresUs }) => ({
       id,
       uid: owner,
-      started: formatTime(startedUs),
-      expires: expiresUs === undefined ? null : formatTime(Math.floor(expiresUs)),
+      started: fs.timeline.name(startedUs),
+      expires: expiresUs === undefined ? null : wallTimeOf(fs.options.clock, expiresUs),
     })),
   ),
 };

@@ -18,7 +18,7 @@ export interface RebuildFlags extends StoreFlags {
 }
 
 export interface RebuildReport {
-  readonly archivedThroughUs: number;
+  readonly archivedThrough: string;
   readonly files: number;
   readonly lost: readonly Bytes[];
   readonly problems: readonly string[];
@@ -105,7 +105,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
           rules: savedSetting(fs.hsm, FILES.rules) ?? rules,
         };
         const bytesRead = options.devices.reduce((sum, { library }) => sum + library.counters.bytesRead, 0);
-        return { ...found, texts, bytesRead, archivedThroughUs: fs.hsm.shipper.archivedThroughUs };
+        return { ...found, texts, bytesRead, archivedThrough: fs.timeline.name(fs.hsm.shipper.archivedThroughUs) };
       } finally {
         await fs.close();
       }

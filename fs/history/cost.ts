@@ -24,19 +24,19 @@ export class HistoryCost {
   async bytes(): Promise<number | undefined> {
     const { hsm, writes, options } = this.fs;
     writes.settle();
-    if (hsm.journal.lastRecordUs !== this.#countedRecordUs && options.clock.nowUs() >= this.#restUntilUs) {
+    if (hsm.journal.lastRecordUs !== this.#countedRecordUs && options.clock.monotonicUs() >= this.#restUntilUs) {
       this.#counting ??= this.#count()
         .catch(() => (this.#bytes = undefined))
         .then(() => (this.#counting = undefined));
     }
-    const untilUs = options.clock.nowUs() + QUICK_US;
-    while (this.#counting && options.clock.nowUs() < untilUs) await options.clock.breathe();
+    const untilUs = options.clock.monotonicUs() + QUICK_US;
+    while (this.#counting && options.clock.monotonicUs() < untilUs) await options.clock.breathe();
     return this.#bytes;
   }
 
   async #count(): Promise<void> {
     const { hsm, tables, advisor, options } = this.fs;
-    const [startUs, recordUs, end] = [options.clock.nowUs(), hsm.journal.lastRecordUs, hsm.slices.nextId];
+    const [startUs, recordUs, end] = [options.clock.monotonicUs(), hsm.journal.lastRecordUs, hsm.slices.nextId];
     const next = (from: number): number =>
       tables.catalog.value('SELECT min(id) FROM slices WHERE id >= ?', from) ?? end;
     let bytes = 0;
@@ -47,7 +47,7 @@ export class HistoryCost {
       }
       await options.clock.breathe();
     }
-    const tookUs = options.clock.nowUs() - startUs;
+    const tookUs = options.clock.monotonicUs() - startUs;
     this.#restUntilUs = tookUs < QUICK_US ? 0 : startUs + REST_FACTOR * tookUs;
     [this.#bytes, this.#countedRecordUs] = [bytes, recordUs];
   }

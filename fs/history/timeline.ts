@@ -4,9 +4,10 @@ import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
 import { display, toText, type Bytes } from '../text/names.js';
-import { formatTime, parseTime } from '../text/times.js';
+import { parseTime } from '../text/times.js';
 import type { Tree } from '../tree.js';
 import { viewAt } from '../view.js';
+import { Calendar, namesEra } from './calendar.js';
 
 export interface Snapshot {
   readonly name: Bytes;
@@ -26,6 +27,7 @@ function checkSnapshotName(name: Bytes): void {
 /** Which instants exist: all from the horizon to now, snapshots, and any that a reader is still using. */
 export class Timeline {
   readonly #readers = new Map<number, number>();
+  readonly #calendar: Calendar;
 
   constructor(
     private readonly tables: Tables,
@@ -33,7 +35,9 @@ export class Timeline {
     readonly zone: string,
     /** The latest instant that can be shown. Nothing may change at or before it afterwards. */
     readonly now: () => number,
-  ) {}
+  ) {
+    this.#calendar = new Calendar(tables.catalog, journal.time.eras, tables.counters);
+  }
 
   get horizonUs(): number {
     return this.tables.counters.horizonUs;
@@ -41,23 +45,40 @@ export class Timeline {
 
   /** What the clock showed at an instant. */
   wallUs(timeUs: number): number {
-    return timeUs;
+    return this.journal.time.eras.wallUs(timeUs);
   }
 
   /** An instant as it is printed. `resolve` gives the same instant back. */
   name(timeUs: number): string {
-    return formatTime(timeUs);
+    return this.#calendar.name(timeUs, this.now);
+  }
+
+  /** The instant that a time means, be it pruned or later than `nowUs`. */
+  read(text: string, nowUs: number): number {
+    const nowWallUs = this.wallUs(nowUs);
+    const wallUs = parseTime(text, this.zone, nowWallUs);
+    return wallUs === nowWallUs && !namesEra(text) ? nowUs : this.#calendar.instant(wallUs, nowUs, text);
+  }
+
+  /** Each instant up to `nowUs` at which the clock showed a time, latest first. */
+  showings(text: string, nowUs: number): number[] {
+    return this.#calendar.showings(parseTime(text, this.zone, this.wallUs(nowUs)), nowUs, text);
+  }
+
+  /** How long ago an instant was, for reports. What is destroyed goes by `hsm.seenTime`. */
+  ageUs(timeUs: number): number {
+    return this.journal.time.ageUs(timeUs, this.journal.stamp());
   }
 
   /** Throws, naming the cause, unless the text is an instant that exists. */
   resolve(text: string): number {
     const nowUs = this.now();
-    const timeUs = parseTime(text, this.zone, nowUs);
+    const timeUs = this.read(text, nowUs);
     const { createdUs, horizonUs } = this.tables.counters;
-    if (timeUs > nowUs) throw new UsageError(`${text} is in the future: the latest instant is ${formatTime(nowUs)}.`);
-    if (timeUs < createdUs) throw new UsageError(`${text} is before the store was made, at ${formatTime(createdUs)}.`);
+    if (timeUs > nowUs) throw new UsageError(`${text} is in the future: the latest instant is ${this.name(nowUs)}.`);
+    if (timeUs < createdUs) throw new UsageError(`${text} is before the store was made, at ${this.name(createdUs)}.`);
     if (timeUs < horizonUs && !this.#isSnapshot(timeUs)) {
-      throw new UsageError(`${text} has been pruned: the oldest instant is ${formatTime(horizonUs)}.`);
+      throw new UsageError(`${text} has been pruned: the oldest instant is ${this.name(horizonUs)}.`);
     }
     return timeUs;
   }

@@ -9,6 +9,18 @@ import { migrateHistory, type HistoryOutcome, type HistoryRequest } from './hist
 import { move, type MoveOutcome, type MoveRequest } from './moves.js';
 import { standing, type Seen, type Standing } from './standing.js';
 
+export interface AgedSnapshot extends Snapshot {
+  readonly ageUs: number;
+  /** The part of its age that the store has seen pass. */
+  readonly seenUs: number;
+}
+
+export function agedSnapshots({ hsm, timeline }: FileSystem): AgedSnapshot[] {
+  return timeline
+    .snapshots()
+    .map(({ name, timeUs }) => ({ name, timeUs, ageUs: timeline.ageUs(timeUs), seenUs: hsm.seenTime.ageUs(timeUs) }));
+}
+
 /** All that a policy can ask of a store. Arguments and results are plain JSON, so it also works over a socket. */
 export interface PolicyPort {
   standing(seen?: Seen, signal?: AbortSignal): Promise<Standing>;
@@ -18,7 +30,7 @@ export interface PolicyPort {
   migrateHistory(request: HistoryRequest, signal?: AbortSignal): Promise<HistoryOutcome>;
   /** Archives everything that is not yet. */
   sync(target: Target | undefined, signal?: AbortSignal): Promise<void>;
-  snapshots(): Promise<Snapshot[]>;
+  snapshots(): Promise<AgedSnapshot[]>;
   changeSnapshots(create: readonly Bytes[], remove: readonly Bytes[]): Promise<void>;
 }
 
@@ -33,7 +45,7 @@ export function policyPort(fs: FileSystem): PolicyPort {
     move: (request, signal) => move(fs, request, { signal }),
     migrateHistory: (request, signal) => migrateHistory(fs, request, { signal }),
     sync: (target, signal) => hsm.archive.sync({ target, signal }),
-    snapshots: () => Promise.resolve(timeline.snapshots()),
+    snapshots: () => Promise.resolve(agedSnapshots(fs)),
     async changeSnapshots(create, remove) {
       for (const name of create) timeline.createSnapshot(name);
       for (const name of remove) timeline.deleteSnapshot(name);

@@ -121,7 +121,8 @@ export class QueriesFolder implements Folder {
       const subject = target && instant.subjects(target.ino).find(({ path }) => path === target.path);
       const visible = visibleTo(caller, instant, expression);
       if (subject && holds(expression, subject, instant.nowUs) && visible(subject)) return target;
-      if (!target && this.fs.hsm.journal.lastRecordUs < timeUs && instant.nowUs < timeUs + ABSENT_US) return undefined;
+      const { journal } = this.fs.hsm;
+      if (!target && journal.lastRecordUs < timeUs && journal.stamp() < timeUs + ABSENT_US) return undefined;
     }
     return (await this.#run(query, caller)).links.get(link);
   }

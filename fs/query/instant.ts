@@ -28,7 +28,7 @@ export class Instant {
     readonly locations: Locations,
     /** FOREVER for the present. */
     readonly timeUs: number,
-    /** What ages are counted to. */
+    /** The wall time that ages are counted to. */
     readonly nowUs: number,
   ) {
     this.view = viewAt(tables, timeUs);
@@ -49,7 +49,13 @@ export class Instant {
         memoMethod: (id) => readCopies(catalog, id).filter(({ good, label }) => good && !cartridges.isMissing(label)),
       });
       const locations: Locations = { slice: (id) => readSlice(catalog, id), goodCopies: (id) => copies.memo(id) };
-      return new Instant(fs, new Tables(catalog, CACHED_ROWS), locations, timeUs, atUs ?? journal.stamp());
+      return new Instant(
+        fs,
+        new Tables(catalog, CACHED_ROWS),
+        locations,
+        timeUs,
+        fs.timeline.wallUs(atUs ?? journal.stamp()),
+      );
     } finally {
       letGo?.();
     }
@@ -57,7 +63,7 @@ export class Instant {
 
   /** The present on the daemon's own connection, for testing a few files before anything else can run. */
   static live(fs: FileSystem): Instant {
-    const nowUs = fs.hsm.journal.now();
+    const nowUs = fs.timeline.wallUs(fs.hsm.journal.now());
     return new Instant(fs, fs.tables, fs.locations, fs.options.replica ? fs.timeline.now() : FOREVER, nowUs);
   }
 

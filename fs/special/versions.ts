@@ -5,10 +5,9 @@ import { holdings, isVersion, versionsOf, type Holding } from '../history/versio
 import { S_IFDIR } from '../inode.js';
 import { treeNode, type Folder, type Found, type Listed, type Node } from '../node.js';
 import type { Bytes } from '../text/names.js';
-import { formatTime } from '../text/times.js';
 import type { Caller } from '../tree.js';
 
-const VERSION_NAME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)\.(\d{6})Z$/;
+const VERSION_NAME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)\.\d{6}(000\d{3,9})?Z$/;
 
 /** `.versions/<path>`: the versions of what that path has held, and a folder for each name that was ever below it. */
 export class VersionsFolder implements Folder {
@@ -33,7 +32,7 @@ export class VersionsFolder implements Folder {
     const listed = new Map<Bytes, Node>();
     for (const holding of holdings(tables, this.names, timeline.horizonUs, nowUs)) {
       for (const timeUs of versionsOf(tables, holding, nowUs)) {
-        if (this.#admits(holding, timeUs, caller)) listed.set(formatTime(timeUs), this.#nodeAt(holding, timeUs));
+        if (this.#admits(holding, timeUs, caller)) listed.set(timeline.name(timeUs), this.#nodeAt(holding, timeUs));
       }
       if (holding.type !== S_IFDIR) continue;
       const [fromUs, toUs] = [Math.max(holding.fromUs, timeline.horizonUs), Math.min(holding.toUs, nowUs + 1)];
@@ -45,15 +44,17 @@ export class VersionsFolder implements Folder {
   }
 
   #version(name: Bytes, caller: Caller): Node | undefined {
-    const match = VERSION_NAME.exec(name);
-    const timeUs = match ? Date.parse(`${match[1]}Z`) * 1000 + Number(match[2]) : NaN;
+    const seconds = VERSION_NAME.exec(name)?.[1];
+    if (!seconds || !new Date(`${seconds}Z`).toJSON()?.startsWith(seconds)) return undefined;
     const { tables, timeline } = this.fs;
-    if (!(timeUs <= timeline.now()) || formatTime(timeUs) !== name) return undefined;
-    const shownUs = Math.max(timeUs, timeline.horizonUs);
-    const [holding] = holdings(tables, this.names, shownUs, shownUs);
-    if (!holding || !isVersion(tables, holding, timeUs)) return undefined;
-    if (!this.#admits(holding, timeUs, caller)) throw new Errno('EACCES');
-    return this.#nodeAt(holding, timeUs);
+    for (const timeUs of timeline.showings(name, timeline.now())) {
+      const shownUs = Math.max(timeUs, timeline.horizonUs);
+      const [holding] = holdings(tables, this.names, shownUs, shownUs);
+      if (!holding || !isVersion(tables, holding, timeUs)) continue;
+      if (!this.#admits(holding, timeUs, caller)) throw new Errno('EACCES');
+      return this.#nodeAt(holding, timeUs);
+    }
+    return undefined;
   }
 
   #below(name: Bytes, caller: Caller): Node | undefined {

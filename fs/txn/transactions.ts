@@ -16,11 +16,12 @@ export interface Transaction {
   readonly startedUs: number;
   readonly tree: Tree;
   readonly draft: Draft;
-  /** When it expires unless it is used again. Undefined for one that lasts as long as its client. */
+  /** On the monotonic clock, so that a leap of the wall time aborts nothing. */
   readonly expiresUs: number | undefined;
 }
 
 interface Open extends Transaction {
+  /** On the monotonic clock, so that a leap of the wall time aborts nothing. */
   expiresUs: number | undefined;
   /** Its key in the catalog's `refs`. */
   readonly number: number;
@@ -63,7 +64,7 @@ export class Transactions {
     const use = (): void => {
       if (!this.#open.has(id)) throw new Errno('ESTALE');
       if (draft.steps > LIMITS.stepsPerRecord) throw new Errno('ENOSPC');
-      if (idleMs !== undefined) transaction.expiresUs = clock.nowUs() + idleMs * 1000;
+      if (idleMs !== undefined) transaction.expiresUs = clock.monotonicUs() + idleMs * 1000;
     };
     const editor = this.#editor(draft, startedUs);
     const tree: Tree = { kind: 'transaction', key: id, view: draft, editor, timeUs: startedUs, use };
@@ -135,7 +136,7 @@ export class Transactions {
   #watch(transaction: Open): void {
     const { clock, log } = this.fs.hsm.options;
     if (transaction.expiresUs === undefined) return;
-    const leftMs = (transaction.expiresUs - clock.nowUs()) / 1000;
+    const leftMs = (transaction.expiresUs - clock.monotonicUs()) / 1000;
     if (leftMs > 0) {
       transaction.timer = this.fs.hsm.journal.after(leftMs + 1, () => this.#watch(transaction));
     } else {

@@ -3,6 +3,7 @@ import type { Logger } from 'pino';
 import { catalogDamage, isCatalogDamage, type Catalog } from '../../devices/catalog.js';
 import type { Cancel, Clock } from '../../devices/clock.js';
 import { Errno, messageOf } from '../../devices/errors.js';
+import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
 import { deferred, type Deferred } from '../waiting.js';
 import { Outbox } from './outbox.js';
@@ -42,10 +43,11 @@ interface JournalEvents {
 export class Journal extends EventEmitter<JournalEvents> {
   readonly ops = new OpTable();
   readonly outbox: Outbox;
+  readonly time: Timekeeper;
   readonly #covered: Variables<LogPosition>;
   readonly #time: Variables<{ lastRecordUs: number }>;
   #writer: LogWriter;
-  #floorUs: number;
+  #closing = false;
   #readOnly: string | undefined;
   #failure: Errno | undefined;
   #flushTimer: Cancel | undefined;
@@ -60,9 +62,10 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.outbox = new Outbox(options.catalog);
     this.#covered = new Variables(options.catalog, 'local_counters', { segment: 1, offset: 0, sequence: 1 });
     this.#time = new Variables(options.catalog, 'counters', { lastRecordUs: 0 });
-    this.#floorUs = this.lastRecordUs;
+    this.time = new Timekeeper(options, this.ops);
     this.#writer = new LogWriter(options, this.#covered.values);
     this.on('reload', () => this.#time.load());
+    this.on('reload', () => this.time.reload());
   }
 
   get lastRecordUs(): number {
@@ -95,9 +98,14 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#commitCatalog();
   }
 
-  /** A time later than any given out before, whatever the wall clock does. */
+  /** A tick later than any given out before, whatever the wall clock does. `time.eras` has its wall time. */
   stamp(): number {
-    return (this.#floorUs = Math.max(this.options.clock.nowUs(), this.#floorUs + 1, this.lastRecordUs + 1));
+    return this.time.tick(this.lastRecordUs);
+  }
+
+  /** Microseconds that this store has seen pass, over all its mounts. No clock can set it ahead. */
+  seenUs(): number {
+    return this.time.seenUs();
   }
 
   /** The present as an instant that can no longer change: all earlier records are applied, all others come later. */
@@ -113,7 +121,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Returns the record's time, which must be later than the last record's if it is given. */
   commit(ops: readonly Op[], uid = 0, timeUs = this.now()): number {
     this.assertWritable();
-    this.#append([timeUs, uid, ops]);
+    this.#append([timeUs, uid, this.time.eras.allRecorded ? ops : [...this.time.dueOps(), ...ops]]);
     this.#cutFrame();
     return timeUs;
   }
@@ -125,6 +133,7 @@ export class Journal extends EventEmitter<JournalEvents> {
 
   /** Applies a record that came from the archive, even if the store is frozen. */
   replay(record: LogRecord): void {
+    this.time.adopt();
     this.#append(record);
     this.#cutFrame();
   }
@@ -179,6 +188,8 @@ export class Journal extends EventEmitter<JournalEvents> {
 
   /** Rejects if the last changes could not be made durable. */
   async close(): Promise<void> {
+    this.#closing = true;
+    this.stamp();
     try {
       await this.checkpoint();
     } finally {
@@ -282,6 +293,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.emit('save');
     this.outbox.save();
     this.#time.save();
+    if (!this.#readOnly) this.time.save(this.#closing || this.#uncovered > 0);
     this.#covered.save();
     this.options.catalog.commit();
     this.#uncovered = 0;

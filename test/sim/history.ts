@@ -1,6 +1,5 @@
 import assert from 'node:assert/strict';
 import { isDeepStrictEqual } from 'node:util';
-import { formatTime } from '../../fs/text/times.js';
 import type { Vfs } from '../../fs/vfs.js';
 import { viewAt } from '../../fs/view.js';
 import type { Machine } from './machine.js';
@@ -92,7 +91,7 @@ export class History {
   }
 
   /** `path` is where the instant is reached. A prune may be running, so it is held as an open file would hold it. */
-  async compare(instant: Instant, vfs: Vfs, path = `.at/${formatTime(instant.timeUs)}`): Promise<void> {
+  async compare(instant: Instant, vfs: Vfs, path = `.at/${vfs.fs.timeline.name(instant.timeUs)}`): Promise<void> {
     const root = nodeAt(vfs, vfs.root, path);
     const letGo = vfs.fs.timeline.hold(instant.timeUs);
     try {

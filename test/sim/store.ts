@@ -5,7 +5,6 @@ import { check } from '../../fs/check/check.js';
 import { prune } from '../../fs/history/prune.js';
 import type { Found, Node, TreeNode } from '../../fs/node.js';
 import { splitPath } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
 import { extentsOf } from '../../fs/view.js';
 import { planRepack, repack } from '../../hsm/archive/repack.js';
 import { Machine, type Layout } from './machine.js';
@@ -51,7 +50,7 @@ export class Store extends Machine {
 
   /** The path of the present instant. */
   now(): string {
-    return `.at/${formatTime(this.fs.timeline.now())}`;
+    return `.at/${this.fs.timeline.name(this.fs.timeline.now())}`;
   }
 
   node(path: string): TreeNode {

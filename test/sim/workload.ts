@@ -7,7 +7,6 @@ import type { FileHandle } from '../../fs/file-handle.js';
 import { restore } from '../../fs/history/restore.js';
 import type { Node } from '../../fs/node.js';
 import { joinPath } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
 import type { History } from './history.js';
 import type { Machine } from './machine.js';
 import { mergeModels } from './model-merge.js';
@@ -194,7 +193,7 @@ export class Workload {
   async share(scope: Scope) {
     const { random, machine } = this;
     const past = random.pick(this.history.retained());
-    const pastRoot = nodeAt(machine.vfs, machine.vfs.root, `.at/${formatTime(past.timeUs)}`);
+    const pastRoot = nodeAt(machine.vfs, machine.vfs.root, `.at/${machine.fs.timeline.name(past.timeUs)}`);
     const tree = random.pick([scope, this.#present, ...this.#transactions, { ...past, root: pastRoot, open: [] }]);
     const [source, file] = [this.#any(tree, isFile), this.#open(scope)];
     if (!source || !file) return;
