@@ -49,7 +49,7 @@ export function attentionOf({ fs: { hsm }, config, mounted, notices }: Service, 
     ...copyProblems(hsm),
     ...notices.values(),
     hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
-    hsm.space.diskIsFull && 'The disk that holds the store is full.',
+    ...hsm.watch.fullDisks(),
     staleMs > config.archive.max_unarchived &&
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,

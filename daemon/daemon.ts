@@ -21,6 +21,7 @@ import { createLogger, logFile, standardError } from './logging.js';
 import { dispatch } from './methods/index.js';
 import type { Mounted, Service } from './methods/method.js';
 import { notifySystemd } from './notify.js';
+import { makeRoomToOpen } from './store/disks.js';
 import { FILES, findStore } from './store/layout.js';
 import { openStore, readConfig, type OpenStore } from './store/open.js';
 import { Upkeep } from './upkeep.js';
@@ -76,6 +77,7 @@ export class Daemon implements Mounted {
     requireFuseDevice();
     // A mount that is there may be dead or about to be, which shows once the store is ours.
     if (!mountAt(mountpoint)) requireFree(mountpoint);
+    makeRoomToOpen(store);
     const sink = options.logToFile ? logFile(join(store, FILES.log)) : standardError;
     const opened = await openStore(store, config, createLogger(config.log.level, sink, systemClock), options.readOnly);
     const daemon = new Daemon(opened, mountpoint, options);

@@ -20,6 +20,7 @@ import { readTextFile } from './text-file.js';
 const HOUR_MS = 3_600_000;
 const RETRY_MS = 10_000;
 const FENCE_CHECK_MS = 10_000;
+const ROOM_CHECK_MS = 3000;
 const FIRST_LOOK_MS = 2000;
 
 export class Upkeep {
@@ -44,6 +45,7 @@ export class Upkeep {
     const looked = config.follow
       ? this.#follow(config.follow.poll)
       : this.#repeat('reach the archive', shared ? FENCE_CHECK_MS : HOUR_MS, () => this.#watchArchive());
+    void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.space.review());
     if (!config.follow && !fs.options.readOnly) {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
       const { retention } = config.history;

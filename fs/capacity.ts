@@ -1,8 +1,13 @@
+// The figures for `df`.
 import { isOnline } from '../hsm/archive/cartridges.js';
+import type { Hsm } from '../hsm/hsm.js';
+import { archiveRoom } from '../hsm/room/archive-room.js';
+import { isFull } from '../hsm/room/room.js';
 import type { FileSystem } from './file-system.js';
 
-/** An object store has no size. `df` shows this much free in it. */
-const BOUNDLESS_BYTES = 2 ** 50;
+const MOST_FREE_INODES = 2 ** 31;
+/** What an empty file takes of the catalog's disk, with its share of the reserve and of the log. */
+const INODE_BYTES = 2048;
 
 export interface Capacity {
   readonly totalBytes: number;
@@ -11,17 +16,41 @@ export interface Capacity {
   readonly freeInodes: number;
 }
 
-/** The figures for `df`: what is stored, history included and counted once, and how much more would fit. */
-export function capacityOf({ hsm, tables, options }: FileSystem): Capacity {
-  const cartridges = hsm.cartridges.all().filter(isOnline);
-  const copies = options.target.length;
-  const archivedBytes = cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0) / copies;
-  const open = cartridges.filter(({ label }) => ['blank', 'open'].includes(hsm.map.cartridge(label).state));
-  const archiveRoom = open.some(({ device }) => device.library.randomAccess)
-    ? BOUNDLESS_BYTES
-    : open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0) / copies;
-  const { unarchivedBytes } = hsm.files;
-  const freeBytes = Math.max(0, archiveRoom + hsm.space.limitBytes - unarchivedBytes);
-  const totalBytes = archivedBytes + unarchivedBytes + freeBytes;
-  return { totalBytes, freeBytes, usedInodes: tables.counters.nextIno - 1, freeInodes: 2 ** 31 };
+/** How much more data would fit, in the archive and the cache together. */
+export function storableBytes(hsm: Hsm): number {
+  const { room, libraryRoom, watch, space, files, options } = hsm;
+  libraryRoom.recount();
+  watch.survey();
+  if (watch.blockage() || watch.shortage()) return 0;
+  const { limitBytes, usedBytes } = space;
+  if (space.refusing) return Math.max(0, limitBytes - usedBytes - hsm.maxSliceBytes);
+  // On a disk that it shares with the cache, a library gets the room that the cache gives up.
+  const sharedBytes = files.usedBytes + libraryRoom.forData(room.cache);
+  const forArchive = archiveRoom(hsm, (volume) => (volume === room.cache ? sharedBytes : libraryRoom.forData(volume)));
+  const copies = libraryRoom.copiesOn(room.cache);
+  const leftBytes = copies > 0 ? (sharedBytes - copies * forArchive) / (1 + copies) : Infinity;
+  const forCache = Math.max(0, Math.min(options.limitBytes, limitBytes, leftBytes));
+  return Math.max(0, Math.floor(forArchive + forCache - files.unarchivedBytes - hsm.journal.writer.pendingBytes));
+}
+
+function creatableInodes({ room }: Hsm): number {
+  const standings = room.own.map((volume) => room.standing(volume));
+  if (standings.some(isFull)) return 0;
+  const leastBytes = Math.min(...standings.map(({ spareBytes }) => spareBytes));
+  return Math.min(MOST_FREE_INODES, Math.ceil(leastBytes / INODE_BYTES));
+}
+
+/** What is stored, history included and counted once, and how much more would fit. */
+export function capacityOf({ hsm, tables, options, writes }: FileSystem): Capacity {
+  const pools = new Set(options.target.flat());
+  const holding = hsm.cartridges
+    .all()
+    .filter((cartridge) => isOnline(cartridge) && hsm.map.cartridge(cartridge.label).state !== 'retired');
+  const archivedBytes = holding.reduce(
+    (sum, { pool, usedBytes }) => sum + usedBytes / (pools.has(pool) ? options.target.length : 1),
+    0,
+  );
+  const freeBytes = Math.max(0, storableBytes(hsm) - writes.sizeBytes);
+  const totalBytes = archivedBytes + hsm.files.unarchivedBytes + writes.sizeBytes + freeBytes;
+  return { totalBytes, freeBytes, usedInodes: tables.counters.nextIno - 1, freeInodes: creatableInodes(hsm) };
 }

@@ -101,6 +101,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     if (tree.kind === 'past') throw new Errno('EROFS', 'The past is read-only.');
     this.hsm.journal.assertWritable();
     if (tree.kind === 'following' || !tree.editor) throw new Errno('EROFS', 'The store is mounted read-only.');
+    this.hsm.space.assertRoom('delete');
     return tree.editor;
   }
 

@@ -88,6 +88,7 @@ export class Vfs {
     const { editor, ino } = this.#writable(node);
     const { fs } = this;
     const resized = changes.size !== undefined;
+    if (!resized) fs.hsm.space.assertRoom('change');
     if (changes.atime && editor === fs.editorOf(fs.present)) fs.accessTimes.drop(ino);
     const notes = this.#noteChange(node as TreeNode, caller, resized);
     attributes.setAttributes(editor, ino, changes, caller.uid, resized ? [] : notes);
@@ -116,6 +117,7 @@ export class Vfs {
   rename(from: Node, name: Bytes, to: Node, newName: Bytes, mode: namespace.RenameMode, caller: Caller): void {
     const [source, destination] = [this.#place(from, name), this.#place(to, newName)];
     if (source.editor !== destination.editor) throw new Errno('EXDEV');
+    this.fs.hsm.space.assertRoom('change');
     namespace.rename(source.editor, source.at, destination.at, mode, caller);
   }
 
@@ -239,8 +241,9 @@ export class Vfs {
 
   #growable(dir: Node, name: Bytes | undefined): TreeNode & { editor: Editor } {
     if (name !== undefined) this.#place(dir, name);
-    if (this.fs.hsm.space.diskIsFull) throw new Errno('ENOSPC');
-    return this.#writable(dir);
+    const writable = this.#writable(dir);
+    this.fs.hsm.space.assertRoom('grow');
+    return writable;
   }
 
   #place(dir: Node, name: Bytes): { editor: Editor; at: Link } {

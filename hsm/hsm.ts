@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { Catalog } from '../devices/catalog.js';
 import type { Clock } from '../devices/clock.js';
 import type { Directory } from '../devices/directory.js';
+import type { Volumes } from '../devices/volume/volume.js';
 import type { Advisor } from './advisor.js';
 import { ArchiveMap } from './archive/archive-map.js';
 import { Archive } from './archive/archive.js';
@@ -26,6 +27,9 @@ import { Journal } from './log/journal.js';
 import type { Op } from './log/record.js';
 import type { Recovery } from './log/recovery.js';
 import { defineHsmOps, type HsmOp, type Target } from './ops.js';
+import { LibraryRoom } from './room/library-room.js';
+import { Room } from './room/room.js';
+import { Watch } from './room/watch.js';
 import type { SharedTables } from './schema.js';
 import { SliceMap, type Slice } from './slice-map.js';
 
@@ -34,6 +38,8 @@ export interface HsmOptions {
   /** The cache directory. */
   readonly directory: Directory;
   readonly devices: readonly Device[];
+  /** The real disks under all of these, with their reserves. */
+  readonly volumes?: Volumes | undefined;
   readonly clock: Clock;
   readonly log: Logger;
   readonly limitBytes: number;
@@ -59,6 +65,9 @@ export class Hsm {
   readonly cartridges: Cartridges;
   readonly disk: Disk;
   readonly evictor: Evictor;
+  readonly room: Room;
+  readonly libraryRoom: LibraryRoom;
+  readonly watch: Watch;
   readonly space: Space;
   readonly writer: SegmentWriter;
   readonly reader: SegmentReader;
@@ -81,16 +90,20 @@ export class Hsm {
     const identity = (this.identity = readIdentity(catalog));
     const { store } = identity;
     const files = (this.files = new CacheFiles(catalog, directory));
-    const journal = (this.journal = new Journal({ ...options, store, onGrowth: (id, size) => files.resize(id, size) }));
+    const room = (this.room = new Room(options));
+    const onGrowth = (id: number, size: number): void => files.resize(id, size);
+    const journal = (this.journal = new Journal({ ...options, store, room, onGrowth }));
     this.seenTime = new SeenTime(journal);
     const map = (this.map = new ArchiveMap(catalog));
     const heat = (this.heat = new Heat(clock));
     const slices = (this.slices = new SliceMap(catalog, files, map, heat));
     const cartridges = (this.cartridges = new Cartridges(options.devices, map));
     const disk = (this.disk = new Disk(journal, files, slices, cartridges, log));
-    const cleaner = new Cleaner(journal, files, slices, disk, clock, segmentBytes);
+    const cleaner = new Cleaner(journal, files, slices, disk, room, clock, segmentBytes);
     this.evictor = new Evictor(journal, files, slices, disk, cleaner, advisor);
-    this.space = new Space(journal, files, this.evictor, {
+    this.libraryRoom = new LibraryRoom(room, files, cartridges, options.target);
+    this.watch = new Watch(journal, files, room, this.libraryRoom, options);
+    this.space = new Space(journal, files, this.evictor, this.watch, {
       ...options,
       archiveColdest: (bytes, signal) => this.archive.coldest(bytes, signal),
     });
@@ -108,6 +121,7 @@ export class Hsm {
     journal.on('readOnly', () => this.space.wake());
     journal.on('checkpoint', () => {
       files.removeEmpty(journal.writer.position.segment);
+      this.watch.afterCommit();
       this.space.wake();
     });
   }

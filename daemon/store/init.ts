@@ -11,6 +11,7 @@ import { newIdentity, writeIdentity } from '../../hsm/identity.js';
 import { checkSettings, isS3, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
+import { layReserves } from './disks.js';
 import { FILES } from './layout.js';
 
 export interface InitFlags extends StoreFlags {
@@ -108,6 +109,7 @@ export async function initStore(path: string, flags: InitFlags, rules: string): 
       await fs.close();
       return { texts: { config: configText(settings), rules } };
     });
+    layReserves(store, config);
     return config;
   } catch (error) {
     for (const step of undo) step();

@@ -5,6 +5,7 @@ import { RealDirectory } from '../../devices/directory.js';
 import { UsageError } from '../../devices/errors.js';
 import type { Library } from '../../devices/library.js';
 import { Robot } from '../../devices/robot/robot.js';
+import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
 import { ArchiveKey } from '../../hsm/archive/cipher.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
@@ -13,18 +14,31 @@ import { readUserFile } from '../text-file.js';
 
 const KEY_BYTES = { least: 16, most: 4096 };
 
-async function openLibrary(location: string, name: string, pool: PoolConfig, clock: Clock): Promise<Library> {
+async function openLibrary(
+  location: string,
+  name: string,
+  pool: PoolConfig,
+  clock: Clock,
+  volumes?: RealVolumes,
+): Promise<Library> {
   if (isS3(location)) {
     // The SDK takes longer to load than all the rest.
     const { S3Library } = await import('../../devices/s3/library.js');
     return S3Library.open({ url: location, endpoint: pool.endpoint, region: pool.region, pool: name }, clock);
   }
   if (!existsSync(location)) throw new UsageError(`The library ${location} does not exist.`);
-  return Robot.open(new RealDirectory(location), clock, { timeScale: pool.time_scale ?? 0 });
+  return Robot.open(volumes?.libraryDirectory(location) ?? new RealDirectory(location), clock, {
+    timeScale: pool.time_scale ?? 0,
+  });
 }
 
 /** One device for each library that the pools name. Relative paths start at the store. */
-export async function openDevices(store: string, config: Config, clock: Clock): Promise<Device[]> {
+export async function openDevices(
+  store: string,
+  config: Config,
+  clock: Clock,
+  volumes?: RealVolumes,
+): Promise<Device[]> {
   const devices = new Map<string, Device>();
   try {
     for (const [name, pool] of Object.entries(config.pools)) {
@@ -32,7 +46,7 @@ export async function openDevices(store: string, config: Config, clock: Clock): 
       if (devices.has(location) && isS3(location))
         throw new UsageError(`Two pools name ${location}. Give each its own prefix.`);
       if (devices.has(location)) continue;
-      const library = await openLibrary(location, name, pool, clock);
+      const library = await openLibrary(location, name, pool, clock, volumes);
       const longestWaitSeconds = config.archive.longest_wait / 1000;
       devices.set(location, { library, scheduler: new Scheduler(library, { longestWaitSeconds, clock }) });
     }

@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { Catalog } from '../../devices/catalog.js';
 import { sleep, systemClock } from '../../devices/clock.js';
-import { RealDirectory } from '../../devices/directory.js';
 import { Failure } from '../../devices/errors.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/lock.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
@@ -13,6 +12,7 @@ import { settleKey } from '../../hsm/archive/key-check.js';
 import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
 import { isServed } from '../control/client.js';
 import { readTextFile } from '../text-file.js';
+import { makeRoomToOpen, volumesOf } from './disks.js';
 import { FILES } from './layout.js';
 import { openDevices, readKey } from './libraries.js';
 
@@ -68,6 +68,7 @@ export function optionsOf(
 export async function openStore(path: string, config: Config, log: Logger, readOnly: boolean): Promise<OpenStore> {
   const options = optionsOf(path, config);
   const configText = readTextFile(join(path, FILES.config));
+  makeRoomToOpen(path);
   const lock = await lockStore(path);
   const closers: (() => unknown)[] = [() => lock.release()];
   const close = async (): Promise<void> => {
@@ -77,12 +78,13 @@ export async function openStore(path: string, config: Config, log: Logger, readO
     const catalog = Catalog.open(join(path, FILES.catalog));
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
-    const devices = await openDevices(path, config, options.clock);
+    const volumes = volumesOf(path);
+    const devices = await openDevices(path, config, options.clock, volumes);
     closers.push(() => closeDevices(devices));
     settleKey(catalog, options.key);
-    const directory = new RealDirectory(join(path, FILES.cache));
+    const directory = volumes.cacheDirectory();
     if (!existsSync(directory.path)) mkdirSync(directory.path, { mode: 0o700 });
-    const fs = new FileSystem({ ...options, catalog, directory, devices, log, readOnly });
+    const fs = new FileSystem({ ...options, catalog, directory, devices, volumes, log, readOnly });
     return { path, config, configText, fs, close };
   } catch (error) {
     await close();

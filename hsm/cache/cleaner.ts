@@ -1,5 +1,6 @@
 import type { Clock } from '../../devices/clock.js';
 import type { Journal } from '../log/journal.js';
+import type { Room } from '../room/room.js';
 import type { SliceMap } from '../slice-map.js';
 import type { Disk } from './disk.js';
 import type { CacheFile, CacheFiles } from './files.js';
@@ -14,6 +15,7 @@ export class Cleaner {
     private readonly files: CacheFiles,
     private readonly slices: SliceMap,
     private readonly disk: Disk,
+    private readonly room: Room,
     private readonly clock: Clock,
     private readonly segmentBytes: number,
   ) {}
@@ -32,6 +34,7 @@ export class Cleaner {
     for (const file of cleaningOrder(sealed, maxUtilisation, (candidate) => this.files.age(candidate))) {
       if (this.files.usedBytes - emptiedBytes <= goalBytes) break;
       signal?.throwIfAborted();
+      if (!this.room.canMove(file.live)) continue;
       movedBytes += file.live;
       await this.#empty(file);
       if (file.live === 0) emptiedBytes += file.size;
@@ -49,6 +52,7 @@ export class Cleaner {
       const slice = this.slices.get(id);
       if (slice?.disk?.file !== file.id || slice.disk.damaged) continue;
       const loaded = await this.disk.load(slice);
+      if (this.journal.writer.stalled) return;
       // It may have been released or forgotten during the read.
       if (loaded && this.slices.get(id)?.disk?.file === file.id) this.disk.put(loaded);
       if (++count % SLICES_PER_BREATH === 0) await this.clock.breathe();

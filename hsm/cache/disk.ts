@@ -41,7 +41,9 @@ export class Disk {
     const blocks = to - from === into.length ? into : this.#scratch.subarray(0, to - from);
     if (!this.#reachable(disk)) return false;
     try {
-      const count = this.files.handle(disk.file).readNow(blocks, disk.offset + from);
+      const count = this.#pending(disk)
+        ? this.journal.writer.readPending(blocks, disk.offset + from)
+        : this.files.handle(disk.file).readNow(blocks, disk.offset + from);
       this.#verify(blocks, count, from, disk);
     } catch (error) {
       this.#distrust(slice, error);
@@ -56,9 +58,8 @@ export class Disk {
     const { id, disk } = slice;
     if (!disk) return undefined;
     const bytes = room ?? Buffer.allocUnsafe(disk.length);
-    if (disk.length < THREADED_READ_BYTES)
+    if (disk.length < THREADED_READ_BYTES || this.#pending(disk))
       return this.read(slice, 0, bytes) ? { id, bytes, sums: disk.sums } : undefined;
-    if (!this.#reachable(disk)) return undefined;
     try {
       const file = this.files.open(disk.file);
       this.#verify(bytes, await file.read(bytes, disk.offset).finally(() => file.close()), 0, disk);
@@ -108,10 +109,11 @@ export class Disk {
     return disk.file === segment && disk.offset >= offset;
   }
 
+  /** On a full disk the open frame stays in memory, and is read from there. */
   #reachable(disk: DiskLocation): boolean {
     if (!this.#pending(disk)) return true;
     if (this.journal.failed) return false;
-    this.journal.flush();
+    if (!this.journal.writer.stalled) this.journal.flush();
     return true;
   }
 

@@ -1,8 +1,9 @@
 import type { Logger } from 'pino';
 import { sleep, type Clock } from '../../devices/clock.js';
-import type { Directory } from '../../devices/directory.js';
 import { codeOf, Errno, messageOf } from '../../devices/errors.js';
+import { LibraryError } from '../../devices/library.js';
 import type { Journal } from '../log/journal.js';
+import type { Demand, Watch } from '../room/watch.js';
 import { deferred, unlessAborted } from '../waiting.js';
 import type { Evictor } from './evictor.js';
 import type { CacheFiles } from './files.js';
@@ -10,15 +11,13 @@ import type { CacheFiles } from './files.js';
 /** Reclaiming starts above this share of the limit, so that writers seldom have to wait, and stops below the next. */
 const START_SHARE = 0.92;
 const STOP_SHARE = 0.85;
-/** Left free on the underlying disk, for the catalog and for deletions. */
-const DISK_RESERVE_BYTES = 32 * 2 ** 20;
 const MAX_UNSYNCED_SEGMENTS = 16;
 const RETRY_MS = 2000;
+/** Writers wait out an outage of the archive. Any other fault is theirs to hear of once it has come this often. */
+const MOST_FAULTS = 3;
 
 export interface SpaceOptions {
-  readonly limitBytes: number;
   readonly segmentBytes: number;
-  readonly directory: Directory;
   readonly clock: Clock;
   readonly log: Logger;
   /** Archives about this much of the coldest data. False if there is none left. */
@@ -29,9 +28,8 @@ export interface SpaceOptions {
 export class Space {
   /** Why room could not be made, the last time that was tried. */
   problem: string | undefined;
-  #limitBytes: number;
-  #surveyedAtSegment = 0;
-  #diskIsFull = false;
+  #refused = false;
+  #faults = 0;
   #change = deferred();
   /** What each waiting writer needs. */
   readonly #wanted = new Set<{ readonly bytes: number }>();
@@ -45,11 +43,9 @@ export class Space {
     private readonly journal: Journal,
     private readonly files: CacheFiles,
     private readonly evictor: Evictor,
+    private readonly watch: Watch,
     private readonly options: SpaceOptions,
-  ) {
-    this.#limitBytes = options.limitBytes;
-    journal.on('checkpoint', () => this.#survey());
-  }
+  ) {}
 
   get usedBytes(): number {
     return this.files.usedBytes + this.journal.writer.pendingBytes;
@@ -57,22 +53,38 @@ export class Space {
 
   /** The configured limit, or less if the underlying disk is nearly full. */
   get limitBytes(): number {
-    if (this.#surveyedAtSegment !== this.journal.writer.position.segment) this.#survey();
-    return this.#limitBytes;
+    return this.watch.cacheLimitBytes;
   }
 
-  /** True when so little of the underlying disk is free that only deleting should go on. */
-  get diskIsFull(): boolean {
-    if (this.#diskIsFull) this.#survey();
-    return this.#diskIsFull;
+  /** True from when a writer was refused for want of room until there is some. */
+  get refusing(): boolean {
+    return this.#refused && this.usedBytes > this.limitBytes * STOP_SHARE - this.#leastRoomBytes();
+  }
+
+  /** Throws ENOSPC if a disk under the store is too full for a change to the tree. */
+  assertRoom(demand: Demand): void {
+    // Names cannot wait for room as data does, so the cache makes way for the catalog in good time.
+    if (demand === 'grow' && this.watch.squeezed && this.usedBytes > this.limitBytes) this.#reclaimIfRested();
+    const refusal = this.watch.refusal(demand);
+    if (refusal) throw refusal;
   }
 
   /** Whether `bytes` may be written now. */
   admits(bytes: number): boolean {
     const { usedBytes, limitBytes } = this;
-    if (usedBytes + bytes > limitBytes * START_SHARE && this.options.clock.nowUs() >= this.#restUntilUs)
-      this.#reclaim();
-    return this.#grant(usedBytes + bytes <= limitBytes && this.journal.writer.backlog < MAX_UNSYNCED_SEGMENTS);
+    if (usedBytes + bytes > limitBytes * START_SHARE) this.#reclaimIfRested();
+    const { backlog } = this.journal.writer;
+    return this.#grant(usedBytes + bytes <= limitBytes && backlog < MAX_UNSYNCED_SEGMENTS && !this.watch.blockage());
+  }
+
+  /** Call it now and then. It sees to what changes unasked: disks that others fill or empty, and a mended archive. */
+  review(): void {
+    if (this.journal.failed || this.#closing.signal.aborted) return;
+    this.watch.review();
+    const { usedBytes, limitBytes } = this;
+    const pressed = usedBytes > limitBytes * (this.problem ? STOP_SHARE : 1);
+    if (!pressed && !this.#reclaiming && !this.refusing) [this.problem, this.#refused] = [undefined, false];
+    else if (usedBytes > 0 && (this.problem || this.watch.squeezed) && !this.journal.readOnly) this.#reclaimIfRested();
   }
 
   /** Resolves when `admits(bytes)` has just held. Rejects with ENOSPC if no room can be made. */
@@ -80,9 +92,11 @@ export class Space {
     const waiter = { bytes };
     this.#wanted.add(waiter);
     try {
-      this.#survey();
+      this.watch.survey();
       while (!this.admits(bytes)) {
         this.journal.assertWritable();
+        const blockage = this.watch.blockage();
+        if (blockage) throw blockage;
         if (this.journal.writer.backlog >= MAX_UNSYNCED_SEGMENTS) {
           await unlessAborted(this.journal.sync(), signal);
         } else {
@@ -100,8 +114,9 @@ export class Space {
    * only drive.
    */
   async tryFor(bytes: number): Promise<boolean> {
-    if (this.journal.failed) return false;
+    if (this.journal.failed || this.watch.blockage()) return false;
     if (this.journal.writer.backlog >= MAX_UNSYNCED_SEGMENTS) await this.journal.sync();
+    if (bytes > this.limitBytes && this.watch.squeezed) return false;
     if (this.usedBytes + bytes > this.limitBytes * START_SHARE) {
       await this.evictor.shrinkTo(this.limitBytes * STOP_SHARE - bytes, this.#closing.signal);
     }
@@ -127,13 +142,13 @@ export class Space {
     return fits;
   }
 
-  #survey(): void {
-    const { directory, limitBytes, segmentBytes } = this.options;
-    const freeBytes = directory.freeBytes();
-    const spareBytes = freeBytes - DISK_RESERVE_BYTES - segmentBytes;
-    this.#diskIsFull = freeBytes < DISK_RESERVE_BYTES * 0.75;
-    this.#limitBytes = Math.max(0, Math.min(limitBytes, this.files.usedBytes + spareBytes));
-    this.#surveyedAtSegment = this.journal.writer.position.segment;
+  /** Less room than this is not worth waking writers for. */
+  #leastRoomBytes(): number {
+    return Math.min(this.options.segmentBytes, this.limitBytes) / 4;
+  }
+
+  #reclaimIfRested(): void {
+    if (this.options.clock.monotonicUs() >= this.#restUntilUs) this.#reclaim();
   }
 
   #reclaim(): void {
@@ -147,7 +162,8 @@ export class Space {
   #finish(error: unknown): void {
     this.#reclaiming = undefined;
     this.problem = error ? messageOf(error) : undefined;
-    if (error) this.#restUntilUs = this.options.clock.nowUs() + RETRY_MS * 1000;
+    this.#refused = error !== undefined && (this.#refused || this.#wanted.size > 0);
+    if (error) this.#restUntilUs = this.options.clock.monotonicUs() + RETRY_MS * 1000;
     if (error && !this.#closing.signal.aborted) this.options.log.warn({ cause: this.problem }, 'the cache is full');
     this.wake(error);
   }
@@ -162,20 +178,23 @@ export class Space {
     await Promise.resolve();
     for (;;) {
       const grants = this.#grants;
-      let archiveIsFull = false;
+      let archiveGaveUp = false;
       await this.evictor.shrinkTo(goal(), signal);
-      this.#survey();
+      this.watch.survey();
       if (this.usedBytes <= goal()) return;
-      let cause = 'what it holds is pinned, or the disk under it is full';
+      let cause = this.watch.shortage()?.message ?? 'what it holds is pinned';
       try {
         const batchBytes = Math.max(this.usedBytes - goal(), Math.min(this.limitBytes / 4, 16 * segmentBytes));
-        if (await archiveColdest(batchBytes, signal)) continue;
+        const archived = await archiveColdest(batchBytes, signal);
+        this.#faults = 0;
+        if (archived) continue;
       } catch (error) {
         signal.throwIfAborted();
         cause = messageOf(error);
-        archiveIsFull = codeOf(error) === 'ENOSPC';
-        if (!archiveIsFull) {
-          this.journal.assertWritable();
+        this.journal.assertWritable();
+        const outage = error instanceof LibraryError && error.fault === 'unreachable';
+        archiveGaveUp = codeOf(error) === 'ENOSPC' || (!outage && ++this.#faults >= MOST_FAULTS);
+        if (!archiveGaveUp) {
           this.problem = cause;
           log.warn({ cause }, 'cannot archive to make room in the cache; will try again');
           await sleep(clock, RETRY_MS, signal);
@@ -183,10 +202,11 @@ export class Space {
         }
       }
       await this.evictor.shrinkTo(goal(), signal, this.#wanted.size > 0 ? 'urgent' : 'thorough');
-      if (this.#wanted.size > 0 && this.usedBytes + Math.max(wantedBytes(), segmentBytes / 4) <= this.limitBytes)
-        return;
+      this.watch.survey();
+      const neededBytes = Math.max(wantedBytes(), this.#leastRoomBytes());
+      if (this.#wanted.size > 0 && this.usedBytes + neededBytes <= this.limitBytes) return;
       // Others took the room as it was made, which does not show that there is none.
-      if (this.#wanted.size > 0 && !archiveIsFull && this.#grants !== grants) continue;
+      if (this.#wanted.size > 0 && !archiveGaveUp && this.#grants !== grants) continue;
       throw new Errno('ENOSPC', `No room can be made in the cache: ${cause}`);
     }
   }

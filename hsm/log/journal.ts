@@ -3,6 +3,7 @@ import type { Logger } from 'pino';
 import { catalogDamage, isCatalogDamage, type Catalog } from '../../devices/catalog.js';
 import type { Cancel, Clock } from '../../devices/clock.js';
 import { Errno, messageOf } from '../../devices/errors.js';
+import type { Room } from '../room/room.js';
 import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
 import { deferred, type Deferred } from '../waiting.js';
@@ -22,6 +23,7 @@ export interface JournalOptions extends LogOptions {
   readonly catalog: Catalog;
   readonly clock: Clock;
   readonly log: Logger;
+  readonly room: Room;
   /** The records come from the archive, so they need not go there. */
   readonly replica: boolean;
 }
@@ -53,7 +55,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #flushTimer: Cancel | undefined;
   #checkpointTimer: Cancel | undefined;
   #uncovered = 0;
-  #nextRound: { done: Deferred<void>; checkpoint: boolean } | undefined;
+  #nextRound: { synced: Deferred<void>; committed?: Deferred<void> } | undefined;
   #rounds: Promise<void> | undefined;
 
   constructor(private readonly options: JournalOptions) {
@@ -82,7 +84,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     return this.#failure !== undefined;
   }
 
-  get writer(): Pick<LogWriter, 'position' | 'pendingBytes' | 'backlog'> {
+  get writer(): Pick<LogWriter, 'position' | 'pendingBytes' | 'backlog' | 'stalled' | 'readPending'> {
     return this.#writer;
   }
 
@@ -95,7 +97,8 @@ export class Journal extends EventEmitter<JournalEvents> {
   start(recovery: Recovery): void {
     settleLog(this.options.directory, recovery);
     this.#writer = new LogWriter(this.options, recovery.next);
-    this.#commitCatalog();
+    // Frames that follow a torn one are safe only once the catalog has passed it.
+    if (!this.#commitCatalog()) this.#fail(this.#noRoom());
   }
 
   /** A tick later than any given out before, whatever the wall clock does. `time.eras` has its wall time. */
@@ -150,7 +153,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     if (last) this.#cutFrame();
   }
 
-  /** Hands the open frame to the operating system, from where it can be read back. */
+  /** Hands the open frame to the operating system, from where it can be read back, unless the disk is full. */
   flush(): void {
     this.#guard(() => this.#writer.flush());
   }
@@ -161,7 +164,10 @@ export class Journal extends EventEmitter<JournalEvents> {
     void this.#request(this.#writer.position.segment - this.#covered.values.segment >= CHECKPOINT_SEGMENTS);
   }
 
-  /** Resolves when everything committed so far is on stable storage. Callers that overlap share one sync. */
+  /**
+   * Resolves when everything committed so far is on stable storage. Callers that overlap share one sync. ENOSPC is no
+   * failure of the store: what could not be written stays in memory, and is written once there is room.
+   */
   sync(): Promise<void> {
     return this.#request(false);
   }
@@ -169,7 +175,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** As `sync`, but on this thread if no other sync is under way, which spares a lone caller two thread switches. */
   syncSoon(): Promise<void> | undefined {
     if (this.#rounds) return this.sync();
-    this.#guard(() => this.#syncNow());
+    if (!this.#guard(() => this.#syncNow())) throw this.#noRoom();
     return undefined;
   }
 
@@ -191,7 +197,8 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#closing = true;
     this.stamp();
     try {
-      await this.checkpoint();
+      // A catalog that has no room for its commit is brought up to date from the log by the next mount.
+      await this.checkpoint().catch(() => this.sync());
     } finally {
       await this.#rounds;
       this.#failure ??= new Errno('EIO', 'The store is closed.');
@@ -233,13 +240,14 @@ export class Journal extends EventEmitter<JournalEvents> {
     if (++this.#uncovered === CHECKPOINT_RECORDS) void this.checkpoint();
   }
 
-  #apply(record: LogRecord, bytes?: Buffer): void {
+  #apply(record: LogRecord, bytes = encode(record)): void {
     const [timeUs] = record;
     if (timeUs > 0 && timeUs <= this.lastRecordUs) throw new Error(`record at ${timeUs} is out of order`);
     this.ops.apply(record);
+    this.options.room.recordBytes += bytes.length;
     if (timeUs === 0) return;
     this.#time.values.lastRecordUs = timeUs;
-    if (!this.options.replica) this.outbox.add(timeUs, bytes ?? encode(record));
+    if (!this.options.replica) this.outbox.add(timeUs, bytes);
   }
 
   #cutFrame(): void {
@@ -248,10 +256,9 @@ export class Journal extends EventEmitter<JournalEvents> {
   }
 
   #request(checkpoint: boolean): Promise<void> {
-    const round = (this.#nextRound ??= { done: deferred(), checkpoint });
-    round.checkpoint ||= checkpoint;
+    const round = (this.#nextRound ??= { synced: deferred() });
     this.#rounds ??= this.#runRounds();
-    return round.done.promise;
+    return checkpoint ? (round.committed ??= deferred()).promise : round.synced.promise;
   }
 
   async #runRounds(): Promise<void> {
@@ -262,48 +269,59 @@ export class Journal extends EventEmitter<JournalEvents> {
       try {
         if (this.#failure) throw this.#failure;
         this.emit('settle');
-        this.#writer.flush();
+        const written = this.#writer.flush();
         await this.#writer.sync();
-        if (round.checkpoint) this.#checkpointNow();
-        round.done.resolve();
+        if (round.committed && this.#checkpointNow()) round.committed.resolve();
+        else round.committed?.reject(this.#noRoom());
+        if (written) round.synced.resolve();
+        else round.synced.reject(this.#noRoom());
       } catch (error) {
-        round.done.reject(this.#fail(error));
+        for (const done of [round.synced, round.committed]) done?.reject(this.#fail(error));
       }
     }
     this.#rounds = undefined;
   }
 
-  #syncNow(): void {
+  #syncNow(): boolean {
     this.emit('settle');
-    this.#writer.flush();
+    const written = this.#writer.flush();
     this.#writer.syncNow();
+    return written;
   }
 
   // Nothing can come between the sync and the commit, so the catalog on disk is never ahead of the log on disk.
-  #checkpointNow(): void {
+  #checkpointNow(): boolean {
     if (this.#failure) throw this.#failure;
-    this.#syncNow();
+    const written = this.#syncNow();
     this.#checkpointTimer?.();
     this.#checkpointTimer = undefined;
-    this.#commitCatalog();
+    if (written && this.#commitCatalog()) return true;
+    this.touch();
+    return false;
   }
 
-  #commitCatalog(): void {
+  #commitCatalog(): boolean {
     Object.assign(this.#covered.values, this.#writer.position);
     this.emit('save');
     this.outbox.save();
     this.#time.save();
     if (!this.#readOnly) this.time.save(this.#closing || this.#uncovered > 0);
     this.#covered.save();
-    this.options.catalog.commit();
+    if (!this.options.room.commitCatalog()) return false;
     this.#uncovered = 0;
     this.emit('checkpoint');
+    return true;
   }
 
-  #guard(write: () => void): void {
+  #noRoom(): Errno {
+    const { room } = this.options;
+    return room.fullError(this.#writer.stalled ? room.cache : (room.catalog ?? room.cache));
+  }
+
+  #guard<T>(write: () => T): T {
     if (this.#failure) throw this.#failure;
     try {
-      write();
+      return write();
     } catch (error) {
       throw this.#fail(error);
     }

@@ -1,4 +1,5 @@
 import type { Directory, DiskFile } from '../../devices/directory.js';
+import { isFullDisk } from '../../devices/volume/volume.js';
 import { BLOCK_BYTES } from '../checksum.js';
 import {
   encodeFrameHeader,
@@ -26,6 +27,8 @@ export interface LogOptions {
 /** Gathers data and records into a frame, appends frames to segments, and syncs them. */
 export class LogWriter {
   readonly position: LogPosition;
+  /** True while the gathered frame stays in memory because the disk had no room for it. */
+  stalled = false;
   #active: DiskFile | undefined;
   #sealed: DiskFile[] = [];
   #nameUnsynced = false;
@@ -77,33 +80,55 @@ export class LogWriter {
     this.#recordBytes += bytes.length;
   }
 
-  /** Writes the gathered frame, without syncing it. */
-  flush(): void {
-    if (this.pendingBytes === 0) return;
+  /** Fills `into` with gathered data that will have this offset in the open segment. Returns how much there was. */
+  readPending(into: Buffer, offset: number): number {
+    let skip = offset - this.#frameStart() - FRAME_HEADER_BYTES;
+    let done = 0;
+    for (const part of this.#data) {
+      if (skip < part.length) done += part.copy(into, done, Math.max(0, skip));
+      if (done === into.length) break;
+      skip -= part.length;
+    }
+    return done;
+  }
+
+  /**
+   * Writes the gathered frame, without syncing it. False if the disk is full. The frame then goes on gathering, and
+   * the next try covers whatever part of it was written, which is no frame as it lacks its end.
+   */
+  flush(): boolean {
+    if (this.pendingBytes === 0) return true;
     const { directory, store, onGrowth } = this.options;
     const { segment, offset, sequence } = this.position;
     const start = this.#frameStart();
     const records = Buffer.concat(this.#records, this.#recordBytes);
     const info = { sequence, syncedSequence: this.#syncedSequence, dataBytes: this.#dataBytes };
     const parts = [encodeFrameHeader({ store, segment, offset: start }, info, records), ...this.#data, records];
-    if (!this.#active) {
-      this.#active = directory.create(segmentName(segment));
-      this.#nameUnsynced = true;
-      parts.unshift(encodeSegmentHeader(store, segment));
+    if (offset === 0) parts.unshift(encodeSegmentHeader(store, segment));
+    try {
+      if (!this.#active) {
+        this.#active = directory.create(segmentName(segment));
+        this.#nameUnsynced = true;
+      }
+      this.#active.writeNow(parts, offset);
+    } catch (error) {
+      if (!isFullDisk(error)) throw error;
+      this.stalled = true;
+      return false;
     }
-    this.#active.writeNow(parts, offset);
+    this.stalled = false;
     this.position.offset = start + FRAME_HEADER_BYTES + this.pendingBytes;
     this.position.sequence++;
     this.#data = [];
     this.#records = [];
     this.#dataBytes = this.#recordBytes = 0;
     onGrowth(segment, this.position.offset);
+    return true;
   }
 
-  /** Ends the open segment, if it holds anything. */
+  /** Ends the open segment, if it holds anything and the disk has room for its last frame. */
   seal(): void {
-    this.flush();
-    if (!this.#active) return;
+    if (!this.flush() || !this.#active) return;
     this.#sealed.push(this.#active);
     this.#active = undefined;
     this.position.segment++;

@@ -81,11 +81,11 @@ test.each([512, 192, 128])('writes of 128 KiB each find room in a cache of %i Ki
 
 test('when the disk under the cache fills up, the cache shrinks, and then only reading and deleting go on', async () => {
   const store = await Store.make();
-  store.cache.capacityBytes = (32 * KIB + 512) * KIB;
+  store.cache.capacityBytes = (8 + 0.5 + 4) * KIB * KIB + 512 * KIB;
   const files = await store.fill('d', 60, 32 * KIB);
   expect(store.hsm.space.usedBytes).toBeLessThan(512 * KIB);
 
-  store.cache.capacityBytes = 16 * KIB * KIB;
+  store.cache.capacityBytes = 6 * KIB * KIB;
   await store.run(store.hsm.journal.checkpoint());
   await expect(store.write('new', 10)).rejects.toMatchObject({ code: 'ENOSPC' });
   await expect(store.write('d/0', 10)).rejects.toMatchObject({ code: 'ENOSPC' });

@@ -1,0 +1,100 @@
+// How much a library may take of the disk that it is on. Its cartridges can be far larger than that disk.
+import type { Errno } from '../../devices/errors.js';
+import type { Volume } from '../../devices/volume/volume.js';
+import type { Cartridges, Device } from '../archive/cartridges.js';
+import type { Purpose } from '../archive/placement.js';
+import type { CacheFiles } from '../cache/files.js';
+import type { Target } from '../ops.js';
+import type { Room, Standing } from './room.js';
+
+/** A cartridge's turn ends at this share of what the disk can hold, and as much is left free for repacking one. */
+const CARTRIDGE_SHARE = 0.1;
+
+interface Holding {
+  usedBytes: number;
+  /** The size of the largest cartridge that can be erased. */
+  erasableBytes: number;
+  readonly pools: Set<string>;
+}
+
+export class LibraryRoom {
+  #holdings: Map<Volume, Holding> | undefined;
+  readonly #underWay = new Map<Volume, number>();
+
+  constructor(
+    private readonly room: Room,
+    private readonly files: CacheFiles,
+    private readonly cartridges: Cartridges,
+    private readonly target: Target,
+  ) {}
+
+  /** Has the next question take the inventory again. */
+  recount(): void {
+    this.#holdings = undefined;
+  }
+
+  /** How many copies of each segment may go to this disk. */
+  copiesOn(volume: Volume): number {
+    const { pools } = this.#holding(volume);
+    return this.target.filter((choice) => choice.some((pool) => pools.has(pool))).length;
+  }
+
+  /** What new data may still take of the disk. Below 0, the room for a repack is in use. */
+  forData(volume: Volume, standing = this.room.standing(volume)): number {
+    const forRepack = Math.min(this.#holding(volume).erasableBytes, this.#share(volume, standing));
+    return standing.spareBytes - standing.headroomBytes - forRepack;
+  }
+
+  /** How full a cartridge gets before a blank one is preferred, so that the disk has room to repack it. */
+  turnBytes(device: Device): number {
+    const volume = this.room.libraries.get(device);
+    return volume && !device.library.writeOnce ? this.#share(volume, this.room.standing(volume)) : Infinity;
+  }
+
+  /**
+   * Sets room aside for a block, until the result is called. Only the blocks of a repack may have the reserve, as they
+   * are followed by an erase. Returns the error for a disk that has no room.
+   */
+  take(device: Device, bytes: number, purpose: Purpose, repacking: boolean): Errno | (() => void) {
+    const volume = this.room.libraries.get(device);
+    if (!volume) return () => undefined;
+    this.recount();
+    const standing = this.room.standing(volume);
+    const { freeBytes, floorBytes, spareBytes, reserveBytes } = standing;
+    const forData = this.forData(volume, standing);
+    const allowed: Record<Purpose, number> = {
+      data: forData,
+      upkeep: repacking ? freeBytes - Math.max(floorBytes, reserveBytes / 2) : forData,
+      metadata: spareBytes + reserveBytes / 4,
+      'before-erase': freeBytes - floorBytes,
+    };
+    const count = (change: number): void => void this.#underWay.set(volume, (this.#underWay.get(volume) ?? 0) + change);
+    if (bytes + (this.#underWay.get(volume) ?? 0) > allowed[purpose]) return this.room.fullError(volume, standing);
+    const takeBack = volume.lend(bytes);
+    count(bytes);
+    return () => {
+      count(-bytes);
+      takeBack();
+    };
+  }
+
+  #share(volume: Volume, { spareBytes }: Standing): number {
+    const cachedBytes = volume === this.room.cache ? this.files.usedBytes : 0;
+    return Math.max(0, spareBytes + cachedBytes + this.#holding(volume).usedBytes) * CARTRIDGE_SHARE;
+  }
+
+  #holding(volume: Volume): Holding {
+    this.#holdings ??= new Map();
+    const known = this.#holdings.get(volume);
+    if (known) return known;
+    const holding: Holding = { usedBytes: 0, erasableBytes: 0, pools: new Set() };
+    for (const { device, pool, place, usedBytes, capacityBytes } of this.cartridges.all()) {
+      if (this.room.libraries.get(device) !== volume || place === 'missing') continue;
+      holding.usedBytes += usedBytes;
+      holding.pools.add(pool);
+      if (!device.library.writeOnce) holding.erasableBytes = Math.max(holding.erasableBytes, capacityBytes);
+    }
+    this.#holdings.set(volume, holding);
+    return holding;
+  }
+}
