@@ -20,7 +20,7 @@ const INTACT: Step = ['sha256sum --check sums', /^(.*: OK\n){2}$/];
 
 const TOUR: Readonly<Record<string, readonly Step[]>> = {
   'Make a store with a simulated tape robot, and mount it': [
-    ['varve init store --library tapes'],
+    ['varve init store --library tapes 2>&1'],
     ['mkdir mnt && varve mount store mnt --background'],
   ],
   'Write as in any directory': [

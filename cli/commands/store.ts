@@ -18,7 +18,10 @@ function withArchiveOptions(command: Command): Command {
 
 async function init(store: string, flags: InitFlags): Promise<void> {
   const { initStore } = await import('../../daemon/store/init.js');
-  const { cache } = await initStore(store, flags, DEFAULT_RULES);
+  const { diskWarnings } = await import('../../daemon/store/disks.js');
+  const config = await initStore(store, flags, DEFAULT_RULES);
+  const { cache } = config;
+  for (const warning of diskWarnings(store, config)) warn(warning);
   say(
     `Made the ${flags.follow ? 'follower' : 'store'} ${store}, with a cache of ${formatSize(cache.size)}. Next: \`varve mount\`.`,
   );
