@@ -45,7 +45,7 @@ export function attentionOf({ fs: { hsm }, config, mounted, notices }: Service, 
   const staleMs = 1000 * staleSeconds(hsm, unarchivedSeconds);
   const dead = hsm.options.devices.flatMap(({ library }) => library.drives()).filter(({ working }) => !working).length;
   return [
-    hsm.journal.readOnly !== undefined && `The store is read-only: ${hsm.journal.readOnly}`,
+    hsm.gate.fault !== undefined && `The store is read-only: ${hsm.gate.fault}`,
     ...copyProblems(hsm),
     ...notices.values(),
     hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),

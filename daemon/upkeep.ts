@@ -3,12 +3,9 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { sleep } from '../devices/clock.js';
 import { messageOf } from '../devices/errors.js';
-import { fencedError } from '../devices/library-errors.js';
-import { LibraryError } from '../devices/library.js';
 import { hasExpired } from '../fs/history/expiry.js';
 import { prune } from '../fs/history/prune.js';
 import { replicaOf } from '../fs/rebuild.js';
-import { eraseRetired } from '../hsm/archive/repack.js';
 import { ArchiveScan } from '../hsm/archive/scan.js';
 import { saveSetting } from '../hsm/settings.js';
 import { deferred } from '../hsm/waiting.js';
@@ -19,7 +16,7 @@ import { readTextFile } from './text-file.js';
 
 const HOUR_MS = 3_600_000;
 const RETRY_MS = 10_000;
-const FENCE_CHECK_MS = 10_000;
+const LOOK_MS = 10_000;
 const ROOM_CHECK_MS = 3000;
 const FIRST_LOOK_MS = 2000;
 
@@ -36,22 +33,21 @@ export class Upkeep {
   }
 
   /**
-   * Resolves after a first look at a shared archive, so that a follower starts up to date and a writer that was
-   * replaced starts read-only. An outage holds it up only briefly.
+   * Resolves after a first look at the archive, so that a follower starts up to date and a store that is behind
+   * starts read-only. An outage holds it up only briefly.
    */
   async start(): Promise<void> {
     const { config, fs } = this.service;
-    const shared = fs.options.devices.some(({ library }) => library.randomAccess);
     const looked = config.follow
       ? this.#follow(config.follow.poll)
-      : this.#repeat('reach the archive', shared ? FENCE_CHECK_MS : HOUR_MS, () => this.#watchArchive());
+      : this.#repeat('reach the archive', LOOK_MS, () => this.#watchArchive());
     void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.space.review());
     if (!config.follow && !fs.options.readOnly) {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
       const { retention } = config.history;
       void this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), () => this.#prune(retention));
     }
-    if (shared) await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
+    await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
   }
 
   lagSeconds(): number | undefined {
@@ -107,21 +103,11 @@ export class Upkeep {
 
   async #watchArchive(): Promise<void> {
     const { hsm } = this.service.fs;
-    for (const device of hsm.journal.readOnly ? [] : hsm.options.devices) {
-      const { library } = device;
-      try {
-        if (library.randomAccess) await hsm.writer.claim(device);
-        const epoch = await library.epoch();
-        if (epoch > hsm.identity.epoch) throw fencedError(library.location, hsm.identity.epoch, epoch);
-      } catch (error) {
-        if (!(error instanceof LibraryError && error.fault === 'fenced')) throw error;
-        hsm.options.log.error({ cause: error.message }, 'the store is read-only');
-        hsm.journal.freeze(error.message);
-      }
-    }
-    await hsm.cartridges.survey();
     const { signal } = this.#stop;
-    if (!hsm.journal.readOnly) await hsm.writer.turns.take(() => eraseRetired(hsm, signal), signal);
+    await hsm.gate.confirm(signal, false);
+    const { eraser } = hsm.gate;
+    if (hsm.journal.readOnly || hsm.writer.turns.busy || eraser.due().length === 0) return;
+    await hsm.writer.turns.take(() => eraser.eraseDue(signal), signal);
   }
 
   #saveSettings(): void {

@@ -20,7 +20,7 @@ import { viewAt } from './view.js';
 export interface FileSystemOptions extends HsmOptions {
   /** In which times without a zone are read. */
   readonly timeZone: string;
-  /** The tree cannot be changed; data can still move. */
+  /** Neither history nor any medium is changed. Data can still be recalled and released. */
   readonly readOnly: boolean;
 }
 
@@ -86,9 +86,10 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
       const timeUs = journal.now();
       const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
-    } else {
+    } else if (!this.options.readOnly) {
       this.transactions.dropAbandoned();
     }
+    if (this.options.readOnly) this.hsm.gate.keepReadOnly();
     return recovery;
   }
 

@@ -74,7 +74,7 @@ export async function rebuild(options: FileSystemOptions, storeId?: string): Pro
     // A robot is claimed by the first write, so that a rebuild can be rehearsed beside its store.
     const shared = options.replica ? [] : devices.filter(({ library }) => library.randomAccess);
     if (shared.length > 0) {
-      for (const device of shared) await hsm.writer.claim(device);
+      for (const device of shared) await hsm.gate.descent.claim(device);
       await scan.update();
       const later = await replica.catchUp(scan);
       [used, problems] = [[...used, ...later.used], later.problems];

@@ -3,6 +3,8 @@ export interface Advisor {
   isPinned(slice: number): boolean;
   /** False for a slice that only history refers to. */
   isCurrent(slice: number): boolean;
+  /** History before this time has been given up. */
+  horizonUs(): number;
   /** Splits slices into groups that are likely to be read together, each in reading order. */
   group(slices: readonly number[]): number[][];
 }

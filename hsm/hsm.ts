@@ -20,6 +20,8 @@ import { CacheFiles } from './cache/files.js';
 import { Heat } from './cache/heat.js';
 import { Space } from './cache/space.js';
 import { runningSums, wholeSum } from './checksum.js';
+import { Gate } from './gate/gate.js';
+import { Ledger } from './gate/ledger.js';
 import { SeenTime } from './gate/seen-time.js';
 import { readIdentity, type Identity } from './identity.js';
 import { segmentName } from './log/frame.js';
@@ -62,6 +64,8 @@ export class Hsm {
   readonly files: CacheFiles;
   readonly map: ArchiveMap;
   readonly slices: SliceMap;
+  readonly ledger: Ledger;
+  readonly gate: Gate;
   readonly cartridges: Cartridges;
   readonly disk: Disk;
   readonly evictor: Evictor;
@@ -97,20 +101,26 @@ export class Hsm {
     const map = (this.map = new ArchiveMap(catalog));
     const heat = (this.heat = new Heat(clock));
     const slices = (this.slices = new SliceMap(catalog, files, map, heat));
-    const cartridges = (this.cartridges = new Cartridges(options.devices, map));
+    this.ledger = new Ledger(catalog, journal);
+    const gate = (this.gate = new Gate(this));
+    const cartridges = (this.cartridges = new Cartridges(options.devices, map, this.ledger));
     const disk = (this.disk = new Disk(journal, files, slices, cartridges, log));
     const cleaner = new Cleaner(journal, files, slices, disk, room, clock, segmentBytes);
-    this.evictor = new Evictor(journal, files, slices, disk, cleaner, advisor);
+    this.evictor = new Evictor(journal, files, slices, gate, cleaner, advisor);
     this.libraryRoom = new LibraryRoom(room, files, cartridges, options.target);
     this.watch = new Watch(journal, files, room, this.libraryRoom, options);
     this.space = new Space(journal, files, this.evictor, this.watch, {
       ...options,
       archiveColdest: (bytes, signal) => this.archive.coldest(bytes, signal),
     });
-    this.writer = new SegmentWriter(journal, catalog, map, cartridges, identity, clock);
+    this.writer = new SegmentWriter(journal, catalog, map, cartridges, gate);
     this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key }, log);
     this.archiver = new Archiver(journal, map, this.writer, identity, clock, options);
-    this.shipper = new Shipper(journal, map, this.writer, { ...options, identity, tables });
+    this.shipper = new Shipper(journal, map, cartridges, this.writer, this.reader, gate, {
+      ...options,
+      identity,
+      tables,
+    });
     this.recaller = new Recaller(slices, map, cartridges, this.reader, disk, this.space, options);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 

@@ -93,6 +93,17 @@ export class SliceMap {
     return this.catalog.column(`SELECT id ${UNARCHIVED_SQL}`, afterId, limit);
   }
 
+  /** As `unarchived`, but only those written by `timeUs`. */
+  unarchivedBy(timeUs: number, afterId: number, limit: number): number[] {
+    if ((this.catalog.value(`SELECT born ${UNARCHIVED_SQL}`, afterId, 1) ?? Infinity) > timeUs) return [];
+    return this.catalog.column(
+      `SELECT id FROM (SELECT id, born ${UNARCHIVED_SQL}) WHERE born <= ?`,
+      afterId,
+      limit,
+      timeUs,
+    );
+  }
+
   damaged(): number[] {
     return this.catalog.column('SELECT slice FROM cached WHERE damaged');
   }

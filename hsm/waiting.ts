@@ -28,6 +28,9 @@ export function deferred<T = void>(): Deferred<T> {
 
 /** Runs tasks one at a time, in order of arrival. */
 export class Turns {
+  /** How many turns have begun. */
+  number = 0;
+  busy = false;
   #last: Promise<unknown> = Promise.resolve();
 
   /** An abort ends the wait for a turn; a task that has begun watches the signal itself. */
@@ -37,7 +40,13 @@ export class Turns {
     this.#last = before.then(() => done.promise);
     try {
       await unlessAborted(before, signal);
-      return await task();
+      this.number++;
+      this.busy = true;
+      try {
+        return await task();
+      } finally {
+        this.busy = false;
+      }
     } finally {
       done.resolve();
     }

@@ -51,14 +51,16 @@ function faultOf(kind: Fault['kind'], target: string | undefined, at: number | u
   return kind === 'bad-block' ? { kind, label: target, position: at } : { kind, label: target };
 }
 
-async function repack(mnt: string, labels: string[], flags: Waiting): Promise<void> {
+async function repack(mnt: string, labels: string[], flags: Waiting & { discardUnknown?: boolean }): Promise<void> {
   const { client } = locate(mnt);
   if (flags.dryRun) {
     const { steps, seconds } = await client.call('planRepack', { labels });
     const bytes = steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0);
     return reportPlan(flags, 'repack', { bytes, tapes: steps.map(({ label }) => label), seconds });
   }
-  const { job, result } = await followJob((options) => client.call('repack', { labels, wait: flags.wait }, options));
+  const { job, result } = await followJob((options) =>
+    client.call('repack', { labels, wait: flags.wait, discardUnknown: flags.discardUnknown }, options),
+  );
   if (!result) return reportRunning(flags, job);
   const rows = result.map(({ label, result, liveBytes, deadBytes, error }) => ({
     label,
@@ -143,7 +145,7 @@ export function addLibraryCommands(program: Command): void {
       'repack <mnt> [tape...]',
       'move live data off sparse or failing cartridges, and reuse them',
       'varve repack /mnt/data',
-    ),
+    ).option('--discard-unknown', 'give up what the named cartridges hold that the store cannot account for'),
   ).action(repack);
   waiting(
     define(

@@ -13,6 +13,7 @@ import { method, type Call, type Service } from './method.js';
 
 const labels = z.array(z.string().max(64));
 const wait = z.boolean().default(true);
+const discardUnknown = z.boolean().default(false);
 const NAMED_FILES = 1000;
 
 function robotsOf({ fs }: Service): Robot[] {
@@ -74,6 +75,7 @@ export const libraryMethods = {
   ),
 
   libraryMove: method({ labels, exported: z.boolean() }, async (service, { labels, exported }) => {
+    if (service.fs.options.readOnly) service.fs.hsm.journal.assertWritable();
     await takeInventory(service, robotsOf(service));
     const robots = labels.map((label) => robotHolding(service, label));
     labels.forEach((label, index) => robots[index]![exported ? 'export' : 'import'](label));
@@ -96,20 +98,27 @@ export const libraryMethods = {
     return { steps, seconds };
   }),
 
-  repack: method({ labels, wait }, ({ fs: { hsm }, jobs }, { labels, wait }, call: Call<Progress>) => {
-    hsm.journal.assertWritable();
-    requireKnown(hsm, labels);
-    return jobs.run(
-      { action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait },
-      call,
-      async (running) => {
-        await hsm.cartridges.survey();
-        const plan = planRepack(hsm, labels);
-        running.setTotal(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
-        return repack(hsm, plan, running);
-      },
-    );
-  }),
+  repack: method(
+    { labels, wait, discardUnknown },
+    ({ fs: { hsm }, jobs }, { labels, wait, discardUnknown }, call: Call<Progress>) => {
+      if (discardUnknown && labels.length === 0)
+        throw new UsageError('Name the cartridges that --discard-unknown is for.');
+      hsm.journal.assertWritable();
+      requireKnown(hsm, labels);
+      return jobs.run(
+        { action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait },
+        call,
+        async (running) => {
+          await hsm.cartridges.survey();
+          await hsm.gate.confirm(running.signal);
+          hsm.journal.assertWritable();
+          const plan = planRepack(hsm, labels);
+          running.setTotal(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
+          return repack(hsm, plan, { signal: running.signal, onProgress: running.onProgress, discardUnknown });
+        },
+      );
+    },
+  ),
 
   planVerify: method({ labels }, ({ fs: { hsm } }, { labels }) => estimateCopies(hsm, planVerify(hsm, labels).copies)),
 

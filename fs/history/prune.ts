@@ -2,6 +2,7 @@ import { UsageError } from '../../devices/errors.js';
 import type { FileSystem } from '../file-system.js';
 import type { FsOp } from '../ops.js';
 import { EXPIRED } from './forget.js';
+import { noteHeirs } from './heirs.js';
 
 const INODES_PER_RECORD = 200;
 const ROWS_PER_STEP = 2000;
@@ -37,6 +38,8 @@ export async function prune(fs: FileSystem, beforeUs: number, signal?: AbortSign
   const { journal } = hsm;
   journal.assertWritable();
   if (beforeUs > timeline.now()) throw new UsageError('That time is in the future.');
+  await noteHeirs(fs, beforeUs, signal);
+  await hsm.gate.allowPrune();
   if (beforeUs > tables.counters.horizonUs) journal.commit([['horizon', beforeUs] satisfies FsOp]);
 
   let touched = 0;

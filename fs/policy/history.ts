@@ -1,5 +1,6 @@
 // History leaves the cache before the present does.
 import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import { RECENT_MS } from '../../hsm/gate/gate.js';
 import type { FileSystem } from '../file-system.js';
 import { mayLeave, SLICES_PER_STEP, type Freeing } from './moves.js';
 
@@ -55,7 +56,7 @@ export async function migrateHistory(
   watching: Watching = {},
 ): Promise<HistoryOutcome> {
   if (request.dryRun) return estimate(fs, request, watching);
-  const { archive, evictor, space } = fs.hsm;
+  const { archive, evictor, gate, space } = fs.hsm;
   const { goalBytes = 0, target } = request;
   let batch = { groups: [] as number[][], slices: 0, bytes: 0 };
   let bytes = 0;
@@ -63,7 +64,8 @@ export async function migrateHistory(
     const ids = batch.groups.flat();
     if (!fs.options.replica) await archive.groups(batch.groups, { ...watching, target });
     for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
-      bytes += evictor.release(ids.slice(at, at + SLICES_PER_STEP));
+      const proof = await (at === 0 ? gate.proveThoroughly(watching.signal) : gate.prove(RECENT_MS));
+      bytes += evictor.release(ids.slice(at, at + SLICES_PER_STEP), proof);
       await fs.options.clock.breathe();
     }
     await evictor.compact(watching.signal, goalBytes);

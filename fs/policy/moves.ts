@@ -66,9 +66,10 @@ class Move {
 
   async release(): Promise<void> {
     const { hsm, openFiles } = this.fs;
+    const proof = await hsm.gate.proveThoroughly(this.watching.signal);
     await this.#each(this.request.groups.flat(), (ino, slices) => {
       const cold = slices.filter((id) => mayLeave(this.fs, id, this.request));
-      if (hsm.evictor.release(cold) > 0) openFiles.released.set(ino, true);
+      if (hsm.evictor.release(cold, proof) > 0) openFiles.released.set(ino, true);
       if (!this.failures.has(ino) && cold.some((id) => hsm.slices.get(id)?.disk)) {
         this.failures.set(ino, 'Some of it stays on disk: it is shared with a pinned file, or has no good copy.');
       }

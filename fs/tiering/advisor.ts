@@ -18,6 +18,10 @@ export class FileAdvisor implements Advisor {
     return this.#anyCurrent(slice, this.#references(slice));
   }
 
+  horizonUs(): number {
+    return this.tables.counters.horizonUs;
+  }
+
   /** The inodes whose present contents include the slice. */
   currentUsers(slice: number): number[] {
     const current = this.#references(slice).filter((reference) => this.#anyCurrent(slice, [reference]));

@@ -9,6 +9,7 @@ import {
 } from '../../hsm/archive/bulk-recall.js';
 import { estimateReading, estimateWriting, type Estimate } from '../../hsm/archive/estimate.js';
 import { footprint } from '../../hsm/cache/files.js';
+import { RECENT_MS, type Proof } from '../../hsm/gate/gate.js';
 import type { Target } from '../../hsm/ops.js';
 import type { Slice } from '../../hsm/slice-map.js';
 import { endOf } from '../extents.js';
@@ -202,13 +203,15 @@ export class Move {
     return this.request.paths.includes('') && !this.request.range;
   }
 
-  #mayRelease(file: Selected, onDisk: readonly Slice[]): boolean {
+  #mayRelease(file: Selected, onDisk: readonly Slice[], proof?: Proof): boolean {
     const { hsm, advisor } = this.fs;
     const error = onDisk.some(({ id }) => advisor.isPinned(id))
       ? 'It is pinned, or shares data with a pinned file. See `varve unpin`.'
       : onDisk.some((slice) => !hsm.disk.isBackedUp(slice))
         ? 'It is not archived. Use `varve migrate` to archive and release it.'
-        : undefined;
+        : proof && !onDisk.every((slice) => proof.covers(slice))
+          ? proof.obstacle
+          : undefined;
     if (error && this.request.action === 'migrate') this.#report.kept++;
     else if (error) this.#fail({ path: file.path, error });
     return !error;
@@ -218,19 +221,25 @@ export class Move {
     const { hsm, openFiles, advisor } = this.fs;
     const alone = this.request.action === 'release';
     let ids: number[] = [];
+    let proof = await hsm.gate.proveThoroughly(signal);
     for await (const file of this.#files(signal, alone)) {
       const onDisk = this.#slices(file).filter(({ disk }) => disk?.damaged === 0);
-      if (onDisk.length === 0 || !this.#mayRelease(file, onDisk)) continue;
+      if (onDisk.length === 0 || !this.#mayRelease(file, onDisk, proof)) continue;
       if (alone) this.#count(bytesOf(onDisk));
       openFiles.released.set(file.inode.ino, true);
       for (const { id } of onDisk) ids.push(id);
       if (ids.length < FILES_PER_RECORD) continue;
-      hsm.evictor.release([...new Set(ids)]);
+      hsm.evictor.release([...new Set(ids)], proof);
       ids = [];
+      proof = await hsm.gate.prove(RECENT_MS);
     }
-    hsm.evictor.release([...new Set(ids)]);
+    hsm.evictor.release([...new Set(ids)], proof);
     for (const { id } of this.#wantsHistory() ? hsm.files.all() : []) {
-      hsm.evictor.release(hsm.slices.inFile(id).filter((slice) => !advisor.isCurrent(slice)));
+      proof = await hsm.gate.prove(RECENT_MS);
+      hsm.evictor.release(
+        hsm.slices.inFile(id).filter((slice) => !advisor.isCurrent(slice)),
+        proof,
+      );
       await hsm.options.clock.breathe();
     }
     hsm.recaller.dropOverflow();

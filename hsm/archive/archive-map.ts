@@ -46,6 +46,10 @@ export class ArchiveMap {
     }
   }
 
+  get nextId(): number {
+    return this.#next.values.nextSegment;
+  }
+
   newId(): number {
     return this.#next.values.nextSegment++;
   }
@@ -114,7 +118,7 @@ export class ArchiveMap {
   metadataPositions(label: string, limit: number): number[] {
     return this.catalog.column(
       `SELECT position FROM segments INDEXED BY metadata_segments CROSS JOIN copies ON segment = id
-       WHERE metadata AND label = ? ORDER BY position DESC LIMIT ?`,
+       WHERE metadata AND good AND label = ? ORDER BY position DESC LIMIT ?`,
       label,
       limit,
     );

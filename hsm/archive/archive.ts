@@ -4,6 +4,7 @@ import type { Target } from '../ops.js';
 import type { Slice } from '../slice-map.js';
 import type { Staged } from './archiver.js';
 import type { Watching } from './bulk-recall.js';
+import type { Purpose } from './placement.js';
 import { replenish } from './replenish.js';
 
 export interface ArchiveRequest extends Watching {
@@ -53,6 +54,13 @@ export class Archive {
     await this.addCopies(segments, target, request.signal);
   }
 
+  /** For the holder of the writer's turn: archives the groups, and leaves it to the caller to describe them. */
+  stage(groups: readonly (readonly number[])[], purpose: Purpose, signal?: AbortSignal): Promise<void> {
+    const { archiver, options } = this.hsm;
+    const turn = groups.flatMap((group) => group.map((id, index) => [id, index > 0] as const));
+    return archiver.stage(this.#load(turn), { target: options.target, purpose, signal });
+  }
+
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
   async addCopies(segments: Iterable<number>, target: Target, signal?: AbortSignal): Promise<void> {
     for (const id of segments) {
@@ -63,9 +71,9 @@ export class Archive {
     await this.describe(signal);
   }
 
-  /** Archives about `bytes` of the coldest data, history first. False if nothing waits for the archive. */
+  /** Archives about `bytes` of the coldest data, history first. False if no more can be made ready for release. */
   async coldest(bytes: number, signal?: AbortSignal): Promise<boolean> {
-    const { journal, slices, advisor } = this.hsm;
+    const { journal, slices, advisor, ledger, gate } = this.hsm;
     // Callers repeat this until it is false, and a failed log cannot record that a slice is unreadable.
     journal.assertWritable();
     const oldest = slices.unarchived(0, COLD_SEARCH_SLICES);
@@ -76,8 +84,15 @@ export class Archive {
       if (wanted) left -= slices.get(id)!.length;
       return wanted;
     });
-    if (chosen.length > 0) await this.groups(advisor.group(chosen), { signal });
-    return chosen.length > 0;
+    if (chosen.length > 0) {
+      await this.groups(advisor.group(chosen), { signal });
+      return true;
+    }
+    // What another writer has appended can be released only at the end of its turn.
+    const { changes } = ledger;
+    if (gate.awaitsSeal()) await this.describe(signal);
+    await gate.renew(signal);
+    return ledger.changes !== changes;
   }
 
   /** Archives everything written before the call, so that `archived_through` passes that moment. */

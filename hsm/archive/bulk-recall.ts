@@ -2,6 +2,7 @@ import { asError, Errno } from '../../devices/errors.js';
 import type { SliceBytes } from '../cache/disk.js';
 import type { Evictor } from '../cache/evictor.js';
 import { footprint } from '../cache/files.js';
+import { RECENT_MS } from '../gate/gate.js';
 import type { Hsm } from '../hsm.js';
 import { deferred, unlessAborted } from '../waiting.js';
 import { fetchOrder } from './declared-order.js';
@@ -72,7 +73,7 @@ async function allSettled(work: readonly Promise<void>[]): Promise<void> {
 /** Unarchived data cannot be evicted, so it must be out of the way before the drives are busy reading. */
 async function clearRoom(hsm: Hsm, bytes: number, signal: AbortSignal | undefined): Promise<void> {
   const excess = (): number => hsm.files.unarchivedBytes + bytes - recallRoomBytes(hsm);
-  while (excess() > 0 && (await hsm.archive.coldest(excess(), signal)));
+  while (!hsm.journal.readOnly && excess() > 0 && (await hsm.archive.coldest(excess(), signal)));
 }
 
 /** Brings slices that fit in the cache together to disk. All segments are queued at once, for the scheduler to sort. */
@@ -140,7 +141,11 @@ export async function recallAhead(
         const fetch = byNeed[passed]!;
         const ids = [...bySegment.get(fetch.segment)!];
         if (holding.delete(fetch)) hold(hsm.evictor, ids, -1);
-        hsm.evictor.release(ids.filter((id) => !hsm.evictor.held.has(id)));
+        const proof = await hsm.gate.prove(RECENT_MS);
+        hsm.evictor.release(
+          ids.filter((id) => !hsm.evictor.held.has(id)),
+          proof,
+        );
       }
       const due = fetches.slice(next, reached + room);
       next += due.length;

@@ -1,4 +1,5 @@
 import type { Cartridge, Library } from '../../devices/library.js';
+import type { Ledger } from '../gate/ledger.js';
 import type { ArchiveMap, Copy } from './archive-map.js';
 import type { Scheduler } from './scheduler.js';
 
@@ -29,10 +30,16 @@ export class Cartridges {
   constructor(
     readonly devices: readonly Device[],
     private readonly map: ArchiveMap,
+    private readonly ledger: Ledger,
   ) {}
 
   all(): Shelved[] {
     return this.devices.flatMap((device) => device.library.cartridges().map((cartridge) => ({ ...cartridge, device })));
+  }
+
+  /** Whether it holds something that is not this store's. */
+  isForeign({ label, usedBytes }: Cartridge): boolean {
+    return usedBytes > 0 && this.map.cartridge(label).state === 'blank';
   }
 
   /** From an inventory that may be as old as the present turn of the event loop. */
@@ -70,7 +77,10 @@ export class Cartridges {
 
   /** The copies that are not known to be bad or gone. An exported cartridge can come back, so its copies count. */
   goodCopies(segment: number): Copy[] {
-    return this.map.copies(segment).filter((copy) => copy.good && !this.isMissing(copy.label));
+    return this.map.copies(segment).filter(({ good, label, position }) => {
+      const cartridge = good ? this.find(label) : undefined;
+      return good && !this.isMissing(label) && !(cartridge && this.ledger.hasLost(cartridge, position));
+    });
   }
 
   /** All copies, in the order in which to try them: good before bad, and cheap to reach before dear. */

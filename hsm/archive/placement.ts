@@ -12,6 +12,8 @@ export interface Candidate extends Pick<Cartridge, 'label' | 'capacityBytes'> {
   readonly freeBytes: number;
   readonly blank: boolean;
   readonly busy: boolean;
+  /** Set if it must be erased first: its place in the order in which such cartridges are given up. */
+  readonly emptied?: number | undefined;
 }
 
 export interface PoolFacts {
@@ -46,7 +48,10 @@ export function reserveBytes(pool: PoolFacts, need: Need): number {
   return Math.max(forRepack + forMetadata / 2, forMetadata);
 }
 
-/** Fills started cartridges before blank ones. An object store writes to as many at once as it has drives. */
+/**
+ * Fills started cartridges before blank ones, and those before emptied ones. An object store writes to as many at once
+ * as it has drives.
+ */
 export function chooseCartridge(
   pool: PoolFacts,
   writable: readonly Candidate[],
@@ -57,7 +62,9 @@ export function chooseCartridge(
   const freeBytes = writable.reduce((sum, candidate) => sum + candidate.freeBytes, 0);
   if (freeBytes - need.bytes < reserveBytes(pool, need)) return undefined;
   const rank = (candidate: Candidate): number =>
-    (pool.randomAccess && candidate.busy ? 2 : 0) + (candidate.blank ? 1 : 0);
+    candidate.emptied === undefined
+      ? (pool.randomAccess && candidate.busy ? 2 : 0) + (candidate.blank ? 1 : 0)
+      : 4 + candidate.emptied;
   return fitting
     .filter((candidate) => !excluded.has(candidate.label))
     .sort((a, b) => rank(a) - rank(b) || a.freeBytes - b.freeBytes)[0];

@@ -12,9 +12,14 @@ export interface RepackStep {
 }
 
 export interface RepackOutcome extends RepackStep {
-  /** Emptied cartridges are erased, except those that are write-once, offline, or waiting for followers. */
+  /** An emptied cartridge is erased when it is needed again, or at once if its room is shared or paid for. */
   readonly result: 'erased' | 'emptied' | 'failed';
   readonly error?: string;
+}
+
+export interface RepackRequest extends Watching {
+  /** Gives up what the cartridges hold that this store cannot account for. */
+  readonly discardUnknown?: boolean | undefined;
 }
 
 /** A cartridge is worth repacking unasked when this much of what is on it is dead. */
@@ -29,6 +34,7 @@ export function requireKnown(hsm: Hsm, labels: readonly string[]): void {
 export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
   requireKnown(hsm, labels);
   const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
+  const doubted = new Set(hsm.gate.doubted());
   const stepFor = (label: string): RepackStep => {
     const liveBytes = uses.get(label)?.liveBytes ?? 0;
     return { label, liveBytes, deadBytes: Math.max(0, (hsm.cartridges.find(label)?.usedBytes ?? 0) - liveBytes) };
@@ -37,6 +43,7 @@ export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
     const { label, usedBytes, capacityBytes, device } = cartridge;
     const { state } = hsm.map.cartridge(label);
     if (!isOnline(cartridge) || state === 'blank' || state === 'retired') return false;
+    if (doubted.has(label)) return false;
     if (use?.badCopies) return true;
     const leastBytes = Math.max(usedBytes * SPARSE.share, Math.min(SPARSE.bytes, capacityBytes / 16));
     return !device.library.writeOnce && stepFor(label).deadBytes >= leastBytes;
@@ -46,42 +53,34 @@ export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
   return steps.sort((a, b) => a.liveBytes - b.liveBytes);
 }
 
-/** Erases the emptied cartridges that followers have had time to stop using. */
-export async function eraseRetired(hsm: Hsm, signal?: AbortSignal): Promise<void> {
-  for (const cartridge of hsm.cartridges.all()) {
-    const { state, sinceUs } = hsm.map.cartridge(cartridge.label);
-    const due = hsm.options.clock.nowUs() >= sinceUs + hsm.options.followerGraceMs * 1000;
-    if (state === 'retired' && due && cartridge.device.library.randomAccess) await hsm.writer.erase(cartridge, signal);
-  }
-}
-
-async function repackOne(hsm: Hsm, label: string, watching: Watching): Promise<'erased' | 'emptied'> {
-  const { map, writer, cartridges } = hsm;
-  const { signal } = watching;
+async function repackOne(hsm: Hsm, label: string, request: RepackRequest): Promise<'erased' | 'emptied'> {
+  const { map, cartridges, gate } = hsm;
+  const { eraser, descent } = gate;
+  const { signal } = request;
+  await descent.admit(signal);
   const cartridge = cartridges.find(label);
-  const online = cartridge && isOnline(cartridge);
-  if (online && !(await writer.owns(cartridge, signal))) throw new Failure('It belongs to another store.');
+  if (cartridge && isOnline(cartridge)) {
+    await descent.check(cartridge.device, signal);
+    if (cartridges.isForeign(cartridge) && !map.holdsCopies(label)) throw new Failure('It belongs to another store.');
+  }
+  if (request.discardUnknown) eraser.discardUnknown(label);
 
   const segments = map.copiesOn(label).map((copy) => copy.segment);
   const data = segments.filter((id) => !map.segment(id)?.metadata);
-  await rewrite(hsm, data, watching);
-  // The archive must stop referring to the cartridge before it is erased, or a rebuild would look for data there.
-  await hsm.shipper.ship({ checkpoint: data.length < segments.length, purpose: 'before-erase', signal });
-  await hsm.journal.checkpoint();
-  if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
+  await rewrite(hsm, data, request);
+  await eraser.retire(label, data.length < segments.length, signal);
 
-  if (!online) return 'emptied';
-  const { writeOnce, randomAccess } = cartridge.device.library;
-  if (writeOnce || (randomAccess && hsm.options.followerGraceMs > 0)) {
-    if (map.cartridge(label).state !== 'retired') writer.mark(label, 'retired');
-    return 'emptied';
-  }
-  await writer.erase(cartridge, signal);
-  return 'erased';
+  const due = eraser.due().find((some) => some.label === label);
+  if (due) await eraser.erase(due, signal);
+  return cartridges.find(label)?.usedBytes === 0 || (due && !cartridges.find(label)) ? 'erased' : 'emptied';
 }
 
 /** Moves what is live off cartridges, so that they can be used again. */
-export async function repack(hsm: Hsm, plan: readonly RepackStep[], watching: Watching = {}): Promise<RepackOutcome[]> {
+export async function repack(
+  hsm: Hsm,
+  plan: readonly RepackStep[],
+  watching: RepackRequest = {},
+): Promise<RepackOutcome[]> {
   const { turns, draining } = hsm.writer;
   const attempt = (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> =>
     turns.take(() => {
@@ -109,7 +108,7 @@ export async function repack(hsm: Hsm, plan: readonly RepackStep[], watching: Wa
       else outcomes.push({ ...step, result: 'failed', error: error.message });
     }
   }
-  await turns.take(() => eraseRetired(hsm, watching.signal), watching.signal);
+  await turns.take(() => hsm.gate.eraser.eraseDue(watching.signal), watching.signal);
   await hsm.journal.sync();
   return outcomes;
 }

@@ -62,50 +62,90 @@ export class ArchiveScan {
         if (batch && owner === store) byId.set(batch.id, [...(byId.get(batch.id) ?? []), block]);
       }
     }
-    return [...byId.values()].flatMap((blocks) => {
+    const whole = [...byId.values()].flatMap((blocks): FoundBatch[] => {
       const final = blocks.find(({ segment }) => segment.batch?.last)?.segment;
       if (!final?.batch || final.batch.part >= blocks.length) return [];
       const parts = Array.from({ length: final.batch.part + 1 }, (): FoundBlock[] => []);
       for (const block of blocks) parts[block.segment.batch!.part]?.push(block);
       return parts.every((copies) => copies.length > 0) ? [{ ...final.batch, epoch: final.epoch, parts }] : [];
     });
+    return whole.filter((batch) => !isAbandoned(batch, whole));
   }
 
-  async #scan(device: Device, { label, usedBytes }: Cartridge): Promise<Scanned> {
+  async #scan(device: Device, cartridge: Cartridge): Promise<Scanned> {
+    const { label, usedBytes } = cartridge;
     const before = this.#cartridges.get(label);
     if (before?.usedBytes === usedBytes) return before;
-    const read = async (position: number): Promise<FoundBlock | undefined> => {
-      try {
-        const decode = (block: Buffer): BlockHead => decodeBlock(block, label, position).head;
-        return { ...(await device.scheduler.read(label, position, decode, { maxBytes: HEAD_BYTES })), device };
-      } catch (error) {
-        if (!(error instanceof Corruption || (error instanceof LibraryError && error.fault === 'bad-block')))
-          throw error;
-        this.problems.push(messageOf(error));
-        return undefined;
-      }
-    };
-
-    const positions = await device.scheduler.positions(label);
-    const metadata = new Map<number, FoundBlock>();
-    let last: FoundBlock | undefined;
-    // Each readable block lists the metadata before it. Where that trail is broken, the block before takes it up.
-    for (let at = positions.length - 1; at >= 0;) {
-      const block = await read(positions[at]!);
-      at--;
-      if (!block) continue;
-      last ??= block;
-      if (block.segment.batch) metadata.set(block.position, block);
-      const full = block.index.length === INDEX_ENTRIES;
-      const listed = (full ? block.index.slice(0, -1) : block.index).toReversed();
-      const known = (position: number): FoundBlock | undefined =>
-        device.library.randomAccess ? before?.metadata.get(position) : undefined;
-      for (const found of await Promise.all(listed.map(async (position) => known(position) ?? read(position)))) {
-        if (found) metadata.set(found.position, found);
-      }
-      if (!full) break;
-      at = positions.findLastIndex((position) => position <= block.index.at(-1)! && position < block.position);
-    }
+    const known = device.library.randomAccess ? before?.metadata : undefined;
+    const { last, metadata, problems } = await scanCartridge(device, label, { known });
+    this.problems.push(...problems);
     return { usedBytes, last, metadata };
   }
+}
+
+/**
+ * Whether a later writer of the same epoch went on from a point before this batch's end. The batch was then never
+ * acknowledged, or was written by a copy of the store that lost its place.
+ */
+function isAbandoned(batch: FoundBatch, all: readonly FoundBatch[]): boolean {
+  return all.some(
+    ({ epoch, count = 0, checkpoint, after, through }) =>
+      epoch === batch.epoch && count > (batch.count ?? 0) && (checkpoint ? through : after) < batch.through,
+  );
+}
+
+export async function readHead(
+  device: Device,
+  label: string,
+  position: number,
+  signal?: AbortSignal,
+): Promise<FoundBlock> {
+  const decode = (block: Buffer): BlockHead => decodeBlock(block, label, position).head;
+  return { ...(await device.scheduler.read(label, position, decode, { maxBytes: HEAD_BYTES, signal })), device };
+}
+
+interface ScanOptions {
+  /** Blocks before this position are left out. */
+  readonly from?: number | undefined;
+  /** Heads that need not be read again. */
+  readonly known?: ReadonlyMap<number, FoundBlock> | undefined;
+  readonly signal?: AbortSignal | undefined;
+}
+
+export async function scanCartridge(
+  device: Device,
+  label: string,
+  { from = 0, known, signal }: ScanOptions,
+): Promise<Omit<Scanned, 'usedBytes'> & { positions: number[]; problems: string[] }> {
+  const problems: string[] = [];
+  const read = async (position: number): Promise<FoundBlock | undefined> => {
+    try {
+      return await readHead(device, label, position, signal);
+    } catch (error) {
+      if (!(error instanceof Corruption || (error instanceof LibraryError && error.fault === 'bad-block'))) throw error;
+      problems.push(messageOf(error));
+      return undefined;
+    }
+  };
+
+  const positions = await device.scheduler.positions(label, signal);
+  const wanted = positions.filter((position) => position >= from);
+  const metadata = new Map<number, FoundBlock>();
+  let last: FoundBlock | undefined;
+  // Each readable block lists the metadata before it. Where that trail is broken, the block before takes it up.
+  for (let at = wanted.length - 1; at >= 0;) {
+    const block = await read(wanted[at]!);
+    at--;
+    if (!block) continue;
+    last ??= block;
+    if (block.segment.batch) metadata.set(block.position, block);
+    const full = block.index.length === INDEX_ENTRIES;
+    const listed = (full ? block.index.slice(0, -1) : block.index).filter((position) => position >= from).toReversed();
+    for (const found of await Promise.all(listed.map(async (position) => known?.get(position) ?? read(position)))) {
+      if (found) metadata.set(found.position, found);
+    }
+    if (!full) break;
+    at = wanted.findLastIndex((position) => position <= block.index.at(-1)! && position < block.position);
+  }
+  return { positions, last, metadata, problems };
 }

@@ -1,13 +1,12 @@
 import type { Catalog } from '../../devices/catalog.js';
-import type { Clock } from '../../devices/clock.js';
-import { Corruption, Errno, Failure } from '../../devices/errors.js';
+import { Errno } from '../../devices/errors.js';
 import { LibraryError } from '../../devices/library.js';
-import type { Identity } from '../identity.js';
+import type { Gate } from '../gate/gate.js';
 import type { Journal } from '../log/journal.js';
 import type { CartridgeState, HsmOp, Target } from '../ops.js';
 import { Turns } from '../waiting.js';
 import type { ArchiveMap } from './archive-map.js';
-import { decodeBlock, encodeHead, HEAD_BYTES, INDEX_ENTRIES } from './block.js';
+import { encodeHead, HEAD_BYTES, INDEX_ENTRIES } from './block.js';
 import { isOnline, type Cartridges, type Device, type Shelved } from './cartridges.js';
 import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
 import type { Segment } from './segment.js';
@@ -33,8 +32,6 @@ export class SegmentWriter {
   readonly turns = new Turns();
   /** Cartridges that a repack is emptying. */
   readonly draining = new Set<string>();
-  readonly foreign = new Set<string>();
-  readonly #claimed = new Set<Device>();
   /** Pools whose last write met an outage or a refusal. */
   readonly #failing = new Map<string, Device>();
   readonly #underWay = new Map<string, number>();
@@ -45,8 +42,7 @@ export class SegmentWriter {
     private readonly catalog: Catalog,
     private readonly map: ArchiveMap,
     private readonly cartridges: Cartridges,
-    private readonly identity: Identity,
-    private readonly clock: Clock,
+    private readonly gate: Gate,
   ) {}
 
   /** How many segments to keep in flight so that the drives never wait. */
@@ -63,11 +59,11 @@ export class SegmentWriter {
 
   /** Resolves once every copy is durable. It is for the caller to record them. */
   async write(segment: Segment, target: Target, options: WriteOptions): Promise<Written[]> {
-    this.journal.assertWritable();
+    await this.gate.descent.admit(options.signal);
     // Without this, each retry during an outage of one pool would leave dead copies in the others.
     for (const [pool, device] of target.length > 1 ? this.#failing : []) {
       if (!target.some((pools) => pools.every((some) => some === pool))) continue;
-      await this.#fenced(() => Promise.all([this.claim(device), device.library.epoch()]));
+      await Promise.all([this.gate.descent.open(device, options.signal), device.library.epoch()]);
       this.#failing.delete(pool);
     }
     const taken = new Set(options.beside);
@@ -80,56 +76,13 @@ export class SegmentWriter {
     });
   }
 
-  async erase({ label, device }: Shelved, signal?: AbortSignal): Promise<void> {
-    // A crash just after the erase must not leave a blank cartridge that counts as full for ever.
-    if (this.map.cartridge(label).state === 'full') {
-      this.mark(label, 'open');
-      await this.journal.sync();
-    }
-    await this.#fenced(async () => {
-      await this.claim(device);
-      await device.scheduler.erase(label, signal);
-    });
-    this.#freshMetadata.delete(label);
-    this.mark(label, 'blank');
-  }
-
   mark(label: string, state: CartridgeState): void {
-    this.journal.commitLocal([['cartridge', label, state, this.clock.nowUs()] satisfies HsmOp]);
+    this.journal.commitLocal([['cartridge', label, state, this.journal.seenUs()] satisfies HsmOp]);
   }
 
   /** Call it once metadata segments that were written are recorded in the catalog, or given up. */
   metadataRecorded(): void {
     this.#freshMetadata.clear();
-  }
-
-  async claim(device: Device): Promise<void> {
-    if (this.#claimed.has(device)) return;
-    await device.library.claim(this.identity.epoch, this.identity.writer, this.identity.store);
-    this.#claimed.add(device);
-  }
-
-  /** Whether the cartridge's first block is this store's. Loads it, unless that is known. */
-  async owns({ label, usedBytes, device }: Shelved, signal?: AbortSignal): Promise<boolean> {
-    if (this.foreign.has(label)) return false;
-    if (usedBytes === 0 || this.map.cartridge(label).state !== 'blank') return true;
-    const [first] = await device.scheduler.positions(label, signal);
-    try {
-      const storeOf = (block: Buffer): string => decodeBlock(block, label, first!).head.segment.store;
-      const options = { maxBytes: HEAD_BYTES, signal };
-      if (
-        first !== undefined &&
-        (await device.scheduler.read(label, first, storeOf, options)) === this.identity.store
-      ) {
-        this.mark(label, 'open');
-        return true;
-      }
-    } catch (error) {
-      const unreadable = error instanceof LibraryError ? error.fault === 'bad-block' : error instanceof Corruption;
-      if (!unreadable && (error instanceof LibraryError || !(error instanceof Failure))) throw error;
-    }
-    this.foreign.add(label);
-    return false;
   }
 
   async #writeCopy(
@@ -153,8 +106,7 @@ export class SegmentWriter {
       taken.add(label);
       this.#underWay.set(label, (this.#underWay.get(label) ?? 0) + bytes);
       try {
-        if (await this.owns(cartridge, signal))
-          return await this.#fenced(() => this.#append(cartridge, segment, signal));
+        return await this.#append(cartridge, segment, signal);
       } catch (error) {
         if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
         if (error.fault === 'end-of-tape' || error.fault === 'bad-block') this.mark(label, 'full');
@@ -183,56 +135,61 @@ export class SegmentWriter {
     );
   }
 
-  async #append({ label, device }: Shelved, { header, body }: Segment, signal?: AbortSignal): Promise<Written> {
-    await this.claim(device);
+  async #append(cartridge: Shelved, { header, body }: Segment, signal?: AbortSignal): Promise<Written> {
+    const { label, device } = cartridge;
+    const { descent, eraser } = this.gate;
+    const after = await descent.open(device, signal);
+    if (this.map.cartridge(label).state === 'retired') await eraser.erase(cartridge, signal);
+    await eraser.makeRoom(device, header.bodyBytes + HEAD_BYTES, signal);
     // Noted first, so that a torn first block does not make the cartridge look like a stranger's.
     if (this.map.cartridge(label).state === 'blank') {
+      descent.requireUnchanged(device, label);
       this.mark(label, 'open');
       await this.journal.sync();
     }
     const build = (position: number): Buffer[] => {
+      descent.requireUnchanged(device, label);
       const fresh = this.#freshMetadata.get(label) ?? [];
       const earlier = [...new Set([...fresh, ...this.map.metadataPositions(label, INDEX_ENTRIES)])];
       const index = earlier.filter((other) => other < position).sort((a, b) => b - a);
       if (header.batch) this.#freshMetadata.set(label, [position, ...fresh].slice(0, INDEX_ENTRIES + 1));
-      return [encodeHead({ label, position, index: index.slice(0, INDEX_ENTRIES), segment: header }), ...body];
+      return [encodeHead({ label, position, index: index.slice(0, INDEX_ENTRIES), after, segment: header }), ...body];
     };
-    return { label, position: await device.scheduler.append(label, build, signal) };
+    const position = await descent.guarded(device, () => device.scheduler.append(label, build, signal));
+    descent.noteGrowth(device, label);
+    return { label, position };
   }
 
   #choose(pool: string, bytes: number, purpose: Purpose, copies: number, taken: Set<string>): Shelved | undefined {
     const members = this.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
-    const usable = members.filter(({ label }) => !this.foreign.has(label));
+    const usable = members.filter((cartridge) => !this.cartridges.isForeign(cartridge));
     if (usable.length === 0) return undefined;
     const { writeOnce, randomAccess } = usable[0]!.device.library;
     const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
     const metadataBytes = 2 * this.catalog.sizeBytes();
+    // An object store never uses a label again.
+    const reusable = randomAccess ? [] : this.gate.eraser.reusable(usable);
     const choice = chooseCartridge(
       { cartridges: usable.length, capacityBytes, writeOnce, randomAccess },
-      usable.flatMap((cartridge) => this.#candidate(cartridge, purpose === 'data' ? bytes : 0) ?? []),
+      usable.flatMap((some) => this.#candidate(some, purpose === 'data' ? bytes : 0, reusable.indexOf(some)) ?? []),
       taken,
       { purpose, bytes, copies, metadataBytes },
     );
     return usable.find(({ label }) => label === choice?.label);
   }
 
-  #candidate({ label, capacityBytes, usedBytes }: Shelved, wantedBytes: number): Candidate | undefined {
+  /** `emptied` is its place among the cartridges that may be erased, or -1. */
+  #candidate(cartridge: Shelved, wantedBytes: number, emptied: number): Candidate | undefined {
+    const { label, capacityBytes } = cartridge;
     const { state } = this.map.cartridge(label);
-    if (state === 'full' || state === 'retired' || this.draining.has(label)) return undefined;
+    if (state === 'full' || (state === 'retired' && emptied < 0) || this.draining.has(label)) return undefined;
     // Blank although the catalog has copies on it: someone else erased it, and new blocks would take their positions.
-    if (usedBytes === 0 && this.map.holdsCopies(label)) return undefined;
+    if (cartridge.usedBytes === 0 && this.map.copiesOn(label).some(({ good }) => good)) return undefined;
     const underWay = this.#underWay.get(label) ?? 0;
-    const freeBytes = capacityBytes - usedBytes - underWay;
+    const usedBytes = (emptied < 0 ? cartridge.usedBytes : 0) + underWay;
+    const freeBytes = capacityBytes - usedBytes;
     if (freeBytes < wantedBytes || freeBytes < capacityBytes * USABLE_SHARE) return undefined;
-    return { label, capacityBytes, freeBytes, blank: usedBytes + underWay === 0, busy: underWay > 0 };
-  }
-
-  async #fenced<T>(work: () => Promise<T>): Promise<T> {
-    try {
-      return await work();
-    } catch (error) {
-      if (error instanceof LibraryError && error.fault === 'fenced') this.journal.freeze(error.message);
-      throw error;
-    }
+    const [blank, busy] = [usedBytes === 0, underWay > 0];
+    return { label, capacityBytes, freeBytes, blank, busy, emptied: emptied < 0 || busy ? undefined : emptied };
   }
 }

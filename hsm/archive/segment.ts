@@ -19,6 +19,8 @@ export const batchPartShape = z.object({
   after: whole,
   through: whole,
   archivedThrough: whole,
+  /** How many words its writer had said. Of two batches that disagree, the higher count holds. Version 1 has none. */
+  count: whole.optional(),
 });
 
 export const segmentHeaderShape = z.object({
@@ -92,7 +94,7 @@ async function squeeze(plain: Buffer): Promise<Buffer | undefined> {
 // Authenticating the name keeps one segment from being passed off as another.
 function associatedData({ store, epoch, id, batch: b }: SegmentName): Buffer {
   const batch = b ? [b.id, b.part, b.last, b.checkpoint, b.after, b.through, b.archivedThrough] : [];
-  return Buffer.from([store, epoch, id, ...batch].join(' '));
+  return Buffer.from([store, epoch, id, ...batch, ...(b?.count === undefined ? [] : [b.count])].join(' '));
 }
 
 export async function encodeSegment(name: SegmentName, slices: readonly SliceBytes[], how: Encoding): Promise<Segment> {

@@ -3,8 +3,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { Catalog } from '../../devices/catalog.js';
 import type { Clock } from '../../devices/clock.js';
+import { Failure } from '../../devices/errors.js';
 import type { SliceBytes } from '../cache/disk.js';
 import { runningSums } from '../checksum.js';
+import type { Shipment } from '../gate/descent.js';
+import type { Gate } from '../gate/gate.js';
 import type { Identity } from '../identity.js';
 import type { Journal } from '../log/journal.js';
 import { flag, whole, type OpOf } from '../log/record.js';
@@ -12,10 +15,12 @@ import type { HsmOp, Target } from '../ops.js';
 import type { SharedTables } from '../schema.js';
 import { oldestUnarchivedUs } from '../slice-map.js';
 import { Variables } from '../variables.js';
-import type { ArchiveMap } from './archive-map.js';
+import type { ArchiveMap, Copy } from './archive-map.js';
 import { checkpointPieces, framePiece, recordPieces } from './batch.js';
 import { HEAD_BYTES } from './block.js';
+import { isOnline, type Cartridges } from './cartridges.js';
 import type { Purpose } from './placement.js';
+import type { SegmentReader } from './segment-reader.js';
 import type { SegmentWriter } from './segment-writer.js';
 import { encodeSegment, type BatchPart, type Encoding } from './segment.js';
 
@@ -58,7 +63,10 @@ export class Shipper {
   constructor(
     private readonly journal: Journal,
     private readonly map: ArchiveMap,
+    private readonly cartridges: Cartridges,
     private readonly writer: SegmentWriter,
+    private readonly reader: SegmentReader,
+    private readonly gate: Gate,
     private readonly options: ShipperOptions,
   ) {
     const initial = { shippedEpoch: 0, shippedThrough: 0, archivedThrough: 0 };
@@ -91,25 +99,35 @@ export class Shipper {
     return { epoch: this.#state.values.shippedEpoch, throughUs: this.#state.values.shippedThrough };
   }
 
+  /** What the archive's metadata amounts to now. */
+  shipment(): Shipment {
+    const { epoch, throughUs } = this.shipped;
+    const copies = this.map.metadataSegments().flatMap((id) => this.map.copies(id));
+    return { epoch, through: throughUs, labels: [...new Set(copies.map(({ label }) => label))] };
+  }
+
   /** Brings the archive's metadata up to now. */
   async ship(request: ShipRequest = {}): Promise<void> {
-    const { catalog, identity, tables } = this.options;
+    const { catalog, tables } = this.options;
+    const { descent, recoveryPoint } = this.gate;
+    const { signal } = request;
     const state = this.#state.values;
     this.journal.emit('settle');
-    // A rebuilt store may not know of all the metadata that it came from, so it erases only once it has its own.
-    const inherited = request.purpose === 'before-erase' && state.shippedEpoch !== identity.epoch;
-    if (!request.checkpoint && !inherited && this.journal.lastRecordUs === state.shippedThrough) return;
-    await this.journal.checkpoint();
+    const beforeErase = request.purpose === 'before-erase';
+    if (!beforeErase && !this.#hasNews(request) && !this.gate.awaitsSeal()) return;
+    await descent.admit(signal);
+    // Version 1 may have told the archive of a prune without the data that it takes.
+    if (beforeErase) await recoveryPoint.cover(signal);
+    if (!this.#hasNews(request)) {
+      const sealed = await descent.seal(this.shipment(), new Set(), signal);
+      if (sealed.length > 0) this.journal.commitLocal(sealed);
+      return;
+    }
 
-    const unbroken =
-      state.shippedEpoch === identity.epoch && this.journal.outbox.droppedThrough <= state.shippedThrough;
-    const long =
-      state.chainLength >= LONGEST_CHAIN || state.chainBytes > Math.max(LEAST_CHAIN_BYTES, state.checkpointBytes);
-    // A pool that has just been added holds no checkpoint for records to build on.
-    const [first] = this.map.metadataSegments();
-    const moved = first !== undefined && !isDeepStrictEqual(this.map.segment(first)?.target, this.options.target);
-    const checkpoint = request.checkpoint === true || !unbroken || long || moved;
-    const snapshot = Catalog.snapshot(catalog.path);
+    const [checkpoint, snapshot] = await recoveryPoint.secure(
+      () => [request.checkpoint === true || this.#needsCheckpoint(), Catalog.snapshot(catalog.path)] as const,
+      signal,
+    );
     const pieces = checkpoint ? checkpointPieces(snapshot, tables) : recordPieces(snapshot);
     // Closing the snapshot as soon as it is read lets the catalog's write-ahead log be reused while the robot works.
     const close = (): void => {
@@ -122,12 +140,47 @@ export class Shipper {
       const archivedThrough = Math.max(state.archivedThrough, oldestUs === undefined ? through : oldestUs - 1);
       const id = randomBytes(8).toString('hex');
       const after = checkpoint ? 0 : state.shippedThrough;
-      await this.#write({ id, checkpoint, after, through, archivedThrough }, this.#parts(pieces, close), request);
+      const batch = { id, checkpoint, after, through, archivedThrough, count: descent.count };
+      await this.#write(batch, this.#parts(pieces, close), request);
     } finally {
       close();
       this.writer.metadataRecorded();
     }
     await this.journal.sync();
+  }
+
+  #hasNews({ checkpoint, purpose }: ShipRequest): boolean {
+    const { shippedEpoch, shippedThrough } = this.#state.values;
+    // A rebuilt store may not know of all the metadata that it came from, so it erases only once it has its own.
+    const inherited = purpose === 'before-erase' && shippedEpoch !== this.options.identity.epoch;
+    const broken = this.map.metadataSegments().some((id) => this.cartridges.goodCopies(id).length === 0);
+    return checkpoint === true || inherited || broken || this.journal.lastRecordUs !== shippedThrough;
+  }
+
+  #needsCheckpoint(): boolean {
+    const { identity, target } = this.options;
+    const state = this.#state.values;
+    if (state.shippedEpoch !== identity.epoch || this.journal.outbox.droppedThrough > state.shippedThrough) return true;
+    if (state.chainLength >= LONGEST_CHAIN) return true;
+    if (state.chainBytes > Math.max(LEAST_CHAIN_BYTES, state.checkpointBytes)) return true;
+    const isAtHand = ({ label }: Copy): boolean => {
+      const cartridge = this.cartridges.find(label);
+      return cartridge === undefined || isOnline(cartridge);
+    };
+    // Records are of no use in a pool that has just been added, or that lacks some of what they build on.
+    return this.map.metadataSegments().some((id) => {
+      const copies = this.cartridges.goodCopies(id);
+      const moved = !isDeepStrictEqual(this.map.segment(id)?.target, target);
+      return moved || copies.length < target.length || !copies.some(isAtHand);
+    });
+  }
+
+  /** A checkpoint makes all earlier metadata dead, so it must be seen to be there first. */
+  async readBack(copies: readonly Copy[], signal: AbortSignal | undefined): Promise<void> {
+    for (const copy of copies.toSorted((a, b) => a.label.localeCompare(b.label) || a.position - b.position)) {
+      const problem = await this.reader.readCopy(copy, () => undefined, signal);
+      if (problem) throw new Failure(`A new checkpoint cannot be read back, so the last one stays in use. ${problem}`);
+    }
   }
 
   async #write(
@@ -138,6 +191,7 @@ export class Shipper {
     const { store, epoch } = this.options.identity;
     const { target } = this.options;
     const ops: HsmOp[] = [];
+    const written: Copy[] = [];
     let part = 0;
     let sizeBytes = 0;
     for await (const { bytes, last } of parts) {
@@ -146,12 +200,19 @@ export class Shipper {
       const segment = await encodeSegment(name, slicesOf(bytes), this.options);
       const copies = await this.writer.write(segment, target, { purpose, signal });
       ops.push(['segment', id, 1, segment.header.bodyBytes, target, 0, []]);
-      for (const { label, position } of copies) ops.push(['copy', id, label, position, 1]);
+      for (const { label, position } of copies) {
+        ops.push(['copy', id, label, position, 1]);
+        written.push({ segment: id, label, position, good: 1 });
+      }
       sizeBytes += segment.header.bodyBytes;
     }
     const { through, archivedThrough, checkpoint } = batch;
+    if (checkpoint) await this.readBack(written, signal);
+    const labels = [...new Set([...(checkpoint ? [] : this.shipment().labels), ...written.map(({ label }) => label)])];
+    const devices = new Set(written.flatMap(({ label }) => this.cartridges.find(label)?.device ?? []));
+    const sealed = await this.gate.descent.seal({ epoch, through, labels }, devices, signal);
     const shipped: ShippedOp = ['shipped', epoch, through, archivedThrough, checkpoint ? 1 : 0, sizeBytes];
-    this.journal.commitLocal([shipped, ...ops]);
+    this.journal.commitLocal([shipped, ...ops, ...sealed]);
   }
 
   async *#parts(pieces: Iterable<Buffer>, onEnd: () => void): AsyncGenerator<{ bytes: Buffer; last: boolean }> {

@@ -1,10 +1,10 @@
 import type { Advisor } from '../advisor.js';
+import { RECENT_MS, type Gate, type Proof } from '../gate/gate.js';
 import type { Journal } from '../log/journal.js';
 import type { HsmOp } from '../ops.js';
 import type { Slice, SliceMap } from '../slice-map.js';
-import { Turns } from '../waiting.js';
+import { Turns, unlessAborted } from '../waiting.js';
 import type { Cleaner } from './cleaner.js';
-import type { Disk } from './disk.js';
 import type { CacheFile, CacheFiles } from './files.js';
 import { evictionOrder } from './ranking.js';
 
@@ -23,16 +23,16 @@ export class Evictor {
     private readonly journal: Journal,
     private readonly files: CacheFiles,
     private readonly slices: SliceMap,
-    private readonly disk: Disk,
+    private readonly gate: Gate,
     private readonly cleaner: Cleaner,
     private readonly advisor: Advisor,
   ) {}
 
-  /** Drops the disk copy of each slice that is backed up and not pinned. Returns the bytes dropped. */
-  release(ids: readonly number[]): number {
+  /** Drops the disk copy of each slice that the proof covers and that is not pinned. Returns the bytes dropped. */
+  release(ids: readonly number[], proof: Proof): number {
     const releasable = ids.flatMap((id): Slice[] => {
       const slice = this.slices.get(id);
-      return slice?.disk && this.disk.isBackedUp(slice) && !this.advisor.isPinned(id) ? [slice] : [];
+      return slice?.disk && proof.covers(slice) && !this.advisor.isPinned(id) ? [slice] : [];
     });
     if (releasable.length > 0) this.journal.commitLocal([['evict', releasable.map(({ id }) => id)] satisfies HsmOp]);
     return releasable.reduce((sum, slice) => sum + slice.length, 0);
@@ -47,6 +47,7 @@ export class Evictor {
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
     return this.#turns.take(async () => {
       if (this.files.usedBytes + this.journal.writer.pendingBytes <= goalBytes) return;
+      const proof = await unlessAborted(this.gate.prove(RECENT_MS), signal);
       // The open frame takes room too, but is in no segment's size until it is written.
       this.journal.flush();
       const gain = (file: CacheFile): number =>
@@ -55,7 +56,10 @@ export class Evictor {
       for (const file of this.#victims()) {
         if (excess <= 0) break;
         excess += gain(file);
-        this.release(this.slices.inFile(file.id).filter((id) => effort === 'urgent' || !this.held.has(id)));
+        this.release(
+          this.slices.inFile(file.id).filter((id) => effort === 'urgent' || !this.held.has(id)),
+          proof,
+        );
         excess -= gain(file);
       }
       await this.cleaner.clean(UTILISATION[effort], goalBytes, signal);

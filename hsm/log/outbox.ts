@@ -25,6 +25,12 @@ export class Outbox {
     return this.#state.values.outboxDroppedThrough;
   }
 
+  /** Whether a batch that ends at this time could have been made of what waits here. */
+  endsAt(throughUs: number): boolean {
+    if (throughUs <= this.droppedThrough) return true;
+    return this.catalog.value('SELECT 1 FROM outbox WHERE through = ?', throughUs) !== undefined;
+  }
+
   add(timeUs: number, record: Buffer): void {
     this.#fresh.push(record);
     this.#through = timeUs;

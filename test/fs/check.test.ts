@@ -19,7 +19,7 @@ async function makeStore() {
   vfs.remove(node('d'), 'old', false, ROOT);
   const ino = (path: string) => (node(path) as TreeNode).ino;
   const slice = (path: string) => fs.present.view.window(ino(path), 0)[0]!.slice;
-  fs.hsm.evictor.release([slice('d/cold')]);
+  fs.hsm.evictor.release([slice('d/cold')], await fs.hsm.gate.prove());
   await fs.hsm.journal.checkpoint();
   return { ...made, ino, slice };
 }

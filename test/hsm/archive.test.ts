@@ -29,7 +29,9 @@ test.each([
   await write('a telling name', text);
   await write('noise', noise);
   await fs.hsm.archive.sync();
-  expect(fs.hsm.evictor.release(fs.tables.catalog.column('SELECT id FROM slices'))).toBe(4e6);
+  expect(fs.hsm.evictor.release(fs.tables.catalog.column('SELECT id FROM slices'), await fs.hsm.gate.prove())).toBe(
+    4e6,
+  );
   expect((await read('a telling name')).equals(text)).toBe(true);
   expect((await read('noise')).equals(noise)).toBe(true);
 
@@ -127,7 +129,7 @@ test('a file that is rewritten or deleted while it is being archived keeps its n
   files.delete('d/18');
   await store.prune();
   await store.run(archiving);
-  store.hsm.evictor.release([...files.keys()].flatMap((path) => store.slicesOf(path)));
+  await store.release([...files.keys()].flatMap((path) => store.slicesOf(path)));
   expect([store.stateOf('d/0'), store.stateOf('d/19')]).toEqual(['released', 'resident']);
   expect(await store.unreadable(files)).toEqual([]);
   expect(await store.problems()).toEqual([]);

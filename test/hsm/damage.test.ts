@@ -218,7 +218,7 @@ describe('in the archive', () => {
     const files = await store.fill('d', 5, 9000);
     await store.run(store.hsm.archive.sync());
     store.robot.inject({ kind: 'lost-cartridge', label: store.hsm.map.labels()[0]! });
-    expect(store.hsm.evictor.release(store.slicesOf('d/0'))).toBe(0);
+    expect(await store.release(store.slicesOf('d/0'))).toBe(0);
     expect(await verifyAll(store)).toMatchObject({ lostSlices: [], problems: [] });
     await store.migrate();
     expect(store.stateOf('d/0')).toBe('released');

@@ -43,7 +43,7 @@ async function populate({ fs, vfs, node, write, tag, slicesOf }: Store, seed: nu
     const changes = { uid, gid, atime: daysAgo(accessDays), mtime: daysAgo(modifiedDays) };
     vfs.setAttributes(node(fromText(path)), changes, ROOT);
     if (state !== 'resident') await fs.hsm.archive.groups([slicesOf(path)]);
-    if (state === 'released') fs.hsm.evictor.release(slicesOf(path));
+    if (state === 'released') fs.hsm.evictor.release(slicesOf(path), await fs.hsm.gate.prove());
   }
   return files!.map(({ path }) => path);
 }
@@ -101,7 +101,7 @@ test('order, limit and totals', async () => {
 
   vfs.link(node('p/large'), node('p'), 'again', ROOT);
   await fs.hsm.archive.groups([slicesOf('p/large')]);
-  fs.hsm.evictor.release(slicesOf('p/large'));
+  fs.hsm.evictor.release(slicesOf('p/large'), await fs.hsm.gate.prove());
   expect(await totals(fs, { path: '', where }, 'state')).toEqual([
     { key: 'released', files: 1, sizeBytes: 500, onlineBytes: 0 },
     { key: 'resident', files: 3, sizeBytes: 111, onlineBytes: 111 },

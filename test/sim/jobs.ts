@@ -42,7 +42,7 @@ export function jobsOf(
       history.promise(instant);
     },
     describe: () => hsm.archive.describe(signal),
-    release: async () => hsm.evictor.release(someSlices(0.9)),
+    release: () => hsm.gate.prove().then((proof) => hsm.evictor.release(someSlices(0.9), proof)),
     async recall() {
       for (const error of (await recall(hsm, new Set(someSlices(0.3)), { signal })).values())
         assertExcused(error.message);

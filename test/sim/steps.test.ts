@@ -13,7 +13,7 @@ const allSlices = (hsm: Hsm) => hsm.options.catalog.column('SELECT id FROM slice
 
 async function migrate(hsm: Hsm): Promise<void> {
   await hsm.archive.sync();
-  hsm.evictor.release(allSlices(hsm));
+  hsm.evictor.release(allSlices(hsm), await hsm.gate.prove());
   await hsm.evictor.compact();
 }
 

@@ -126,10 +126,14 @@ export class Store extends Machine {
     return String(this.vfs.getXattr(this.node(path), 'user.varve.state', CALLER));
   }
 
+  async release(slices: readonly number[]): Promise<number> {
+    return this.hsm.evictor.release(slices, await this.run(this.hsm.gate.proveThoroughly()));
+  }
+
   /** Archives and releases everything. */
   async migrate(): Promise<void> {
     await this.run(this.hsm.archive.sync());
-    this.hsm.evictor.release(this.fs.tables.catalog.column('SELECT id FROM slices'));
+    await this.release(this.fs.tables.catalog.column('SELECT id FROM slices'));
     this.hsm.recaller.dropOverflow();
     await this.run(this.hsm.evictor.compact());
   }

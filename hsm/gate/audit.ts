@@ -1,0 +1,159 @@
+// Finds out what happened to cartridges that are not as the ledger has them. The caller holds the writer's turn.
+import { Corruption, NewerFormat } from '../../devices/errors.js';
+import { LibraryError, type Cartridge } from '../../devices/library.js';
+import type { Copy } from '../archive/archive-map.js';
+import { isOnline, type Device } from '../archive/cartridges.js';
+import { readHead, scanCartridge, type FoundBlock } from '../archive/scan.js';
+import type { Hsm } from '../hsm.js';
+import type { HsmOp } from '../ops.js';
+import { ledgerOp, type LedgerOp } from './ledger.js';
+
+/** `later` is the work of a store that went on from this one. `unknown` may be that, or a leftover of a crash. */
+type Origin = 'own' | 'foreign' | 'later' | 'unknown';
+
+export interface Finding {
+  readonly cartridge: Cartridge;
+  /** Of the blocks that the ledger does not cover. */
+  readonly origins: ReadonlySet<Origin>;
+  /** The highest count of a word that those blocks name, or 0. */
+  readonly wordCount: number;
+  /** Whether its last block is the work of an earlier writer. */
+  readonly inherited: boolean;
+  /** Copies that count as good and are not there. */
+  readonly gone: readonly Copy[];
+  /** Copies that count as bad and may be back. */
+  readonly returned: readonly Copy[];
+}
+
+export function changedCartridges({ ledger, map }: Hsm, { library }: Device): Cartridge[] {
+  return library.cartridges().filter((cartridge) => {
+    const { label, stamp, end, usedBytes } = cartridge;
+    const entry = ledger.entry(label);
+    if (!isOnline(cartridge)) return false;
+    return entry ? entry.stamp !== stamp || entry.end !== end : usedBytes > 0 || map.holdsCopies(label);
+  });
+}
+
+function originOf({ identity, ledger, shipper, journal, map }: Hsm, { after, segment }: FoundBlock): Origin {
+  const { store, epoch, id, batch } = segment;
+  if (store !== identity.store) return 'foreign';
+  if (epoch > identity.epoch || (after && !ledger.knows(after))) return 'later';
+  if (!batch) return !after && epoch === identity.epoch && id >= map.nextId ? 'unknown' : 'own';
+  const { shipped } = shipper;
+  if (epoch < shipped.epoch || batch.through <= shipped.throughUs) return 'own';
+  // A crash can come between writing a batch and noting that. Its records are then still waiting to be sent.
+  return journal.outbox.endsAt(batch.through) ? 'own' : 'later';
+}
+
+async function isThere(hsm: Hsm, device: Device, copy: Copy, signal?: AbortSignal): Promise<boolean> {
+  try {
+    const block = await readHead(device, copy.label, copy.position, signal);
+    const { id, bodyBytes } = block.segment;
+    return id === copy.segment && bodyBytes === hsm.map.segment(id)?.length && originOf(hsm, block) === 'own';
+  } catch (error) {
+    if (error instanceof Corruption || (error instanceof LibraryError && error.fault === 'bad-block')) return false;
+    throw error;
+  }
+}
+
+async function examine(hsm: Hsm, device: Device, seen: Cartridge, signal?: AbortSignal): Promise<Finding> {
+  const { label } = seen;
+  const copies = hsm.map.copiesOn(label);
+  const from = hsm.ledger.isWhole(seen) ? hsm.ledger.entry(label)?.end : 0;
+  const scanned = seen.usedBytes > 0 ? await scanCartridge(device, label, { from, signal }) : undefined;
+  const blocks = scanned?.last ? [scanned.last, ...scanned.metadata.values()] : [];
+  const positions = new Set(scanned?.positions);
+  const gone = copies.filter(({ good, position }) => good && !positions.has(position));
+  // A cartridge only grows, so all before a block that is in its place is there too.
+  for (const copy of copies.filter(({ good, position }) => good && positions.has(position)).reverse()) {
+    if (await isThere(hsm, device, copy, signal)) break;
+    gone.push(copy);
+  }
+  const own = blocks.filter(({ segment }) => segment.store === hsm.identity.store);
+  return {
+    // Listing its blocks can bring the inventory up to date.
+    cartridge: device.library.cartridges().find((some) => some.label === label) ?? seen,
+    origins: new Set(blocks.map((block) => originOf(hsm, block))),
+    wordCount: Math.max(0, ...own.map(({ after }) => after?.count ?? 0)),
+    inherited: (own[0]?.segment.epoch ?? Infinity) < hsm.identity.epoch,
+    gone,
+    returned: copies.filter(({ good, position }) => !good && positions.has(position)),
+  };
+}
+
+/** Reads the cartridges, and changes nothing. */
+export async function audit(
+  hsm: Hsm,
+  device: Device,
+  cartridges: readonly Cartridge[],
+  signal?: AbortSignal,
+): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  for (const cartridge of cartridges) {
+    try {
+      findings.push(await examine(hsm, device, cartridge, signal));
+    } catch (error) {
+      const stranger = error instanceof NewerFormat && hsm.map.cartridge(cartridge.label).state === 'blank';
+      if (stranger)
+        findings.push({
+          cartridge,
+          origins: new Set(['foreign']),
+          wordCount: 0,
+          inherited: false,
+          gone: [],
+          returned: [],
+        });
+      else if (!(error instanceof LibraryError && error.fault === 'offline')) throw error;
+    }
+  }
+  return findings;
+}
+
+/** Whether the cartridge may hold the only copy of something that the catalog knows nothing of. */
+function isDoubtful({ ledger, map }: Hsm, { cartridge, origins, inherited }: Finding, dataWasLost: boolean): boolean {
+  if (origins.has('foreign')) return map.cartridge(cartridge.label).state !== 'blank';
+  if (origins.has('later') || origins.has('unknown')) return true;
+  // The rebuild that made this store never saw it.
+  const { label } = cartridge;
+  if (inherited && !ledger.entry(label) && map.cartridge(label).state === 'blank' && !map.holdsCopies(label))
+    return true;
+  // It is back as it was before an erase, and so may hold what the newer cartridges took with them.
+  return dataWasLost && cartridge.usedBytes > 0 && ledger.entry(cartridge.label)?.stamp !== cartridge.stamp;
+}
+
+/** Brings the copies and the ledger in line with what was found. */
+export async function settle(hsm: Hsm, findings: readonly Finding[], signal?: AbortSignal): Promise<void> {
+  const { journal, ledger, map, reader, cartridges, options } = hsm;
+  for (const { cartridge, gone, returned } of findings) {
+    if (gone.length > 0) {
+      options.log.error({ cartridge: cartridge.label, copies: gone.length }, 'a cartridge no longer holds some copies');
+    }
+    for (const copy of gone) reader.judge(copy, 0);
+    if (journal.readOnly === undefined) for (const copy of returned) await reader.readCopy(copy, () => {}, signal);
+  }
+  const isLost = ({ segment }: Copy): boolean =>
+    cartridges.goodCopies(segment).length === 0 &&
+    hsm.slices.inSegment(segment).some((id) => !hsm.slices.get(id)?.disk);
+  const dataWasLost = findings.some(({ gone }) => gone.some(isLost));
+
+  for (const finding of findings) {
+    const { cartridge, origins, wordCount, gone } = finding;
+    const { label, stamp = '', end, usedBytes } = cartridge;
+    const doubtful = isDoubtful(hsm, finding, dataWasLost);
+    // What cannot be recorded now must be found again by the next mount that can write.
+    if (journal.readOnly !== undefined && (doubtful || gone.length > 0)) continue;
+    if (doubtful) journal.commit([['doubt', label, 1] satisfies LedgerOp]);
+
+    const before = ledger.entry(label);
+    // Version 1 said no words, so there is none to wait for.
+    const sealed = origins.has('foreign') || (wordCount === 0 && !before) ? end : Math.min(end, before?.sealed ?? 0);
+    const { state } = map.cartridge(label);
+    const ours = usedBytes > 0 && !origins.has('foreign') && (origins.size > 0 || state !== 'blank');
+    const now = !ours ? 'blank' : state === 'full' && before?.stamp === stamp ? 'full' : 'open';
+    const unchanged = now === state || (!before && ours && state !== 'blank');
+    journal.commitLocal([
+      ledgerOp({ label, stamp, end, sealed: usedBytes === 0 ? end : sealed }),
+      ...(unchanged ? [] : [['cartridge', label, now, 0] satisfies HsmOp]),
+    ]);
+  }
+}

@@ -1,0 +1,322 @@
+// One line of descent: a store writes to a library only while the library's last word is its own.
+import { randomBytes } from 'node:crypto';
+import { dirname } from 'node:path';
+import { asError, codeOf, Errno, messageOf, NewerFormat } from '../../devices/errors.js';
+import { LibraryError, type Cartridge } from '../../devices/library.js';
+import type { Word } from '../../devices/word.js';
+import type { Device } from '../archive/cartridges.js';
+import type { Hsm } from '../hsm.js';
+import { deferred, unlessAborted } from '../waiting.js';
+import { audit, changedCartridges, settle } from './audit.js';
+import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
+
+/** The metadata that a word vouches for. */
+export type Shipment = Pick<Word, 'epoch' | 'through' | 'labels'>;
+
+/** What this mount knows of one library. */
+interface Contact {
+  readonly device: Device;
+  looking?: Promise<void> | undefined;
+  /** The outcome of the last look: when its inventory was taken, on the monotonic clock, or why it failed. */
+  seenUs?: number | undefined;
+  failure?: Error | undefined;
+  heard?: string | undefined;
+  said?: WordName | undefined;
+  claimed?: boolean;
+  /** Its check in the writer's present turn, and its word. */
+  turn?: { readonly number: number; readonly checked: Promise<void>; opened?: Promise<void> | undefined };
+}
+
+/** How long a library that does not answer may hold up work that another could serve. */
+const PATIENCE_MS = 2000;
+
+export class Descent {
+  /** Set once the archive is known to hold changes that this store lacks. It says what to do. */
+  behind: string | undefined;
+  readonly #contacts: ReadonlyMap<Device, Contact>;
+  /** Cartridges as a read-only mount has examined them. It cannot record all that it finds. */
+  readonly #examined = new Set<string>();
+  #hasSpoken = false;
+
+  constructor(private readonly hsm: Hsm) {
+    this.#contacts = new Map(hsm.options.devices.map((device) => [device, { device }]));
+  }
+
+  /** Why some library did not answer the last look. */
+  get failure(): Error | undefined {
+    return [...this.#contacts.values()].find(({ failure }) => failure)?.failure;
+  }
+
+  /** Higher than the count in any batch of the store that this one was copied from, up to the time of that copy. */
+  get count(): number {
+    return this.hsm.ledger.wordCount + (this.#hasSpoken ? 0 : 1);
+  }
+
+  /** The libraries that were found equal no longer than `maxAgeMs` ago. It needs no drive. */
+  async look(maxAgeMs = 0): Promise<Set<Device>> {
+    const { clock } = this.hsm.options;
+    const contacts = [...this.#contacts.values()];
+    const sinceUs = clock.monotonicUs() - maxAgeMs * 1000;
+    const answered = new Set<Device>();
+    const enough = deferred();
+    const looks = contacts.map(async (contact) => {
+      if (maxAgeMs === 0 || (contact.seenUs ?? -Infinity) < sinceUs) await this.#look(contact, true);
+      answered.add(contact.device);
+      if (contacts.every(({ device, failure }) => failure || answered.has(device))) enough.resolve();
+    });
+    const cancel = clock.after(PATIENCE_MS, () => void Promise.any(looks).then(() => enough.resolve(), enough.resolve));
+    await Promise.race([enough.promise, Promise.allSettled(looks)]);
+    cancel();
+    return this.behind ? new Set() : new Set(answered);
+  }
+
+  /** Compares the store with every library. Only a `thorough` look takes an inventory whose word has not changed. */
+  async confirm(thorough: boolean, signal?: AbortSignal): Promise<void> {
+    const { turns } = this.hsm.writer;
+    const results = await Promise.allSettled(
+      [...this.#contacts.values()].map(async (contact) => {
+        await unlessAborted(this.#look(contact, thorough), signal);
+        // A writer that is at work has checked the library at the start of its turn.
+        if (this.#changed(contact.device).length === 0 || turns.busy) return;
+        await turns.take(() => this.#audit(contact.device, signal), signal);
+      }),
+    );
+    for (const result of results) if (result.status === 'rejected' && !this.behind) throw result.reason;
+  }
+
+  /** For the holder of the writer's turn, before it chooses cartridges: checks the libraries that answer. */
+  async admit(signal?: AbortSignal): Promise<void> {
+    const { journal, writer } = this.hsm;
+    journal.assertWritable();
+    const contacts = [...this.#contacts.values()];
+    if (!contacts.some(({ turn }) => turn?.number === writer.turns.number)) {
+      for (const device of await unlessAborted(this.look(), signal)) void this.#turnOf(device, signal, false);
+    }
+    await Promise.allSettled(
+      contacts.flatMap(({ turn }) => (turn?.number === writer.turns.number ? turn.checked : [])),
+    );
+    signal?.throwIfAborted();
+    journal.assertWritable();
+  }
+
+  /** For the holder of the writer's turn: rejects unless this library is known to be equal. */
+  async check(device: Device, signal?: AbortSignal): Promise<void> {
+    await this.#turnOf(device, signal).checked;
+    this.hsm.journal.assertWritable();
+  }
+
+  /** As `check`, and makes the library's last word one of this mount's. Resolves with that word. */
+  async open(device: Device, signal?: AbortSignal): Promise<WordName> {
+    const contact = this.#contactOf(device);
+    await this.check(device, signal);
+    const turn = this.#turnOf(device, signal);
+    await (turn.opened ??= this.#begin(contact, signal).finally(() => (turn.opened = undefined)));
+    if (!contact.said) throw new LibraryError('unreachable', `${device.library.location} took no word.`);
+    return contact.said;
+  }
+
+  /** Records that a block was appended. */
+  noteGrowth({ library }: Device, label: string): void {
+    const { stamp, end = 0 } = library.cartridges().find((some) => some.label === label) ?? {};
+    const sealed = this.hsm.ledger.entry(label)?.sealed ?? 0;
+    if (stamp !== undefined) this.hsm.journal.commitLocal([ledgerOp({ label, stamp, end, sealed })]);
+  }
+
+  /** Throws unless the cartridge is this store's or blank, and holds all that it was left with. */
+  requireUnchanged({ library }: Device, label: string): void {
+    const { ledger, cartridges } = this.hsm;
+    const found = library.cartridges().find((some) => some.label === label);
+    if (found && !cartridges.isForeign(found) && (!ledger.entry(label) || ledger.isWhole(found))) return;
+    throw new LibraryError('offline', `Cartridge ${label} has changed since it was last examined.`);
+  }
+
+  /**
+   * Says a new word in the libraries that were written, after which every other copy of this store is behind. It
+   * rejects unless those in `required` took it. The caller commits the result together with the shipment.
+   */
+  async seal(shipment: Shipment, required: ReadonlySet<Device>, signal?: AbortSignal): Promise<LedgerOp[]> {
+    const { ledger, cartridges, writer } = this.hsm;
+    const written = ledger.unsealed().flatMap(({ label }) => cartridges.find(label)?.device ?? []);
+    const isChecked = (device: Device): boolean => this.#contactOf(device).turn?.number === writer.turns.number;
+    const devices = new Set([...required, ...written.filter(isChecked)]);
+    if (devices.size === 0) return [];
+    const word = await this.#newWord(shipment);
+    const results = await Promise.allSettled(
+      [...devices].map(async (device) => {
+        try {
+          await this.check(device, signal);
+          await this.#say(this.#contactOf(device), word);
+        } catch (error) {
+          if (required.has(device)) throw error;
+          return [];
+        }
+        const here = ledger.unsealed().filter(({ label }) => cartridges.find(label)?.device === device);
+        return here.map((entry) => ledgerOp({ ...entry, sealed: entry.end }));
+      }),
+    );
+    return results.flatMap((result) => {
+      if (result.status === 'fulfilled') return result.value;
+      // A library that took the word vouches for a shipment that is now given up. It gets another before any append.
+      for (const device of devices) this.#contactOf(device).said = undefined;
+      throw result.reason;
+    });
+  }
+
+  /** Makes this store the writer of its epoch. A later epoch, or another writer of this one, puts it behind. */
+  async claim(device: Device): Promise<void> {
+    const contact = this.#contactOf(device);
+    const { epoch, writer, store } = this.hsm.identity;
+    if (contact.claimed) return;
+    await device.library.claim(epoch, writer, store).catch((error: unknown) => {
+      throw error instanceof LibraryError && error.fault === 'fenced' ? this.#fallBehind(error.message) : error;
+    });
+    contact.claimed = true;
+  }
+
+  /** Runs a write. If the library refuses it as another's, the store finds out whether it is behind. */
+  async guarded<T>(device: Device, write: () => Promise<T>): Promise<T> {
+    try {
+      return await write();
+    } catch (error) {
+      if (error instanceof LibraryError && error.fault === 'fenced') {
+        await this.#look(this.#contactOf(device), true).catch(() => undefined);
+        if (this.behind) this.hsm.journal.assertWritable();
+      }
+      throw error;
+    }
+  }
+
+  /** Called when a library shows something that this store never wrote. It throws if that must stop the store. */
+  protest(cause: string): void {
+    throw this.#fallBehind(cause);
+  }
+
+  #contactOf(device: Device): Contact {
+    const contact = this.#contacts.get(device);
+    if (!contact) throw new Error(`${device.library.location} is not a library of this store`);
+    return contact;
+  }
+
+  #turnOf(device: Device, signal: AbortSignal | undefined, look = true): NonNullable<Contact['turn']> {
+    const contact = this.#contactOf(device);
+    const { number } = this.hsm.writer.turns;
+    if (contact.turn?.number !== number) {
+      const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() => this.#audit(device, signal));
+      checked.catch(() => undefined);
+      contact.turn = { number, checked };
+    }
+    return contact.turn;
+  }
+
+  #look(contact: Contact, thorough: boolean): Promise<void> {
+    const { clock } = this.hsm.options;
+    const { library } = contact.device;
+    const compare = async (): Promise<void> => {
+      const startUs = clock.monotonicUs();
+      const word = await library.lastWord();
+      const changed = word?.token !== contact.heard || contact.seenUs === undefined;
+      if (thorough || changed) await this.hsm.cartridges.refresh([contact.device]);
+      this.#compare(contact.device, await library.epoch(), word);
+      contact.heard = word?.token;
+      contact.failure = undefined;
+      if (thorough || changed) contact.seenUs = startUs;
+    };
+    const looking =
+      contact.looking ??
+      compare().catch((error: unknown) => {
+        if (error instanceof NewerFormat) this.#stop(error.message);
+        const plain = !(error instanceof Errno) && codeOf(error) !== undefined;
+        contact.failure = plain
+          ? new LibraryError('unreachable', `Cannot read ${library.location}: ${messageOf(error)}`)
+          : asError(error);
+        contact.seenUs = undefined;
+        throw contact.failure;
+      });
+    if (!thorough || contact.looking) return looking;
+    return (contact.looking = looking.finally(() => (contact.looking = undefined)));
+  }
+
+  #compare({ library }: Device, epoch: number, word: Word | undefined): void {
+    const { identity, ledger } = this.hsm;
+    if (word && word.store !== identity.store) {
+      throw new LibraryError('refused', `${library.location} holds another store. Give this pool a place of its own.`);
+    }
+    if (epoch > identity.epoch) this.protest(`Another writer has taken over ${library.location}.`);
+    else if (word && !ledger.knows(word)) this.protest(`${library.location} holds changes that this store lacks.`);
+  }
+
+  #changed(device: Device): Cartridge[] {
+    if (this.behind || this.hsm.journal.failed) return [];
+    return changedCartridges(this.hsm, device).filter((cartridge) => !this.#examined.has(sightOf(cartridge)));
+  }
+
+  async #audit(device: Device, signal: AbortSignal | undefined): Promise<void> {
+    const findings = await audit(this.hsm, device, this.#changed(device), signal).catch((error: unknown) => {
+      if (error instanceof NewerFormat) this.#stop(error.message);
+      throw error;
+    });
+    const later = findings.find(({ origins }) => origins.has('later'));
+    if (later) this.protest(`Cartridge ${later.cartridge.label} holds changes that this store lacks.`);
+    await settle(this.hsm, findings, signal);
+    if (this.hsm.journal.readOnly) for (const { cartridge } of findings) this.#examined.add(sightOf(cartridge));
+  }
+
+  // The first word of a mount stops every other copy of the store before this one appends.
+  async #begin(contact: Contact, signal: AbortSignal | undefined): Promise<void> {
+    if (contact.said && contact.said.token === contact.heard) return;
+    await this.#say(contact, await this.#newWord(this.hsm.shipper.shipment()));
+    // Another copy may have written between the look and the word.
+    await this.#look(contact, true);
+    await this.#audit(contact.device, signal);
+  }
+
+  // A word is in the log before it is in a library, so a crash cannot make a store a stranger to its own.
+  async #newWord(shipment: Shipment): Promise<Word> {
+    const { identity, ledger, journal } = this.hsm;
+    const word = {
+      ...shipment,
+      store: identity.store,
+      count: ledger.wordCount + 1,
+      token: randomBytes(8).toString('hex'),
+    };
+    journal.assertWritable();
+    journal.commitLocal([['word', word.count, word.token] satisfies LedgerOp]);
+    this.#hasSpoken = true;
+    await journal.sync();
+    return word;
+  }
+
+  async #say(contact: Contact, word: Word): Promise<void> {
+    const { device } = contact;
+    contact.said = undefined;
+    await this.claim(device);
+    await this.guarded(device, () => device.library.say(word, (last) => this.mayFollow(last)));
+    contact.said = { count: word.count, token: word.token };
+    contact.heard = word.token;
+  }
+
+  mayFollow(last: Word): boolean {
+    return last.store === this.hsm.identity.store && this.hsm.ledger.knows(last);
+  }
+
+  #fallBehind(cause: string): Errno {
+    const store = dirname(this.hsm.options.catalog.path);
+    this.#stop(
+      `${cause} This store is an older copy or a clone, and writes nothing. Unmount it and run ` +
+        `\`varve catch-up ${store}\`, which keeps its own changes too. To drop the archive's newer changes in favour ` +
+        `of this copy, run \`varve take-over ${store}\` instead.`,
+    );
+    return new Errno('EROFS', `The store is read-only: ${this.behind}`);
+  }
+
+  #stop(reason: string): void {
+    if (this.behind) return;
+    this.behind = reason;
+    this.hsm.options.log.error({ cause: reason }, 'the store is read-only');
+    this.hsm.journal.freeze(reason);
+  }
+}
+
+function sightOf({ label, stamp, end }: Cartridge): string {
+  return `${label} ${stamp} ${end}`;
+}

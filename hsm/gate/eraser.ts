@@ -1,0 +1,118 @@
+// When a cartridge counts as emptied, and when it is erased. The caller holds the writer's turn.
+import { Failure } from '../../devices/errors.js';
+import type { Library } from '../../devices/library.js';
+import { isOnline, type Device, type Shelved } from '../archive/cartridges.js';
+import type { Hsm } from '../hsm.js';
+import type { HsmOp } from '../ops.js';
+import type { Descent } from './descent.js';
+import type { LedgerOp } from './ledger.js';
+
+export class Eraser {
+  readonly #underWay = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly hsm: Hsm,
+    private readonly descent: Descent,
+  ) {}
+
+  /** Throws unless every block on the cartridge is known. */
+  requireKnown(label: string): void {
+    if (!this.hsm.ledger.doubted().includes(label)) return;
+    throw new Failure(
+      'It holds blocks that this store cannot account for, which may be the only copy of something. ' +
+        'To erase it all the same, name it to `varve repack` with --discard-unknown.',
+    );
+  }
+
+  /** The admin's word that what this store cannot account for is not needed. */
+  discardUnknown(label: string): void {
+    const { ledger, journal } = this.hsm;
+    if (ledger.doubted().includes(label)) journal.commit([['doubt', label, 0] satisfies LedgerOp]);
+  }
+
+  /**
+   * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
+   * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.
+   */
+  async retire(label: string, holdsMetadata: boolean, signal?: AbortSignal): Promise<void> {
+    const { shipper, journal, map, cartridges, writer } = this.hsm;
+    await shipper.ship({ checkpoint: holdsMetadata, purpose: 'before-erase', signal });
+    await journal.checkpoint();
+    if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
+    this.requireKnown(label);
+    const cartridge = cartridges.find(label);
+    const { state } = map.cartridge(label);
+    if (cartridge && isOnline(cartridge) && (state === 'open' || state === 'full')) writer.mark(label, 'retired');
+  }
+
+  /** An emptied cartridge keeps its bytes until it is needed, unless they take room that is shared or paid for. */
+  freesAtOnce(library: Library): boolean {
+    return library.randomAccess || library.disk === this.hsm.options.directory.disk;
+  }
+
+  /** The emptied cartridges that may be erased when they are needed, the longest emptied first. */
+  reusable(cartridges: readonly Shelved[]): Shelved[] {
+    const { map, ledger } = this.hsm;
+    const doubted = new Set(ledger.doubted());
+    const sinceOf = ({ label }: Shelved): number => map.cartridge(label).sinceUs;
+    return cartridges
+      .filter((cartridge) => isOnline(cartridge) && map.cartridge(cartridge.label).state === 'retired')
+      .filter(({ label }) => !doubted.has(label))
+      .filter((cartridge) => !cartridge.device.library.writeOnce && !this.#awaitsFollowers(cartridge))
+      .sort((a, b) => sinceOf(a) - sinceOf(b));
+  }
+
+  /** The emptied cartridges that need not wait to be needed. */
+  due(): Shelved[] {
+    return this.reusable(this.hsm.cartridges.all()).filter(({ device }) => this.freesAtOnce(device.library));
+  }
+
+  /** Erases emptied cartridges while the disk under a library lacks room for `bytes`. */
+  async makeRoom(device: Device, bytes: number, signal?: AbortSignal): Promise<void> {
+    if (device.library.freeBytes() >= bytes) return;
+    for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
+      if (device.library.freeBytes() < bytes) await this.erase(cartridge, signal);
+    }
+  }
+
+  /** Erases what is `due`. */
+  async eraseDue(signal?: AbortSignal): Promise<void> {
+    for (const cartridge of this.due()) await this.erase(cartridge, signal);
+  }
+
+  /** Callers that overlap share one erase. */
+  erase(cartridge: Shelved, signal?: AbortSignal): Promise<void> {
+    const { label } = cartridge;
+    const erasing =
+      this.#underWay.get(label) ?? this.#erase(cartridge, signal).finally(() => this.#underWay.delete(label));
+    this.#underWay.set(label, erasing);
+    return erasing;
+  }
+
+  async #erase({ label, device }: Shelved, signal: AbortSignal | undefined): Promise<void> {
+    const { map, ledger, journal, cartridges, options } = this.hsm;
+    // Any library that takes metadata could be the one to show that this store is behind.
+    const pools = new Set(options.target.flat());
+    const witnesses = new Set(cartridges.all().flatMap((some) => (pools.has(some.pool) ? [some.device] : [])));
+    for (const witness of witnesses) await this.descent.check(witness, signal);
+    await this.descent.open(device, signal);
+    await journal.sync();
+    // The check may have found it changed, or blank.
+    if (map.cartridge(label).state !== 'retired') return;
+    this.requireKnown(label);
+    const found = device.library.cartridges().find((some) => some.label === label);
+    if (map.holdsCopies(label) || (found && !(ledger.isWhole(found) && ledger.entry(label)?.end === found.end))) {
+      throw new Failure(`Cartridge ${label} has changed since it was emptied, and was not erased.`);
+    }
+    await this.descent.guarded(device, () => device.scheduler.erase(label, signal));
+    journal.commitLocal([['unledger', label] satisfies LedgerOp, ['cartridge', label, 'blank', 0] satisfies HsmOp]);
+  }
+
+  #awaitsFollowers({ label, device }: Shelved): boolean {
+    const { map, journal, options } = this.hsm;
+    if (!device.library.randomAccess || options.followerGraceMs === 0) return false;
+    // Version 1 noted the wall time, so the wait begins again.
+    if (map.cartridge(label).sinceUs > journal.seenUs() && !journal.readOnly) this.hsm.writer.mark(label, 'retired');
+    return journal.seenUs() < map.cartridge(label).sinceUs + options.followerGraceMs * 1000;
+  }
+}

@@ -1,0 +1,132 @@
+// What a store remembers of the archive, so that it can tell when the archive is no longer as it left it.
+import { z } from 'zod';
+import type { Catalog } from '../../devices/catalog.js';
+import type { Cartridge } from '../../devices/library.js';
+import type { Word } from '../../devices/word.js';
+import type { Journal } from '../log/journal.js';
+import { flag, whole, type OpOf } from '../log/record.js';
+import { Variables } from '../variables.js';
+
+const shapes = {
+  word: z.tuple([whole, z.string()]),
+  inherit: z.tuple([whole]),
+  ledger: z.tuple([z.string(), z.string(), whole, whole]),
+  unledger: z.tuple([z.string()]),
+  doubt: z.tuple([z.string(), flag]),
+  heirs: z.tuple([z.array(whole)]),
+};
+export type LedgerOp = OpOf<typeof shapes>;
+
+export type WordName = Pick<Word, 'count' | 'token'>;
+
+/** A cartridge as this store last left it. */
+export interface LedgerEntry {
+  readonly label: string;
+  readonly stamp: string;
+  readonly end: number;
+  /** A word was said after every block before this position, so no copy of this store can take them for leftovers. */
+  readonly sealed: number;
+}
+
+/** Between this many and twice as many words are remembered one by one. All before them count as this store's. */
+const REMEMBERED_WORDS = 50_000;
+
+export function ledgerOp({ label, stamp, end, sealed }: LedgerEntry): LedgerOp {
+  return ['ledger', label, stamp, end, sealed];
+}
+
+/** Only ops change it. */
+export class Ledger {
+  /** How often an entry has changed since the store was opened. */
+  changes = 0;
+  readonly #entries = new Map<string, LedgerEntry>();
+  readonly #words: Variables<{ wordCount: number; inheritedWords: number }>;
+
+  constructor(
+    private readonly catalog: Catalog,
+    journal: Journal,
+  ) {
+    for (const entry of catalog.rows<LedgerEntry>('SELECT * FROM ledger')) this.#entries.set(entry.label, entry);
+    this.#words = new Variables(catalog, 'local_counters', { wordCount: 0, inheritedWords: 0 });
+    journal.on('save', () => this.#words.save());
+    journal.ops.define(shapes, {
+      word: ([count, token]) => {
+        catalog.run('REPLACE INTO words VALUES (?, ?)', token, count);
+        this.#words.values.wordCount = Math.max(this.wordCount, count);
+        if (count % REMEMBERED_WORDS === 0) this.#inherit(count - REMEMBERED_WORDS);
+      },
+      inherit: ([count]) => this.#inherit(count),
+      ledger: ([label, stamp, end, sealed]) => {
+        catalog.run('REPLACE INTO ledger VALUES (?, ?, ?, ?)', label, stamp, end, sealed);
+        this.#entries.set(label, { label, stamp, end, sealed });
+        this.changes++;
+      },
+      unledger: ([label]) => {
+        catalog.run('DELETE FROM ledger WHERE label = ?', label);
+        this.#entries.delete(label);
+      },
+      doubt: ([label, doubted]) =>
+        catalog.run(doubted ? 'REPLACE INTO doubts VALUES (?)' : 'DELETE FROM doubts WHERE label = ?', label),
+      heirs: ([slices]) => {
+        if (slices.length === 0) catalog.run('DELETE FROM heirs');
+        for (const slice of slices) catalog.run('REPLACE INTO heirs VALUES (?)', slice);
+      },
+    });
+  }
+
+  /** The highest count among the words that this store knows. */
+  get wordCount(): number {
+    return this.#words.values.wordCount;
+  }
+
+  /** Whether the word lies on this store's own line of descent. */
+  knows({ count, token }: WordName): boolean {
+    if (count < this.#words.values.inheritedWords) return true;
+    return this.catalog.value('SELECT 1 FROM words WHERE token = ?', token) !== undefined;
+  }
+
+  entry(label: string): LedgerEntry | undefined {
+    return this.#entries.get(label);
+  }
+
+  unsealed(): LedgerEntry[] {
+    return [...this.#entries.values()].filter(({ end, sealed }) => sealed < end);
+  }
+
+  /** Whether all that this store put on the cartridge is still there, as far as the inventory can tell. */
+  isWhole({ label, stamp, end }: Cartridge): boolean {
+    const entry = this.#entries.get(label);
+    return entry !== undefined && entry.stamp === stamp && entry.end <= end;
+  }
+
+  /** Whether the inventory shows that the block at a position is gone. */
+  hasLost({ label, stamp, end }: Cartridge, position: number): boolean {
+    const entry = this.#entries.get(label);
+    return entry !== undefined && stamp !== undefined && (entry.stamp !== stamp || position >= end);
+  }
+
+  doubted(): string[] {
+    return this.catalog.column<string>('SELECT label FROM doubts');
+  }
+
+  hasHeirs(): boolean {
+    return this.catalog.value('SELECT 1 FROM heirs') !== undefined;
+  }
+
+  /** The heirs that still wait for the archive. */
+  heirs(afterId: number, limit: number): number[] {
+    return this.catalog.column(
+      `SELECT id FROM heirs h CROSS JOIN slices ON id = h.slice
+       WHERE h.slice > ? AND segment IS NULL ORDER BY h.slice LIMIT ?`,
+      afterId,
+      limit,
+    );
+  }
+
+  #inherit(count: number): void {
+    const { values } = this.#words;
+    values.inheritedWords = Math.max(values.inheritedWords, count);
+    values.wordCount = Math.max(values.wordCount, count);
+    this.catalog.run('DELETE FROM words WHERE count < ?', count);
+  }
+}
