@@ -3,9 +3,9 @@ import { fork } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { DaemonOptions } from '../daemon/daemon.js';
 import { Failure, messageOf, UsageError } from '../devices/errors.js';
-import { reportError } from './output.js';
+import { reportError, warn } from './output.js';
 
-type Greeting = { error?: string; exitCode?: number };
+type Greeting = { error?: string; exitCode?: number; warning?: string | undefined };
 
 /** Never returns. A parent that is waiting is told whether the mount came up. */
 export async function serve(options: DaemonOptions): Promise<never> {
@@ -23,7 +23,7 @@ export async function serve(options: DaemonOptions): Promise<never> {
     const daemon = await Daemon.start(options);
     process.on('uncaughtExceptionMonitor', (error) => daemon.log.fatal({ err: error }, 'the daemon crashed'));
     process.chdir('/');
-    await tell({});
+    await tell({ warning: daemon.warning });
     await Promise.race([daemon.closed, signalled.then(() => daemon.unmount(true))]);
   } catch (error) {
     exitCode = reportError(error);
@@ -41,7 +41,8 @@ export function serveInBackground(options: Omit<DaemonOptions, 'logToFile'>): Pr
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
   });
   return new Promise<number>((resolve, reject) => {
-    child.once('message', ({ error, exitCode }: Greeting) => {
+    child.once('message', ({ error, exitCode, warning }: Greeting) => {
+      if (warning) warn(warning);
       if (error === undefined) resolve(child.pid!);
       else reject(exitCode === 2 ? new UsageError(error) : new Failure(error));
     });

@@ -4,7 +4,7 @@ import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
 import { messageOf, NewerFormat, UsageError } from '../devices/errors.js';
 import { isTimeZone } from '../fs/text/times.js';
-import { formatSize, parseDuration, parseSize } from '../fs/text/units.js';
+import { ambiguityOf, formatSize, parseDuration, parseSize } from '../fs/text/units.js';
 import type { Target } from '../hsm/ops.js';
 
 export const STORE_FORMAT = 1;
@@ -81,7 +81,10 @@ const configShape = table({
 });
 
 /** Sizes are in bytes and durations in milliseconds. */
-export type Config = z.output<typeof configShape>;
+export type Config = z.output<typeof configShape> & {
+  /** Set if the retention may not mean what was intended. It says what to write. */
+  readonly ambiguousRetention?: string;
+};
 /** As it is written in the file. */
 export type Settings = z.input<typeof configShape>;
 export type PoolConfig = Config['pools'][string];
@@ -107,7 +110,16 @@ export function checkSettings(settings: unknown, name: string): Config {
     ? disagreement(data)
     : [error.issues[0]!.path.join('.'), error.issues[0]!.message].filter(Boolean).join(': ');
   if (!data || problem) throw new UsageError(`${name}: ${problem}`);
-  return data;
+  const ambiguousRetention = ambiguityOf(String((settings as Settings).history?.retention));
+  return ambiguousRetention ? { ...data, ambiguousRetention } : data;
+}
+
+/** A store that has an ambiguous retention still mounts. */
+export function retentionWarning({ ambiguousRetention }: Config): string | undefined {
+  return (
+    ambiguousRetention &&
+    `In varve.toml, history.retention = ${ambiguousRetention} It counts as minutes, but nothing is pruned unasked until it is changed.`
+  );
 }
 
 export function parseSettings(text: string, name: string): Settings {

@@ -5,6 +5,7 @@ import { systemClock } from '../devices/clock.js';
 import { messageOf, UsageError } from '../devices/errors.js';
 import { Vfs } from '../fs/vfs.js';
 import { deferred } from '../hsm/waiting.js';
+import { retentionWarning } from './config.js';
 import { listen, type ControlServer } from './control/server.js';
 import type { Driver, DriverName, Mounter, MountFlag } from './fuse/driver.js';
 import { mountAt, sourceOf } from './fuse/mount-table.js';
@@ -96,6 +97,11 @@ export class Daemon implements Mounted {
 
   get log(): Logger {
     return this.opened.fs.options.log;
+  }
+
+  /** For whoever started it. */
+  get warning(): string | undefined {
+    return retentionWarning(this.opened.config);
   }
 
   /** Settles when the mount is gone and the store is closed. Rejects if the last changes could not be saved. */

@@ -3,12 +3,12 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { sleep } from '../devices/clock.js';
 import { messageOf } from '../devices/errors.js';
-import { hasExpired } from '../fs/history/expiry.js';
-import { prune } from '../fs/history/prune.js';
+import { pruneExpired } from '../fs/history/expiry.js';
 import { replicaOf } from '../fs/rebuild.js';
 import { ArchiveScan } from '../hsm/archive/scan.js';
 import { saveSetting } from '../hsm/settings.js';
 import { deferred } from '../hsm/waiting.js';
+import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
 import { FILES } from './store/layout.js';
 import type { OpenStore } from './store/open.js';
@@ -23,13 +23,17 @@ const FIRST_LOOK_MS = 2000;
 export class Upkeep {
   readonly #stop = new AbortController();
   readonly #tasks: Promise<void>[] = [];
+  /** When a follower last had all that the archive held, on the monotonic clock. */
   #caughtUpUs: number;
 
   constructor(
     private readonly service: Service,
     private readonly store: OpenStore,
   ) {
-    this.#caughtUpUs = service.fs.hsm.shipper.archivedThroughUs;
+    const { hsm, timeline, options } = service.fs;
+    const ageUs = options.clock.nowUs() - timeline.wallUs(hsm.shipper.archivedThroughUs);
+    // A time in the future shows that one of the clocks is wrong, and not that the follower is up to date.
+    this.#caughtUpUs = options.clock.monotonicUs() - Math.abs(ageUs);
   }
 
   /**
@@ -44,15 +48,14 @@ export class Upkeep {
     void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.space.review());
     if (!config.follow && !fs.options.readOnly) {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
-      const { retention } = config.history;
-      void this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), () => this.#prune(retention));
+      this.#pruneUnasked();
     }
     await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
   }
 
   lagSeconds(): number | undefined {
     const { config, fs } = this.service;
-    return config.follow && Math.max(0, fs.options.clock.nowUs() - this.#caughtUpUs) / 1e6;
+    return config.follow && (fs.options.clock.monotonicUs() - this.#caughtUpUs) / 1e6;
   }
 
   /** Resolves once all has ended, which may take closing the libraries. */
@@ -93,7 +96,7 @@ export class Upkeep {
     const scan = new ArchiveScan(fs.options.devices);
     const replica = replicaOf(fs);
     return this.#repeat('follow the writer', pollMs, async () => {
-      const startUs = fs.options.clock.nowUs();
+      const startUs = fs.options.clock.monotonicUs();
       await scan.update();
       const { problems } = await replica.catchUp(scan);
       if (problems.length > 0) throw new Error(problems.join(' '));
@@ -118,9 +121,16 @@ export class Upkeep {
     if (existsSync(rules)) saveSetting(hsm, FILES.rules, readTextFile(rules));
   }
 
-  async #prune(retentionMs: number): Promise<void> {
-    const { fs } = this.service;
-    const beforeUs = fs.options.clock.nowUs() - retentionMs * 1000;
-    if (!fs.hsm.journal.readOnly && hasExpired(fs, beforeUs)) await prune(fs, Math.floor(beforeUs), this.#stop.signal);
+  #pruneUnasked(): void {
+    const { config, fs, notices } = this.service;
+    const warning = retentionWarning(config);
+    if (warning) {
+      notices.set('retention', warning);
+      return fs.options.log.warn(warning);
+    }
+    const { retention } = config.history;
+    void this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), async () => {
+      await pruneExpired(fs, retention, this.#stop.signal);
+    });
   }
 }

@@ -3,6 +3,7 @@ import { Failure, UsageError } from '../../devices/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { changeLog, type Change } from '../../fs/history/change-log.js';
 import { diff, type Difference } from '../../fs/history/diff.js';
+import { reachOf } from '../../fs/history/expiry.js';
 import { prune } from '../../fs/history/prune.js';
 import { restore } from '../../fs/history/restore.js';
 import { holdings } from '../../fs/history/versions.js';
@@ -101,10 +102,7 @@ export const historyMethods = {
     (service, { before, wait }, call: Call<Progress>) => {
       const { fs, config, jobs } = service;
       const { timeline, hsm } = fs;
-      const nowUs = timeline.now();
-      const beforeUs =
-        before === undefined ? hsm.seenTime.horizonUs(config.history.retention) : timeline.read(before, nowUs);
-      if (before !== undefined && beforeUs > nowUs) throw new UsageError(`${before} is in the future.`);
+      const { beforeUs } = reachOf(fs, config.history.retention, before);
       return jobs.run({ action: 'prune', subject: '.', wait }, call, async ({ signal }) => {
         const inodes = await prune(fs, Math.max(0, beforeUs), signal);
         await hsm.journal.sync();

@@ -80,6 +80,7 @@ export async function initStore(path: string, flags: InitFlags, rules: string): 
   const location = flags.follow ?? flags.library ?? join(store, FILES.library);
   const settings = settingsOf(store, location, flags);
   const config = checkSettings(settings, 'Cannot make the store');
+  if (config.ambiguousRetention) throw new UsageError(`--retention ${config.ambiguousRetention}`);
   const robot = isS3(location) || flags.follow ? undefined : resolve(location);
   if (existsSync(join(store, FILES.config)))
     throw new Failure(`${path} is already a Varve store. It was left as it is.`);

@@ -205,8 +205,8 @@ export class S3Library implements Library {
   }
 
   #countBusy(change: number): void {
-    const nowUs = this.#clock.nowUs();
-    if (this.#busy > 0) this.counters.simulatedSeconds += Math.max(0, nowUs - this.#countedUs) / 1e6;
+    const nowUs = this.#clock.monotonicUs();
+    if (this.#busy > 0) this.counters.simulatedSeconds += (nowUs - this.#countedUs) / 1e6;
     this.#countedUs = nowUs;
     this.#busy += change;
   }

@@ -96,7 +96,7 @@ function coldPart({ instant, inode, accessUs }: Subject, sinceUs: number): { byt
     const readUs = instant.fs.hsm.heat.lastReadUs(id) ?? 0;
     if (!slice?.disk) continue;
     if (readUs > sinceUs) someHot = true;
-    else [bytes, touchedUs] = [bytes + length, Math.max(touchedUs, readUs, slice.bornUs)];
+    else [bytes, touchedUs] = [bytes + length, Math.max(touchedUs, readUs, instant.fs.timeline.wallUs(slice.bornUs))];
   }
   return { bytes, accessUs: someHot ? Math.min(touchedUs, accessUs) : accessUs };
 }

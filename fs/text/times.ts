@@ -15,12 +15,17 @@ function microseconds(fraction = ''): number {
   return Number(fraction.slice(0, 6).padEnd(6, '0'));
 }
 
+/** The `10m` of `10m-ago`. */
+export function distanceText(text: string): string | undefined {
+  return AGO.exec(text)?.[1];
+}
+
 /** How far back a relative time such as `10m-ago` lies, in milliseconds. Undefined for any other spelling. */
 export function distanceMs(text: string): number | undefined {
   const word = text.toLowerCase();
   if (word === 'now') return 0;
   if (word === 'yesterday') return 86_400_000;
-  const amount = AGO.exec(text)?.[1];
+  const amount = distanceText(text);
   return amount === undefined ? undefined : tryDuration(amount);
 }
 

@@ -54,6 +54,15 @@ export function parseDuration(text: string): number {
   return ms;
 }
 
+/** A capital M is read as minutes, but many programs take it for months. For such a duration, says what to write. */
+export function ambiguityOf(text: string): string | undefined {
+  const parsed = quantity(text);
+  if (parsed?.unit !== 'm' || parsed.amount === 0 || !text.includes('M')) return undefined;
+  const { amount } = parsed;
+  const days = Number((amount * 30).toFixed(3));
+  return `"${text.trim()}" is ambiguous. Write ${amount}m for minutes, or ${days}d for months.`;
+}
+
 export function formatSize(bytes: number): string {
   const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   if (power === 0) return `${Math.round(bytes)} B`;

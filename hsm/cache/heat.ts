@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../devices/clock.js';
 
 interface Reading {
+  /** On the monotonic clock, so that data cools at the same pace however the wall clock is set. */
   lastUs: number;
   /** The span that has been read. */
   start: number;
@@ -16,7 +17,7 @@ export class Heat {
 
   /** Returns whether this part of the slice was read before, as opposed to being the next part of one scan. */
   note(slice: number, start: number, length: number): boolean {
-    const lastUs = this.clock.nowUs();
+    const lastUs = this.clock.monotonicUs();
     const end = start + length;
     const reading = this.#readings.get(slice);
     if (!reading) {
@@ -30,8 +31,10 @@ export class Heat {
     return again;
   }
 
+  /** By the wall clock as it is set now. */
   lastReadUs(slice: number): number | undefined {
-    return this.#readings.peek(slice)?.lastUs;
+    const reading = this.#readings.peek(slice);
+    return reading && this.clock.nowUs() - (this.clock.monotonicUs() - reading.lastUs);
   }
 
   /** A slice that has left the cache starts afresh. */
