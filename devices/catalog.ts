@@ -1,33 +1,31 @@
-import { existsSync, statSync } from 'node:fs';
+// The catalog: one SQLite file, each page of which is checked as it is read.
 import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
-import { codeOf, Corruption, Errno, messageOf, NewerFormat } from './errors.js';
+import { APPLICATION_ID, Connection, sizeOf } from './catalog/connection.js';
+import { sealFile, type Schema } from './catalog/convert.js';
+import { CatalogDamage, catalogDamage } from './catalog/damage.js';
+import { NativeConnection } from './catalog/native.js';
+import { PAGE_BYTES, TRAILER_BYTES } from './catalog/page.js';
+import { Errno } from './errors.js';
 
-export const CATALOG_VERSION = 2;
-const APPLICATION_ID = 0x56525645; // "VRVE"
+export { CATALOG_VERSION, catalogFiles } from './catalog/connection.js';
+export { addChecksums, type Schema } from './catalog/convert.js';
+export { CatalogDamage, catalogDamage, isCatalogDamage } from './catalog/damage.js';
+
 const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
 
 export type SqlValue = number | string | Buffer | null;
 type Statement = Database.Statement<SqlValue[]>;
 
-/** The SQL that leads to each version from the one before, starting with version 1. A released step never changes. */
-export type Schema = readonly string[];
-
 export interface CatalogOptions {
   /** False only for throw-away catalogs: commits are not synced. */
   readonly durable?: boolean;
+  /** For a caller that never commits: the files are left as they were found. */
+  readonly inspect?: boolean;
 }
 
-export function isCatalogDamage(error: unknown): boolean {
-  return /^SQLITE_(CORRUPT|NOTADB)/.test(codeOf(error) ?? '');
-}
-
-export function catalogDamage(path: string, cause: string): Corruption {
-  return new Corruption(
-    `The catalog ${path} is damaged (${cause}). It was left as it is. ` +
-      'Use `varve rebuild` to make a new store from the archive.',
-  );
-}
+/** The open writer of each file, which must hear of damage that a reader finds. */
+const writers = new Map<string, Catalog>();
 
 /**
  * One SQLite connection, always inside a transaction. The writer's lasts until `commit`, so the file changes only
@@ -40,29 +38,47 @@ export class Catalog {
   readonly #arrays = new LRUCache<string, Statement>({ max: 512 });
   readonly #values = new LRUCache<string, Statement>({ max: 512 });
 
+  readonly path: string;
+  readonly #connection: Connection;
+  readonly #watchers: ((damage: CatalogDamage) => void)[] = [];
+  #damage: CatalogDamage | undefined;
+
   private constructor(
-    readonly path: string,
-    db: Database.Database,
+    connection: Connection,
+    private readonly options: CatalogOptions = {},
   ) {
-    this.#db = db;
+    this.path = connection.path;
+    this.#connection = connection;
+    this.#db = connection.db;
   }
 
   static create(path: string, schema: Schema, options: CatalogOptions = {}): Catalog {
     const db = new Database(path);
-    if (options.durable === false) db.pragma('synchronous = OFF');
-    db.pragma('auto_vacuum = INCREMENTAL');
-    db.pragma('journal_mode = WAL');
-    db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${schema.length}`);
-    for (const step of schema) db.exec(step);
-    db.exec('COMMIT').close();
+    try {
+      db.pragma(`page_size = ${PAGE_BYTES}`);
+      new NativeConnection(db).reserveInEachPage(TRAILER_BYTES);
+      if (options.durable === false) db.pragma('synchronous = OFF');
+      db.pragma('auto_vacuum = INCREMENTAL');
+      db.pragma('journal_mode = WAL');
+      db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${schema.length}`);
+      for (const step of schema) db.exec(step);
+      db.exec('COMMIT');
+    } finally {
+      db.close();
+    }
+    sealFile(path, options.durable !== false);
     return Catalog.open(path, options);
   }
 
   static open(path: string, options: CatalogOptions = {}): Catalog {
-    return Catalog.#connect(path, false, (db) => {
-      if (statSync(path).size <= CHECKED_AT_OPEN_BYTES) {
-        const verdict = db.pragma('quick_check(1)', { simple: true });
-        if (verdict !== 'ok') throw catalogDamage(path, String(verdict).replaceAll('\n', ' '));
+    const connection = new Connection(path, false);
+    const { db } = connection;
+    try {
+      connection.requireWholeWal(options.durable !== false);
+      if (sizeOf(path) <= CHECKED_AT_OPEN_BYTES) {
+        const [fault] = connection.faults();
+        const verdict = fault ?? (connection.guard ? 'ok' : String(db.pragma('quick_check(1)', { simple: true })));
+        if (verdict !== 'ok') throw catalogDamage(path, verdict.replaceAll('\n', ' '));
       }
       // FULL, because cache segments are deleted on the strength of a commit.
       db.pragma(`synchronous = ${options.durable === false ? 'OFF' : 'FULL'}`);
@@ -70,33 +86,56 @@ export class Catalog {
       db.pragma('temp_store = MEMORY');
       db.pragma('wal_autocheckpoint = 4096');
       db.pragma(`journal_size_limit = ${32 * 2 ** 20}`);
-    });
-  }
-
-  /** A read-only view of the last commit. It may be opened in another thread. */
-  static snapshot(path: string): Catalog {
-    const catalog = Catalog.#connect(path, true, () => undefined);
-    catalog.value('SELECT count(*) FROM sqlite_schema');
+      db.exec('BEGIN');
+    } catch (error) {
+      connection.close(!connection.foundWal);
+      throw connection.explain(error);
+    }
+    const catalog = new Catalog(connection, options);
+    writers.set(path, catalog);
     return catalog;
   }
 
-  static #connect(path: string, readonly: boolean, prepare: (db: Database.Database) => void): Catalog {
-    if (!existsSync(path)) throw catalogDamage(path, 'the file is missing');
-    if (statSync(path).size === 0) throw catalogDamage(path, 'the file is empty');
-    const db = new Database(path, { readonly, fileMustExist: true });
+  /** A read-only view of the last commit. */
+  static snapshot(path: string): Catalog {
+    let catalog: Catalog | undefined;
     try {
-      if (db.pragma('application_id', { simple: true }) !== APPLICATION_ID) {
-        throw catalogDamage(path, 'it is not a Varve catalog');
-      }
-      const version = db.pragma('user_version', { simple: true }) as number;
-      if (version > CATALOG_VERSION) throw new NewerFormat(`The catalog ${path}`, version, CATALOG_VERSION);
-      prepare(db);
-      db.exec('BEGIN');
-      return new Catalog(path, db);
+      catalog = new Catalog(new Connection(path, true));
+      catalog.#db.exec('BEGIN');
+      catalog.value('SELECT count(*) FROM sqlite_schema');
+      return catalog;
     } catch (error) {
-      db.close();
-      throw isCatalogDamage(error) ? catalogDamage(path, messageOf(error)) : error;
+      catalog?.close();
+      if (error instanceof CatalogDamage) writers.get(path)?.condemn(error);
+      throw error;
     }
+  }
+
+  /** False for a catalog that `addChecksums` has not converted yet. */
+  get checked(): boolean {
+    return this.#connection.guard !== undefined;
+  }
+
+  /** The damage that has been found, after which nothing more is committed. */
+  get damage(): CatalogDamage | undefined {
+    return this.#damage;
+  }
+
+  onDamage(watcher: (damage: CatalogDamage) => void): void {
+    this.#watchers.push(watcher);
+  }
+
+  /** Takes note of damage, whoever found it. */
+  condemn(damage: CatalogDamage): void {
+    if (this.#damage) return;
+    this.#damage = damage;
+    for (const watcher of this.#watchers) watcher(damage);
+    writers.get(this.path)?.condemn(damage);
+  }
+
+  /** Reads the whole file, and says what is wrong with each page that fails its check. */
+  faults(): Iterable<string> {
+    return this.#connection.faults();
   }
 
   /**
@@ -113,44 +152,88 @@ export class Catalog {
   /** Returns the number of rows changed. */
   run(sql: string, ...params: SqlValue[]): number {
     this.#assertInTransaction();
-    return this.#forObjects(sql).run(...params).changes;
+    try {
+      return this.#forObjects(sql).run(...params).changes;
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   exec(sql: string): void {
     this.#assertInTransaction();
-    this.#db.exec(sql);
+    try {
+      // The statements may commit.
+      this.#touchFirstPage();
+      // Else a dropped table can leave a free page that was never written, and so has no checksum.
+      this.#db.pragma('secure_delete = ON');
+      try {
+        this.#db.exec(sql);
+      } finally {
+        this.#db.pragma('secure_delete = OFF');
+      }
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   row<Row>(sql: string, ...params: SqlValue[]): Row | undefined {
-    return this.#forObjects(sql).get(...params) as Row | undefined;
+    try {
+      return this.#forObjects(sql).get(...params) as Row | undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   rows<Row>(sql: string, ...params: SqlValue[]): Row[] {
-    return this.#forObjects(sql).all(...params) as Row[];
+    try {
+      return this.#forObjects(sql).all(...params) as Row[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   /** Rows as arrays, which is faster. */
   tuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
-    return this.#forArrays(sql).get(...params) as Row | undefined;
+    try {
+      return this.#forArrays(sql).get(...params) as Row | undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   tuples<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row[] {
-    return this.#forArrays(sql).all(...params) as Row[];
+    try {
+      return this.#forArrays(sql).all(...params) as Row[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   /** The connection cannot write until the iterator ends. */
-  iterate<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): IterableIterator<Row> {
-    const statement = this.#db.prepare<SqlValue[]>(sql).raw();
-    return statement.iterate(...params) as IterableIterator<Row>;
+  *iterate<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): IterableIterator<Row> {
+    try {
+      const statement = this.#db.prepare<SqlValue[]>(sql).raw();
+      yield* statement.iterate(...params) as IterableIterator<Row>;
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   /** The first column of the first row; undefined for no row or NULL. */
   value<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value | undefined {
-    return (this.#forValues(sql).get(...params) as Value | undefined) ?? undefined;
+    try {
+      return (this.#forValues(sql).get(...params) as Value | undefined) ?? undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   column<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value[] {
-    return this.#forValues(sql).all(...params) as Value[];
+    try {
+      return this.#forValues(sql).all(...params) as Value[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
   }
 
   /** SQLite ends the transaction itself after some errors, such as a full disk. */
@@ -159,21 +242,20 @@ export class Catalog {
   }
 
   commit(): void {
-    this.#db.exec('COMMIT; BEGIN');
+    this.#between(() => undefined);
   }
 
-  /**
-   * Moves the write-ahead log into the file and empties it. Only right after `commit`. False if a reader is in the way.
-   * If it fails for space, nothing is lost and it can be called again.
-   */
+  /** Commits, and empties the write-ahead log to give its room back. False if a reader is in the way. */
   trimWal(): boolean {
-    const waitMs = this.#db.pragma('busy_timeout', { simple: true }) as number;
-    this.#db.exec('COMMIT; PRAGMA busy_timeout = 0');
-    try {
-      return this.#db.pragma('wal_checkpoint(TRUNCATE)', { simple: true }) === 0;
-    } finally {
-      this.#db.exec(`PRAGMA busy_timeout = ${waitMs}; BEGIN`);
-    }
+    return this.#between(() => {
+      const waitMs = this.#db.pragma('busy_timeout', { simple: true }) as number;
+      this.#db.pragma('busy_timeout = 0');
+      try {
+        return this.#db.pragma('wal_checkpoint(TRUNCATE)', { simple: true }) === 0;
+      } finally {
+        this.#db.pragma(`busy_timeout = ${waitMs}`);
+      }
+    });
   }
 
   sizeBytes(): number {
@@ -181,12 +263,52 @@ export class Catalog {
   }
 
   walBytes(): number {
-    return statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0;
+    return sizeOf(this.#connection.walPath);
   }
 
   /** Drops what was not committed. */
   close(): void {
-    this.#db.close();
+    if (writers.get(this.path) === this) writers.delete(this.path);
+    // A repair needs both files as they are, and so does whoever only looked.
+    const keep = this.options.inspect ? this.#connection.foundWal : this.#damage !== undefined && this.walBytes() > 0;
+    this.#connection.close(!keep);
+  }
+
+  /** Commits, does `work` outside any transaction, and begins the next. */
+  #between<Result>(work: () => Result): Result {
+    this.#assertSound();
+    let result: Result;
+    try {
+      if (this.#connection.native.hasChanges) this.#touchFirstPage();
+      this.#db.exec('COMMIT');
+      try {
+        result = work();
+      } finally {
+        this.#db.exec('BEGIN');
+      }
+    } catch (error) {
+      throw this.#explain(error);
+    }
+    // SQLite does not report what it meets as it moves pages from its log to the file.
+    this.#assertSound();
+    return result;
+  }
+
+  // The trailer of page 1 counts the commits, so that page must be part of each.
+  #touchFirstPage(): void {
+    if (this.checked && !this.#db.readonly) this.#db.exec(`PRAGMA application_id = ${APPLICATION_ID}`);
+  }
+
+  #assertSound(): void {
+    const fault = this.#connection.guard?.fault;
+    if (fault) this.condemn(catalogDamage(this.path, fault));
+    if (this.#damage) throw this.#damage;
+  }
+
+  #explain(error: unknown): unknown {
+    const explained = this.#connection.explain(error);
+    if (explained instanceof CatalogDamage) this.condemn(explained);
+    return explained;
   }
 
   // Outside a transaction each change would be committed at once, ahead of the log and without the rest of its record.

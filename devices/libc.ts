@@ -1,4 +1,4 @@
-// The system calls that Node lacks. The only file that knows koffi.
+// The system calls that Node lacks. Only this file and catalog/native.ts know koffi.
 import { getSystemErrorMap } from 'node:util';
 import koffi from 'koffi';
 

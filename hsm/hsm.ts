@@ -23,6 +23,7 @@ import { runningSums, wholeSum } from './checksum.js';
 import { Gate } from './gate/gate.js';
 import { Ledger } from './gate/ledger.js';
 import { SeenTime } from './gate/seen-time.js';
+import { keepStrangers } from './gate/torn-tail.js';
 import { readIdentity, type Identity } from './identity.js';
 import { segmentName } from './log/frame.js';
 import { Journal } from './log/journal.js';
@@ -130,7 +131,7 @@ export class Hsm {
     journal.on('reload', () => this.recaller.dropOverflow());
     journal.on('readOnly', () => this.space.wake());
     journal.on('checkpoint', () => {
-      files.removeEmpty(journal.writer.position.segment);
+      files.removeEmpty(journal.writer.position, journal.lastRecordUs);
       this.watch.afterCommit();
       this.space.wake();
     });
@@ -139,6 +140,7 @@ export class Hsm {
   /** Recovers from the log and opens it for writing. */
   start(): Recovery {
     const recovery = this.journal.rollForward();
+    keepStrangers(this.options, recovery, this.files.all());
     const short = this.files.survey();
     this.journal.start(recovery);
     for (const { id, size, live } of short) {

@@ -13,6 +13,7 @@ export async function checkStore(path: string): ReturnType<typeof check> {
     { ...config, pools: Object.fromEntries(pools) },
     pino({ level: 'silent' }),
     true,
+    { inspect: true },
   );
   try {
     const { damage } = opened.fs.hsm.journal.rollForward();

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { Catalog } from '../../devices/catalog.js';
+import { addChecksums, Catalog, type CatalogOptions } from '../../devices/catalog.js';
 import { sleep, systemClock } from '../../devices/clock.js';
 import { Failure } from '../../devices/errors.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/lock.js';
@@ -65,7 +65,13 @@ export function optionsOf(
   };
 }
 
-export async function openStore(path: string, config: Config, log: Logger, readOnly: boolean): Promise<OpenStore> {
+export async function openStore(
+  path: string,
+  config: Config,
+  log: Logger,
+  readOnly: boolean,
+  catalogOptions: CatalogOptions = {},
+): Promise<OpenStore> {
   const options = optionsOf(path, config);
   const configText = readTextFile(join(path, FILES.config));
   makeRoomToOpen(path);
@@ -75,7 +81,8 @@ export async function openStore(path: string, config: Config, log: Logger, readO
     for (const closer of closers.splice(0).reverse()) await closer();
   };
   try {
-    const catalog = Catalog.open(join(path, FILES.catalog));
+    if (!catalogOptions.inspect) addChecksums(join(path, FILES.catalog), SCHEMA);
+    const catalog = Catalog.open(join(path, FILES.catalog), catalogOptions);
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);

@@ -1,5 +1,4 @@
-import { isCatalogDamage } from '../../devices/catalog.js';
-import { messageOf } from '../../devices/errors.js';
+import { CatalogDamage, catalogDamage } from '../../devices/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { checkCartridges, checkSegments } from './archive.js';
 import { checkCacheAccounts, checkSlices } from './cache.js';
@@ -17,15 +16,23 @@ export interface CheckResult {
   bytesChecked: number;
 }
 
+const MOST_FAULTS = 20;
+
 /** Looks for inconsistencies and repairs none. The store may be running, or only rolled forward. */
 export async function check(fs: FileSystem): Promise<CheckResult> {
   const inspection = new Inspection(fs);
   const { catalog } = fs.tables;
   const counts = { files: 0, directories: 0, slices: 0, bytesChecked: 0 };
-  const damaged = (cause: string): void =>
-    inspection.report(`The catalog ${catalog.path} is damaged`, cause.replaceAll('\n', ' '));
+  const damaged = (fault: string): void =>
+    inspection.add(catalogDamage(catalog.path, fault.replaceAll('\n', ' ')).message);
   try {
-    const verdicts = catalog.column<string>('PRAGMA integrity_check(20)').filter((verdict) => verdict !== 'ok');
+    const verdicts: string[] = [];
+    for (const fault of catalog.faults()) if (verdicts.push(fault) === MOST_FAULTS) break;
+    if (verdicts.length === 0) {
+      verdicts.push(
+        ...catalog.column<string>(`PRAGMA integrity_check(${MOST_FAULTS})`).filter((line) => line !== 'ok'),
+      );
+    }
     verdicts.forEach(damaged);
     if (verdicts.length === 0) {
       Object.assign(counts, await checkInodes(inspection));
@@ -37,8 +44,8 @@ export async function check(fs: FileSystem): Promise<CheckResult> {
       await checkCacheAccounts(inspection);
     }
   } catch (error) {
-    if (!isCatalogDamage(error)) throw error;
-    damaged(messageOf(error));
+    if (!(error instanceof CatalogDamage)) throw error;
+    damaged(error.fault);
   }
   return { problems: inspection.problems, ...counts };
 }

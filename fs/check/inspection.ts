@@ -24,7 +24,11 @@ export class Inspection {
   }
 
   report(subject: string, fault: string): void {
-    if (this.#problems.size < MOST_PROBLEMS) this.#problems.add(`${subject}: ${fault}`);
+    this.add(`${subject}: ${fault}`);
+  }
+
+  add(problem: string): void {
+    if (this.#problems.size < MOST_PROBLEMS) this.#problems.add(problem);
     else this.#unlisted++;
   }
 

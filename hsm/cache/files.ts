@@ -2,7 +2,9 @@ import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog.js';
 import type { Directory, DiskFile } from '../../devices/directory.js';
 import { BLOCK_BYTES } from '../checksum.js';
+import { CoveredMark } from '../gate/torn-tail.js';
 import { segmentId, segmentName } from '../log/frame.js';
+import type { LogPosition } from '../log/writer.js';
 
 /** The account of one cache segment. */
 export interface CacheFile {
@@ -33,12 +35,14 @@ export class CacheFiles {
   readonly #files = new Map<number, CacheFile>();
   readonly #changed = new Set<CacheFile>();
   readonly #handles = new LRUCache<number, DiskFile>({ max: 256, dispose: (handle) => handle.close() });
+  readonly #mark: CoveredMark;
   #events = 0;
 
   constructor(
     private readonly catalog: Catalog,
     private readonly directory: Directory,
   ) {
+    this.#mark = new CoveredMark(directory);
     for (const row of catalog.tuples<[number, number, number, number]>('SELECT * FROM cache_files ORDER BY id')) {
       const [id, size, live, unarchived] = row;
       this.#files.set(id, { id, size, live, unarchived, touched: this.#events++, reused: false });
@@ -108,10 +112,11 @@ export class CacheFiles {
     return this.directory.open(segmentName(id));
   }
 
-  /** Deletes the empty segments before `openSegment`. Safe only when the catalog on disk equals the present state. */
-  removeEmpty(openSegment: number): void {
+  /** Deletes the empty segments before the open one. Safe only when the catalog on disk equals the present state. */
+  removeEmpty(covered: LogPosition, lastRecordUs: number): void {
     for (const file of this.#files.values()) {
-      if (file.live > 0 || file.id >= openSegment) continue;
+      if (file.live > 0 || file.id >= covered.segment) continue;
+      this.#mark.advance({ sequence: covered.sequence, lastRecordUs });
       this.#handles.delete(file.id);
       this.directory.remove(segmentName(file.id));
       this.#files.delete(file.id);

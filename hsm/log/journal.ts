@@ -1,14 +1,16 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
-import { catalogDamage, isCatalogDamage, type Catalog } from '../../devices/catalog.js';
+import { z } from 'zod';
+import { CatalogDamage, type Catalog } from '../../devices/catalog.js';
 import type { Cancel, Clock } from '../../devices/clock.js';
 import { Errno, messageOf } from '../../devices/errors.js';
+import { requireCurrentCatalog } from '../gate/torn-tail.js';
 import type { Room } from '../room/room.js';
 import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
 import { deferred, type Deferred } from '../waiting.js';
 import { Outbox } from './outbox.js';
-import { encode, OpTable, type LogRecord, type Op } from './record.js';
+import { encode, OpTable, whole, type LogRecord, type Op, type OpOf } from './record.js';
 import { rollForward, settleLog, type Recovery } from './recovery.js';
 import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
 
@@ -18,6 +20,10 @@ const CHECKPOINT_MS = 2000;
 // These two bound the work of recovery.
 const CHECKPOINT_RECORDS = 40_000;
 const CHECKPOINT_SEGMENTS = 64;
+
+/** Each segment begins by naming the record before it, so that a repair can tell whether any are missing between. */
+const shapes = { follows: z.tuple([whole]) };
+export type FollowsOp = OpOf<typeof shapes>;
 
 export interface JournalOptions extends LogOptions {
   readonly catalog: Catalog;
@@ -55,6 +61,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #flushTimer: Cancel | undefined;
   #checkpointTimer: Cancel | undefined;
   #uncovered = 0;
+  #begunSegment = 0;
   #nextRound: { synced: Deferred<void>; committed?: Deferred<void> } | undefined;
   #rounds: Promise<void> | undefined;
 
@@ -66,6 +73,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#time = new Variables(options.catalog, 'counters', { lastRecordUs: 0 });
     this.time = new Timekeeper(options, this.ops);
     this.#writer = new LogWriter(options, this.#covered.values);
+    this.ops.define(shapes, { follows: () => undefined });
     this.on('reload', () => this.#time.load());
     this.on('reload', () => this.time.reload());
   }
@@ -90,7 +98,10 @@ export class Journal extends EventEmitter<JournalEvents> {
 
   /** Applies what the log holds beyond the catalog, in memory only. Call it once every op is defined. */
   rollForward(): Recovery {
-    return rollForward({ ...this.options, ops: this.ops }, this.#covered.values, (record) => this.#apply(record));
+    const source = { ...this.options, ops: this.ops };
+    const recovery = rollForward(source, this.#covered.values, (record) => this.#apply(record));
+    requireCurrentCatalog(source.catalog.path, source.directory, recovery);
+    return recovery;
   }
 
   /** Makes a roll-forward durable and opens the log for writing. */
@@ -99,6 +110,13 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#writer = new LogWriter(this.options, recovery.next);
     // Frames that follow a torn one are safe only once the catalog has passed it.
     if (!this.#commitCatalog()) this.#fail(this.#noRoom());
+    // Damage is met in the middle of a query. The log is sound, so what was accepted until then is still synced.
+    this.options.catalog.onDamage((damage) =>
+      this.after(0, () => {
+        this.freeze(damage.message);
+        void this.checkpoint();
+      }),
+    );
   }
 
   /** A tick later than any given out before, whatever the wall clock does. `time.eras` has its wall time. */
@@ -233,11 +251,18 @@ export class Journal extends EventEmitter<JournalEvents> {
   #append(record: LogRecord): void {
     this.#guard(() => {
       const bytes = encode(record);
+      this.#beginSegment();
       this.#apply(record, bytes);
       this.#writer.addRecord(bytes);
     });
     this.touch();
     if (++this.#uncovered === CHECKPOINT_RECORDS) void this.checkpoint();
+  }
+
+  #beginSegment(): void {
+    if (this.#begunSegment === this.#writer.position.segment) return;
+    this.#begunSegment = this.#writer.position.segment;
+    this.#writer.addRecord(encode([0, 0, [['follows', this.lastRecordUs] satisfies FollowsOp]]));
   }
 
   #apply(record: LogRecord, bytes = encode(record)): void {
@@ -330,10 +355,11 @@ export class Journal extends EventEmitter<JournalEvents> {
   // After a failed write or sync nobody knows what the disk holds, so nothing more is written until recovery.
   #fail(error: unknown): Errno {
     if (this.#failure) return this.#failure;
-    const reason = isCatalogDamage(error)
-      ? catalogDamage(this.options.catalog.path, messageOf(error)).message
-      : `writing to ${this.options.directory.path} or its catalog failed (${messageOf(error)}). ` +
-        'Mend the disk, then mount again.';
+    const reason =
+      error instanceof CatalogDamage
+        ? error.message
+        : `writing to ${this.options.directory.path} or its catalog failed (${messageOf(error)}). ` +
+          'Mend the disk, then mount again.';
     this.#failure = new Errno('EIO', `The store is read-only: ${reason}`);
     this.#readOnly = undefined;
     this.options.log.fatal({ err: error }, this.#failure.message);

@@ -1,5 +1,7 @@
+// Reads the log beyond the catalog, after a crash or a clean stop alike.
 import type { Directory } from '../../devices/directory.js';
 import { blocksMatch } from '../checksum.js';
+import { cutTail } from '../gate/torn-tail.js';
 import type { HsmOp } from '../ops.js';
 import {
   decodeFrame,
@@ -21,6 +23,8 @@ interface Span {
 }
 
 export interface Recovery {
+  /** What the catalog on disk covers. */
+  readonly from: LogPosition;
   /** Always in a new segment, so that nothing is ever appended after a torn frame. */
   readonly next: LogPosition;
   readonly records: number;
@@ -28,6 +32,10 @@ export interface Recovery {
   readonly unsynced: readonly Span[];
   /** Segments after the end of the usable log. */
   readonly abandoned: readonly number[];
+  /** Segments that are in use, and also hold frames beyond the end of the usable log. */
+  readonly stranded: readonly number[];
+  /** Synced frames are missing outright, as when the cache has moved on from an old catalog. */
+  readonly gap: boolean;
   /** Set when the log breaks off at a frame that had been synced: damage, as opposed to a torn tail. */
   readonly damage: string | undefined;
 }
@@ -38,7 +46,7 @@ export interface LogSource {
   readonly ops: OpTable;
 }
 
-function readSegment(directory: Directory, id: number): Buffer {
+export function readSegment(directory: Directory, id: number): Buffer {
   const file = directory.open(segmentName(id));
   try {
     const bytes = Buffer.allocUnsafe(file.size());
@@ -84,7 +92,8 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
 
   let { sequence } = from;
   let count = 0;
-  let clean = true;
+  let firstBreak: 'unreadable' | 'skip' | undefined;
+  const stranded: number[] = [];
   const replayed: number[] = [];
   const spans: Span[] = [];
   let syncedSequence = 0;
@@ -106,16 +115,24 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
       offset = frame.end;
       sequence++;
     }
-    if (resumed || sequence > first) replayed.push(segment);
-    if (offset < bytes.length) clean = false;
+    const inUse = resumed || sequence > first;
+    if (inUse) replayed.push(segment);
+    if (offset >= bytes.length) continue;
+    const here = { store, segment, offset };
+    if (sequence > first) firstBreak = undefined;
+    firstBreak ??= (decodeFrame(bytes, here)?.sequence ?? 0) > sequence ? 'skip' : 'unreadable';
+    if (inUse && !intactFrames(bytes, here).next().done) stranded.push(segment);
   }
 
-  const damaged = !clean && wasSynced(sequence);
+  const damaged = firstBreak !== undefined && wasSynced(sequence);
   return {
+    from: { ...from },
     next: { segment: Math.max(from.segment, ...ids) + 1, offset: 0, sequence },
     records: count,
     unsynced: spans.filter((span) => span.sequence > syncedSequence),
     abandoned: ids.filter((id) => !replayed.includes(id)),
+    stranded,
+    gap: damaged && firstBreak === 'skip',
     damage: damaged ? `frame ${sequence} of the log was synced but cannot be read` : undefined,
   };
 }
@@ -136,9 +153,6 @@ export function settleLog(directory: Directory, recovery: Recovery): void {
       file.close();
     }
   }
-  for (const name of recovery.abandoned.map(segmentName)) {
-    if (recovery.damage) directory.rename(name, `${name}.damaged`);
-    else directory.remove(name);
-  }
+  cutTail(directory, recovery);
   directory.syncNow();
 }

@@ -53,7 +53,7 @@ test('a damaged catalog is named, and never overwritten', async () => {
   ]) {
     expect(await v.attempt(...args)).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/catalog.*is damaged.*rebuild/),
+      stderr: expect.stringMatching(/catalog.*is damaged.*varve repair/),
     });
   }
   expect((await v.attempt('rebuild', v.store)).stderr).toMatch(/never overwritten/);

@@ -176,7 +176,7 @@ export class Simulation {
     for (const table of [...tables, 'segments WHERE NOT metadata', 'inodes WHERE ino > 1', 'xattrs WHERE ino > 1']) {
       assert.equal(fs.tables.catalog.value(`SELECT count(*) FROM ${table}`), 0, `Rows of ${table} are leaked.`);
     }
-    assert.deepEqual(fs.options.directory.list(), [], 'Cache segments are leaked.');
+    assert.deepEqual(fs.options.directory.list().filter(segmentId), [], 'Cache segments are leaked.');
 
     // However full the library was, it must now come back into use.
     await this.machine.run(repack(fs.hsm, planRepack(fs.hsm, [])));
@@ -249,7 +249,9 @@ export class Simulation {
 
   async #inspectRecovered(survivedUs: number): Promise<void> {
     const { fs } = this.machine;
-    const unknown = fs.options.directory.list().filter((name) => !fs.hsm.files.find(segmentId(name)!));
+    const unknown = fs.options.directory
+      .list()
+      .filter((name) => segmentId(name) && !fs.hsm.files.find(segmentId(name)!));
     assert.deepEqual(unknown, [], 'Cache segments are leaked.');
     // Until its first checkpoint, a rebuilt store may rest on a batch whose second copy a crash cut short.
     const inherited = fs.hsm.shipper.shipped.epoch < fs.hsm.identity.epoch;

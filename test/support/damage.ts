@@ -1,0 +1,26 @@
+// Damage of the kind that a disk does.
+import { execFileSync } from 'node:child_process';
+import { closeSync, openSync, readSync, writeSync } from 'node:fs';
+
+/** Changes one byte of a file in place. */
+export function flip(path: string, offset: number, mask = 1) {
+  const fd = openSync(path, 'r+');
+  const byte = Buffer.alloc(1);
+  readSync(fd, byte, 0, 1, offset);
+  byte[0] ^= mask;
+  writeSync(fd, byte, 0, 1, offset);
+  closeSync(fd);
+}
+
+/** Overwrites part of a catalog's page with more than a checksum can correct. */
+export function ruin(path: string, page: number) {
+  const fd = openSync(path, 'r+');
+  writeSync(fd, Buffer.alloc(512, 0x5a), 0, 512, page * 4096 - 1024);
+  closeSync(fd);
+}
+
+/** The pages of a table or an index in a catalog that is closed, its root first. */
+export function pagesOf(path: string, name: string) {
+  const sql = `SELECT pageno FROM dbstat WHERE name = '${name}'`;
+  return execFileSync('sqlite3', [path, sql], { encoding: 'utf8' }).trim().split('\n').map(Number);
+}
