@@ -1,8 +1,11 @@
 // Fills an empty catalog from the archive, for a new writer or for a follower.
 import { Failure, UsageError } from '../devices/errors.js';
+import { isOnline } from '../hsm/archive/cartridges.js';
 import { requireKey } from '../hsm/archive/key-check.js';
 import { Replica } from '../hsm/archive/replica.js';
-import { ArchiveScan, type FoundBlock } from '../hsm/archive/scan.js';
+import type { ArchiveScan, FoundBlock } from '../hsm/archive/scan.js';
+import { MissingCartridges, shortfallOf } from '../hsm/archive/shortfall.js';
+import { inherit, Survey } from '../hsm/gate/succession.js';
 import { newIdentity, writeIdentity } from '../hsm/identity.js';
 import { FileSystem, type FileSystemOptions } from './file-system.js';
 import { isRegular, ROOT_INO } from './inode.js';
@@ -20,6 +23,18 @@ export interface Rebuilt {
   readonly problems: readonly string[];
 }
 
+export interface RebuildRequest {
+  /** Which store, if the archive holds several: its id, or the start of it. */
+  readonly storeId?: string | undefined;
+  /** Goes on without cartridges that hold, or may hold, the only copy of something. */
+  readonly allowMissing?: boolean | undefined;
+  /** Leaves another writer at work until the new store first writes to the archive. */
+  readonly lazy?: boolean;
+}
+
+/** The libraries hold no metadata of the store. */
+export class EmptyArchive extends Failure {}
+
 export function replicaOf({ hsm }: FileSystem): Replica {
   return new Replica(hsm.journal, hsm.map, hsm.shipper, {
     ...hsm.options,
@@ -29,82 +44,90 @@ export function replicaOf({ hsm }: FileSystem): Replica {
 }
 
 /** A library may hold a stray cartridge or two, so without `wanted` the store with the most is meant. */
-function chooseStore(scan: ArchiveScan, where: string, wanted: string | undefined): FoundBlock[] {
+function chooseStore(scan: ArchiveScan, where: string, wanted: string | undefined): FoundBlock | undefined {
   const stores = new Map<string, FoundBlock[]>();
   for (const block of scan.lastBlocks()) {
     const { store } = block.segment;
     if (store.startsWith(wanted ?? '')) stores.set(store, [...(stores.get(store) ?? []), block]);
   }
   const [first, second] = [...stores.values()].sort((a, b) => b.length - a.length);
-  if (!first) {
-    throw new Failure(
-      [`${where} holds nothing of ${wanted ? `store ${wanted}` : 'any store'}.`, ...scan.problems].join(' ') +
-        ' A store writes its metadata there with `varve sync`.',
-    );
-  }
-  if (first.length === second?.length) {
+  if (first && first.length === second?.length) {
     throw new UsageError(`${where} holds several stores: ${[...stores.keys()].join(', ')}. Choose with --store-id.`);
   }
-  return first;
+  return first?.[0];
 }
 
 /** `options.replica` asks for a follower. Otherwise the new store takes over as the archive's writer. */
-export async function rebuild(options: FileSystemOptions, storeId?: string): Promise<Rebuilt> {
+export async function rebuild(options: FileSystemOptions, wanted: RebuildRequest | string = {}): Promise<Rebuilt> {
+  const { storeId, allowMissing, lazy }: RebuildRequest = typeof wanted === 'string' ? { storeId: wanted } : wanted;
   const { devices, catalog } = options;
   const where = devices.map(({ library }) => library.location).join(' and ');
-  const scan = new ArchiveScan(devices);
-  await scan.update();
-  const blocks = chooseStore(scan, where, storeId);
-  const { store, key } = blocks[0]!.segment;
+  const survey = new Survey(devices);
+  const { scan } = survey;
+  await survey.update();
+  const unread = devices
+    .flatMap(({ library }) => library.cartridges())
+    .filter((some) => !isOnline(some) && some.usedBytes > 0);
+  const exported = new Set(unread.flatMap(({ label, place }) => (place === 'exported' ? [label] : [])));
+  const nothing = (cause: string): Failure =>
+    unread.length > 0
+      ? new MissingCartridges(
+          unread.map(({ label }) => label),
+          exported,
+          false,
+        )
+      : new EmptyArchive(cause);
+
+  const block = chooseStore(scan, where, storeId);
+  if (!block) {
+    const cause = `${where} holds nothing of ${storeId ? `store ${storeId}` : 'any store'}.`;
+    throw nothing([cause, ...scan.problems, 'A store writes its metadata there with `varve sync`.'].join(' '));
+  }
+  const { store, key } = block.segment;
   requireKey(key, options.key);
-  const claimed = await Promise.all(devices.map(({ library }) => library.epoch()));
-  const epoch = Math.max(...claimed, ...blocks.map(({ segment }) => segment.epoch)) + 1;
-  writeIdentity(catalog, newIdentity({ store, key, epoch }));
+  writeIdentity(catalog, newIdentity({ store, key, epoch: survey.nextEpoch(store) }));
 
   const fs = new FileSystem({ ...options, replica: true });
   fs.start();
   try {
     const { hsm } = fs;
     const replica = replicaOf(fs);
-    let { used, problems } = await replica.catchUp(scan);
+    let found = await replica.catchUp(scan);
     if (!fs.tables.inodes.latest(ROOT_INO)) {
-      throw new Failure([`${where} holds no complete metadata.`, ...scan.problems, ...problems].join(' '));
-    }
-    // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
-    // A robot is claimed by the first write, so that a rebuild can be rehearsed beside its store.
-    const shared = options.replica ? [] : devices.filter(({ library }) => library.randomAccess);
-    if (shared.length > 0) {
-      for (const device of shared) await hsm.gate.descent.claim(device);
-      await scan.update();
-      const later = await replica.catchUp(scan);
-      [used, problems] = [[...used, ...later.used], later.problems];
-    }
-    if (!options.replica) {
-      replica.adopt(
-        used.slice(
-          Math.max(
-            0,
-            used.findLastIndex((batch) => batch.checkpoint),
-          ),
-        ),
-        options.target,
-      );
-      for (const { label, segment } of scan.lastBlocks()) if (segment.store === store) hsm.writer.mark(label, 'open');
+      throw nothing([`${where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '));
     }
     await hsm.cartridges.survey();
+    if (options.replica) {
+      await hsm.journal.checkpoint();
+      return { fs, files: 0, lost: [], problems: [...scan.problems, ...found.problems] };
+    }
+    const lacking = shortfallOf(hsm, survey, found.stuck).wanted;
+    if (lacking.length > 0 && !allowMissing) throw new MissingCartridges(lacking, exported, true);
+
+    // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
+    // A robot is claimed by the first write, so that a rebuild can be rehearsed beside its store.
+    const shared = lazy ? [] : devices.filter(({ library }) => library.randomAccess);
+    if (shared.length > 0) {
+      for (const device of shared) await hsm.gate.descent.claim(device);
+      await survey.update();
+      const later = await replica.catchUp(scan);
+      found = { ...later, used: [...found.used, ...later.used] };
+    }
+    const { used, stuck } = found;
+    const { whole, short } = shortfallOf(hsm, survey, stuck);
+    const checkpoint = used.findLastIndex((batch) => batch.checkpoint);
+    replica.adopt(used.slice(Math.max(0, checkpoint)), options.target);
+    await inherit(hsm, survey, used.at(-1), whole);
     await hsm.journal.checkpoint();
-    return {
-      fs,
-      ...(options.replica ? { files: 0, lost: [] } : census(fs)),
-      problems: [...scan.problems, ...problems],
-    };
+    const unreached = short && !stuck ? ['The latest metadata cannot be read, so the last changes are lost.'] : [];
+    return { fs, ...census(fs), problems: [...scan.problems, ...found.problems, ...unreached] };
   } catch (error) {
     await fs.close();
     throw error;
   }
 }
 
-function census(fs: FileSystem): { files: number; lost: Bytes[] } {
+export function census(fs: FileSystem): { files: number; lost: Bytes[] } {
   const view = viewAt(fs.tables, FOREVER);
   const lost: Bytes[] = [];
   let files = 0;

@@ -6,6 +6,7 @@ import { toText } from '../../fs/text/names.js';
 import { formatSize } from '../../fs/text/units.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { define, repeated, reporting, scale, size, whole, type Reporting } from '../define.js';
+import { addDescentCommands, withMissingOptions } from './descent.js';
 import { count, fail, report, say, warn } from '../output.js';
 
 function withArchiveOptions(command: Command): Command {
@@ -86,11 +87,13 @@ export function addStoreCommands(program: Command): void {
 
   reporting(
     withArchiveOptions(
-      define(
-        program,
-        'rebuild <store>',
-        'make a store from the archive alone',
-        'varve rebuild /srv/new --library /srv/tapes',
+      withMissingOptions(
+        define(
+          program,
+          'rebuild <store>',
+          'make a store from the archive alone',
+          'varve rebuild /srv/new --library /srv/tapes',
+        ),
       )
         .option(
           '--library <location>',
@@ -101,4 +104,5 @@ export function addStoreCommands(program: Command): void {
         .option('--store-id <id>', 'which store, if the archive holds several'),
     ),
   ).action(rebuild);
+  addDescentCommands(program);
 }

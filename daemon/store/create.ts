@@ -43,7 +43,7 @@ export function segmentWithin(mostBytes: number): number {
   return Math.max(SEGMENT_BYTES.least, Math.min(SEGMENT_BYTES.usual, 2 ** Math.floor(Math.log2(mostBytes))));
 }
 
-function writeDurably(path: string, text: string): void {
+export function writeDurably(path: string, text: string): void {
   const fd = openSync(path, 'wx', 0o600);
   try {
     writeFileSync(fd, text);

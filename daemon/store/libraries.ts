@@ -60,6 +60,14 @@ export async function openDevices(
   }
 }
 
+/** For a store that cannot be mounted until it has them. */
+export function importExported(devices: readonly Device[]): void {
+  for (const { library } of devices) {
+    if (!(library instanceof Robot)) continue;
+    for (const { label, place } of library.cartridges()) if (place === 'exported') library.import(label);
+  }
+}
+
 export function readKey(store: string, { archive }: Config): ArchiveKey | undefined {
   if (archive.key_file === undefined) return undefined;
   const path = resolve(store, archive.key_file);

@@ -15,6 +15,7 @@ import { readTextFile } from '../text-file.js';
 import { makeRoomToOpen, volumesOf } from './disks.js';
 import { FILES } from './layout.js';
 import { openDevices, readKey } from './libraries.js';
+import { finishSwap } from './swap.js';
 
 /** A daemon that was just unmounted or killed holds the lock for a moment longer. */
 const LOCK_WAIT = { tries: 400, pauseMs: 25 };
@@ -34,11 +35,21 @@ export function readConfig(store: string): Config {
   return checkSettings(parseSettings(readTextFile(path), path), path);
 }
 
+function settled(store: string, lock: Lock): Lock {
+  try {
+    finishSwap(store);
+    return lock;
+  } catch (error) {
+    lock.release();
+    throw error;
+  }
+}
+
 export async function lockStore(store: string): Promise<Lock> {
   const path = join(store, FILES.lock);
   for (let tries = 0; ; tries++) {
     const lock = tryLock(path);
-    if (lock) return lock;
+    if (lock) return settled(store, lock);
     if (await isServed(store)) {
       throw new Failure(`The store ${store} is already mounted, by process ${lockHolder(path)}. Unmount it first.`);
     }

@@ -10,11 +10,14 @@ import { checkSettings, isS3, parseSettings, STORE_FORMAT, type Config, type Set
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
 import { FILES } from './layout.js';
+import { importExported } from './libraries.js';
 import { lockStore, readConfig } from './open.js';
 
 export interface RebuildFlags extends StoreFlags {
   readonly library: readonly string[];
   readonly storeId?: string;
+  readonly allowMissing?: boolean;
+  readonly import?: boolean;
 }
 
 export interface RebuildReport {
@@ -85,9 +88,11 @@ function keptConfig(store: string, given: Config, flags: RebuildFlags): Config {
 /** Makes a store from the archive alone. `rules` is for an archive that holds none. */
 export async function rebuildStore(path: string, flags: RebuildFlags, rules: string): Promise<RebuildReport> {
   const store = resolve(path);
-  if (existsSync(join(store, FILES.catalog))) {
+  const requireNoCatalog = (): void => {
+    if (!existsSync(join(store, FILES.catalog))) return;
     throw new Failure(`${path} has a catalog, which is never overwritten. Move it away, or name a new directory.`);
-  }
+  };
+  requireNoCatalog();
   const kept = existsSync(join(store, FILES.config));
   if (!kept && flags.library.length === 0) throw new UsageError('Name the archive with --library DIR or s3://...');
   const given = givenSettings(store, flags.library.length > 0 ? flags : { ...flags, library: [store] });
@@ -97,8 +102,10 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
   const made = mkdirSync(store, { recursive: true, mode: 0o700 });
   const lock = await lockStore(store);
   try {
+    requireNoCatalog();
     return await createStore(store, config, async (options) => {
-      const { fs, ...found } = await rebuild(options, flags.storeId);
+      if (flags.import) importExported(options.devices);
+      const { fs, ...found } = await rebuild(options, flags);
       try {
         const texts = {
           config: configText(inherit(fs, given, flags)),
@@ -111,7 +118,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
       }
     });
   } catch (error) {
-    if (made) rmSync(made, { recursive: true, force: true });
+    if (made && !existsSync(join(store, FILES.catalog))) rmSync(made, { recursive: true, force: true });
     throw error;
   } finally {
     lock.release();

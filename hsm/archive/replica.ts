@@ -33,9 +33,10 @@ export class Replica {
     private readonly options: ReplicaOptions,
   ) {}
 
-  /** Applies all that can be applied. Returns the batches used, and what stood in the way of using others. */
-  async catchUp(scan: ArchiveScan): Promise<{ used: FoundBatch[]; problems: string[] }> {
-    const batches = new Set(scan.batches(this.options.store));
+  /** Applies all that can be applied. Returns the batches used, what stood in the way of others, and whether any is left. */
+  async catchUp(scan: ArchiveScan): Promise<{ used: FoundBatch[]; problems: string[]; stuck: boolean }> {
+    const all = scan.batches(this.options.store);
+    const batches = new Set(all);
     const used: FoundBatch[] = [];
     const problems: string[] = [];
     for (let batch = this.#next(batches); batch; batch = this.#next(batches)) {
@@ -54,7 +55,7 @@ export class Replica {
     if ([...batches].some((batch) => this.#isAhead(batch))) {
       problems.push('The archive holds later metadata, but some of what leads up to it is missing.');
     }
-    return { used, problems };
+    return { used, problems, stuck: all.some((batch) => this.#isAhead(batch)) };
   }
 
   /** Enters metadata segments in the catalog, so that a rebuilt store looks after them like its own. */
