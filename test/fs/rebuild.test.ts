@@ -34,7 +34,7 @@ test('a file whose data never reached the archive comes back lost, and the store
     expect(await store.unreadable(files)).toEqual(['late']);
     files.set(`new${round}`, await store.write(`new${round}`, 9000));
     await store.migrate();
-    expect(await store.repack(store.hsm.map.labels())).toMatchObject([{ result: 'erased' }]);
+    expect(await store.repack(store.hsm.map.labels())).toMatchObject([{ result: 'emptied' }]);
   }
   await store.remove('late');
   await store.prune();

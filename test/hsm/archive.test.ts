@@ -124,10 +124,11 @@ test('a file that is rewritten or deleted while it is being archived keeps its n
   const store = await Store.make();
   const files = await store.fill('d', 20, 30_000);
   const archiving = store.hsm.archive.sync();
-  files.set('d/19', await store.write('d/19', 30_000));
   await store.remove('d/18');
   files.delete('d/18');
-  await store.prune();
+  const pruning = store.prune();
+  files.set('d/19', await store.write('d/19', 30_000));
+  await pruning;
   await store.run(archiving);
   await store.release([...files.keys()].flatMap((path) => store.slicesOf(path)));
   expect([store.stateOf('d/0'), store.stateOf('d/19')]).toEqual(['released', 'resident']);

@@ -209,7 +209,7 @@ describe('in the archive', () => {
 
     await store.remove('d/0');
     await store.prune();
-    expect(await store.repack([label])).toMatchObject([{ label, result: 'erased' }]);
+    expect(await store.repack([label])).toMatchObject([{ label, result: 'emptied' }]);
     expect(await store.problems()).toEqual([]);
   });
 

@@ -164,7 +164,7 @@ test('checkpoint pieces', async () => {
   const load = (piece: Buffer) => loadCheckpointPiece(catalog, { xattrs: 'TRUE' }, piece);
   expect(await fuzz(encode([1, 'xattrs', rows]), load)).toBeGreaterThan(ROUNDS / 2);
   expect(() => load(encode([1, 'xattrs', [[1, 2]]]))).toThrow(Corruption);
-  expect(() => load(encode([2, 'xattrs', rows]))).toThrow(NewerFormat);
+  expect(() => load(encode([3, 'xattrs', rows]))).toThrow(NewerFormat);
 });
 
 test('extents', async () => {

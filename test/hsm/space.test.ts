@@ -33,7 +33,7 @@ test.each([
     kept = new Map([...files].filter((_, index) => index % 10 === 0));
     for (const path of files.keys()) if (!kept.has(path)) await store.remove(path);
     await store.prune();
-    expect((await store.repack()).filter(({ result }) => result !== 'erased')).toEqual([]);
+    expect((await store.repack()).filter(({ result }) => result !== 'emptied')).toEqual([]);
   }
   expect(await store.unreadable(kept)).toEqual([]);
   expect(await store.problems()).toEqual([]);
@@ -51,7 +51,7 @@ test.each([2000, 9000])('attributes of %i bytes cannot fill the library so far t
   await expect(annotate()).rejects.toMatchObject({ code: 'ENOSPC' });
   await store.remove('d');
   await store.prune();
-  expect((await store.repack()).filter(({ result }) => result !== 'erased')).toEqual([]);
+  expect((await store.repack()).filter(({ result }) => result !== 'emptied')).toEqual([]);
   expect((await fillUp(store, 'e')).size).toBeGreaterThan(40);
 });
 
@@ -104,7 +104,8 @@ test('overwriting a file 20 times, then prune and repack, leaves one version, or
     await store.prune();
     await store.migrate();
     await store.repack();
-    return store.robot.cartridges().reduce((sum, { usedBytes }) => sum + usedBytes, 0) / (400 * KIB);
+    const inUse = store.robot.cartridges().filter(({ label }) => store.hsm.map.cartridge(label).state !== 'retired');
+    return inUse.reduce((sum, { usedBytes }) => sum + usedBytes, 0) / (400 * KIB);
   };
   const kept = new Map([['.snapshots/s/f', await store.write('f', 400 * KIB)]]);
   store.fs.timeline.createSnapshot('s');
