@@ -1,6 +1,6 @@
 // Mounting on behalf of mount(8): its arguments, its options and its exit codes.
 import { Command, CommanderError } from 'commander';
-import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../daemon/fuse/driver.js';
+import { DRIVERS, isAccessTimeFlag, MOUNT_FLAGS, type DriverName, type MountFlag } from '../daemon/fuse/driver.js';
 import { UsageError } from '../devices/errors.js';
 import { escapeText } from '../fs/text/names.js';
 import { reportError, say } from './output.js';
@@ -21,14 +21,17 @@ interface HelperFlags {
 }
 
 const EXIT = { usage: 1, failure: 32 };
-const OPPOSITES: Readonly<Record<MountFlag, string>> = {
+const OPPOSITES: Readonly<Partial<Record<MountFlag, string>>> = {
   suid: 'nosuid',
   dev: 'nodev',
   noexec: 'exec',
+  sync: 'async',
   noatime: 'atime',
+  relatime: 'norelatime',
+  strictatime: 'nostrictatime',
 };
 const FOR_OTHER_PROGRAMS = /^(defaults|(no)?auto|nofail|_netdev|(no)?user|users|owner|group|(user|comment)=.*|x-.*)$/i;
-const ALREADY_SO = /^(async|default_permissions|(no)?(relatime|diratime|lazytime))$/;
+const ALREADY_SO = /^(default_permissions|(no)?(diratime|lazytime))$/;
 
 /** Of two options that contradict each other, the later counts. `sloppy` ignores those that are unknown. */
 export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
@@ -36,6 +39,7 @@ export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
   const flags = new Set<MountFlag>();
   for (const option of text.match(/(?:[^,"]|"[^"]*"?)+/g) ?? []) {
     const flag = MOUNT_FLAGS.find((name) => option === name || option === OPPOSITES[name]);
+    if (isAccessTimeFlag(option)) for (const other of flags) if (isAccessTimeFlag(other)) flags.delete(other);
     if (flag) flags[option === flag ? 'add' : 'delete'](flag);
     else if (option === 'ro' || option === 'rw') options.readOnly = option === 'ro';
     else if (option === 'allow_other') options.allowOther = true;

@@ -7,6 +7,6 @@ const M_ARENA_MAX = -8;
 export function keepMemorySmall(): void {
   // On a machine with much memory, V8 lets garbage grow to three times the live heap.
   setFlagsFromString('--heap-growing-percent=50');
-  // Otherwise each of Node's threads keeps its own pool of freed buffers.
-  sys.mallopt(M_ARENA_MAX, 1);
+  // Otherwise each of Node's threads keeps its own pool of freed buffers. musl has no such pools.
+  sys.mallopt?.(M_ARENA_MAX, 1);
 }

@@ -10,12 +10,22 @@ function bind<Args extends unknown[]>(signature: string): Call<Args> {
   return libc.func(signature) as Call<Args>;
 }
 
+/** For what only some C libraries have. */
+function bindIfPresent<Args extends unknown[]>(signature: string): Call<Args> | undefined {
+  try {
+    return bind(signature);
+  } catch {
+    return undefined;
+  }
+}
+
 /** Each returns -1 on failure, with the cause in `lastErrno()`. */
 export const sys = {
   clockGettime: bind<[number, Uint32Array]>('int clock_gettime(int, void *)'),
   read: bind<[number, Buffer, number]>('long read(int, void *, size_t)'),
   write: bind<[number, Buffer, number]>('long write(int, const void *, size_t)'),
-  mallopt: bind<[number, number]>('int mallopt(int, int)'),
+  mallopt: bindIfPresent<[number, number]>('int mallopt(int, int)'),
+  getpagesize: bind<[]>('int getpagesize()'),
   flock: bind<[number, number]>('int flock(int, int)'),
   fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
   fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),

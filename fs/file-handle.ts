@@ -5,11 +5,12 @@ import type { Inode } from './inode.js';
 import { LIMITS } from './limits.js';
 import type { TreeNode } from './node.js';
 import { versionOp } from './ops.js';
-import { CAPABILITY_ATTRIBUTE, getXattr, setAttributes, setXattr, withoutSetId } from './posix/attributes.js';
+import { setAttributes, setXattr } from './posix/attributes.js';
 import { allocate, checkSize, seek, share, type Allocation } from './posix/contents.js';
+import { CAPABILITY_ATTRIBUTE, hasCapabilities, withoutSetId } from './posix/privileges.js';
 import { prefetchFile, readFile } from './posix/reading.js';
 import { display } from './text/names.js';
-import { requireInode, type Editor } from './tree.js';
+import { requireInode, type Caller, type Editor } from './tree.js';
 import { pathsOf } from './view.js';
 
 /** Once this much has been read in sequence, the disk is kept this far ahead. */
@@ -21,6 +22,9 @@ const SHARE_BYTES = 1024 * WINDOW_BYTES;
 export interface WriteOptions {
   readonly uid: number;
   readonly dropSetId: boolean;
+  readonly caller?: Caller;
+  /** Called if the mode has changed, which the kernel does not expect of a write. */
+  readonly onModeChange?: () => void;
   /** Asked for only if the write must wait. Aborting it ends the wait, and nothing is written. */
   readonly signal?: () => AbortSignal;
 }
@@ -140,12 +144,13 @@ export class FileHandle {
     if ('editor' in tree && this.fs.writes.holds(tree.editor, ino)) this.fs.writes.settle();
   }
 
-  #beforeChange(editor: Editor, { uid, dropSetId }: WriteOptions): void {
+  #beforeChange(editor: Editor, { uid, dropSetId, caller, onModeChange }: WriteOptions): void {
     const inode = this.#inode();
-    if (dropSetId && withoutSetId(inode.mode) !== inode.mode) {
-      setAttributes(editor, inode.ino, { dropSetId }, uid, []);
+    if (dropSetId && withoutSetId(inode.mode, inode.gid, caller) !== inode.mode) {
+      setAttributes(editor, inode.ino, { dropSetId, caller }, uid, []);
+      onModeChange?.();
     }
-    if (getXattr(editor.view, inode, CAPABILITY_ATTRIBUTE)) {
+    if (hasCapabilities(editor.view, inode)) {
       setXattr(editor, inode.ino, { name: CAPABILITY_ATTRIBUTE, value: null }, uid, []);
     }
     this.markChanged(uid);

@@ -7,6 +7,8 @@ export const LIMITS = {
   attributeValueBytes: 65_536,
   /** The kernel cannot list more. */
   attributeListBytes: 65_536,
+  /** 511 entries. The kernel reads a list into one page, and a store must open on machines with the smallest. */
+  aclBytes: 4096,
   snapshotNameBytes: 255,
   /** Of one restore or one transaction, which is held in memory and committed as one record. */
   stepsPerRecord: 2_000_000,

@@ -19,6 +19,7 @@ import {
 import { noteOp, versionOp, type TreeOp } from './ops.js';
 import * as attributes from './posix/attributes.js';
 import * as namespace from './posix/namespace.js';
+import { isPrivileged } from './posix/privileges.js';
 import { QueriesFolder } from './query/folder.js';
 import { isSpecialName, type SpecialName } from './special/names.js';
 import { atFolder, snapshotsFolder, transactionsFolder } from './special/roots.js';
@@ -30,12 +31,25 @@ import { stateOf } from './tiering/state.js';
 import { requireInode, type Caller, type Editor, type Tree } from './tree.js';
 
 const { O_WRONLY, O_RDWR, O_TRUNC } = constants;
+/** The kernel adds this to the flags when it opens a program in order to run it. */
+export const OPEN_TO_RUN = 0x20;
+
+/** What a mount's options ask of the file system. A remount can change them. */
+export interface Behaviour {
+  /** The kernel honours set-id bits and file capabilities. */
+  readonly grantsPrivilege: boolean;
+  readonly opensDevices: boolean;
+  /** A change to a name or an attribute is durable when its call returns. */
+  readonly synchronous: boolean;
+  readonly accessTimes: 'noatime' | 'relatime' | 'strictatime';
+}
 
 /**
  * The inode-based interface that both drivers translate to. The kernel checks each caller against the permissions
  * that `stat` reports; what is checked here is only what it cannot know.
  */
 export class Vfs {
+  behaviour: Behaviour = { grantsPrivilege: false, opensDevices: false, synchronous: false, accessTimes: 'relatime' };
   readonly root: TreeNode;
   readonly special: Partial<Record<SpecialName, Folder>>;
 
@@ -77,7 +91,10 @@ export class Vfs {
 
   stat(node: Node): Stat {
     if (node.kind !== 'inode') return statMadeUp(this.fs, node);
-    return statInode(this.fs, this.#live(node).tree, node.ino);
+    const stat = statInode(this.fs, this.#live(node).tree, node.ino);
+    // The kernel opens a device without asking, so outside the present it gets the number that no device has.
+    const { kind } = node.tree;
+    return stat.rdev && this.behaviour.opensDevices && kind !== 'present' ? { ...stat, rdev: 0 } : stat;
   }
 
   readlink(node: Node): Bytes {
@@ -91,7 +108,7 @@ export class Vfs {
     if (!resized) fs.hsm.space.assertRoom('change');
     if (changes.atime && editor === fs.editorOf(fs.present)) fs.accessTimes.drop(ino);
     const notes = this.#noteChange(node as TreeNode, caller, resized);
-    attributes.setAttributes(editor, ino, changes, caller.uid, resized ? [] : notes);
+    attributes.setAttributes(editor, ino, { ...changes, caller }, caller.uid, resized ? [] : notes);
     if (resized && notes.length > 0) {
       editor.commit([versionOp(ino, requireInode(editor.view, ino).bornUs)], caller.uid, editor.begin());
     }
@@ -114,19 +131,31 @@ export class Vfs {
     namespace.remove(editor, at, asDirectory, caller);
   }
 
-  rename(from: Node, name: Bytes, to: Node, newName: Bytes, mode: namespace.RenameMode, caller: Caller): void {
+  rename(
+    from: Node,
+    name: Bytes,
+    to: Node,
+    newName: Bytes,
+    mode: namespace.RenameMode,
+    caller: Caller,
+    whiteout = false,
+  ): void {
     const [source, destination] = [this.#place(from, name), this.#place(to, newName)];
     if (source.editor !== destination.editor) throw new Errno('EXDEV');
     this.fs.hsm.space.assertRoom('change');
-    namespace.rename(source.editor, source.at, destination.at, mode, caller);
+    namespace.rename(source.editor, source.at, destination.at, { mode, whiteout }, caller);
   }
 
   /** `flags` are those of open(2). */
   open(node: Node, flags: number, caller: Caller, dropSetId = false): FileHandle {
     const writable = (flags & (O_WRONLY | O_RDWR)) !== 0;
     if (writable || flags & O_TRUNC) this.#writable(node);
-    const file = this.#enter(node, caller, READ);
-    if (!isRegular(this.#inode(file))) throw new Errno('EINVAL');
+    const file = this.#enter(node, caller, flags & OPEN_TO_RUN ? SEARCH : READ);
+    const inode = this.#inode(file);
+    if (!isRegular(inode)) throw new Errno('EINVAL');
+    // Hiding the privilege instead would take it out of every backup that is made from a snapshot.
+    const withheld = flags & OPEN_TO_RUN && this.behaviour.grantsPrivilege && file.tree.kind !== 'present';
+    if (withheld && isPrivileged(file.tree.view, inode)) throw new Errno('EACCES');
     const handle = new FileHandle(this.fs, file, writable);
     try {
       if (flags & O_TRUNC) {
@@ -142,8 +171,8 @@ export class Vfs {
     return handle;
   }
 
-  create(dir: Node, name: Bytes | undefined, mode: number, flags: number, caller: Caller): FileHandle {
-    const node = this.make(dir, name, { mode: constants.S_IFREG | (mode & 0o7777) }, caller);
+  create(dir: Node, name: Bytes | undefined, mode: number, flags: number, caller: Caller, umask = 0): FileHandle {
+    const node = this.make(dir, name, { mode: constants.S_IFREG | (mode & 0o7777), umask }, caller);
     const handle = new FileHandle(this.fs, node, (flags & (O_WRONLY | O_RDWR)) !== 0);
     handle.markChanged(caller.uid);
     return handle;

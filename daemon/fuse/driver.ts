@@ -1,13 +1,31 @@
 import type { Logger } from 'pino';
 import { Errno } from '../../devices/errors.js';
-import type { Vfs } from '../../fs/vfs.js';
+import type { Behaviour, Vfs } from '../../fs/vfs.js';
 
 export const DRIVERS = ['kernel', 'fuse-native'] as const;
 export type DriverName = (typeof DRIVERS)[number];
 
 /** Options of mount(8) that are passed on to the kernel. A mount is nosuid and nodev unless it says otherwise. */
-export const MOUNT_FLAGS = ['suid', 'dev', 'noexec', 'noatime'] as const;
+export const MOUNT_FLAGS = ['suid', 'dev', 'noexec', 'sync', 'dirsync', 'noatime', 'relatime', 'strictatime'] as const;
 export type MountFlag = (typeof MOUNT_FLAGS)[number];
+
+export function isAccessTimeFlag(flag: string): flag is Behaviour['accessTimes'] {
+  return flag === 'noatime' || flag === 'relatime' || flag === 'strictatime';
+}
+
+export function behaviourOf({ flags, readOnly }: Pick<MountOptions, 'flags' | 'readOnly'>): Behaviour {
+  return {
+    grantsPrivilege: flags.includes('suid'),
+    opensDevices: flags.includes('dev'),
+    synchronous: flags.includes('sync') || flags.includes('dirsync'),
+    accessTimes: readOnly ? 'noatime' : (flags.findLast(isAccessTimeFlag) ?? 'relatime'),
+  };
+}
+
+/** Not every release of libfuse and its helper knows the other two, and the kernel leaves access times to us. */
+export function flagsForLibfuse(flags: readonly MountFlag[]): MountFlag[] {
+  return flags.filter((flag) => flag !== 'relatime' && flag !== 'strictatime');
+}
 
 export interface MountOptions {
   readonly mountpoint: string;

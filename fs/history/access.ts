@@ -1,47 +1,43 @@
 // The past is open only to those whom both its permissions then and the latest ones admit.
-import { readFileSync } from 'node:fs';
 import { Errno } from '../../devices/errors.js';
-import { ROOT_INO, type Inode } from '../inode.js';
+import { isDirectory, ROOT_INO, type Inode } from '../inode.js';
+import { ACCESS_ACL, aclGrants, aclOfMode, decodeAcl } from '../posix/acl.js';
+import { isCapable, isInGroup } from '../posix/credentials.js';
+import { FOREVER } from '../tables/schema.js';
 import type { Tables } from '../tables/tables.js';
 import type { Caller } from '../tree.js';
+import { viewAt, type View } from '../view.js';
 
 export const READ = 4;
+/** Of a directory. For a file the same bit lets it be run. */
 export const SEARCH = 1;
 
-/** Undefined if they cannot be learnt, as for a process in another PID namespace. */
-function supplementaryGroups(pid: number): number[] | undefined {
-  try {
-    const line = /^Groups:(.*)$/m.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1];
-    return line?.match(/\d+/g)?.map(Number) ?? [];
-  } catch {
-    return undefined;
-  }
-}
-
-export function permits({ mode, uid, gid }: Inode, caller: Caller, wanted: number): boolean {
+/** Decides as the kernel would, by the mode, the ACL and the caller's capabilities. `inode` is one of `view`. */
+export function permits(view: View, inode: Inode, caller: Caller, wanted: number): boolean {
   if (caller.uid === 0) return true;
-  const grants = (bits: number): boolean => (bits & wanted) === wanted;
-  if (caller.uid === uid) return grants(mode >> 6);
-  const [asMember, asOther] = [grants(mode >> 3), grants(mode)];
-  if (caller.gid === gid || asMember === asOther) return asMember;
-  const groups = supplementaryGroups(caller.pid);
-  return groups !== undefined && (groups.includes(gid) ? asMember : asOther);
+  const stored = inode.xattrs > 0 ? view.xattr(inode.ino, ACCESS_ACL) : undefined;
+  const who = { uid: caller.uid, isIn: (gid: number) => isInGroup(caller, gid) };
+  if (aclGrants(stored ? decodeAcl(stored) : aclOfMode(inode.mode), inode, who, wanted)) return true;
+  const runs = (wanted & SEARCH) !== 0 && !isDirectory(inode);
+  if (runs) return (inode.mode & 0o111) !== 0 && isCapable(caller, 'overridePermissions');
+  return isCapable(caller, 'readAndSearch') || isCapable(caller, 'overridePermissions');
 }
 
 /** Whether the inode's latest version admits the caller, and so does some path to where it is or last was. */
 export function latestPermits(tables: Tables, ino: number, caller: Caller, wanted: number): boolean {
   if (caller.uid === 0) return true;
   const latest = tables.inodes.latest(ino);
-  if (!latest || !permits(latest, caller, wanted)) return false;
+  if (!latest || !permits(viewAt(tables, FOREVER), latest, caller, wanted)) return false;
   const links = tables.entries.latestLinks(ino);
   return ino === ROOT_INO || links.length === 0 || links.some(({ dir }) => isReachable(tables, dir, caller));
 }
 
 function isReachable(tables: Tables, start: number, caller: Caller): boolean {
+  const present = viewAt(tables, FOREVER);
   const seen = new Set<number>();
   for (let dir: number | undefined = start; dir !== undefined && !seen.has(dir);) {
     const latest = tables.inodes.latest(dir);
-    if (latest && !permits(latest, caller, SEARCH)) return false;
+    if (latest && !permits(present, latest, caller, SEARCH)) return false;
     seen.add(dir);
     dir = tables.entries.latestLinks(dir)[0]?.dir;
   }

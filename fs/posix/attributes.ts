@@ -1,12 +1,23 @@
 // Changes to an inode's own fields and to its extended attributes.
 import { Errno } from '../../devices/errors.js';
-import { isDirectory, isRegular, S_IFMT, S_ISGID, S_ISUID, timespecOf, type Inode, type Timespec } from '../inode.js';
+import { isDirectory, isRegular, S_IFMT, S_ISGID, timespecOf, type Inode, type Timespec } from '../inode.js';
 import { LIMITS } from '../limits.js';
 import { inodeOp, mapOp, type TreeOp } from '../ops.js';
 import type { Bytes } from '../text/names.js';
-import { requireInode, type Editor } from '../tree.js';
+import { requireInode, type Caller, type Editor } from '../tree.js';
 import type { View } from '../view.js';
+import {
+  ACCESS_ACL,
+  decodeAcl,
+  DEFAULT_ACL,
+  encodeAcl,
+  isAclName,
+  isExtended,
+  permissionsOf,
+  withPermissions,
+} from './acl.js';
 import { checkSize, punch } from './contents.js';
+import { CAPABILITY_ATTRIBUTE, hasCapabilities, withoutSetId } from './privileges.js';
 
 export interface AttributeChanges {
   mode?: number;
@@ -17,16 +28,23 @@ export interface AttributeChanges {
   mtime?: Timespec | 'now';
   /** Clears the set-id bits, as a write, a truncation or a change of owner may have to. */
   dropSetId?: boolean;
+  /** Who causes that, if known. Set-group-id without group execute stays only for members of the group. */
+  caller?: Caller | undefined;
 }
 
 export const STATE_ATTRIBUTE = 'user.varve.state';
-export const CAPABILITY_ATTRIBUTE = 'security.capability';
-// Access control lists live in `system.`; storing them without enforcing them would be a lie.
 const NAMESPACES = /^(user|trusted|security)\../s;
 
-/** Set-group-id without group execute is no privilege. */
-export function withoutSetId(mode: number): number {
-  return mode & ~(mode & 0o010 ? S_ISUID | S_ISGID : S_ISUID);
+/** What follows from a change for the attributes that hold rights: capabilities go, and an ACL mirrors the mode. */
+function consequences(view: View, inode: Inode, changes: AttributeChanges): { ops: TreeOp[]; removed: number } {
+  const { ino } = inode;
+  const ops: TreeOp[] = [];
+  const acl = changes.mode === undefined ? undefined : getXattr(view, inode, ACCESS_ACL);
+  if (acl) ops.push(['xattr', ino, ACCESS_ACL, encodeAcl(withPermissions(decodeAcl(acl), changes.mode ?? 0))]);
+  const handedOver = (changes.size ?? changes.uid ?? changes.gid) !== undefined && !isDirectory(inode);
+  const removed = Number(handedOver && hasCapabilities(view, inode));
+  if (removed) ops.push(['xattr', ino, CAPABILITY_ATTRIBUTE, null]);
+  return { ops, removed };
 }
 
 /** `extra` joins the same record. */
@@ -45,9 +63,10 @@ export function setAttributes(
   checkSize(size);
   const { holes, bytes } = punch(editor.view, inode, size, inode.size);
   const mode = (inode.mode & S_IFMT) | ((changes.mode ?? inode.mode) & 0o7777);
+  const { ops, removed } = consequences(editor.view, inode, changes);
   const changed: Inode = {
     ...inode,
-    mode: changes.dropSetId ? withoutSetId(mode) : mode,
+    mode: changes.dropSetId ? withoutSetId(mode, inode.gid, changes.caller) : mode,
     uid: changes.uid ?? inode.uid,
     gid: changes.gid ?? inode.gid,
     size,
@@ -56,13 +75,14 @@ export function setAttributes(
     mtime: mtime === 'now' ? now : mtime,
     ctime: now,
     readUs: atime ? 0 : inode.readUs,
+    xattrs: inode.xattrs - removed,
   };
-  editor.commit([...(holes.length > 0 ? [mapOp(ino, holes)] : []), inodeOp(changed), ...extra], uid, timeUs);
+  editor.commit([...(holes.length > 0 ? [mapOp(ino, holes)] : []), ...ops, inodeOp(changed), ...extra], uid, timeUs);
 }
 
 export function checkAttributeName(name: Bytes): void {
   if (name.length > LIMITS.attributeNameBytes) throw new Errno('ERANGE');
-  if (!NAMESPACES.test(name)) throw new Errno('EOPNOTSUPP');
+  if (!NAMESPACES.test(name) && !isAclName(name)) throw new Errno('EOPNOTSUPP');
 }
 
 export function getXattr(view: View, inode: Inode, name: Bytes): Buffer | undefined {
@@ -74,6 +94,20 @@ export interface XattrChange {
   /** Null removes the attribute. */
   readonly value: Buffer | null;
   readonly must?: 'exist' | 'be-new' | undefined;
+  /** For an ACL set by someone outside the file's group. */
+  readonly dropSetGid?: boolean;
+}
+
+/** An access list sets the mode, and is not stored if the mode says it all. */
+function asStored(inode: Inode, { name, value, dropSetGid }: XattrChange): { value: Buffer | null; mode: number } {
+  if (!value || !isAclName(name)) return { value, mode: inode.mode };
+  const acl = decodeAcl(value);
+  if (name === DEFAULT_ACL) {
+    if (!isDirectory(inode)) throw new Errno('EACCES');
+    return { value, mode: inode.mode };
+  }
+  const kept = inode.mode & ~0o777 & ~(dropSetGid ? S_ISGID : 0);
+  return { value: isExtended(acl) ? value : null, mode: kept | permissionsOf(acl) };
 }
 
 export function setXattr(
@@ -83,20 +117,21 @@ export function setXattr(
   uid: number,
   extra: readonly TreeOp[],
 ): void {
-  const { name, value, must } = change;
+  const { name, must } = change;
   checkAttributeName(name);
   if (name === STATE_ATTRIBUTE) throw new Errno('EPERM');
-  if (value && value.length > LIMITS.attributeValueBytes) throw new Errno('E2BIG');
+  if (change.value && change.value.length > LIMITS.attributeValueBytes) throw new Errno('E2BIG');
   const timeUs = editor.begin();
   const inode = requireInode(editor.view, ino);
+  const { value, mode } = asStored(inode, change);
   const exists = getXattr(editor.view, inode, name) !== undefined;
   if (exists && must === 'be-new') throw new Errno('EEXIST');
-  if (!exists && (must === 'exist' || !value)) throw new Errno('ENODATA');
-  if (!exists && inode.xattrs > 0) {
+  if (!exists && (must === 'exist' || !value) && !isAclName(name)) throw new Errno('ENODATA');
+  if (!exists && value && inode.xattrs > 0) {
     const listBytes = editor.view.xattrNames(ino).reduce((sum, other) => sum + other.length + 1, name.length + 1);
     if (listBytes > LIMITS.attributeListBytes) throw new Errno('ENOSPC');
   }
   const xattrs = inode.xattrs + Number(value !== null) - Number(exists);
-  const changed = inodeOp({ ...inode, xattrs, ctime: timespecOf(editor.wallUs(timeUs)) });
+  const changed = inodeOp({ ...inode, mode, xattrs, ctime: timespecOf(editor.wallUs(timeUs)) });
   editor.commit([['xattr', ino, name, value && Buffer.from(value)], changed, ...extra], uid, timeUs);
 }

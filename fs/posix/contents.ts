@@ -94,15 +94,20 @@ export function share(editor: Editor, from: Source, ino: number, start: number, 
   return length;
 }
 
+/** Programs take the smallest hole that they can find for the block size, and misjudge one of a single byte. */
+const HOLE_BYTES = 4096;
+
+/** A block that holds any data counts as data. */
 export function seek(view: View, inode: Inode, from: number, wanted: 'data' | 'hole'): number {
   if (from >= inode.size) throw new Errno('ENXIO');
   if (inode.dataBytes === inode.size) return wanted === 'data' ? from : inode.size;
+  const blockOf = (offset: number): number => offset - (offset % HOLE_BYTES);
   let end = from;
-  for (const extent of extentsOf(view, inode, from)) {
-    if (wanted === 'data') return extent.start;
-    if (extent.start > end) break;
-    end = endOf(extent);
+  for (const extent of extentsOf(view, inode, blockOf(from))) {
+    if (wanted === 'data') return Math.max(from, blockOf(extent.start));
+    if (blockOf(extent.start) > end) break;
+    end = blockOf(endOf(extent) + HOLE_BYTES - 1);
   }
   if (wanted === 'data') throw new Errno('ENXIO');
-  return end;
+  return Math.min(end, inode.size);
 }

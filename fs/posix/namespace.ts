@@ -1,20 +1,31 @@
 // Changes to names. Each is one record. The kernel has checked the caller's permissions.
+import { constants } from 'node:fs';
 import { Errno } from '../../devices/errors.js';
-import { isDirectory, newInode, S_IFDIR, S_ISGID, timespecOf, typeOf, type Inode } from '../inode.js';
+import { isDirectory, newInode, S_IFDIR, S_IFLNK, S_ISGID, timespecOf, typeOf, type Inode } from '../inode.js';
 import { LIMITS } from '../limits.js';
 import { inodeOp, noteOp, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
 import type { Bytes } from '../text/names.js';
 import { requireInode, type Caller, type Editor } from '../tree.js';
 import type { View } from '../view.js';
+import { ACCESS_ACL, decodeAcl, DEFAULT_ACL, encodeAcl, isExtended, permissionsOf, withPermissions } from './acl.js';
+import { getXattr } from './attributes.js';
 
 export interface NewNode {
   readonly mode: number;
+  /** Applies unless the directory has a default ACL. */
+  readonly umask?: number;
   readonly rdev?: number;
   readonly target?: Bytes;
 }
 
 export type RenameMode = 'replace' | 'no-replace' | 'exchange';
+
+export interface Renaming {
+  readonly mode: RenameMode;
+  /** Leaves a character device 0:0 under the old name, by which an overlay hides a file of a lower layer. */
+  readonly whiteout?: boolean;
+}
 
 export function checkName(name: Bytes): void {
   if (name.length > LIMITS.nameBytes) throw new Errno('ENAMETOOLONG');
@@ -51,6 +62,17 @@ function assertRemovable(view: View, victim: Inode, asDirectory: boolean): void 
   if (asDirectory && view.list(victim.ino, '', 1).length > 0) throw new Errno('ENOTEMPTY');
 }
 
+/** The permissions of a new node: what was asked for, less the umask or within the directory's default ACL. */
+function inheritance(view: View, parent: Inode, node: NewNode): { mode: number; acls: [Bytes, Buffer][] } {
+  const template = typeOf(node) === S_IFLNK ? undefined : getXattr(view, parent, DEFAULT_ACL);
+  if (!template) return { mode: node.mode & ~((node.umask ?? 0) & 0o777), acls: [] };
+  const acl = decodeAcl(template);
+  const mode = node.mode & (~0o777 | permissionsOf(acl));
+  const acls: [Bytes, Buffer][] = isDirectory(node) ? [[DEFAULT_ACL, template]] : [];
+  if (isExtended(acl)) acls.push([ACCESS_ACL, encodeAcl(withPermissions(acl, mode))]);
+  return { mode, acls };
+}
+
 /** Without a name it makes a file that has no links yet, for O_TMPFILE. */
 export function make(editor: Editor, dir: number, name: Bytes | undefined, node: NewNode, caller: Caller): number {
   const timeUs = editor.begin();
@@ -60,9 +82,11 @@ export function make(editor: Editor, dir: number, name: Bytes | undefined, node:
   const { rdev = 0, target = '' } = node;
   if (target.length > LIMITS.linkTargetBytes) throw new Errno('ENAMETOOLONG');
   const inherits = (parent.mode & S_ISGID) !== 0;
-  const mode = inherits && isDirectory(node) ? node.mode | S_ISGID : node.mode;
+  const { mode: permitted, acls } = inheritance(editor.view, parent, node);
+  const mode = inherits && isDirectory(node) ? permitted | S_ISGID : permitted;
   const blank = newInode(editor.newIno(), mode, caller.uid, inherits ? parent.gid : caller.gid, wallUs);
-  const inode = rdev || target ? { ...blank, rdev, target, size: target.length } : blank;
+  const inode =
+    rdev || target || acls.length ? { ...blank, rdev, target, size: target.length, xattrs: acls.length } : blank;
   const { ino } = inode;
   const ops: TreeOp[] =
     name === undefined
@@ -73,6 +97,7 @@ export function make(editor: Editor, dir: number, name: Bytes | undefined, node:
           modified(parent, wallUs, Number(isDirectory(inode))),
           noteOp('created', ino, { dir, name }),
         ];
+  for (const [attribute, value] of acls) ops.push(['xattr', ino, attribute, value]);
   editor.commit(ops, caller.uid, timeUs);
   return ino;
 }
@@ -117,7 +142,7 @@ function assertOutside(view: View, dir: number, moved: Inode): void {
   }
 }
 
-export function rename(editor: Editor, from: Link, to: Link, mode: RenameMode, caller: Caller): void {
+export function rename(editor: Editor, from: Link, to: Link, { mode, whiteout }: Renaming, caller: Caller): void {
   const timeUs = editor.begin();
   const wallUs = editor.wallUs(timeUs);
   const { view } = editor;
@@ -143,6 +168,12 @@ export function rename(editor: Editor, from: Link, to: Link, mode: RenameMode, c
   }
   ops.push(['link', to.dir, to.name, moved.ino, typeOf(moved)]);
   ops.push(relinked(moved, wallUs, 0), noteOp('renamed', moved.ino, to, from));
+  if (whiteout) {
+    const gid = source.mode & S_ISGID ? source.gid : caller.gid;
+    const marker = newInode(editor.newIno(), constants.S_IFCHR, caller.uid, gid, wallUs);
+    ops.push(inodeOp(marker), ['link', from.dir, from.name, marker.ino, typeOf(marker)]);
+    ops.push(noteOp('created', marker.ino, from));
+  }
   if (from.dir === to.dir) ops.push(modified(source, wallUs, arriving - leaving));
   else ops.push(modified(source, wallUs, -leaving), modified(destination, wallUs, arriving));
   editor.commit(ops, caller.uid, timeUs);

@@ -41,12 +41,13 @@ function visibleTo(caller: Caller, { view }: Instant, expression: Expression): (
   const isOpen = (directory: Bytes): boolean => {
     if (!open.has(directory)) {
       const inode = resolvePath(view, directory);
-      const admits = inode !== undefined && permits(inode, caller, READ | SEARCH);
+      const admits = inode !== undefined && permits(view, inode, caller, READ | SEARCH);
       open.set(directory, admits && (directory === '.' || isOpen(posix.dirname(directory))));
     }
     return open.get(directory)!;
   };
-  return ({ path, inode }) => isOpen(posix.dirname(path)) && (attributes.length === 0 || permits(inode, caller, READ));
+  return ({ path, inode }) =>
+    isOpen(posix.dirname(path)) && (attributes.length === 0 || permits(view, inode, caller, READ));
 }
 
 /** Files that share a name get their inode numbers before the extension. */

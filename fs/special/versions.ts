@@ -6,6 +6,7 @@ import { S_IFDIR } from '../inode.js';
 import { treeNode, type Folder, type Found, type Listed, type Node } from '../node.js';
 import type { Bytes } from '../text/names.js';
 import type { Caller } from '../tree.js';
+import { viewAt } from '../view.js';
 
 const VERSION_NAME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)\.\d{6}(000\d{3,9})?Z$/;
 
@@ -89,10 +90,11 @@ export class VersionsFolder implements Folder {
   #admits({ via }: Holding, timeUs: number, caller: Caller, wantedOfLast = SEARCH): boolean {
     if (caller.uid === 0) return true;
     const { tables, timeline } = this.fs;
+    const view = viewAt(tables, Math.max(timeUs, timeline.horizonUs));
     return via.every((dir, index) => {
       const wanted = index === via.length - 1 ? wantedOfLast : SEARCH;
-      const then = tables.inodes.at(dir, Math.max(timeUs, timeline.horizonUs));
-      return then !== undefined && permits(then, caller, wanted) && latestPermits(tables, dir, caller, wanted);
+      const then = view.inode(dir);
+      return then !== undefined && permits(view, then, caller, wanted) && latestPermits(tables, dir, caller, wanted);
     });
   }
 

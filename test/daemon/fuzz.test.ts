@@ -36,7 +36,10 @@ test('any FUSE request gets one well-formed answer, and no error that nobody for
       expect([bytes.readUInt32LE(0), bytes.readInt32LE(4) <= 0]).toEqual([length, true]);
       answers.push(bytes.readUInt32LE(8));
     },
+    pageBytes: 4096,
+    dropAttributes: () => undefined,
     dropPages: async () => undefined,
+    dropName: async () => undefined,
   });
   const opcode = fc.oneof(fc.constantFrom(...Object.values(OPCODES)), fc.nat(60));
   const samples = fc.sample(fc.tuple(opcode, number, fc.array(field, { maxLength: 14, size: 'max' })), {

@@ -3,10 +3,10 @@ import { spawnSync } from 'node:child_process';
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
 import { codeOf, Failure } from '../../../devices/errors.js';
 import { addressOf, lastError, sys } from '../../../devices/libc.js';
-import type { MountOptions } from '../driver.js';
+import { flagsForLibfuse, type MountOptions } from '../driver.js';
+import { mountBits } from '../mount-bits.js';
 import { FILE_SYSTEM_TYPE, mountAt } from '../mount-table.js';
 
-const MS = { RDONLY: 1, NOSUID: 2, NODEV: 4, NOEXEC: 8, NOATIME: 1024 };
 const [AF_UNIX, SOCK_STREAM_CLOEXEC, MSG_CMSG_CLOEXEC, MSG_DONTWAIT, F_SETFL] = [1, 0o2000001, 0x4000_0000, 0x40, 4];
 
 function sharedOptions({ allowOther }: MountOptions): string[] {
@@ -15,14 +15,8 @@ function sharedOptions({ allowOther }: MountOptions): string[] {
 
 /** Undefined if this process may not mount. */
 function mountDirectly(options: MountOptions): number | undefined {
-  const { flags } = options;
   const fd = openSync('/dev/fuse', constants.O_RDWR);
-  const bits =
-    (options.readOnly ? MS.RDONLY : 0) |
-    (flags.includes('suid') ? 0 : MS.NOSUID) |
-    (flags.includes('dev') ? 0 : MS.NODEV) |
-    (flags.includes('noexec') ? MS.NOEXEC : 0) |
-    (flags.includes('noatime') ? MS.NOATIME : 0);
+  const bits = mountBits(options);
   const owner = [`user_id=${process.getuid!()}`, `group_id=${process.getgid!()}`];
   const data = [`fd=${fd}`, 'rootmode=40000', ...owner, ...sharedOptions(options)].join();
   if (sys.mount(options.source, Buffer.from(`${options.mountpoint}\0`), FILE_SYSTEM_TYPE, bits, data) === 0) return fd;
@@ -54,7 +48,7 @@ function mountThroughHelper(options: MountOptions): number {
   if (sys.socketpair(AF_UNIX, SOCK_STREAM_CLOEXEC, 0, sockets) !== 0) throw lastError('socketpair');
   try {
     const names = [`fsname=${options.source}`, 'subtype=varve', options.readOnly ? 'ro' : 'rw'];
-    const list = [...names, ...options.flags, ...sharedOptions(options)].join();
+    const list = [...names, ...flagsForLibfuse(options.flags), ...sharedOptions(options)].join();
     const { error, stderr } = spawnSync('fusermount3', ['-o', list, '--', options.mountpoint], {
       env: { ...process.env, _FUSE_COMMFD: '3' },
       stdio: ['ignore', 'ignore', 'pipe', sockets[1]!],

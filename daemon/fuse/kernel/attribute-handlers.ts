@@ -1,15 +1,19 @@
 // Requests about an inode's attributes, and the file system's.
 import { Errno } from '../../../devices/errors.js';
 import { capacityOf } from '../../../fs/capacity.js';
+import { isDirectory } from '../../../fs/inode.js';
 import { LIMITS } from '../../../fs/limits.js';
 import type { Node } from '../../../fs/node.js';
+import { ACCESS_ACL } from '../../../fs/posix/acl.js';
 import type { AttributeChanges } from '../../../fs/posix/attributes.js';
+import { keepsSetGid, SET_ID_BITS } from '../../../fs/posix/privileges.js';
 import { toBuffer } from '../../../fs/text/names.js';
 import type { Context, Handlers } from './context.js';
 import { timespec, type Reply, type Request } from './wire.js';
 
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256, killSetId: 2048 };
 const XATTR_CONDITIONS = [undefined, 'be-new', 'exist'] as const;
+const ACL_KILLS_SET_GID = 1;
 const BLOCK_BYTES = 4096;
 
 function changesOf(request: Request): AttributeChanges {
@@ -37,7 +41,19 @@ function writeSized(reply: Reply, room: number, value: Buffer): void {
   else reply.bytes(value);
 }
 
-export function attributeHandlers({ vfs, nodes }: Context): Handlers {
+export function attributeHandlers(context: Context): Handlers {
+  const { vfs, nodes } = context;
+  /**
+   * chown(-1, -1) clears set-id bits, but arrives as a change of nothing. So does the notice that comes before a write
+   * to a set-id file, and the write itself says what to clear.
+   */
+  const isBareChown = (node: Node, changes: AttributeChanges, request: Request): boolean => {
+    if (node.kind !== 'inode' || Object.keys(changes).length > 1) return false;
+    const { mode, uid } = vfs.stat(node);
+    if (!(mode & SET_ID_BITS) || isDirectory({ mode }) || vfs.fs.openFiles.use(node.tree, node.ino)?.writers)
+      return false;
+    return request.uid === uid || request.uid === 0;
+  };
   const writeAttributes = (reply: Reply, node: Node): void =>
     void reply.u64(vfs.attributeSeconds(node)).u64(0).attributes(vfs.stat(node));
 
@@ -45,7 +61,9 @@ export function attributeHandlers({ vfs, nodes }: Context): Handlers {
     getattr: (request, reply) => writeAttributes(reply, nodes.get(request.nodeid)),
     setattr(request, reply) {
       const node = nodes.get(request.nodeid);
-      vfs.setAttributes(node, changesOf(request), request);
+      const changes = changesOf(request);
+      changes.dropSetId ||= isBareChown(node, changes, request);
+      vfs.setAttributes(node, changes, request);
       writeAttributes(reply, node);
     },
     readlink: (request, reply) => void reply.text(vfs.readlink(nodes.get(request.nodeid))),
@@ -60,12 +78,15 @@ export function attributeHandlers({ vfs, nodes }: Context): Handlers {
       writeSized(reply, request.u32(), toBuffer(names.map((name) => `${name}\0`).join('')));
     },
     setxattr(request) {
-      const [size, flags, name] = [request.u32(), request.u32(), request.name()];
-      vfs.setXattr(
-        nodes.get(request.nodeid),
-        { name, value: request.bytes(size), must: XATTR_CONDITIONS[flags] },
-        request,
-      );
+      const [size, flags] = [request.u32(), request.u32()];
+      const [more] = context.has('longSetxattr') ? [request.u32(), request.skip(4)] : [];
+      const name = request.name();
+      const node = nodes.get(request.nodeid);
+      const dropSetGid =
+        more === undefined
+          ? name === ACCESS_ACL && !keepsSetGid(request, vfs.stat(node).gid)
+          : (more & ACL_KILLS_SET_GID) !== 0;
+      vfs.setXattr(node, { name, value: request.bytes(size), must: XATTR_CONDITIONS[flags], dropSetGid }, request);
     },
     removexattr: (request) => vfs.setXattr(nodes.get(request.nodeid), { name: request.name(), value: null }, request),
     statfs(_, reply) {

@@ -7,13 +7,16 @@ import { lastErrno, sys, watchReadable, type Watch } from '../../../devices/libc
 import type { Staleness } from '../../../fs/file-system.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { deferred, Turns } from '../../../hsm/waiting.js';
-import { errnoOf, type Driver, type MountOptions } from '../driver.js';
+import { behaviourOf, errnoOf, type Driver, type MountOptions } from '../driver.js';
 import { attach, setReadAhead } from './attach.js';
 import { Session } from './session.js';
 import { MAX_TRANSFER_BYTES, OPCODES, Reply, Request } from './wire.js';
 
 const { EAGAIN, EINTR, ENOENT } = constants.errno;
 const NOTIFY = { inode: 2, entry: 3 };
+/** The name is looked up again at its next use. If it has not changed, what is mounted on it stays. */
+const EXPIRE_ONLY = 1;
+const NO_PAGES = -1;
 /** The kernel refuses to deliver into less room than its largest request. */
 const REQUEST_BYTES = MAX_TRANSFER_BYTES + 4096;
 const ARENA_BYTES = 3 * REQUEST_BYTES;
@@ -29,6 +32,7 @@ class Channel implements Driver {
   readonly session: Session;
   readonly #ended = deferred();
   readonly #notifications = new Turns();
+  readonly #notice = new Reply(24);
   #watch: Watch | undefined;
   // Written data stays where it was received until the log has it, so the next request goes after it.
   #arena = Buffer.allocUnsafeSlow(ARENA_BYTES);
@@ -41,8 +45,21 @@ class Channel implements Driver {
   ) {
     this.session = new Session(vfs, {
       send: (bytes, length) => this.#send(bytes, length),
-      dropPages: (nodeid, offset, length) =>
-        this.#notify(NOTIFY.inode, new Reply(24).u64(nodeid).u64(offset).u64(length)),
+      pageBytes: sys.getpagesize(),
+      dropAttributes: (nodeid) => this.#dropAttributes(nodeid),
+      dropPages: (nodeid, { start, end }) =>
+        this.#notify(
+          NOTIFY.inode,
+          new Reply(24)
+            .u64(nodeid)
+            .u64(start)
+            .u64(end === Infinity ? 0 : end - start),
+        ),
+      dropName: ({ dir, name }) =>
+        this.#notify(
+          NOTIFY.entry,
+          new Reply(17 + name.length).u64(dir).u32(name.length).u32(EXPIRE_ONLY).text(`${name}\0`),
+        ),
     });
     this.#watch = watchReadable(fd, () => this.#serve());
   }
@@ -120,6 +137,11 @@ class Channel implements Driver {
     if (errno !== ENOENT) this.vfs.fs.options.log.warn({ errno }, 'the kernel refused a reply');
   }
 
+  #dropAttributes(nodeid: number): void {
+    const message = this.#notice.reset().u64(nodeid).u64(NO_PAGES).u64(0);
+    this.#send(message.buffer, message.seal(0, NOTIFY.inode));
+  }
+
   // The kernel may need an answer from this daemon before it can take a notification, so another thread writes it.
   async #notify(kind: number, message: Reply): Promise<void> {
     if (!this.#watch) return;
@@ -131,6 +153,7 @@ class Channel implements Driver {
 }
 
 export async function mountKernel(vfs: Vfs, options: MountOptions): Promise<Driver> {
+  vfs.behaviour = behaviourOf(options);
   const channel = new Channel(attach(options), vfs);
   vfs.fs.invalidate = (stale) => channel.invalidate(stale);
   await channel.session.initialised.promise;

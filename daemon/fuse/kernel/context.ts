@@ -1,4 +1,6 @@
+import type { Link } from '../../../fs/tables/entries.js';
 import type { Vfs } from '../../../fs/vfs.js';
+import type { Feature } from './init.js';
 import type { Nodes } from './nodes.js';
 import type { OPCODES, Reply, Request } from './wire.js';
 
@@ -12,6 +14,21 @@ export type Finish = (reply: Reply) => void;
 export type Handler = (request: Request, reply: Reply) => void | Promise<Finish | void>;
 export type Handlers = Partial<Record<keyof typeof OPCODES, Handler>>;
 
+export interface Range {
+  readonly start: number;
+  readonly end: number;
+}
+
+/** Tells the kernel that something it has cached is wrong. */
+export interface Notifier {
+  /** Attributes and ACLs. It takes no lock that a request may hold, so it is done when it returns. */
+  dropAttributes(nodeid: number): void;
+  /** Also drops the attributes. It writes dirty pages back first, and waits for those that are locked. */
+  dropPages(nodeid: number, range: Range): Promise<void>;
+  /** It waits for the directory's lock. */
+  dropName(link: Link): Promise<void>;
+}
+
 export interface Context {
   readonly vfs: Vfs;
   readonly nodes: Nodes;
@@ -19,6 +36,7 @@ export interface Context {
   signalOf(request: Request): AbortSignal;
   /** Whether no other process seems to be using the mount. */
   isAlone(): boolean;
-  /** Resolves when the kernel has dropped its pages of a range. */
-  dropPages(nodeid: number, offset: number, length: number): Promise<void>;
+  readonly kernel: Notifier;
+  /** Whether the kernel agreed to a feature. */
+  has(feature: Feature): boolean;
 }

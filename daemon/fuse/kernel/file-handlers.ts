@@ -2,36 +2,62 @@
 import { constants } from 'node:fs';
 import { Errno } from '../../../devices/errors.js';
 import type { FileHandle, WriteOptions } from '../../../fs/file-handle.js';
-import type { Context, Handler, Handlers } from './context.js';
+import { isCapable } from '../../../fs/posix/credentials.js';
+import { SET_ID_BITS } from '../../../fs/posix/privileges.js';
+import type { Context, Finish, Handler, Handlers } from './context.js';
 import { writeEntry } from './name-handlers.js';
 import { Handles } from './nodes.js';
 import { MAX_TRANSFER_BYTES, OUT_HEADER_BYTES, type Reply, type Request } from './wire.js';
 
 const OPENED = { directIo: 1, keepCache: 2 };
-const [OPEN_KILL_SET_ID, WRITE_KILL_SET_ID] = [1, 4];
+const OPEN_KILL_SET_ID = 1;
+const WRITE = { fromMapping: 1, killSetId: 4 };
 const FALLOCATE = { keepSize: 1, punchHole: 2, zeroRange: 16 };
 const SEEKS: Readonly<Record<number, 'data' | 'hole'>> = { 3: 'data', 4: 'hole' };
 
 interface OpenFile {
   readonly handle: FileHandle;
   readonly nodeid: number;
+  /** Who opened it. Pages that were changed through a mapping are written back in nobody's name. */
+  readonly uid: number;
+  /** It bypasses the page cache. The kernel then sends no FSYNC after a write that must be durable. */
+  readonly direct: boolean;
+  /** It was opened with O_SYNC or O_DSYNC. */
+  readonly synchronous: boolean;
   /** It bypasses the page cache, which another handle may have filled. */
   exposed: boolean;
 }
 
 export function fileHandlers(context: Context): { handlers: Handlers; closeAll: () => void } {
-  const { vfs, nodes } = context;
+  const { vfs, nodes, kernel } = context;
   const files = new Handles<OpenFile>();
   const bypassing = new Map<number, OpenFile>();
   const handleOf = (request: Request): FileHandle => files.require(request.u64()).handle;
-  const byUser = ({ uid }: Request): WriteOptions => ({ uid, dropSetId: uid !== 0 });
+  const optionsFor = ({ nodeid }: OpenFile, request: Request, uid: number, dropSetId: boolean): WriteOptions => ({
+    uid,
+    dropSetId,
+    caller: request,
+    signal: () => context.signalOf(request),
+    onModeChange: () => kernel.dropAttributes(nodeid),
+  });
+  /** For a change whose request does not say whether it clears set-id bits. */
+  const byUser = (file: OpenFile, request: Request): WriteOptions => {
+    const dropSetId = (vfs.stat(file.handle.node).mode & SET_ID_BITS) !== 0 && !isCapable(request, 'keepSetId');
+    return optionsFor(file, request, request.uid, dropSetId);
+  };
+  const syncIf = (wanted: boolean, { handle }: OpenFile): Promise<void> | undefined =>
+    wanted ? vfs.fsync(handle, context.isAlone()) : undefined;
+  const written =
+    (count: number): Finish =>
+    (reply) =>
+      void reply.u32(count).u32(0);
 
   // A file that is only being filled bypasses the page cache, which spares a copy and a request for each file.
-  const writeOpened = (reply: Reply, handle: FileHandle, nodeid: number, flags: number): void => {
-    const file = { handle, nodeid, exposed: false };
+  const writeOpened = (reply: Reply, handle: FileHandle, nodeid: number, flags: number, uid: number): void => {
     const other = bypassing.get(nodeid);
     if (other) other.exposed = true;
     const direct = (flags & constants.O_WRONLY) !== 0 && !handle.shared && vfs.stat(handle.node).size === 0;
+    const file = { handle, nodeid, uid, direct, synchronous: (flags & constants.O_DSYNC) !== 0, exposed: false };
     if (direct) bypassing.set(nodeid, file);
     const released = vfs.fs.openFiles.released.delete(handle.node.ino);
     reply
@@ -43,11 +69,17 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
   const create =
     (named: boolean): Handler =>
     (request, reply) => {
-      const [flags, mode, , name] = [request.u32(), request.u32(), request.skip(8), request.name()];
+      const [flags, mode, umask, , name] = [
+        request.u32(),
+        request.u32(),
+        request.u32(),
+        request.skip(4),
+        request.name(),
+      ];
       const dir = nodes.get(request.nodeid);
-      const handle = vfs.create(dir, named ? name : undefined, mode, flags, request);
+      const handle = vfs.create(dir, named ? name : undefined, mode, flags, request, umask);
       const found = { node: handle.node, validSeconds: vfs.entrySeconds(dir) };
-      writeOpened(reply, handle, writeEntry(context, reply, request.nodeid, name, found), flags);
+      writeOpened(reply, handle, writeEntry(context, reply, request.nodeid, name, found), flags, request.uid);
     };
 
   const handlers: Handlers = {
@@ -56,7 +88,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     open(request, reply) {
       const [flags, extra] = [request.u32(), request.u32()];
       const handle = vfs.open(nodes.get(request.nodeid), flags, request, (extra & OPEN_KILL_SET_ID) !== 0);
-      writeOpened(reply, handle, request.nodeid, flags);
+      writeOpened(reply, handle, request.nodeid, flags, request.uid);
     },
     read(request, reply) {
       const [handle, offset, size] = [handleOf(request), request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
@@ -69,14 +101,19 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     },
     write(request, reply) {
       const [file, offset, size, flags] = [files.require(request.u64()), request.u64(), request.u32(), request.u32()];
-      request.skip(16);
-      const dropSetId = (flags & WRITE_KILL_SET_ID) !== 0;
-      const signal = (): AbortSignal => context.signalOf(request);
-      const result = file.handle.write(offset, request.bytes(size), { uid: request.uid, dropSetId, signal });
-      if (typeof result === 'number' && !file.exposed) return void reply.u32(result).u32(0);
+      const [, openFlags] = [request.skip(8), request.u32(), request.skip(4)];
+      const uid = flags & WRITE.fromMapping ? file.uid : request.uid;
+      const options = optionsFor(file, request, uid, (flags & WRITE.killSetId) !== 0);
+      const result = file.handle.write(offset, request.bytes(size), options);
+      // O_SYNC includes this bit, and the kernel also sets it for RWF_DSYNC and for a mount with `sync`.
+      const durable = file.direct && (openFlags & constants.O_DSYNC) !== 0;
+      if (typeof result === 'number' && !file.exposed) {
+        return syncIf(durable, file)?.then(() => written(result)) ?? void reply.u32(result).u32(0);
+      }
       return Promise.resolve(result).then(async (count) => {
-        if (file.exposed) await context.dropPages(file.nodeid, offset, count);
-        return (later) => void later.u32(count).u32(0);
+        if (file.exposed) await kernel.dropPages(file.nodeid, { start: offset, end: offset + count });
+        await syncIf(durable, file);
+        return written(count);
       });
     },
     fsync: (request) => vfs.fsync(handleOf(request), context.isAlone()),
@@ -88,11 +125,12 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       file.handle.close();
     },
     fallocate(request) {
-      const [handle, start, length, mode] = [handleOf(request), request.u64(), request.u64(), request.u32()];
+      const [file, start, length, mode] = [files.require(request.u64()), request.u64(), request.u64(), request.u32()];
       const { keepSize, punchHole, zeroRange } = FALLOCATE;
       if (mode & ~(keepSize | punchHole | zeroRange)) throw new Errno('EOPNOTSUPP');
       const zero = (mode & (punchHole | zeroRange)) !== 0;
-      handle.allocate({ start, length, keepSize: (mode & keepSize) !== 0, zero }, byUser(request));
+      file.handle.allocate({ start, length, keepSize: (mode & keepSize) !== 0, zero }, byUser(file, request));
+      return syncIf(file.synchronous, file);
     },
     lseek(request, reply) {
       const [handle, offset, wanted] = [handleOf(request), request.u64(), SEEKS[request.u32()]];
@@ -104,10 +142,11 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
         handleOf(request),
         request.u64(),
         request.skip(8),
-        handleOf(request),
+        files.require(request.u64()),
         request.u64(),
       ];
-      reply.u32(target.copyFrom(source, from, to, request.u64(), byUser(request))).u32(0);
+      const finish = written(target.handle.copyFrom(source, from, to, request.u64(), byUser(target, request)));
+      return syncIf(target.synchronous, target)?.then(() => finish) ?? finish(reply);
     },
   };
 

@@ -10,6 +10,7 @@ import { Handles } from './nodes.js';
 import { ENTRY_BYTES, MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
 
 const RENAME_MODES: readonly RenameMode[] = ['replace', 'no-replace', 'exchange'];
+const RENAME_WHITEOUT = 4;
 const DIRENT_BYTES = 24;
 const DOTS = 2;
 
@@ -30,10 +31,11 @@ export function nameHandlers(context: Context): Handlers {
     writeEntry(context, reply, request.nodeid, name, { node, validSeconds: vfs.entrySeconds(dir) });
   };
 
-  const rename = (request: Request, to: number, mode: RenameMode | undefined): void => {
-    if (!mode) throw new Errno('EINVAL');
+  const rename = (request: Request, to: number, flags: number): void => {
+    const [mode, whiteout] = [RENAME_MODES[flags & ~RENAME_WHITEOUT], (flags & RENAME_WHITEOUT) !== 0];
+    if (!mode || (whiteout && mode === 'exchange')) throw new Errno('EINVAL');
     const [name, newName] = [request.name(), request.name()];
-    vfs.rename(nodes.get(request.nodeid), name, nodes.get(to), newName, mode, request);
+    vfs.rename(nodes.get(request.nodeid), name, nodes.get(to), newName, mode, request, whiteout);
   };
 
   const entryAt = (dir: Node, stream: DirectoryStream, position: number): Listed | undefined => {
@@ -89,14 +91,12 @@ export function nameHandlers(context: Context): Handlers {
     symlink: (request, reply) =>
       make(request, reply, request.name(), { mode: S_IFLNK | 0o777, target: request.name() }),
     mknod(request, reply) {
-      const [mode, rdev] = [request.u32(), request.u32()];
-      request.skip(8);
-      make(request, reply, request.name(), { mode, rdev });
+      const [mode, rdev, umask] = [request.u32(), request.u32(), request.u32(), request.skip(4)];
+      make(request, reply, request.name(), { mode, rdev, umask });
     },
     mkdir(request, reply) {
-      const mode = S_IFDIR | (request.u32() & 0o7777);
-      request.skip(4);
-      make(request, reply, request.name(), { mode });
+      const [mode, umask] = [S_IFDIR | (request.u32() & 0o7777), request.u32()];
+      make(request, reply, request.name(), { mode, umask });
     },
     link(request, reply) {
       const [node, dir, name] = [nodes.get(request.u64()), nodes.get(request.nodeid), request.name()];
@@ -105,8 +105,8 @@ export function nameHandlers(context: Context): Handlers {
     },
     unlink: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), false, request),
     rmdir: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), true, request),
-    rename: (request) => rename(request, request.u64(), 'replace'),
-    rename2: (request) => rename(request, request.u64(), RENAME_MODES[request.u64() % 2 ** 32]),
+    rename: (request) => rename(request, request.u64(), 0),
+    rename2: (request) => rename(request, request.u64(), request.u64() % 2 ** 32),
     opendir(request, reply) {
       const answer = (into: Reply, stream: DirectoryStream): void => void into.u64(streams.add(stream)).u64(0);
       const result = vfs.openDirectory(nodes.get(request.nodeid), request);

@@ -3,29 +3,27 @@ import type { Vfs } from '../../../fs/vfs.js';
 import { deferred, unlessAborted } from '../../../hsm/waiting.js';
 import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
-import type { Context, Finish, Handler, Handlers } from './context.js';
+import type { Context, Finish, Handler, Handlers, Notifier } from './context.js';
 import { fileHandlers } from './file-handlers.js';
+import { negotiate, type Feature } from './init.js';
 import { Waits } from './interrupts.js';
 import { nameHandlers } from './name-handlers.js';
 import { Nodes } from './nodes.js';
-import { MAX_TRANSFER_BYTES, OPCODES, Reply, type Request } from './wire.js';
+import { MAX_TRANSFER_BYTES, OPCODES, OUT_HEADER_BYTES, Reply, type Request } from './wire.js';
 
-// Asynchronous direct I/O is left out: a process that waits for it cannot be killed.
-// prettier-ignore
-const FEATURES = {
-  asyncRead: 1 << 0, atomicTruncate: 1 << 3, bigWrites: 1 << 5, readdirplus: 1 << 13,
-  parallelDirectoryOps: 1 << 18, maxPages: 1 << 22, cacheSymlinks: 1 << 23, handleKillPrivileges: 1 << 28,
-};
-const PROTOCOL = { major: 7, minor: 38, oldestMinor: 23 };
-/** The default of 12 would let a few waits for tape hold up all read-ahead. */
-const BACKGROUND_REQUESTS = 4096;
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batchForget, OPCODES.interrupt]);
+/** Writes are not among these: each carries its own flags. */
+// prettier-ignore
+const CHANGING = new Set<keyof Handlers>([
+  'setattr', 'symlink', 'mknod', 'mkdir', 'unlink', 'rmdir', 'rename', 'rename2', 'link', 'open', 'create', 'setxattr',
+  'removexattr', 'fallocate', 'copyFileRange',
+]);
 /** After this many requests in a row from one process, it is taken to be the only one. */
 const ALONE_AFTER = 8;
 
-export interface Transport {
+export interface Transport extends Notifier {
+  readonly pageBytes: number;
   send(bytes: Buffer, length: number): void;
-  dropPages: Context['dropPages'];
 }
 
 /** Answers the requests of one mount. */
@@ -35,6 +33,7 @@ export class Session {
   readonly #waits: Waits;
   readonly #closeFiles: () => void;
   #reply = new Reply(MAX_TRANSFER_BYTES);
+  #features = new Set<Feature>();
   #lastPid = 0;
   #streak = 0;
 
@@ -47,8 +46,9 @@ export class Session {
       vfs,
       nodes: new Nodes(vfs.fs.present),
       signalOf: (request) => waits.signalOf(request),
-      isAlone: () => this.#streak >= ALONE_AFTER && waits.size === 0,
-      dropPages: transport.dropPages,
+      isAlone: () => this.#isAlone(),
+      kernel: transport,
+      has: (feature) => this.#features.has(feature),
     };
     const files = fileHandlers(context);
     this.#closeFiles = files.closeAll;
@@ -60,7 +60,10 @@ export class Session {
       interrupt: (request) => waits.interrupt(request.u64()),
       destroy: () => undefined,
     };
-    for (const [name, opcode] of Object.entries(OPCODES)) this.#handlers[opcode] = handlers[name as keyof Handlers];
+    for (const [name, opcode] of Object.entries(OPCODES) as [keyof Handlers, number][]) {
+      const handler = handlers[name];
+      this.#handlers[opcode] = handler && CHANGING.has(name) ? this.#durably(handler) : handler;
+    }
   }
 
   get hasWaiters(): boolean {
@@ -113,20 +116,28 @@ export class Session {
   }
 
   #init(request: Request, reply: Reply): void {
-    const [major, minor, readAhead, offered] = [request.u32(), request.u32(), request.u32(), request.u32()];
-    if (major !== PROTOCOL.major || minor < PROTOCOL.oldestMinor) {
-      const error = new Errno('EPROTO', `This kernel speaks FUSE ${major}.${minor}. Try --driver fuse-native.`);
+    try {
+      this.#features = negotiate(request, reply, this.transport.pageBytes);
+    } catch (error) {
       this.initialised.reject(error);
       throw error;
     }
-    const features = Object.values(FEATURES).reduce((all, bit) => all | bit) & offered;
-    reply.u32(PROTOCOL.major).u32(PROTOCOL.minor).u32(readAhead).u32(features);
-    reply
-      .u32(BACKGROUND_REQUESTS * 0x1_0001)
-      .u32(MAX_TRANSFER_BYTES)
-      .u32(1)
-      .u32(MAX_TRANSFER_BYTES / 4096)
-      .zeros(32);
     this.initialised.resolve();
+  }
+
+  /** For a mount with `sync` or `dirsync`, where the kernel does nothing of its own for names and attributes. */
+  #durably(handler: Handler): Handler {
+    const { journal } = this.vfs.fs.hsm;
+    return (request, reply) => {
+      const before = journal.lastRecordUs;
+      const waiting = handler(request, reply);
+      if (waiting || !this.vfs.behaviour.synchronous || journal.lastRecordUs === before) return waiting;
+      const payload = Buffer.from(reply.buffer.subarray(OUT_HEADER_BYTES, reply.length));
+      return this.vfs.fsync(undefined, this.#isAlone())?.then(() => (later) => void later.bytes(payload));
+    };
+  }
+
+  #isAlone(): boolean {
+    return this.#streak >= ALONE_AFTER && this.#waits.size === 0;
   }
 }

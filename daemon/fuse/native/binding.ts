@@ -4,7 +4,7 @@ import { Failure, messageOf, UsageError } from '../../../devices/errors.js';
 import { withLibrary } from '../../../devices/libc.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { deferred } from '../../../hsm/waiting.js';
-import { errnoOf, type Driver, type MountOptions } from '../driver.js';
+import { behaviourOf, errnoOf, flagsForLibfuse, type Driver, type MountOptions } from '../driver.js';
 import { mountAt } from '../mount-table.js';
 import { operationsOn, type Answer, type Operation } from './operations.js';
 
@@ -40,7 +40,7 @@ function load(): FuseClass {
 // It cannot invalidate the kernel's caches, so names and attributes are not cached.
 function optionText({ source, readOnly, flags }: MountOptions): string {
   const fixed = 'big_writes,use_ino,hard_remove,default_permissions,atomic_o_trunc,attr_timeout=0,entry_timeout=0';
-  return `-o${[fixed, 'max_background=4096', 'subtype=varve', `fsname=${source}`, readOnly ? 'ro' : 'rw', ...flags].join()}`;
+  return `-o${[fixed, 'max_background=4096', 'subtype=varve', `fsname=${source}`, readOnly ? 'ro' : 'rw', ...flagsForLibfuse(flags)].join()}`;
 }
 
 /** The addon lends out buffers, and must be handed each one back. */
@@ -57,6 +57,7 @@ export async function mountNative(vfs: Vfs, options: MountOptions): Promise<Driv
       'The path of the store or of the mount point is too long for fuse-native. Use --driver kernel.',
     );
   }
+  vfs.behaviour = behaviourOf(options);
   const { operations, closeAll } = operationsOn(vfs);
   const fuse = new (load())(mountpoint, operations, { timeout: false });
   fuse._fuseOptions = () => optionText(options);
@@ -65,7 +66,11 @@ export async function mountNative(vfs: Vfs, options: MountOptions): Promise<Driv
   const answer = async (operation: Operation, args: never[]): Promise<Answer> => {
     try {
       if (closed) throw new Failure('The store is closed.');
-      return await operation(...args);
+      const { journal } = vfs.fs.hsm;
+      const before = journal.lastRecordUs;
+      const answered = await operation(...args);
+      if (vfs.behaviour.synchronous && journal.lastRecordUs !== before) await journal.sync();
+      return answered;
     } catch (error) {
       return [-errnoOf(error, log)];
     }

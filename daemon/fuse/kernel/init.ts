@@ -1,0 +1,62 @@
+// What this driver asks of the kernel at INIT. Each feature hands it the duty that is noted beside it.
+import { Errno } from '../../../devices/errors.js';
+import { MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
+
+/** The bit of each. Asynchronous direct I/O is left out: a process that waits for it cannot be killed. */
+const FEATURES = {
+  /** Read-ahead comes without a process that could be interrupted, so its reader is watched. */
+  asyncRead: 0,
+  /** OPEN truncates, and clears privileges as a truncation does. */
+  atomicTruncate: 3,
+  bigWrites: 5,
+  /** The umask is ours to apply, unless the directory has a default ACL. */
+  noUmask: 6,
+  /** Each entry that is listed counts as a lookup. */
+  readdirplus: 13,
+  parallelDirectoryOps: 18,
+  /** The kernel enforces ACLs. Inheriting them and keeping the mode in step is ours. */
+  acls: 20,
+  /** Requests are counted in pages, whose size differs between machines. */
+  maxPages: 22,
+  /** A link's target never changes. */
+  cacheSymlinks: 23,
+  /** Set-id bits and capabilities are ours to clear, and the kernel must be told when a write has done so. */
+  handleKillPrivileges: 28,
+  /** SETXATTR is longer, and says when setting an ACL clears set-group-id. */
+  longSetxattr: 29,
+  /** A second word of features follows. */
+  moreFeatures: 30,
+} as const;
+export type Feature = keyof typeof FEATURES;
+
+const PROTOCOL = { major: 7, minor: 39, oldestMinor: 23 };
+/** The default of 12 would let a few waits for tape hold up all read-ahead. */
+const BACKGROUND_REQUESTS = 4096;
+const TIME_GRANULARITY_NS = 1;
+
+/** Answers INIT, and returns the features that both sides have. */
+export function negotiate(request: Request, reply: Reply, pageBytes: number): Set<Feature> {
+  const [major, minor, readAhead, low] = [request.u32(), request.u32(), request.u32(), request.u32()];
+  if (major !== PROTOCOL.major || minor < PROTOCOL.oldestMinor) {
+    throw new Errno('EPROTO', `This kernel speaks FUSE ${major}.${minor}. Try --driver fuse-native.`);
+  }
+  const high = low & (1 << FEATURES.moreFeatures) ? request.u32() : 0;
+  const isOffered = (bit: number): boolean => ((bit < 32 ? low : high) & (1 << (bit % 32))) !== 0;
+  const agreed = (Object.keys(FEATURES) as Feature[]).filter((feature) => isOffered(FEATURES[feature]));
+  const bits = agreed.reduce((sum, feature) => sum + 2 ** FEATURES[feature], 0);
+  reply
+    .u32(PROTOCOL.major)
+    .u32(PROTOCOL.minor)
+    .u32(readAhead)
+    .u32(bits % 2 ** 32);
+  // The most background requests and the mark of congestion have 16 bits each, as has the count of pages.
+  reply
+    .u32(BACKGROUND_REQUESTS * 0x1_0001)
+    .u32(MAX_TRANSFER_BYTES)
+    .u32(TIME_GRANULARITY_NS);
+  reply
+    .u32(Math.max(1, MAX_TRANSFER_BYTES / pageBytes))
+    .u32(Math.floor(bits / 2 ** 32))
+    .zeros(28);
+  return new Set(agreed);
+}
