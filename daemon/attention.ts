@@ -3,20 +3,10 @@ import { formatDuration, formatSize } from '../fs/text/units.js';
 import { isOnline } from '../hsm/archive/cartridges.js';
 import type { Hsm } from '../hsm/hsm.js';
 import type { Service } from './methods/method.js';
+import type { Assessment } from './protection/assessor.js';
+import { protectionProblems } from './protection/report.js';
 
 const LOW_POOL_SHARE = 0.2;
-
-function copyProblems({ map, cartridges, slices }: Hsm): (string | false)[] {
-  const missing = map.labels().filter((label) => cartridges.isMissing(label));
-  const short = map.underCopied().length;
-  const damaged = slices.damaged().length;
-  return [
-    damaged > 0 &&
-      `Slices that are damaged and have no other copy: ${damaged}. \`varve state\` shows their files as lost.`,
-    missing.length > 0 && `Copies are lost with the missing cartridges ${missing.join(', ')}. Run \`varve verify\`.`,
-    short > 0 && `Segments with fewer good copies than they should have: ${short}. Run \`varve verify\`.`,
-  ];
-}
 
 function poolProblems({ cartridges, map, options }: Hsm): string[] {
   const choices = new Set(options.target.map((pools) => pools.join(' or ')));
@@ -36,17 +26,24 @@ function staleSeconds({ journal, shipper, options }: Hsm, unarchivedSeconds: num
   return Math.max(unarchivedSeconds, unshipped ? (options.clock.nowUs() - journal.lastRecordUs) / 1e6 : 0);
 }
 
-export function attentionOf({ fs: { hsm }, config, mounted, notices }: Service, unarchivedSeconds: number): string[] {
+export function attentionOf(service: Service, assessment: Assessment, unarchivedSeconds: number): string[] {
+  const { fs, config, mounted, notices } = service;
+  const { hsm } = fs;
+  const protection = protectionProblems(fs, assessment, mounted?.mountpoint ?? 'MNT');
   const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);
   if (config.follow) {
     const late = lagMs > config.follow.max_lag;
-    return [...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []), ...notices.values()];
+    return [
+      ...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []),
+      ...protection,
+      ...notices.values(),
+    ];
   }
   const staleMs = 1000 * staleSeconds(hsm, unarchivedSeconds);
   const dead = hsm.options.devices.flatMap(({ library }) => library.drives()).filter(({ working }) => !working).length;
   return [
     hsm.gate.fault !== undefined && `The store is read-only: ${hsm.gate.fault}`,
-    ...copyProblems(hsm),
+    ...protection,
     ...notices.values(),
     hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
     ...hsm.watch.fullDisks(),

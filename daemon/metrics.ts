@@ -7,14 +7,38 @@ import { statusOf, type Status } from './status.js';
 
 type Metric = readonly [name: string, help: string, read: (status: Status) => number | null];
 
+const secondsOf = (time: string | null): number => (time ? Date.parse(time) / 1000 : 0);
+
 const METRICS: readonly Metric[] = [
   ['attention', 'Things that need attention.', ({ attention }) => attention.length],
   ['read_only', '1 if the store takes no changes.', ({ read_only }) => Number(read_only)],
+  ['archived_through_timestamp_seconds', 'The recovery point.', ({ archived_through: at }) => secondsOf(at)],
   [
-    'archived_through_timestamp_seconds',
-    'The recovery point.',
-    ({ archived_through: at }) => (at ? Date.parse(at) / 1000 : 0),
+    'survives_disk_loss',
+    "1 if the archive survives the loss of the store's disk.",
+    ({ protection }) => Number(protection.survives_disk_loss),
   ],
+  [
+    'survives_cartridge_loss',
+    '1 if it survives the loss of any one cartridge.',
+    ({ protection }) => Number(protection.survives_cartridge_loss),
+  ],
+  [
+    'survives_library_loss',
+    '1 if it survives the loss of any one library.',
+    ({ protection }) => Number(protection.survives_library_loss),
+  ],
+  ['under_copied_bytes', 'Archived bytes that lack copies.', ({ protection }) => protection.under_copied_bytes],
+  ['lost_files', 'Files with data that has no good copy.', ({ protection }) => protection.lost_files],
+  ['wanted_cartridges', 'Cartridges that are needed back.', ({ protection }) => protection.wanted_cartridges.length],
+  [
+    'last_verified_timestamp_seconds',
+    'When every copy was last read.',
+    ({ protection }) => secondsOf(protection.last_verified),
+  ],
+  ['last_drill_timestamp_seconds', 'When a drill last passed.', ({ protection }) => secondsOf(protection.last_drill)],
+  ['drill_failed', '1 if the latest drill failed.', ({ protection }) => Number(protection.drill_failed)],
+  ['migrator_running', '1 if a migrator is connected.', ({ migrator }) => Number(migrator.running)],
   ['follower_lag_seconds', 'Since a follower last read the archive.', ({ lag_seconds }) => lag_seconds],
   ['cache_used_bytes', 'Bytes in the cache.', ({ cache }) => cache.used_bytes],
   ['cache_limit_bytes', 'The size of the cache.', ({ cache }) => cache.limit_bytes],

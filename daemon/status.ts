@@ -8,6 +8,8 @@ import { oldestUnarchivedUs } from '../hsm/slice-map.js';
 import { attentionOf } from './attention.js';
 import type { JobView } from './jobs.js';
 import type { Service } from './methods/method.js';
+import { assessorOf } from './protection/assessor.js';
+import { protectionOf, type ProtectionStatus } from './protection/report.js';
 
 export interface DriveRow {
   readonly library: string;
@@ -38,6 +40,8 @@ export interface Status {
   readonly driver: string | null;
   readonly read_only: boolean;
   readonly archived_through: string | null;
+  readonly protection: ProtectionStatus;
+  readonly migrator: { readonly running: boolean };
   /** Null unless the store follows another. */
   readonly lag_seconds: number | null;
   readonly cache: Readonly<Record<'used_bytes' | 'limit_bytes' | 'unarchived_bytes' | 'unarchived_seconds', number>>;
@@ -112,17 +116,21 @@ export async function statusOf(service: Service): Promise<Status> {
   const { hsm, timeline, options } = fs;
   if (!costs.has(fs)) costs.set(fs, new HistoryCost(fs));
   const historyBytes = await costs.get(fs)!.bytes();
+  const assessor = assessorOf(fs);
+  const assessment = await assessor.assess();
   const { archivedThroughUs } = hsm.shipper;
   const unarchivedSeconds = timeline.ageUs(oldestUnarchivedUs(options.catalog) ?? Infinity) / 1e6;
   const { retention } = config.history;
   return {
-    attention: attentionOf(service, unarchivedSeconds),
+    attention: attentionOf(service, assessment, unarchivedSeconds),
     pid: process.pid,
     store: mounted?.store ?? null,
     mountpoint: mounted?.mountpoint ?? null,
     driver: mounted?.driver ?? null,
     read_only: options.readOnly || hsm.journal.readOnly !== undefined,
     archived_through: archivedThroughUs > 0 ? timeline.name(archivedThroughUs) : null,
+    protection: protectionOf(fs, assessment),
+    migrator: { running: assessor.migrators.size > 0 },
     lag_seconds: mounted?.lagSeconds() ?? null,
     cache: {
       used_bytes: hsm.space.usedBytes,

@@ -10,6 +10,8 @@ import { saveSetting } from '../hsm/settings.js';
 import { deferred } from '../hsm/waiting.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
+import { assessorOf } from './protection/assessor.js';
+import { COUNT_MS, Mender } from './protection/mender.js';
 import { FILES } from './store/layout.js';
 import type { OpenStore } from './store/open.js';
 import { readTextFile } from './text-file.js';
@@ -46,6 +48,8 @@ export class Upkeep {
       ? this.#follow(config.follow.poll)
       : this.#repeat('reach the archive', LOOK_MS, () => this.#watchArchive());
     void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.space.review());
+    const mender = new Mender(this.service);
+    if (!config.follow) void this.#repeat('count the copies', COUNT_MS, () => mender.look(this.#stop.signal));
     if (!config.follow && !fs.options.readOnly) {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
       this.#pruneUnasked();
@@ -99,6 +103,7 @@ export class Upkeep {
       const startUs = fs.options.clock.monotonicUs();
       await scan.update();
       const { problems } = await replica.catchUp(scan);
+      assessorOf(fs).follow(scan.batches(fs.hsm.identity.store));
       if (problems.length > 0) throw new Error(problems.join(' '));
       this.#caughtUpUs = startUs;
     });
@@ -116,6 +121,7 @@ export class Upkeep {
   #saveSettings(): void {
     const { hsm } = this.service.fs;
     if (hsm.journal.readOnly) return;
+    hsm.protection.saveCopiesSetting();
     saveSetting(hsm, FILES.config, this.store.configText);
     const rules = join(this.store.path, FILES.rules);
     if (existsSync(rules)) saveSetting(hsm, FILES.rules, readTextFile(rules));

@@ -30,6 +30,7 @@ import { Journal } from './log/journal.js';
 import type { Op } from './log/record.js';
 import type { Recovery } from './log/recovery.js';
 import { defineHsmOps, type HsmOp, type Target } from './ops.js';
+import { Protection } from './protection/protection.js';
 import { LibraryRoom } from './room/library-room.js';
 import { Room } from './room/room.js';
 import { Watch } from './room/watch.js';
@@ -80,6 +81,7 @@ export class Hsm {
   readonly shipper: Shipper;
   readonly recaller: Recaller;
   readonly heat: Heat;
+  readonly protection: Protection;
   readonly seenTime: SeenTime;
   readonly archive = new Archive(this);
   /** Told the id of each slice that a program reads. */
@@ -123,6 +125,7 @@ export class Hsm {
       tables,
     });
     this.recaller = new Recaller(slices, map, cartridges, this.reader, disk, this.space, options);
+    this.protection = new Protection(this);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 
     defineHsmOps(journal.ops, catalog, slices, map);

@@ -20,6 +20,7 @@ export class Migrator {
   /** What `status` should show, by the rule that it concerns. */
   readonly #notices = new Map<string, { text: string; withdraw: AbortController }>();
   #session = new AbortController();
+  #presence: Promise<unknown> | undefined;
   #connected = true;
   #reloadIsDue = false;
 
@@ -37,7 +38,7 @@ export class Migrator {
     while (!stop.aborted) {
       this.#session = new AbortController();
       try {
-        await this.#serve(this.#session);
+        await this.#serve(this.#session, stop);
       } catch (error) {
         if (error === this.#session.signal.reason) continue;
         if (!(error instanceof Failure)) throw error;
@@ -67,7 +68,7 @@ export class Migrator {
   }
 
   /** Ends only by rejecting, and leaves nothing running. */
-  async #serve(session: AbortController): Promise<void> {
+  async #serve(session: AbortController, stop: AbortSignal): Promise<void> {
     const { client, clock } = this;
     const { signal } = session;
     setMaxListeners(0, signal);
@@ -77,6 +78,11 @@ export class Migrator {
       for (const [key, { text }] of this.#notices) this.#post(key, text);
     }
     this.#connected = true;
+    // The call lasts until the migrator or the daemon goes. It outlasts a session, so that a reload shows no gap.
+    this.#presence ??= client
+      .call('policyPresence', {}, { signal: stop })
+      .catch(() => undefined)
+      .then(() => (this.#presence = undefined));
     if (this.#reloadIsDue) await this.reload();
     const policy = new Policy({ port: remotePort(client), clock, signal, dryRun: false }, this.rules, marks);
     const loops = new Events(policy, this.#progress, (report) => this.#record(report)).loops();

@@ -31,11 +31,11 @@ function reportJson(report: Report, dryRun: boolean): unknown {
   };
 }
 
-function summaryOf({ action, files, bytes, notes, error }: Report, dryRun: boolean): string {
+function summaryOf({ action, files, bytes, notes, error, failures }: Report, dryRun: boolean): string {
   const amount = [files > 0 && count(files, 'file'), bytes > 0 && formatSize(bytes)].filter(Boolean).join(', ');
   const done = action === 'pin' ? 'pinned' : `${action.replace(/e$/, '')}ed`;
   if (amount) return `${dryRun ? `would ${action}` : done} ${amount}`;
-  if (error !== undefined) return 'failed';
+  if (error !== undefined || failures.length > 0) return 'failed';
   if (action !== 'snapshot') return `no files to ${action}`;
   return notes.size === 0 ? 'not due' : dryRun ? 'due' : 'done';
 }

@@ -21,7 +21,7 @@ function throughput(now: Status, before: Status | undefined, seconds: number): s
 }
 
 function describe(status: Status): string[] {
-  const { cache, library, history, lag_seconds: lag } = status;
+  const { cache, library, history, protection, lag_seconds: lag } = status;
   const drives = library.drives.map(({ working, loaded }) => (working ? (loaded ?? 'empty') : 'DEAD'));
   const retention =
     history.retention_seconds === null ? 'forever' : `for ${formatDuration(history.retention_seconds * 1000)}`;
@@ -30,9 +30,12 @@ function describe(status: Status): string[] {
     ...(status.attention.length > 0
       ? status.attention.map((line) => `ATTENTION: ${line}`)
       : ['Nothing needs attention.']),
+    protection.summary,
     '',
     `Mount           ${status.store} on ${status.mountpoint} (${status.driver}, pid ${status.pid}${status.read_only ? ', read-only' : ''})`,
     `Recovery point  ${status.archived_through ?? 'none yet'}; ${formatSize(cache.unarchived_bytes)} not archived`,
+    `Proof           last verified ${protection.last_verified ?? 'never'}; last good drill ${protection.last_drill ?? 'never'}`,
+    `Migrator        ${status.migrator.running ? 'running' : 'not running'}`,
     ...(lag === null ? [] : [`Follower lag    ${formatDuration(lag * 1000)}`]),
     `Cache           ${bar(cache.used_bytes / cache.limit_bytes)} ${formatSize(cache.used_bytes)} of ${formatSize(cache.limit_bytes)}`,
     `History         since ${history.oldest}, kept ${retention}; ${cost}; ${count(history.snapshots, 'snapshot')}`,
@@ -72,7 +75,7 @@ export function addStatusCommands(program: Command): void {
     define(
       program,
       'status <mnt>',
-      'show what needs attention, the cache, the drives and the recovery point',
+      'show what needs attention, what loss is survived, the cache, the drives and the recovery point',
       'varve status /mnt/data --watch',
     )
       .option('--watch', 'show it again every second')

@@ -115,8 +115,16 @@ async function sync(mnt: string, flags: Waiting): Promise<void> {
   const { client } = locate(mnt);
   if (flags.dryRun) return reportPlan(flags, 'archive', await client.call('planSync', {}));
   const { job, result } = await followJob((options) => client.call('sync', { wait: flags.wait }, options));
-  if (result) report(flags, result, `Archived through ${result.archived_through}.`);
-  else reportRunning(flags, job);
+  if (!result) return reportRunning(flags, job);
+  const { lost_files: lost, under_copied_bytes: short, repaired_segments: repaired, problems } = result;
+  report(
+    flags,
+    result,
+    `Archived through ${result.archived_through}${lost > 0 ? `, but for the lost data of ${count(lost, 'file')}` : ''}.`,
+    ...(repaired > 0 ? [`Made the missing copies of ${count(repaired, 'segment')}.`] : []),
+  );
+  for (const problem of problems) fail(problem);
+  if (short > 0) warn(`Copies are still lacking for ${formatSize(short)}. See \`varve status\`.`);
 }
 
 async function queue(mnt: string, options: Reporting): Promise<void> {

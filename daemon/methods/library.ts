@@ -5,7 +5,7 @@ import { display } from '../../fs/text/names.js';
 import { pathsOf } from '../../fs/view.js';
 import { estimateCopies } from '../../hsm/archive/estimate.js';
 import { planRepack, repack, requireKnown } from '../../hsm/archive/repack.js';
-import { planVerify, verify } from '../../hsm/archive/verify.js';
+import { estimateVerify, verify } from '../../hsm/archive/verify.js';
 import { POOL_NAME } from '../config.js';
 import type { Progress } from '../jobs.js';
 import { cartridgeRows, driveRows } from '../status.js';
@@ -15,6 +15,7 @@ const labels = z.array(z.string().max(64));
 const wait = z.boolean().default(true);
 const discardUnknown = z.boolean().default(false);
 const NAMED_FILES = 1000;
+const SLICES_PER_BREATH = 256;
 
 function robotsOf({ fs }: Service): Robot[] {
   const robots = fs.options.devices.flatMap(({ library }) => (library instanceof Robot ? [library] : []));
@@ -108,29 +109,35 @@ export const libraryMethods = {
       return jobs.run(
         { action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait },
         call,
-        async (running) => {
+        (running) => hsm.protection.standstill.take(async () => {
           await hsm.cartridges.survey();
           await hsm.gate.confirm(running.signal);
           hsm.journal.assertWritable();
           const plan = planRepack(hsm, labels);
           running.setTotal(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
           return repack(hsm, plan, { signal: running.signal, onProgress: running.onProgress, discardUnknown });
-        },
+        }, running.signal),
       );
     },
   ),
 
-  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }) => estimateCopies(hsm, planVerify(hsm, labels).copies)),
+  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }, { signal }) => estimateVerify(hsm, labels, signal)),
 
-  verify: method({ labels, wait }, ({ fs, jobs }, { labels, wait }, call: Call<Progress>) => {
-    const { bytes } = estimateCopies(fs.hsm, planVerify(fs.hsm, labels).copies);
+  verify: method({ labels, wait }, ({ fs, jobs, notices }, { labels, wait }, call: Call<Progress>) => {
+    requireKnown(fs.hsm, labels);
     return jobs.run(
       { action: 'verify', subject: labels.join(' ') || 'all cartridges', wait },
       call,
       async (running) => {
-        running.setTotal(bytes);
+        running.setTotal((await estimateVerify(fs.hsm, labels, running.signal)).bytes);
         const { lostSlices, ...found } = await verify(fs.hsm, labels, running);
-        const inos = new Set(lostSlices.flatMap((slice) => fs.advisor.currentUsers(slice)));
+        notices.delete('log');
+        const inos = new Set<number>();
+        for (const [index, slice] of lostSlices.entries()) {
+          for (const ino of fs.advisor.currentUsers(slice)) inos.add(ino);
+          if (inos.size >= NAMED_FILES) break;
+          if (index % SLICES_PER_BREATH === 0) await fs.options.clock.breathe();
+        }
         const lostFiles = [...inos].slice(0, NAMED_FILES).flatMap((ino) => pathsOf(fs.present.view, ino));
         for (const path of lostFiles)
           fs.options.log.error({ path: display(path) }, 'a file has data with no good copy');

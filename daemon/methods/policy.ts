@@ -11,6 +11,7 @@ import { standing } from '../../fs/policy/standing.js';
 import type { Bytes } from '../../fs/text/names.js';
 import { targetShape, type Target } from '../../hsm/ops.js';
 import type { Progress, Running } from '../jobs.js';
+import { assessorOf } from '../protection/assessor.js';
 import { bytesShape, method, type Call, type Service } from './method.js';
 import { sendingPatiently } from './query.js';
 
@@ -120,6 +121,14 @@ export const policyMethods = {
   policySnapshots: method({ create: names, remove: names }, ({ fs }, { create, remove }) =>
     policyPort(fs).changeSnapshots(create, remove),
   ),
+
+  /** `status` says that a migrator is running for as long as the call lasts. */
+  policyPresence: method({}, async ({ fs }, _, { signal }) => {
+    const { migrators } = assessorOf(fs);
+    migrators.add(signal);
+    if (!signal.aborted) await once(signal, 'abort');
+    migrators.delete(signal);
+  }),
 
   /** `status` shows the text for as long as the call lasts, so a migrator that is killed leaves no stale notice. */
   policyNotice: method({ text: z.string().max(65_536) }, async ({ notices }, { text }, { signal }) => {

@@ -7,8 +7,10 @@ import { select, type Refusal } from '../../fs/tiering/selection.js';
 import { stateOf, type State } from '../../fs/tiering/state.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
 import { estimateWriting } from '../../hsm/archive/estimate.js';
+import { mendAll } from '../../hsm/protection/mend.js';
 import { targetOf } from '../config.js';
 import type { Progress } from '../jobs.js';
+import { assessorOf } from '../protection/assessor.js';
 import { bytesShape, method, type Call, type Service } from './method.js';
 
 export interface StateRow {
@@ -84,12 +86,22 @@ export const tieringMethods = {
     return { bytes, ...estimateWriting(hsm, bytes + hsm.journal.outbox.sizeBytes, hsm.options.target) };
   }),
 
-  sync: method({ wait: z.boolean().default(true) }, ({ fs: { hsm, timeline }, jobs }, { wait }, call: Call<Progress>) =>
+  sync: method({ wait: z.boolean().default(true) }, ({ fs, jobs }, { wait }, call: Call<Progress>) =>
     jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
+      const { hsm, timeline } = fs;
       const bytes = hsm.files.unarchivedBytes;
       running.setTotal(bytes);
       await hsm.archive.sync(running);
-      return { bytes, archived_through: timeline.name(hsm.shipper.archivedThroughUs) };
+      const mended = await mendAll(hsm, { signal: running.signal });
+      const { shortage, loss } = await assessorOf(fs).assess();
+      return {
+        bytes,
+        archived_through: timeline.name(hsm.shipper.archivedThroughUs),
+        repaired_segments: mended.segments,
+        under_copied_bytes: shortage?.bytes ?? 0,
+        lost_files: loss?.files ?? 0,
+        problems: [...mended.problems],
+      };
     }),
   ),
 

@@ -2,6 +2,7 @@
 import { Failure, messageOf } from '../../devices/errors.js';
 import type { Copy } from '../../hsm/archive/archive-map.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
+import { isShort } from '../../hsm/protection/mend.js';
 import type { Inspection } from './inspection.js';
 
 function contentsOf(inspection: Inspection, segment: number): string {
@@ -11,15 +12,18 @@ function contentsOf(inspection: Inspection, segment: number): string {
 
 export async function checkSegments(inspection: Inspection): Promise<void> {
   const { hsm, tables } = inspection.fs;
+  const standing = hsm.protection.standing();
   await inspection.each<[number]>({ table: 'segments', key: ['id'], pageRows: 64 }, ([id]) => {
     const report = (fault: string): void => inspection.report(contentsOf(inspection, id), fault);
-    const { metadata, live, target } = hsm.map.segment(id)!;
+    const { metadata, live } = hsm.map.segment(id)!;
     const held = tables.catalog.value('SELECT sum(length) FROM slices WHERE segment = ?', id) ?? 0;
     if (live !== held) report(`the account of archive segment ${id} shows ${live} live bytes, but it holds ${held}`);
     else if (!metadata && live === 0) report(`archive segment ${id} is leaked: nothing in it is used`);
     const good = hsm.cartridges.goodCopies(id).length;
-    if (good < target.length) {
-      report(`archive segment ${id} has ${good} of ${target.length} good copies. Run \`varve verify\`.`);
+    const kind = hsm.protection.kindOf(id);
+    const lacking = kind ? standing.lacking(kind).length : 0;
+    if (lacking > 0) {
+      report(`archive segment ${id} has ${good} good copies and lacks ${lacking}. A mount makes them again if it can.`);
     }
   });
   const strays = 'SELECT DISTINCT label FROM copies WHERE segment NOT IN (SELECT id FROM segments)';
@@ -30,11 +34,15 @@ export async function checkSegments(inspection: Inspection): Promise<void> {
 
 /** Lists each cartridge's blocks. Reading them is left to `verify`. */
 export async function checkCartridges(inspection: Inspection): Promise<void> {
-  const { map, cartridges } = inspection.fs.hsm;
+  const { hsm } = inspection.fs;
+  const { map, cartridges } = hsm;
   await cartridges.survey().catch((error: unknown) => inspection.report('The library', messageOf(error)));
   for (const label of map.labels()) {
     const cartridge = cartridges.find(label);
-    if (cartridges.isMissing(label)) inspection.report(`Cartridge ${label}`, 'it is missing from the library');
+    const standing = hsm.protection.standing();
+    if (cartridges.isMissing(label) && map.copiesOn(label).some(({ segment }) => isShort(hsm, segment, standing))) {
+      inspection.report(`Cartridge ${label}`, 'it is missing from the library');
+    }
     if (!cartridge || !isOnline(cartridge)) continue;
     const expected = map.copiesOn(label).filter(({ good }) => good);
     // A repack may have erased the cartridge while it waited for a drive.

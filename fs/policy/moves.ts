@@ -47,6 +47,7 @@ class Move {
   ) {}
 
   async archive(): Promise<void> {
+    const { hsm } = this.fs;
     const { segmentBytes } = this.fs.options;
     const groups: number[][] = [];
     for (const files of this.request.groups) {
@@ -56,11 +57,14 @@ class Move {
       await this.#each(files, (_, slices, bytes) => (bytes > segmentBytes ? large : small).push(slices));
       groups.push(small.flat(), ...large);
     }
-    await this.fs.hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
+    await hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
     await this.#each(this.request.groups.flat(), (ino, slices) => {
-      if (slices.some((id) => this.fs.hsm.archive.needs(this.fs.hsm.slices.get(id)))) {
-        this.failures.set(ino, 'Some of it cannot be read from the cache.');
-      }
+      const unsaved = slices.flatMap((id) => hsm.slices.get(id) ?? []).find((slice) => !hsm.disk.isBackedUp(slice));
+      if (!unsaved) return;
+      this.failures.set(
+        ino,
+        unsaved.disk ? 'Some of it cannot be read from the cache.' : 'Some of it has no good copy.',
+      );
     });
   }
 
@@ -78,10 +82,14 @@ class Move {
   }
 
   async recall(): Promise<void> {
-    const users = new Map<number, number>();
-    await this.#each(this.request.groups.flat(), (ino, slices) => slices.forEach((id) => users.set(id, ino)));
-    const failures = await recall(this.fs.hsm, new Set(users.keys()), this.watching);
-    for (const [id, error] of failures) this.failures.set(users.get(id)!, error.message);
+    const { hsm } = this.fs;
+    const wanted = new Set<number>();
+    await this.#each(this.request.groups.flat(), (_, slices) => slices.forEach((id) => wanted.add(id)));
+    const failures = await recall(hsm, wanted, this.watching);
+    await this.#each(this.request.groups.flat(), (ino, slices) => {
+      const absent = slices.find((id) => failures.has(id) || hsm.slices.get(id)?.disk?.damaged !== 0);
+      if (absent !== undefined) this.failures.set(ino, failures.get(absent)?.message ?? 'Some of it is not on disk.');
+    });
   }
 
   async pin(): Promise<void> {

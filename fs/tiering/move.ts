@@ -19,6 +19,7 @@ import { formatSize } from '../text/units.js';
 import { extentsOf } from '../view.js';
 import { isPinned, pinnedBytes, setPinned } from './pins.js';
 import { current, select, type Refusal, type Selected } from './selection.js';
+import { Undertaken, type Amount } from './undertaken.js';
 
 export const MOVE_ACTIONS = ['archive', 'release', 'migrate', 'recall', 'pin', 'unpin'] as const;
 export type MoveAction = (typeof MOVE_ACTIONS)[number];
@@ -40,7 +41,7 @@ export interface Supervision extends Watching {
 }
 
 export interface MoveReport {
-  /** Files that had anything to move, and how much. */
+  /** Files that were moved whole, and how much that took. In a plan, those that would be. */
   files: number;
   bytes: number;
   failed: number;
@@ -53,6 +54,7 @@ export interface MoveReport {
 const BATCH = { files: 20_000, slices: 50_000 };
 const FILES_PER_RECORD = 256;
 const NAMED_FAILURES = 1000;
+const NO_GOOD_COPY = 'Some of its data has no good copy. `varve status` says what can be done.';
 
 function directoryOf({ path }: Selected): Bytes {
   return path.slice(0, path.lastIndexOf('/') + 1);
@@ -68,6 +70,10 @@ export class Move {
   readonly #segments = new Set<number>();
   /** The slices of a recall, in reading order. */
   readonly #order: number[] = [];
+  /** For a migration, only its archiving. */
+  readonly #undertaken = new Undertaken();
+  /** What a release, or a migration, is to take off the disk. */
+  readonly #leaving = new Undertaken();
   #writtenBytes = 0;
   #neededRoomBytes = 0;
 
@@ -80,11 +86,11 @@ export class Move {
   async plan(signal?: AbortSignal): Promise<MoveReport & Estimate> {
     const { hsm } = this.fs;
     const { action, target } = this.request;
-    for await (const file of this.#files(signal, true)) this.#planFile(file);
-    this.#checkRoom();
+    await this.#prepare(signal, true);
     const fetches = action === 'recall' || action === 'pin';
     const estimate = fetches ? estimateReading(hsm, this.#segments) : estimateWriting(hsm, this.#writtenBytes, target);
-    return { ...this.#report, ...estimate };
+    const { files, bytes } = (action === 'release' || action === 'migrate' ? this.#leaving : this.#undertaken).all;
+    return { ...this.#report, files, bytes, ...estimate };
   }
 
   async run(supervision: Supervision): Promise<MoveReport> {
@@ -92,15 +98,24 @@ export class Move {
     if (action === 'release') {
       await this.#release(supervision.signal);
     } else {
-      await this.plan(supervision.signal);
-      supervision.setTotal(action === 'migrate' ? this.#writtenBytes : this.#report.bytes);
-      if (action === 'archive' || action === 'migrate') await this.#archive(supervision);
+      await this.#prepare(supervision.signal, false);
+      supervision.setTotal(this.#undertaken.all.bytes);
+      if (action === 'archive' || action === 'migrate') {
+        await this.#archive(supervision);
+        await this.#settleArchiving(supervision.signal);
+      }
       if (action === 'migrate') await this.#release(supervision.signal);
       if (action === 'pin' || action === 'unpin') await this.#pin(supervision.signal);
+      if (action === 'unpin') this.#count(this.#undertaken.all);
       if (action === 'recall' || action === 'pin') await this.#recall(supervision);
     }
     await this.fs.hsm.journal.sync();
     return this.#report;
+  }
+
+  async #prepare(signal: AbortSignal | undefined, dryRun: boolean): Promise<void> {
+    for await (const file of this.#files(signal, true)) this.#planFile(file, dryRun);
+    this.#checkRoom();
   }
 
   #files(signal: AbortSignal | undefined, reportMissing = false): AsyncGenerator<Selected> {
@@ -111,8 +126,26 @@ export class Move {
     if (this.#report.failed++ < NAMED_FAILURES) this.#report.failures.push(refusal);
   }
 
-  #count(bytes: number): void {
-    this.#report.files += Number(bytes > 0);
+  /** Reports each file with a slice for which there is a cause. */
+  async #failFiles(causeOf: (slice: number) => string | undefined, signal: AbortSignal | undefined): Promise<void> {
+    for await (const file of this.#files(signal)) {
+      const error = this.#slices(file)
+        .map(({ id }) => causeOf(id))
+        .find(Boolean);
+      if (error) this.#fail({ path: file.path, error });
+    }
+  }
+
+  #isLost(slice: Slice): boolean {
+    return slice.disk?.damaged !== 0 && !this.fs.hsm.disk.isBackedUp(slice);
+  }
+
+  #isArchived({ segment }: Slice): boolean {
+    return segment !== undefined && this.fs.hsm.cartridges.goodCopies(segment).length >= this.request.target.length;
+  }
+
+  #count({ files, bytes }: Amount): void {
+    this.#report.files += files;
     this.#report.bytes += bytes;
   }
 
@@ -132,31 +165,28 @@ export class Move {
     return [...ids].flatMap((id) => this.fs.hsm.slices.get(id) ?? []);
   }
 
-  #planFile(file: Selected): void {
-    const { hsm } = this.fs;
+  #planFile(file: Selected, dryRun: boolean): void {
     const { action } = this.request;
     const slices = this.#slices(file);
     const onDisk = slices.filter(({ disk }) => disk?.damaged === 0);
     const absent = slices.filter(({ disk }) => disk?.damaged !== 0);
-    if (action !== 'release' && action !== 'unpin' && absent.some((slice) => !hsm.disk.isBackedUp(slice))) {
-      this.#fail({ path: file.path, error: 'Some of its data has no good copy. See `varve verify`.' });
-    }
+    const lost = action !== 'release' && action !== 'unpin' && absent.some((slice) => this.#isLost(slice));
+    // A real run tries all the same, as a copy that was bad once may be read now.
+    if (lost && dryRun) return this.#fail({ path: file.path, error: NO_GOOD_COPY });
     if (action === 'archive' || action === 'migrate') {
-      const isShort = (slice: Slice): boolean =>
-        hsm.disk.isBackedUp(slice) && hsm.cartridges.goodCopies(slice.segment!).length < this.request.target.length;
-      const unarchived = bytesOf(slices.filter((slice) => isShort(slice) || hsm.archive.needs(slice)));
-      this.#writtenBytes += unarchived;
-      this.#count(action === 'archive' || isPinned(this.fs, file.inode.ino) ? unarchived : bytesOf(onDisk));
+      const unarchived = slices.filter((slice) => !this.#isArchived(slice));
+      this.#writtenBytes += bytesOf(unarchived);
+      if (unarchived.length > 0) this.#undertaken.add(unarchived);
+      if (dryRun && onDisk.length > 0 && !isPinned(this.fs, file.inode.ino)) this.#leaving.add(onDisk);
     } else if (action === 'release') {
-      if (this.#mayRelease(file, onDisk)) this.#count(bytesOf(onDisk));
+      if (this.#mayRelease(file, onDisk) && onDisk.length > 0) this.#leaving.add(onDisk);
     } else if (action === 'recall') {
-      this.#count(bytesOf(absent));
+      if (absent.length > 0) this.#undertaken.add(absent);
       if (!this.request.inOrder) this.#neededRoomBytes += footprint(bytesOf(slices));
     } else if (file.tree !== this.fs.present) {
-      this.#fail({ path: file.path, error: 'Only files of the present can be pinned.' });
+      return this.#fail({ path: file.path, error: 'Only files of the present can be pinned.' });
     } else if (isPinned(this.fs, file.inode.ino) === (action === 'unpin')) {
-      this.#report.files++;
-      this.#report.bytes += file.inode.dataBytes;
+      this.#undertaken.add(absent, file.inode.dataBytes);
       if (action === 'pin') this.#neededRoomBytes += footprint(file.inode.dataBytes);
     }
     if (action !== 'recall' && action !== 'pin') return;
@@ -167,7 +197,7 @@ export class Move {
   #checkRoom(): void {
     const { action } = this.request;
     const roomBytes = Math.max(0, recallRoomBytes(this.fs.hsm) - (action === 'pin' ? pinnedBytes(this.fs) : 0));
-    if (this.#neededRoomBytes <= roomBytes || this.#report.bytes === 0) return;
+    if (this.#neededRoomBytes <= roomBytes || this.#undertaken.all.bytes === 0) return;
     const remedy = action === 'pin' ? 'Unpin something' : 'Use --in-order or --range, name fewer files';
     throw new Failure(
       `That is ${formatSize(this.#neededRoomBytes)}, and the cache has room for ${formatSize(roomBytes)}. ` +
@@ -198,6 +228,21 @@ export class Move {
     await hsm.archive.addCopies(hsm.map.dataWithFewerCopies(target.length), target, signal);
   }
 
+  async #settleArchiving(signal: AbortSignal | undefined): Promise<void> {
+    const { slices, options } = this.fs.hsm;
+    const isDone = (id: number): boolean => {
+      const slice = slices.get(id);
+      return slice !== undefined && this.#isArchived(slice);
+    };
+    const { undone, ...done } = await this.#undertaken.outcome(options.clock, isDone);
+    if (this.request.action === 'archive') this.#count(done);
+    const causeOf = (id: number): string | undefined => {
+      const slice = undone.has(id) ? slices.get(id) : undefined;
+      return slice && (this.#isLost(slice) ? NO_GOOD_COPY : 'It did not get all its copies. See `varve status`.');
+    };
+    if (undone.size > 0) await this.#failFiles(causeOf, signal);
+  }
+
   /** Naming the root means the whole store. */
   #wantsHistory(): boolean {
     return this.request.paths.includes('') && !this.request.range;
@@ -220,20 +265,29 @@ export class Move {
   async #release(signal: AbortSignal | undefined): Promise<void> {
     const { hsm, openFiles, advisor } = this.fs;
     const alone = this.request.action === 'release';
+    const stayed = new Set<number>();
     let ids: number[] = [];
     let proof = await hsm.gate.proveThoroughly(signal);
+    const release = (): void => {
+      hsm.evictor.release([...new Set(ids)], proof);
+      for (const id of ids) if (hsm.slices.get(id)?.disk) stayed.add(id);
+    };
     for await (const file of this.#files(signal, alone)) {
-      const onDisk = this.#slices(file).filter(({ disk }) => disk?.damaged === 0);
+      const slices = this.#slices(file);
+      const onDisk = slices.filter(({ disk }) => disk?.damaged === 0);
       if (onDisk.length === 0 || !this.#mayRelease(file, onDisk, proof)) continue;
-      if (alone) this.#count(bytesOf(onDisk));
+      if (alone || !slices.some((slice) => this.#isLost(slice))) this.#leaving.add(onDisk);
       openFiles.released.set(file.inode.ino, true);
       for (const { id } of onDisk) ids.push(id);
       if (ids.length < FILES_PER_RECORD) continue;
-      hsm.evictor.release([...new Set(ids)], proof);
+      release();
       ids = [];
       proof = await hsm.gate.prove(RECENT_MS);
     }
-    hsm.evictor.release([...new Set(ids)], proof);
+    release();
+    this.#count(await this.#leaving.outcome(hsm.options.clock, (id) => !stayed.has(id)));
+    const error = 'Its copy in the archive could not be counted on, so it stays on disk. See `varve status`.';
+    if (stayed.size > 0) await this.#failFiles((id) => (stayed.has(id) ? error : undefined), signal);
     for (const { id } of this.#wantsHistory() ? hsm.files.all() : []) {
       proof = await hsm.gate.prove(RECENT_MS);
       hsm.evictor.release(
@@ -257,18 +311,20 @@ export class Move {
 
   async #recall({ signal, onProgress, detach }: Supervision): Promise<void> {
     const { hsm } = this.fs;
-    if (this.#segments.size === 0) return;
     const order = this.#order;
     const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.slices.get(id)?.length ?? 0), 0);
     const failures: RecallFailures =
-      this.request.inOrder && bytes() > recallRoomBytes(hsm)
-        ? await recallAhead(hsm, order, { signal, onProgress, onPrimed: detach })
-        : await recall(hsm, new Set(order), { signal, onProgress });
-    if (failures.size === 0) return;
-    const named = new Set(this.#report.failures.map(({ path }) => path));
-    for await (const file of this.#files(signal)) {
-      const slice = this.#slices(file).find(({ id }) => failures.has(id));
-      if (slice && !named.has(file.path)) this.#fail({ path: file.path, error: failures.get(slice.id)!.message });
-    }
+      this.#segments.size === 0
+        ? new Map<number, Error>()
+        : this.request.inOrder && bytes() > recallRoomBytes(hsm)
+          ? await recallAhead(hsm, order, { signal, onProgress, onPrimed: detach })
+          : await recall(hsm, new Set(order), { signal, onProgress });
+    const causeOf = (id: number): string | undefined => {
+      const slice = hsm.slices.get(id);
+      return failures.get(id)?.message ?? (slice && this.#isLost(slice) ? NO_GOOD_COPY : undefined);
+    };
+    const { undone, ...done } = await this.#undertaken.outcome(hsm.options.clock, (id) => !causeOf(id));
+    this.#count(done);
+    if (failures.size + undone.size > 0) await this.#failFiles(causeOf, signal);
   }
 }

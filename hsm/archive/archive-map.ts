@@ -35,6 +35,8 @@ export function readCopies(catalog: Catalog, segment: number): Copy[] {
 
 /** Which archive segments exist and where their copies are. Only ops change it. */
 export class ArchiveMap {
+  /** Told the id of each segment that comes, goes, or changes in its size, target or copies. */
+  readonly watchers = new Set<(segment: number) => void>();
   readonly #next: Variables<{ nextSegment: number }>;
   readonly #copies = new LRUCache<number, readonly Copy[]>({ max: 4096 });
   readonly #states = new Map<string, { state: CartridgeState; sinceUs: number }>();
@@ -99,14 +101,6 @@ export class ArchiveMap {
     );
   }
 
-  /** Segments with fewer good copies than their target asks for. */
-  underCopied(): number[] {
-    return this.catalog.column(
-      `SELECT id FROM segments
-       WHERE (SELECT count(*) FROM copies WHERE segment = id AND good) < json_array_length(target)`,
-    );
-  }
-
   dataWithFewerCopies(count: number): number[] {
     return this.catalog.column(
       'SELECT id FROM segments WHERE NOT metadata AND (SELECT count(*) FROM copies WHERE segment = id AND good) < ?',
@@ -133,10 +127,12 @@ export class ArchiveMap {
     const values = [id, metadata, length, content, live, JSON.stringify(target), next];
     this.catalog.run('INSERT INTO segments VALUES (?, ?, ?, ?, ?, ?, ?)', ...values);
     this.#next.values.nextSegment = Math.max(this.#next.values.nextSegment, id + 1, next + 1);
+    this.#changed(id);
   }
 
   /** A segment goes with its last live slice. */
   shrink(id: number, bytes: number): void {
+    this.#changed(id);
     if (this.catalog.value('UPDATE segments SET live = live - ? WHERE id = ? RETURNING live', bytes, id) === 0) {
       this.remove(id);
     }
@@ -145,7 +141,7 @@ export class ArchiveMap {
   remove(id: number): void {
     this.catalog.run('DELETE FROM segments WHERE id = ?', id);
     this.catalog.run('DELETE FROM copies WHERE segment = ?', id);
-    this.#copies.delete(id);
+    this.#changed(id);
   }
 
   putCopy({ segment, label, position, good }: Copy): void {
@@ -156,16 +152,17 @@ export class ArchiveMap {
       good,
       segment,
     );
-    this.#copies.delete(segment);
+    this.#changed(segment);
   }
 
   dropCopy(segment: number, label: string): void {
     this.catalog.run('DELETE FROM copies WHERE segment = ? AND label = ?', segment, label);
-    this.#copies.delete(segment);
+    this.#changed(segment);
   }
 
   setTarget(segment: number, target: Target): void {
     this.catalog.run('UPDATE segments SET target = ? WHERE id = ?', JSON.stringify(target), segment);
+    this.#changed(segment);
   }
 
   setCartridge(label: string, state: CartridgeState, sinceUs: number): void {
@@ -185,5 +182,10 @@ export class ArchiveMap {
   reload(): void {
     this.#next.load();
     this.#copies.clear();
+  }
+
+  #changed(segment: number): void {
+    this.#copies.delete(segment);
+    for (const watcher of this.watchers) watcher(segment);
   }
 }

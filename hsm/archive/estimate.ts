@@ -11,6 +11,8 @@ export interface Estimate {
   readonly seconds: number;
 }
 
+const ESTIMATED_SINGLY = 2000;
+
 function byPlace(a: Transfer, b: Transfer): number {
   return a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1;
 }
@@ -36,6 +38,29 @@ export function estimateCopies(hsm: Hsm, copies: readonly Copy[]): Estimate & { 
     } else joined.push(next);
   }
   return { bytes, ...estimateTransfers(hsm, joined) };
+}
+
+/** For any number of copies, which come a page at a time in position order. Each page counts as one transfer. */
+export async function estimatePages(
+  hsm: Hsm,
+  pages: AsyncIterable<readonly Copy[]>,
+): Promise<Estimate & { bytes: number }> {
+  const few: Copy[] = [];
+  const transfers: Transfer[] = [];
+  for await (const page of pages) {
+    if (few.length <= ESTIMATED_SINGLY) few.push(...page);
+    const lengthBytes = page.reduce((sum, { segment }) => sum + (hsm.map.segment(segment)?.length ?? 0), 0);
+    if (page[0]) transfers.push({ ...page[0], lengthBytes });
+  }
+  if (few.length <= ESTIMATED_SINGLY)
+    return estimateCopies(
+      hsm,
+      few.filter(({ segment }) => hsm.map.segment(segment)),
+    );
+  return {
+    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
+    ...estimateTransfers(hsm, transfers),
+  };
 }
 
 export function estimateReading(hsm: Hsm, segments: Iterable<number>): Estimate {

@@ -21,6 +21,9 @@ export type Consumer<T> = (value: T) => Promise<void> | void;
 
 /** Reads archive segments back, falling over from copy to copy and noting which are bad. */
 export class SegmentReader {
+  /** Told of each segment that was needed, and of which no copy could be read. */
+  readonly failureWatchers = new Set<(segment: number) => void>();
+
   constructor(
     private readonly journal: Journal,
     private readonly slices: SliceMap,
@@ -51,7 +54,10 @@ export class SegmentReader {
     const tried = new Set<string>();
     while ([...wanted()].some(isOwed)) {
       const copy = this.cartridges.readingOrder(segment).find((some) => !tried.has(`${some.label} ${some.position}`));
-      if (!copy) throw new Errno('EIO', causes.join(' ') || `Archive segment ${segment} has no copy.`);
+      if (!copy) {
+        for (const watcher of this.failureWatchers) watcher(segment);
+        throw new Errno('EIO', causes.join(' ') || `Archive segment ${segment} has no copy.`);
+      }
       tried.add(`${copy.label} ${copy.position}`);
       const problem = await this.readCopy(copy, deliver, signal);
       if (problem) causes.push(problem);

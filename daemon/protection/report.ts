@@ -1,0 +1,164 @@
+// Puts an assessment into the fields and sentences of `varve status`.
+import type { FileSystem } from '../../fs/file-system.js';
+import { display } from '../../fs/text/names.js';
+import { formatTime } from '../../fs/text/times.js';
+import { formatSize } from '../../fs/text/units.js';
+import type { Hsm } from '../../hsm/hsm.js';
+import { SURVIVES_NOTHING, type Survival } from '../../hsm/protection/survival.js';
+import { assessorOf, type Assessment } from './assessor.js';
+
+export interface ProtectionStatus {
+  readonly summary: string;
+  readonly survives_disk_loss: boolean;
+  readonly survives_cartridge_loss: boolean;
+  readonly survives_library_loss: boolean;
+  readonly under_copied_bytes: number;
+  readonly lost_files: number;
+  readonly wanted_cartridges: readonly string[];
+  /** When `verify` last read every cartridge in the libraries, and when a drill last passed. */
+  readonly last_verified: string | null;
+  readonly last_drill: string | null;
+  /** Whether a drill has failed since. */
+  readonly drill_failed: boolean;
+}
+
+const NAMED_CARTRIDGES = 12;
+
+function listed(words: readonly string[], conjunction: string): string {
+  return [words.slice(0, -1).join(', '), ...words.slice(-1)].filter(Boolean).join(` ${conjunction} `);
+}
+
+function named(labels: readonly string[]): string {
+  const more = labels.length - NAMED_CARTRIDGES;
+  const words = more > 0 ? [...labels.slice(0, NAMED_CARTRIDGES), `${more} more`] : labels;
+  return `${labels.length === 1 ? 'cartridge' : 'cartridges'} ${listed(words, 'and')}`;
+}
+
+/** Why nothing can be promised, whatever the catalog says of the copies. */
+function doubtOf({ shipper, cartridges, map, gate }: Hsm, survival: Survival | undefined): string | undefined {
+  if (gate.behind) return 'The archive has gone on without this store, so no loss is known to be survived.';
+  if (shipper.archivedThroughUs === 0) return 'Nothing is archived yet, so the loss of the disk would lose everything.';
+  if (!survival) return 'The copies are still being counted, so no loss is known to be survived.';
+  if (survival.whole) return undefined;
+  return map.labels().some((label) => !cartridges.find(label) && !cartridges.isMissing(label))
+    ? 'A library has not answered, so no loss is known to be survived.'
+    : 'The archive lacks some data or metadata already, so the store survives no loss whole.';
+}
+
+function summaryOf({ survives, disks }: Survival): string {
+  const losses = [
+    ["the store's disk", survives.disk],
+    ['any one cartridge', survives.cartridge],
+    ['a whole library', survives.library],
+  ] as const;
+  const those = (survived: boolean): string =>
+    listed(
+      losses.flatMap(([what, is]) => (is === survived ? [what] : [])),
+      'or',
+    );
+  const why = disks.size === 1 ? ': one disk holds every copy' : '';
+  if (!those(true)) return `What is archived does not survive the loss of ${those(false)}${why}.`;
+  return `What is archived survives the loss of ${those(true)}${those(false) && `, but not of ${those(false)}`}${why}.`;
+}
+
+export function protectionOf({ hsm }: FileSystem, { survival, shortage, loss }: Assessment): ProtectionStatus {
+  const { protection } = hsm;
+  const doubt = doubtOf(hsm, survival);
+  const survives = survival && !doubt ? survival.survives : SURVIVES_NOTHING;
+  const time = (timeUs: number): string | null => (timeUs > 0 ? formatTime(timeUs) : null);
+  return {
+    summary: survival && !doubt ? summaryOf(survival) : (doubt ?? ''),
+    survives_disk_loss: survives.disk,
+    survives_cartridge_loss: survives.cartridge,
+    survives_library_loss: survives.library,
+    under_copied_bytes: shortage?.bytes ?? 0,
+    lost_files: loss?.files ?? 0,
+    wanted_cartridges: protection.wantedCartridges(),
+    last_verified: time(protection.timeOf('verified')),
+    last_drill: time(protection.timeOf('drillPassed')),
+    drill_failed: protection.timeOf('drillFailed') > 0,
+  };
+}
+
+function lossProblems({ shortage, loss }: Assessment, mnt: string): string[] {
+  if (!shortage) return [];
+  if (!loss) return ['Some data has no good copy in the archive. Its files are being counted.'];
+  const find =
+    shortage.lastHolders.length > 0 ? `Put back ${named(shortage.lastHolders)}, and nothing is lost. Otherwise ` : '';
+  const prune = `\`varve prune ${mnt} --before now\`, which forgets all history outside snapshots`;
+  if (loss.files > 0) {
+    const more = loss.files - loss.paths.length;
+    const paths = listed([...loss.paths.map(display), ...(more > 0 ? [`${more} more`] : [])], 'and');
+    return [
+      `Lost files, with data that has no good copy: ${paths}. \`varve state ${mnt}\` shows them as lost. ` +
+        `${find}${find ? 'r' : 'R'}eplace or delete them; this line goes once their history is pruned too.`,
+    ];
+  }
+  if (loss.historyBytes === 0) return [];
+  return [
+    `${formatSize(loss.historyBytes)} of history is lost, though no present file is. ${find}${find ? 't' : 'T'}his line ` +
+      `goes when that history expires, or after ${prune}. Delete any snapshot that holds it.`,
+  ];
+}
+
+function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): string[] {
+  const { journal, protection } = fs.hsm;
+  const lostBytes = loss?.archivedBytes ?? 0;
+  const cause = assessorOf(fs).causes.mending;
+  const step = journal.readOnly
+    ? 'They cannot be made again while the store is read-only.'
+    : cause
+      ? `They could not be made again, and it will be tried later: ${cause}`
+      : 'They are being made again; `varve queue` shows the job.';
+  if (!shortage || shortage.bytes <= lostBytes) {
+    return protection.undescribed && cause
+      ? [`The archive's metadata does not list some new copies yet: ${cause}`]
+      : [];
+  }
+  const why = shortage.missing.length > 0 ? `, for want of the missing ${named(shortage.missing)}` : '';
+  return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];
+}
+
+function wantedProblems({ cartridges, protection }: Hsm, mnt: string): string[] {
+  const wanted = protection.wantedCartridges();
+  const missing = wanted.filter((label) => cartridges.isMissing(label));
+  const exported = wanted.filter((label) => !missing.includes(label));
+  const need = (labels: readonly string[]): string => `A read or a job needed the ${named(labels)}`;
+  return [
+    exported.length > 0 && `${need(exported)}. Run \`varve library import ${mnt} ${exported.join(' ')}\`.`,
+    missing.length > 0 &&
+      `${need(missing)}. Put what is missing back in its library, or name that library in varve.toml again.`,
+  ].filter((line) => line !== false);
+}
+
+function cartridgeProblems({ gate, protection }: Hsm, mnt: string): string[] {
+  const [shrunk, doubted] = [protection.standing().shrunk(), gate.doubted()];
+  return [
+    shrunk.length > 0 &&
+      `Some of what was written to the ${named(shrunk)} is no longer there. Put back the newer copy of the library ` +
+        'if there is one. Otherwise a mount that can write makes the copies again.',
+    doubted.length > 0 &&
+      `This store cannot account for some blocks on the ${named(doubted)}, and will not erase them. They may be the ` +
+        'only copy of something, which `varve rebuild` into a new directory may show. To give them up, run ' +
+        `\`varve repack ${mnt} ${doubted.slice(0, NAMED_CARTRIDGES).join(' ')} --discard-unknown\`.`,
+  ].filter((line) => line !== false);
+}
+
+function drillProblems(fs: FileSystem, mnt: string): string[] {
+  const failedUs = fs.hsm.protection.timeOf('drillFailed');
+  const { drill: cause = '' } = assessorOf(fs).causes;
+  if (failedUs === 0) return [];
+  return [
+    `The drill at ${formatTime(failedUs)} failed. ${cause && `${cause} `}This line goes when \`varve drill ${mnt}\` passes.`,
+  ];
+}
+
+/** What needs attention, most urgent first. A follower's archive is its writer's to look after. */
+export function protectionProblems(fs: FileSystem, assessment: Assessment, mnt: string): string[] {
+  // What a store that is behind takes for lost may only have been moved.
+  if (fs.hsm.gate.behind) return [];
+  const copies = fs.options.replica
+    ? []
+    : [...lossProblems(assessment, mnt), ...shortageProblems(fs, assessment), ...cartridgeProblems(fs.hsm, mnt)];
+  return [...copies, ...wantedProblems(fs.hsm, mnt), ...drillProblems(fs, mnt)];
+}

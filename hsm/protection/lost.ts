@@ -1,0 +1,54 @@
+// Finds the slices of which there is no good copy, on disk or in the archive.
+import type { Hsm } from '../hsm.js';
+import type { Kind } from './census.js';
+
+export interface LostSlice {
+  readonly id: number;
+  readonly length: number;
+  readonly segment: number | null;
+}
+
+interface Row extends LostSlice {
+  readonly bornUs: number;
+  readonly onDisk: 0 | 1;
+}
+
+const SLICES_PER_PAGE = 256;
+const PAGE = `
+  SELECT id, s.length, segment, born AS bornUs, damaged IS 0 AS onDisk
+  FROM slices s INDEXED BY slices_by_segment LEFT JOIN cached ON slice = id
+  WHERE segment IS ? AND id > ? ORDER BY id LIMIT ?`;
+
+/** A follower hears of slices before they reach the archive. */
+function isLost({ options, shipper }: Hsm, { onDisk, bornUs }: Row): boolean {
+  return !onDisk && (!options.replica || bornUs <= shipper.archivedThroughUs);
+}
+
+/** Whether a slice that never reached the archive is lost. Those that a rebuild found so are older than all others. */
+export function hasLostUnarchived(hsm: Hsm): boolean {
+  const { catalog } = hsm.options;
+  const oldest = catalog.row<Row>(PAGE, null, 0, 1);
+  const damaged = catalog.value('SELECT 1 FROM cached INDEXED BY damaged_slices WHERE damaged AND unarchived');
+  return damaged !== undefined || (oldest !== undefined && isLost(hsm, oldest));
+}
+
+async function* lostIn(hsm: Hsm, segment: number | null, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
+  const { catalog, clock } = hsm.options;
+  for (let after: number | undefined = 0; after !== undefined;) {
+    const rows: Row[] = catalog.rows<Row>(PAGE, segment, after, SLICES_PER_PAGE);
+    after = rows[SLICES_PER_PAGE - 1]?.id;
+    yield rows.filter((row) => isLost(hsm, row));
+    await clock.breathe();
+    signal?.throwIfAborted();
+  }
+}
+
+/** A few at a time. With nothing lost it costs next to nothing. */
+export async function* lostSlices(hsm: Hsm, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
+  if (hasLostUnarchived(hsm)) yield* lostIn(hsm, null, signal);
+  const standing = hsm.protection.standing();
+  const isBare = (kind: Kind): boolean => !kind.metadata && standing.good(kind).length === 0;
+  for await (const ids of hsm.protection.census.segments(isBare, signal)) {
+    for (const id of ids) yield* lostIn(hsm, id, signal);
+  }
+}

@@ -1,0 +1,160 @@
+// What the archive should hold, against what it does hold.
+import { z } from 'zod';
+import { isOnline, type Shelved } from '../archive/cartridges.js';
+import type { Hsm } from '../hsm.js';
+import { whole, type OpOf } from '../log/record.js';
+import type { Target } from '../ops.js';
+import { savedSetting, saveSetting } from '../settings.js';
+import { Turns } from '../waiting.js';
+import { Census, type Kind } from './census.js';
+import { demandOf, inStep, unmet, type Demand } from './targets.js';
+
+/**
+ * Times that outlive a mount. `mended` is that of the last record to replace a lost copy: until it is shipped, a
+ * rebuild would not know of the new one.
+ */
+const milestone = z.enum(['verified', 'drillPassed', 'drillFailed', 'mended']);
+export type Milestone = z.infer<typeof milestone>;
+const shapes = { milestone: z.tuple([milestone, whole]) };
+
+/** The value of `archive.copies`, and the first segment written under it. */
+const COPIES_SETTING = 'copies';
+/** A cartridge that nobody has asked for again in this time is no longer wanted. */
+const WANTED_US = 86_400e6;
+
+/** One look at the libraries, by which any number of segments can be judged. */
+export class Standing {
+  readonly #shelved: ReadonlyMap<string, Shelved>;
+  readonly #pools: ReadonlySet<string>;
+  readonly #settings: Demand;
+
+  constructor(private readonly hsm: Hsm) {
+    const all = hsm.cartridges.all();
+    this.#shelved = new Map(all.map((cartridge) => [cartridge.label, cartridge]));
+    this.#pools = new Set([...all.map(({ pool }) => pool), ...hsm.options.target.flat()]);
+    this.#settings = demandOf(hsm.options.target);
+  }
+
+  /** Those of a kind's cartridges that are not known to be gone. */
+  good({ labels }: Pick<Kind, 'labels'>): string[] {
+    return labels.filter((label) => !this.hsm.cartridges.isMissing(label));
+  }
+
+  /** Those that a library is known to have, in a slot or exported, with all that was written to them. */
+  seen(kind: Pick<Kind, 'labels'>): Shelved[] {
+    return this.good(kind)
+      .flatMap((label) => this.#shelved.get(label) ?? [])
+      .filter((cartridge) => !this.#hasShrunk(cartridge));
+  }
+
+  /** Cartridges that hold less than they were left with, until the gate has recorded which copies went. */
+  shrunk(): string[] {
+    const shrunk = [...this.#shelved.values()].filter((cartridge) => isOnline(cartridge) && this.#hasShrunk(cartridge));
+    return shrunk.map(({ label }) => label).filter((label) => this.hsm.map.holdsCopies(label));
+  }
+
+  demand({ metadata, target, raised }: Omit<Kind, 'labels'>): Demand {
+    return metadata ? this.#settings : inStep(target, this.#settings, this.#pools, raised);
+  }
+
+  lacking(kind: Kind): Target {
+    return unmet(
+      this.demand(kind),
+      this.good(kind).map((label) => this.#shelved.get(label)?.pool),
+    );
+  }
+
+  #hasShrunk(cartridge: Shelved): boolean {
+    const { ledger } = this.hsm;
+    return cartridge.stamp !== undefined && ledger.entry(cartridge.label) !== undefined && !ledger.isWhole(cartridge);
+  }
+}
+
+export class Protection {
+  readonly census: Census;
+  /** A repack and a drill take turns, as the one empties the cartridges that the other counts on. */
+  readonly standstill = new Turns();
+  /** By the cartridges that hold it, a segment that was needed and could not be read, and when. */
+  readonly #needed = new Map<string, { segment: number; atUs: number }>();
+
+  constructor(private readonly hsm: Hsm) {
+    const { journal, map, reader, options } = hsm;
+    this.census = new Census(options.catalog, map, options.clock, () => this.#raisedBelow());
+    reader.failureWatchers.add((segment) => this.need(segment));
+    journal.on('reload', () => this.census.forget());
+    journal.ops.define(shapes, {
+      milestone: ([name, timeUs]) => options.catalog.run('REPLACE INTO local_counters VALUES (?, ?)', name, timeUs),
+    });
+  }
+
+  /** 0 for never. */
+  timeOf(name: Milestone): number {
+    return this.hsm.options.catalog.value('SELECT value FROM local_counters WHERE name = ?', name) ?? 0;
+  }
+
+  note(name: Milestone, timeUs: number): void {
+    this.hsm.journal.commitLocal([['milestone', name, timeUs] satisfies OpOf<typeof shapes>]);
+  }
+
+  /** Whether there are new copies that the archive's own metadata does not list yet. */
+  get undescribed(): boolean {
+    return this.timeOf('mended') > this.hsm.shipper.shipped.throughUs;
+  }
+
+  standing(): Standing {
+    return new Standing(this.hsm);
+  }
+
+  kindOf(segment: number): Kind | undefined {
+    const { map } = this.hsm;
+    const found = map.segment(segment);
+    const labels = map.copies(segment).flatMap(({ label, good }) => (good ? [label] : []));
+    const raised = segment < this.#raisedBelow();
+    return found && { metadata: found.metadata === 1, target: found.target, raised, labels };
+  }
+
+  /** From now on, a segment with fewer copies than `archive.copies` is one for which somebody asked for fewer. */
+  saveCopiesSetting(): void {
+    const { copies } = demandOf(this.hsm.options.target);
+    if (this.#savedCopies().copies === copies) return;
+    saveSetting(this.hsm, COPIES_SETTING, `${copies} ${this.hsm.map.newId()}`);
+    this.census.forget();
+  }
+
+  /** A read or a job needed this segment and could not get it. */
+  need(segment: number): void {
+    const { map, options } = this.hsm;
+    const labels = map.copies(segment).map(({ label }) => label);
+    this.#needed.set(labels.join(' '), { segment, atUs: options.clock.monotonicUs() });
+  }
+
+  /** The cartridges that are out of the library, and for want of which something needed cannot be read. */
+  wantedCartridges(): string[] {
+    const { map, cartridges, options } = this.hsm;
+    const isAtHand = (label: string): boolean => {
+      const cartridge = cartridges.find(label);
+      return cartridge ? isOnline(cartridge) : !cartridges.isMissing(label);
+    };
+    const wanted = new Set<string>();
+    for (const [key, { segment, atUs }] of this.#needed) {
+      const labels = map.copies(segment).flatMap(({ label, good }) => (good ? [label] : []));
+      if (labels.length === 0 || labels.some(isAtHand) || options.clock.monotonicUs() - atUs > WANTED_US) {
+        this.#needed.delete(key);
+      } else {
+        const exported = labels.filter((label) => !cartridges.isMissing(label));
+        for (const label of exported.length > 0 ? exported : labels) wanted.add(label);
+      }
+    }
+    return [...wanted].sort();
+  }
+
+  #savedCopies(): { copies: number; fromSegment: number } {
+    const [copies = 1, fromSegment = 0] = savedSetting(this.hsm, COPIES_SETTING)?.split(' ').map(Number) ?? [];
+    return { copies, fromSegment };
+  }
+
+  #raisedBelow(): number {
+    const { copies, fromSegment } = this.#savedCopies();
+    return copies === demandOf(this.hsm.options.target).copies ? fromSegment : Infinity;
+  }
+}
