@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { escapeText } from '../fs/text/names.js';
+import { addDrillCommand } from './commands/drill.js';
 import { addHistoryCommands } from './commands/history.js';
 import { addLibraryCommands } from './commands/library.js';
 import { addMountCommands } from './commands/mount.js';
@@ -23,6 +24,7 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['Policy:', addSimulateCommand],
   ['Searching:', addQueryCommands],
   ['The archive:', addLibraryCommands],
+  ['The archive:', addDrillCommand],
   ['The past:', addHistoryCommands],
   ['Transactions:', addTransactionCommands],
   ['Reference:', addReferenceCommands],

@@ -121,7 +121,7 @@ export class Upkeep {
   #saveSettings(): void {
     const { hsm } = this.service.fs;
     if (hsm.journal.readOnly) return;
-    hsm.protection.saveCopiesSetting();
+    hsm.protection.saveSettings();
     saveSetting(hsm, FILES.config, this.store.configText);
     const rules = join(this.store.path, FILES.rules);
     if (existsSync(rules)) saveSetting(hsm, FILES.rules, readTextFile(rules));

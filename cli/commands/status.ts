@@ -75,7 +75,7 @@ export function addStatusCommands(program: Command): void {
     define(
       program,
       'status <mnt>',
-      'show what needs attention, what loss is survived, the cache, the drives and the recovery point',
+      'show what needs attention, what loss is survived, the cache and drives',
       'varve status /mnt/data --watch',
     )
       .option('--watch', 'show it again every second')

@@ -1,6 +1,7 @@
 // Everything that can be asked of a daemon.
 import type { z } from 'zod';
 import { UsageError } from '../../devices/errors.js';
+import { drillMethods } from './drill.js';
 import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';
 import type { Call, Method, Service } from './method.js';
@@ -14,6 +15,7 @@ const methods = {
   ...mountMethods,
   ...tieringMethods,
   ...libraryMethods,
+  ...drillMethods,
   ...historyMethods,
   ...transactionMethods,
   ...queryMethods,

@@ -12,6 +12,8 @@ export const FILES = {
   library: 'library',
   log: 'varve.log',
   lock: 'lock',
+  /** The store that a running drill has rebuilt. */
+  drill: 'drill',
   /** Closed to all but the owner, as it holds the control socket. */
   run: 'run',
 } as const;

@@ -23,7 +23,7 @@ export async function checkSegments(inspection: Inspection): Promise<void> {
     const kind = hsm.protection.kindOf(id);
     const lacking = kind ? standing.lacking(kind).length : 0;
     if (lacking > 0) {
-      report(`archive segment ${id} has ${good} good copies and lacks ${lacking}. A mount makes them again if it can.`);
+      report(`archive segment ${id} has ${good} of ${good + lacking} good copies. A mount makes them again if it can.`);
     }
   });
   const strays = 'SELECT DISTINCT label FROM copies WHERE segment NOT IN (SELECT id FROM segments)';

@@ -7,7 +7,7 @@ import type { Target } from '../ops.js';
 import { savedSetting, saveSetting } from '../settings.js';
 import { Turns } from '../waiting.js';
 import { Census, type Kind } from './census.js';
-import { demandOf, inStep, unmet, type Demand } from './targets.js';
+import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targets.js';
 
 /**
  * Times that outlive a mount. `mended` is that of the last record to replace a lost copy: until it is shipped, a
@@ -19,20 +19,28 @@ const shapes = { milestone: z.tuple([milestone, whole]) };
 
 /** The value of `archive.copies`, and the first segment written under it. */
 const COPIES_SETTING = 'copies';
+/** Every pool that has been in `archive.mirrors`. Without it, a former mirror looks like a pool that a rule chose. */
+const MIRRORS_SETTING = 'mirrors';
 /** A cartridge that nobody has asked for again in this time is no longer wanted. */
 const WANTED_US = 86_400e6;
+
+function pastMirrors(hsm: Hsm): string[] {
+  return savedSetting(hsm, MIRRORS_SETTING)?.split(' ') ?? [];
+}
 
 /** One look at the libraries, by which any number of segments can be judged. */
 export class Standing {
   readonly #shelved: ReadonlyMap<string, Shelved>;
-  readonly #pools: ReadonlySet<string>;
-  readonly #settings: Demand;
+  readonly #now: Circumstances;
 
   constructor(private readonly hsm: Hsm) {
     const all = hsm.cartridges.all();
     this.#shelved = new Map(all.map((cartridge) => [cartridge.label, cartridge]));
-    this.#pools = new Set([...all.map(({ pool }) => pool), ...hsm.options.target.flat()]);
-    this.#settings = demandOf(hsm.options.target);
+    this.#now = {
+      settings: demandOf(hsm.options.target),
+      pools: new Set([...all.map(({ pool }) => pool), ...hsm.options.target.flat()]),
+      pastMirrors: pastMirrors(hsm),
+    };
   }
 
   /** Those of a kind's cartridges that are not known to be gone. */
@@ -54,7 +62,7 @@ export class Standing {
   }
 
   demand({ metadata, target, raised }: Omit<Kind, 'labels'>): Demand {
-    return metadata ? this.#settings : inStep(target, this.#settings, this.#pools, raised);
+    return metadata ? this.#now.settings : inStep(target, this.#now, raised);
   }
 
   lacking(kind: Kind): Target {
@@ -114,8 +122,10 @@ export class Protection {
   }
 
   /** From now on, a segment with fewer copies than `archive.copies` is one for which somebody asked for fewer. */
-  saveCopiesSetting(): void {
-    const { copies } = demandOf(this.hsm.options.target);
+  saveSettings(): void {
+    const { copies: { length: copies }, mirrors } = demandOf(this.hsm.options.target);
+    const allMirrors = new Set([...pastMirrors(this.hsm), ...mirrors]);
+    if (allMirrors.size > 0) saveSetting(this.hsm, MIRRORS_SETTING, [...allMirrors].join(' '));
     if (this.#savedCopies().copies === copies) return;
     saveSetting(this.hsm, COPIES_SETTING, `${copies} ${this.hsm.map.newId()}`);
     this.census.forget();
@@ -155,6 +165,6 @@ export class Protection {
 
   #raisedBelow(): number {
     const { copies, fromSegment } = this.#savedCopies();
-    return copies === demandOf(this.hsm.options.target).copies ? fromSegment : Infinity;
+    return copies === demandOf(this.hsm.options.target).copies.length ? fromSegment : Infinity;
   }
 }

@@ -2,44 +2,58 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Target } from '../ops.js';
 
-/** A target taken apart: `copies` in the first of `pools` that has room, and one more in each mirror. */
+/** A target taken apart: for each of `copies` the pools that may take it, and one more copy in each mirror. */
 export interface Demand {
-  readonly pools: readonly string[];
-  readonly copies: number;
+  readonly copies: Target;
   readonly mirrors: readonly string[];
 }
 
-export function demandOf(target: Target): Demand {
-  const [pools = []] = target;
-  const firstMirror = target.findIndex((entry) => !isDeepStrictEqual(entry, pools));
-  const copies = firstMirror < 0 ? target.length : firstMirror;
-  return { pools, copies, mirrors: target.slice(copies).flat() };
+/** What has changed since a segment was written. */
+export interface Circumstances {
+  readonly settings: Demand;
+  /** The pools that there are now. */
+  readonly pools: ReadonlySet<string>;
+  /** The pools that were mirrors at some time. */
+  readonly pastMirrors: readonly string[];
 }
 
-export function targetFor({ pools, copies, mirrors }: Demand): Target {
-  return [...Array.from({ length: copies }, () => [...pools]), ...mirrors.map((mirror) => [mirror])];
+/** For the target of the settings, whose own copies are all alike and come first. */
+export function demandOf(target: Target): Demand {
+  const firstMirror = target.findIndex((entry) => !isDeepStrictEqual(entry, target[0]));
+  const count = firstMirror < 0 ? target.length : firstMirror;
+  return { copies: target.slice(0, count), mirrors: target.slice(count).flat() };
+}
+
+export function targetFor({ copies, mirrors }: Demand): Target {
+  return [...copies, ...mirrors.map((mirror) => [mirror])];
 }
 
 /**
  * What a segment was written for, brought in step with the settings. The mirrors are always those of the settings.
  * The number of copies never goes down, since a rule may have asked for it, and goes up only if `raised`.
  */
-export function inStep(stored: Target, settings: Demand, existing: ReadonlySet<string>, raised: boolean): Demand {
-  // A copy that a rule sent to a mirror's pool looks like the mirror's own, so those are taken out first.
+export function inStep(stored: Target, { settings, pools, pastMirrors }: Circumstances, raised: boolean): Demand {
+  // A copy that a rule sent to a mirror's pool looks like the mirror's own, so only one of each is taken out.
   const own = [...stored];
-  const newMirrors = settings.mirrors.filter((mirror) => {
+  const takeOut = (mirror: string): boolean => {
     const at = own.findLastIndex((entry) => isDeepStrictEqual(entry, [mirror]));
-    if (at > 0) own.splice(at, 1);
-    return at <= 0;
-  });
-  const asked = demandOf(own);
-  const pools = asked.pools.filter((pool) => existing.has(pool) && !newMirrors.includes(pool));
-  const ordinary = pools.every((pool) => settings.pools.includes(pool));
-  return {
-    pools: ordinary ? [...new Set([...pools, ...settings.pools])] : pools,
-    copies: Math.max(asked.copies, raised ? settings.copies : 1),
-    mirrors: settings.mirrors,
+    return at > 0 && own.splice(at, 1).length > 0;
   };
+  const newMirrors = settings.mirrors.filter((mirror) => !takeOut(mirror));
+  for (const mirror of pastMirrors) {
+    if (!settings.mirrors.includes(mirror) && !isDeepStrictEqual(own[0], [mirror])) takeOut(mirror);
+  }
+
+  const [usual = []] = settings.copies;
+  const alike = own.every((entry) => isDeepStrictEqual(entry, own[0]));
+  const copies = own.flatMap((entry) => {
+    const left = entry.filter((pool) => pools.has(pool) && !newMirrors.includes(pool));
+    // A further copy was meant for one place in particular, which is gone or has become a mirror.
+    if (left.length === 0) return isDeepStrictEqual(entry, own[0]) ? [usual] : [];
+    return [alike && left.every((pool) => usual.includes(pool)) ? [...new Set([...left, ...usual])] : left];
+  });
+  while (copies.length < (raised ? settings.copies.length : 1)) copies.push(copies[0] ?? usual);
+  return { copies, mirrors: settings.mirrors };
 }
 
 /**
@@ -50,6 +64,7 @@ export function unmet(demand: Demand, held: readonly (string | undefined)[]): Ta
   const left = [...held];
   const take = (pool: string | undefined): boolean => left.includes(pool) && !!left.splice(left.indexOf(pool), 1);
   const mirrors = demand.mirrors.filter((mirror) => !take(mirror)).filter(() => !take(undefined));
-  const others = left.filter((pool) => !pool || demand.pools.includes(pool) || !demand.mirrors.includes(pool));
-  return targetFor({ pools: demand.pools, copies: Math.max(0, demand.copies - others.length), mirrors });
+  const copies = demand.copies.filter((pools) => !pools.some(take));
+  const strays = left.filter((pool) => pool === undefined || !demand.mirrors.includes(pool));
+  return targetFor({ copies: copies.slice(strays.length), mirrors });
 }

@@ -31,7 +31,7 @@ function startUnit(name: string, variables: Record<string, string>) {
 
 it('passes systemd-analyze verify', async () => {
   const instances = readdirSync(UNITS).map((name) => join(UNITS, name.replace('@', '@data')));
-  expect(instances).toHaveLength(4);
+  expect(instances).toHaveLength(6);
   expect(await run('systemd-analyze', ['verify', ...instances])).toEqual({ code: 0, stdout: '', stderr: '' });
 });
 
@@ -65,6 +65,10 @@ it.each(['a path', 'an abstract name'])('reports to a socket with %s, restarts a
   expect(await startUnit('varve-verify@.service', env).done).toMatchObject({
     code: 0,
     stdout: expect.stringContaining('0 bad'),
+  });
+  expect(await startUnit('varve-drill@.service', env).done).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('alone rebuilds the store'),
   });
   migrator.child.kill('SIGTERM');
   expect((await migrator.done).code).toBe(0);

@@ -1,0 +1,104 @@
+// Compares a rebuilt tree with the store's own, while the store goes on changing and pruning.
+import { isDeepStrictEqual } from 'node:util';
+import { WINDOW_BYTES } from '../extents.js';
+import type { FileSystem } from '../file-system.js';
+import { isDirectory, isRegular, ROOT_INO, type Inode } from '../inode.js';
+import { display, joinPath, type Bytes } from '../text/names.js';
+import { entriesOf, viewAt, walk, type View } from '../view.js';
+import type { Findings } from './findings.js';
+
+/** The names and windows that are looked at before others are served. */
+const STEPS_PER_BREATH = 128;
+
+export class Comparison {
+  readonly #own: View;
+  readonly #rebuilt: View;
+  #steps = 0;
+
+  constructor(
+    private readonly store: FileSystem,
+    private readonly copy: FileSystem,
+    private readonly atUs: number,
+    private readonly findings: Findings,
+    private readonly signal: AbortSignal | undefined,
+  ) {
+    const viewOf = ({ tables }: FileSystem): View => viewAt(tables, () => Math.max(atUs, tables.counters.horizonUs));
+    [this.#own, this.#rebuilt] = [viewOf(store), viewOf(copy)];
+  }
+
+  /** Returns how many regular files the rebuilt tree has. */
+  async run(): Promise<number> {
+    const root = this.#rebuilt.inode(ROOT_INO);
+    if (!root) this.findings.add('The rebuilt tree has no root directory.');
+    let files = 0;
+    for (const { path, inode, dir, name } of root ? walk(this.#rebuilt, root, '') : []) {
+      if (isRegular(inode)) files++;
+      if (dir !== 0 && !this.#own.lookup(dir, name)) this.#report(dir, path, 'is in the archive, but not in the store');
+      else await this.#inode(path, inode);
+      if (this.#isWinded()) await this.#breathe();
+    }
+    return files;
+  }
+
+  async #inode(path: Bytes, inode: Inode): Promise<void> {
+    const { ino } = inode;
+    const differ = (read: (view: View) => unknown): boolean => !isDeepStrictEqual(read(this.#own), read(this.#rebuilt));
+    const xattrsOf = (view: View): unknown => view.xattrNames(ino).map((name) => [name, view.xattr(ino, name)]);
+    // The time of the last read is not part of a version.
+    if (differ((view) => ({ ...view.inode(ino), readUs: 0 })) || (inode.xattrs > 0 && differ(xattrsOf))) {
+      this.#report(ino, path, 'has other attributes in the archive');
+    }
+    if (isDirectory(inode)) await this.#names(path, ino);
+    else if (inode.dataBytes > 0) await this.#contents(path, inode);
+  }
+
+  async #names(path: Bytes, dir: number): Promise<void> {
+    for (const { name, ino } of entriesOf(this.#own, dir)) {
+      const isThere = this.#rebuilt.lookup(dir, name)?.ino === ino;
+      if (!isThere) this.#report(dir, joinPath(path, name), 'is missing from the archive');
+      else if (!this.#rebuilt.inode(ino)) this.#report(ino, joinPath(path, name), 'is only a name in the archive');
+      if (this.#isWinded()) await this.#breathe();
+    }
+  }
+
+  /** Slices never change, so equal maps of slices with equal checksums are equal contents. */
+  async #contents(path: Bytes, { ino, size }: Inode): Promise<void> {
+    const mapOf = (view: View, { hsm }: FileSystem, window: number): unknown =>
+      view.window(ino, window).map(({ start, length, slice, skip }) => {
+        return [start, length, slice, skip, hsm.slices.get(slice)?.crc];
+      });
+    const next = (from: number): number =>
+      Math.min(this.#own.nextWindow(ino, from) ?? Infinity, this.#rebuilt.nextWindow(ino, from) ?? Infinity);
+    for (let window = next(0); window * WINDOW_BYTES < size; window = next(window + 1)) {
+      if (!isDeepStrictEqual(mapOf(this.#own, this.store, window), mapOf(this.#rebuilt, this.copy, window))) {
+        return this.#report(ino, path, 'has other contents in the archive');
+      }
+      if (this.#rebuilt.window(ino, window).some(({ slice }) => this.#isAbsent(slice))) {
+        return this.findings.add(`${display(path)} has data that never reached the archive.`);
+      }
+      if (this.#isWinded()) await this.#breathe();
+    }
+  }
+
+  #isAbsent(id: number): boolean {
+    const slice = this.copy.hsm.slices.get(id);
+    return !slice || (slice.segment === undefined && slice.bornUs <= this.atUs);
+  }
+
+  /** A side that has pruned the instant shows a later one, in which whatever has changed since differs by right. */
+  #report(ino: number, path: Bytes, difference: string): void {
+    const hasMovedOn = ({ tables }: FileSystem, view: View): boolean =>
+      tables.counters.horizonUs > this.atUs && (view.inode(ino)?.bornUs ?? Infinity) > this.atUs;
+    if (hasMovedOn(this.store, this.#own) || hasMovedOn(this.copy, this.#rebuilt)) return;
+    this.findings.add(`${display(path) || 'The root directory'} ${difference}.`);
+  }
+
+  #isWinded(): boolean {
+    return ++this.#steps % STEPS_PER_BREATH === 0;
+  }
+
+  async #breathe(): Promise<void> {
+    await this.store.options.clock.breathe();
+    this.signal?.throwIfAborted();
+  }
+}

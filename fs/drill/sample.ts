@@ -1,0 +1,129 @@
+// Checks that a rebuilt store would find all its data, and reads some of it.
+import { randomInt } from 'node:crypto';
+import type { Copy } from '../../hsm/archive/archive-map.js';
+import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import { isOnline } from '../../hsm/archive/cartridges.js';
+import type { ReadSegment } from '../../hsm/archive/segment-reader.js';
+import { wholeSum } from '../../hsm/checksum.js';
+import type { FileSystem } from '../file-system.js';
+import { display } from '../text/names.js';
+import { formatSize } from '../text/units.js';
+import { pathsOf } from '../view.js';
+import type { Findings } from './findings.js';
+
+const SEGMENTS_PER_PAGE = 128;
+/** The sample is drawn from this many segments, themselves drawn from all. */
+const MOST_CANDIDATES = 20_000;
+/** A problem is named after a file, if one of a segment's first slices is in one. */
+const SLICES_SEARCHED = 32;
+
+export class Sample {
+  /** Cartridges that hold the only copies of some data, and could not be read for being out of the library. */
+  readonly exported = new Set<string>();
+  readonly #candidates: { id: number; bytes: number }[] = [];
+  #offered = 0;
+
+  constructor(
+    private readonly store: FileSystem,
+    private readonly copy: FileSystem,
+    private readonly findings: Findings,
+    private readonly watching: Watching,
+  ) {}
+
+  /** Looks for a copy of every segment, history included. It loads no cartridge. */
+  async locate(): Promise<void> {
+    const { catalog, clock } = this.copy.options;
+    const sql = 'SELECT id, live FROM segments WHERE id > ? AND NOT metadata ORDER BY id LIMIT ?';
+    for (let after: number | undefined = 0; after !== undefined; ) {
+      const page: [number, number][] = catalog.tuples(sql, after, SEGMENTS_PER_PAGE);
+      after = page.at(-1)?.[0];
+      for (const [id, bytes] of page) {
+        const copies = this.#usable(id);
+        if (copies.some((some) => this.#isAtHand(some))) this.#offer(id, bytes);
+        else if (copies.length > 0) for (const { label } of copies) this.exported.add(label);
+        else this.#report(this.copy.hsm.slices.inSegment(id), `has no good copy${this.#whereItWas(id)}.`);
+      }
+      await clock.breathe();
+      this.watching.signal?.throwIfAborted();
+    }
+  }
+
+  /** Reads whole segments, chosen at random, until they come to `wantedBytes`. Returns how much of them was right. */
+  async read(wantedBytes: number, setTotal?: (bytes: number) => void): Promise<number> {
+    const chosen: { id: number; label: string; position: number }[] = [];
+    let totalBytes = 0;
+    for (const { id, bytes } of this.#candidates) {
+      if (totalBytes >= wantedBytes) break;
+      const { label = '', position = 0 } = this.copy.hsm.cartridges.readingOrder(id)[0] ?? {};
+      if (chosen.push({ id, label, position }) % SEGMENTS_PER_PAGE === 0) await this.copy.options.clock.breathe();
+      totalBytes += bytes;
+    }
+    setTotal?.(totalBytes);
+    chosen.sort((a, b) => (a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1));
+    let readBytes = 0;
+    for (const { id } of chosen) readBytes += await this.#segment(id);
+    return readBytes;
+  }
+
+  async #segment(segment: number): Promise<number> {
+    const { slices, reader, cartridges } = this.copy.hsm;
+    const { signal, onProgress } = this.watching;
+    const owed = new Set(slices.inSegment(segment));
+    let readBytes = 0;
+    const take = (read: ReadSegment): void => {
+      for (const { id, sums, bytes } of read.slices) {
+        if (slices.get(id)?.crc === wholeSum(sums) && owed.delete(id)) readBytes += bytes.length;
+      }
+    };
+    const causes: string[] = [];
+    for (const copy of cartridges.readingOrder(segment).filter((some) => this.#isAtHand(some))) {
+      const cause = owed.size > 0 ? await reader.readCopy(copy, take, signal) : undefined;
+      if (!cause) continue;
+      causes.push(cause);
+      // The store judges the copy for itself, and so comes to replace it.
+      await this.store.hsm.reader.readCopy(copy, () => undefined, signal);
+    }
+    if (owed.size > 0) this.#report([...owed], ['cannot be read.', ...causes].join(' '));
+    onProgress?.(readBytes);
+    return readBytes;
+  }
+
+  /** The copies that the archive lists, less those that the store has since found to be bad or gone. */
+  #usable(segment: number): Copy[] {
+    const { map, cartridges } = this.store.hsm;
+    const isIn = (copies: readonly Copy[], { label, position }: Copy): boolean =>
+      copies.some((other) => other.label === label && other.position === position);
+    return this.copy.hsm.cartridges
+      .goodCopies(segment)
+      .filter((copy) => !isIn(map.copies(segment), copy) || isIn(cartridges.goodCopies(segment), copy));
+  }
+
+  #isAtHand({ label }: Copy): boolean {
+    const cartridge = this.copy.hsm.cartridges.find(label);
+    return cartridge !== undefined && isOnline(cartridge);
+  }
+
+  #whereItWas(segment: number): string {
+    const labels = this.copy.hsm.map.copies(segment).map(({ label }) => label);
+    return labels.length > 0 ? ` here: it was written to ${labels.join(', ')}` : '';
+  }
+
+  /** Keeps an even draw of all that are offered, in random order. */
+  #offer(id: number, bytes: number): void {
+    const at = randomInt(++this.#offered);
+    if (at >= MOST_CANDIDATES) return;
+    const displaced = this.#candidates[at];
+    this.#candidates[at] = { id, bytes };
+    if (displaced && this.#candidates.length < MOST_CANDIDATES) this.#candidates.push(displaced);
+  }
+
+  #report(slices: readonly number[], fault: string): void {
+    const { advisor, present, hsm } = this.copy;
+    const searched = slices.slice(0, SLICES_SEARCHED);
+    const inos = searched.flatMap((id) => advisor.currentUsers(id));
+    const [path] = inos.flatMap((ino) => pathsOf(present.view, ino));
+    const bytes = searched.reduce((sum, id) => sum + (hsm.slices.get(id)?.length ?? 0), 0);
+    const what = path === undefined ? `At least ${formatSize(bytes)} of history` : `Some data of ${display(path)}`;
+    this.findings.add(`${what} ${fault}`);
+  }
+}
