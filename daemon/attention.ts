@@ -2,6 +2,7 @@
 import { formatDuration, formatSize } from '../fs/text/units.js';
 import { isOnline } from '../hsm/archive/cartridges.js';
 import type { Hsm } from '../hsm/hsm.js';
+import { clockProblems } from './clock-problems.js';
 import type { Service } from './methods/method.js';
 import type { Assessment } from './protection/assessor.js';
 import { protectionProblems } from './protection/report.js';
@@ -21,9 +22,9 @@ function poolProblems({ cartridges, map, options }: Hsm): string[] {
 }
 
 /** For how long the archive has lacked some change. After a quiet time it counts from the latest change. */
-function staleSeconds({ journal, shipper, options }: Hsm, unarchivedSeconds: number): number {
+function staleSeconds({ journal, shipper }: Hsm, unarchivedSeconds: number): number {
   const unshipped = journal.lastRecordUs > shipper.shipped.throughUs && shipper.shipped.throughUs > 0;
-  return Math.max(unarchivedSeconds, unshipped ? (options.clock.nowUs() - journal.lastRecordUs) / 1e6 : 0);
+  return Math.max(unarchivedSeconds, unshipped ? journal.time.ageUs(journal.lastRecordUs, journal.stamp()) / 1e6 : 0);
 }
 
 export function attentionOf(service: Service, assessment: Assessment, unarchivedSeconds: number): string[] {
@@ -37,6 +38,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
       ...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []),
       ...protection,
       ...notices.values(),
+      ...clockProblems(hsm),
     ];
   }
   const staleMs = 1000 * staleSeconds(hsm, unarchivedSeconds);
@@ -47,6 +49,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
     ...notices.values(),
     hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
     ...hsm.watch.fullDisks(),
+    ...clockProblems(hsm),
     staleMs > config.archive.max_unarchived &&
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,

@@ -106,10 +106,8 @@ export const libraryMethods = {
         throw new UsageError('Name the cartridges that --discard-unknown is for.');
       hsm.journal.assertWritable();
       requireKnown(hsm, labels);
-      return jobs.run(
-        { action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait },
-        call,
-        (running) => hsm.protection.standstill.take(async () => {
+      return jobs.run({ action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait }, call, (running) =>
+        hsm.protection.standstill.take(async () => {
           await hsm.cartridges.survey();
           await hsm.gate.confirm(running.signal);
           hsm.journal.assertWritable();

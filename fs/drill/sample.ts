@@ -34,7 +34,7 @@ export class Sample {
   async locate(): Promise<void> {
     const { catalog, clock } = this.copy.options;
     const sql = 'SELECT id, live FROM segments WHERE id > ? AND NOT metadata ORDER BY id LIMIT ?';
-    for (let after: number | undefined = 0; after !== undefined; ) {
+    for (let after: number | undefined = 0; after !== undefined;) {
       const page: [number, number][] = catalog.tuples(sql, after, SEGMENTS_PER_PAGE);
       after = page.at(-1)?.[0];
       for (const [id, bytes] of page) {

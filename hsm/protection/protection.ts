@@ -123,7 +123,10 @@ export class Protection {
 
   /** From now on, a segment with fewer copies than `archive.copies` is one for which somebody asked for fewer. */
   saveSettings(): void {
-    const { copies: { length: copies }, mirrors } = demandOf(this.hsm.options.target);
+    const {
+      copies: { length: copies },
+      mirrors,
+    } = demandOf(this.hsm.options.target);
     const allMirrors = new Set([...pastMirrors(this.hsm), ...mirrors]);
     if (allMirrors.size > 0) saveSetting(this.hsm, MIRRORS_SETTING, [...allMirrors].join(' '));
     if (this.#savedCopies().copies === copies) return;
