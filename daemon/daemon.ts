@@ -143,7 +143,7 @@ export class Daemon implements Mounted {
     if (damage)
       this.#service.notices.set(
         'log',
-        `The log was damaged, and later changes are lost: ${damage}. Run \`varve check\`.`,
+        `The log was damaged, and later changes are lost: ${damage}. \`varve verify\` names any lost files, and ends this notice.`,
       );
     if (port) this.#metrics = await (await import('./metrics.js')).serveMetrics(this.#service, host, port);
     this.#control = await listen(store, (...call) => dispatch(this.#service, ...call), log);

@@ -20,7 +20,7 @@ export class Migrator {
   /** What `status` should show, by the rule that it concerns. */
   readonly #notices = new Map<string, { text: string; withdraw: AbortController }>();
   #session = new AbortController();
-  #presence: Promise<unknown> | undefined;
+  #announced = false;
   #connected = true;
   #reloadIsDue = false;
 
@@ -67,6 +67,13 @@ export class Migrator {
     }
   }
 
+  /** The call lasts until the migrator or the daemon goes. It outlasts a session, so that a reload shows no gap. */
+  async #announce(stop: AbortSignal): Promise<void> {
+    this.#announced = true;
+    await this.client.call('policyPresence', {}, { signal: stop }).catch(() => undefined);
+    this.#announced = false;
+  }
+
   /** Ends only by rejecting, and leaves nothing running. */
   async #serve(session: AbortController, stop: AbortSignal): Promise<void> {
     const { client, clock } = this;
@@ -78,11 +85,7 @@ export class Migrator {
       for (const [key, { text }] of this.#notices) this.#post(key, text);
     }
     this.#connected = true;
-    // The call lasts until the migrator or the daemon goes. It outlasts a session, so that a reload shows no gap.
-    this.#presence ??= client
-      .call('policyPresence', {}, { signal: stop })
-      .catch(() => undefined)
-      .then(() => (this.#presence = undefined));
+    if (!this.#announced) void this.#announce(stop);
     if (this.#reloadIsDue) await this.reload();
     const policy = new Policy({ port: remotePort(client), clock, signal, dryRun: false }, this.rules, marks);
     const loops = new Events(policy, this.#progress, (report) => this.#record(report)).loops();

@@ -26,8 +26,8 @@ export function* checkpointPieces(snapshot: Catalog, tables: SharedTables): Gene
   }
 }
 
-/** Adds a piece's rows to the table of the same name with `incoming_` before it. */
-export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piece: Buffer): void {
+/** Adds a piece's rows to the table of the same name, with `incoming_` before it unless it is one of `direct`. */
+export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piece: Buffer, direct: readonly string[] = []): void {
   const [version, table, rows] = decodeOne(piece, rowsShape, 'checkpoint');
   if (version > CATALOG_VERSION) throw new NewerFormat('The checkpoint in the archive', version, CATALOG_VERSION);
   if (!Object.hasOwn(tables, table)) throw new Corruption(`Malformed checkpoint: no table ${JSON.stringify(table)}`);
@@ -38,7 +38,7 @@ export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piec
   if (given > values.length || values.includes(null) || rows.some((row) => row.length !== given)) {
     throw new Corruption(`Malformed checkpoint: a row of ${table} does not have ${values.length} values`);
   }
-  const sql = `INSERT INTO incoming_${table} VALUES (${values.join()})`;
+  const sql = `INSERT INTO ${direct.includes(table) ? '' : 'incoming_'}${table} VALUES (${values.join()})`;
   for (const row of rows) catalog.run(sql, ...row);
 }
 

@@ -21,6 +21,9 @@ export interface ReplicaOptions {
   readonly tables: SharedTables;
 }
 
+/** A commit takes as long as there is to commit, and nothing else runs meanwhile. */
+const PIECES_PER_COMMIT = 8;
+
 /** No copy of some part of a batch can be read. */
 class UnreadableBatch extends Failure {}
 
@@ -98,19 +101,27 @@ export class Replica {
   }
 
   // The rows gather in tables of their own and are swapped in at once, so no reader sees half a checkpoint.
+  // A new catalog has no reader yet and is filled in place, as that swap would hold up the whole process.
   async #loadCheckpoint(batch: FoundBatch): Promise<void> {
     const { catalog, tables, clock } = this.options;
-    const names = Object.keys(tables);
+    const isNew = this.journal.lastRecordUs === 0;
+    // The counters are written from memory at each commit.
+    const direct = Object.keys(tables).filter((table) => isNew && table !== 'counters');
+    const names = Object.keys(tables).filter((table) => !direct.includes(table));
     const each = (sql: (table: string) => string): void => catalog.exec(names.map(sql).join(';'));
+    const clear = (): void => direct.forEach((table) => catalog.exec(`DELETE FROM ${table}`));
     each((table) => `DROP TABLE IF EXISTS incoming_${table}`);
     each((table) => `CREATE TABLE incoming_${table} AS SELECT * FROM ${table} WHERE FALSE`);
     try {
+      clear();
+      let pieces = 0;
       for await (const piece of piecesOf(this.#stream(batch))) {
-        loadCheckpointPiece(catalog, tables, piece);
+        loadCheckpointPiece(catalog, tables, piece, direct);
         await clock.breathe();
+        if (isNew && ++pieces % PIECES_PER_COMMIT === 0) await this.journal.checkpoint();
       }
       // A new writer may give out the slice ids that the old one never got into the archive.
-      const stale = catalog.column(
+      const stale = isNew ? [] : catalog.column(
         'SELECT slice FROM cached WHERE ? OR slice NOT IN (SELECT id FROM incoming_slices)',
         Number(batch.epoch !== this.shipper.shipped.epoch),
       );
@@ -118,6 +129,9 @@ export class Replica {
       this.journal.emit('save');
       each((table) => `DELETE FROM ${table}; INSERT INTO ${table} SELECT * FROM incoming_${table}`);
       this.journal.emit('reload');
+    } catch (error) {
+      clear();
+      throw error;
     } finally {
       each((table) => `DROP TABLE incoming_${table}`);
     }

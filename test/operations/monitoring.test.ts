@@ -39,7 +39,7 @@ describe('metrics', () => {
     await once(squatter.close(), 'close');
 
     await made.mount();
-    await made.sh('head -c 1M /dev/urandom > file; varve migrate file');
+    await made.sh('head -c 1M /dev/urandom > file; varve migrate file; varve drill .');
     const status = await made.status();
     expect(listeningOf(status.pid)).toEqual(['0100007F']);
     const lines = (await (await fetch(`http://127.0.0.1:${port}/metrics`)).text()).split('\n');
@@ -51,6 +51,10 @@ describe('metrics', () => {
         `varve_cache_limit_bytes ${10 * 2 ** 30}`,
         `varve_archived_through_timestamp_seconds ${Date.parse(status.archived_through!) / 1000}`,
         'varve_attention 0',
+        'varve_survives_disk_loss 0',
+        'varve_under_copied_bytes 0',
+        'varve_drill_failed 0',
+        `varve_last_drill_timestamp_seconds ${Date.parse(status.protection.last_drill!) / 1000}`,
       ]),
     );
     expect((await fetch(`http://127.0.0.1:${port}/`)).status).toBe(404);
