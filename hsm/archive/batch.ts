@@ -27,7 +27,12 @@ export function* checkpointPieces(snapshot: Catalog, tables: SharedTables): Gene
 }
 
 /** Adds a piece's rows to the table of the same name, with `incoming_` before it unless it is one of `direct`. */
-export function loadCheckpointPiece(catalog: Catalog, tables: SharedTables, piece: Buffer, direct: readonly string[] = []): void {
+export function loadCheckpointPiece(
+  catalog: Catalog,
+  tables: SharedTables,
+  piece: Buffer,
+  direct: readonly string[] = [],
+): void {
   const [version, table, rows] = decodeOne(piece, rowsShape, 'checkpoint');
   if (version > CATALOG_VERSION) throw new NewerFormat('The checkpoint in the archive', version, CATALOG_VERSION);
   if (!Object.hasOwn(tables, table)) throw new Corruption(`Malformed checkpoint: no table ${JSON.stringify(table)}`);

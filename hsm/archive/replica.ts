@@ -121,10 +121,12 @@ export class Replica {
         if (isNew && ++pieces % PIECES_PER_COMMIT === 0) await this.journal.checkpoint();
       }
       // A new writer may give out the slice ids that the old one never got into the archive.
-      const stale = isNew ? [] : catalog.column(
-        'SELECT slice FROM cached WHERE ? OR slice NOT IN (SELECT id FROM incoming_slices)',
-        Number(batch.epoch !== this.shipper.shipped.epoch),
-      );
+      const stale = isNew
+        ? []
+        : catalog.column(
+            'SELECT slice FROM cached WHERE ? OR slice NOT IN (SELECT id FROM incoming_slices)',
+            Number(batch.epoch !== this.shipper.shipped.epoch),
+          );
       this.journal.commitLocal([['evict', stale] satisfies HsmOp]);
       this.journal.emit('save');
       each((table) => `DELETE FROM ${table}; INSERT INTO ${table} SELECT * FROM incoming_${table}`);

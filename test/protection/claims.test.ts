@@ -19,7 +19,9 @@ async function statusOf(store: Store) {
 }
 
 async function drillOf(store: Store, sampleBytes = Infinity) {
-  const catalog = Catalog.create(join(mkdtempSync(join(store.home, 'drill-')), 'catalog.db'), SCHEMA, { durable: false });
+  const catalog = Catalog.create(join(mkdtempSync(join(store.home, 'drill-')), 'catalog.db'), SCHEMA, {
+    durable: false,
+  });
   try {
     return await store.run(drill(store.fs, { catalog, directory: new MemoryDirectory('drill') }, { sampleBytes }));
   } finally {
@@ -92,7 +94,10 @@ test('a cartridge in doubt needs attention until the admin gives it up', async (
 
 test.each([
   ["DELETE FROM entries WHERE name = '1'", 'd/1 is in the archive, but not in the store.'],
-  ["INSERT INTO entries SELECT dir, 'x', ino, type, born FROM entries WHERE name = '1'", 'd/x is missing from the archive.'],
+  [
+    "INSERT INTO entries SELECT dir, 'x', ino, type, born FROM entries WHERE name = '1'",
+    'd/x is missing from the archive.',
+  ],
   ['UPDATE inodes SET uid = 7 WHERE size = 1001', 'f has other attributes in the archive.'],
   ['UPDATE slices SET crc = crc + 1 WHERE length = 1001', 'f has other contents in the archive.'],
 ])('a drill notices a catalog that differs from the archive: %s', async (sql, problem) => {
