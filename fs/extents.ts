@@ -96,7 +96,7 @@ export function fromExtentFields([start, length, slice, skip]: ExtentFields): Ex
   return { start, length, slice, skip };
 }
 
-const ENCODED_BYTES = 15;
+export const ENCODED_BYTES = 15;
 
 export function encodeExtents(extents: readonly Extent[]): Buffer {
   const bytes = Buffer.allocUnsafe(extents.length * ENCODED_BYTES);

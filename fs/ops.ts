@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Hsm } from '../hsm/hsm.js';
 import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
 import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
-import { forgetHistory, forgetUnreferenced } from './history/forget.js';
+import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './history/forget.js';
 import { fromFields, inodeFieldsShape, toFields, type Inode } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
 import type { Link } from './tables/entries.js';
@@ -29,8 +29,10 @@ const otherShapes = {
   read: z.tuple([z.array(z.tuple([whole, whole]))]),
   pin: z.tuple([z.array(whole), flag]),
   snapshot: z.tuple([z.string(), whole]),
-  horizon: z.tuple([whole]),
+  horizon: z.tuple([whole, whole.optional()]),
   prune: z.tuple([z.array(z.tuple([whole, flag])), z.array(whole)]),
+  thin: z.tuple([whole, flag, z.array(whole), z.array(whole), whole, z.array(whole).nullable()]),
+  shed: z.tuple([whole, flag, z.array(whole), whole, whole]),
   hold: z.tuple([whole, whole]),
   unhold: z.tuple([whole]),
   index: z.tuple([z.string(), z.enum(KIND_NAMES), z.string()]),
@@ -105,12 +107,19 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
       if (timeUs === 0) catalog.run('DELETE FROM snapshots WHERE name = ?', name);
       else catalog.run('INSERT INTO snapshots VALUES (?, ?)', name, timeUs);
     },
-    horizon: ([timeUs]) => {
+    horizon: ([timeUs, notesUs = timeUs]) => {
       counters.horizonUs = timeUs;
-      catalog.run('DELETE FROM changes WHERE time <= ?', timeUs);
+      catalog.run('DELETE FROM changes WHERE time <= ?', notesUs);
     },
     prune: ([targets, kept]) => {
-      for (const [ino, open] of targets) forgetHistory(hsm, tables, ino, kept, open === 1);
+      for (const [ino, open] of targets) forgetHistory(hsm, tables, { ino, kept, open: open === 1 });
+    },
+    thin: ([ino, open, kept, some, throughUs, later]) => {
+      forgetMaps(hsm, tables, { ino, kept, open: open === 1 }, some, throughUs, later ?? undefined);
+    },
+    shed: ([ino, open, kept, afterUs, throughUs]) => {
+      const dirs = forgetRows(tables, { ino, kept, open: open === 1 }, afterUs, throughUs);
+      for (const dir of dirs) forgetHistory(hsm, tables, { ino: dir, kept, open: false });
     },
     hold: ([transaction, slice]) => catalog.run('INSERT OR IGNORE INTO refs VALUES (?, 0, ?)', slice, transaction),
     unhold: ([transaction]) => {

@@ -5,9 +5,9 @@ import type { Difference } from '../../fs/history/diff.js';
 import { fromText, toText, type Bytes } from '../../fs/text/names.js';
 import { formatSize } from '../../fs/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
-import { followJob, reportRunning } from '../follow-job.js';
 import { count, Listing, printRows, report, warn } from '../output.js';
 import { userName } from '../users.js';
+import { addPrune, addSnapshotDelete } from './prune.js';
 
 interface ChangeRow {
   readonly change: string;
@@ -86,16 +86,6 @@ async function restore(named: string, flags: Reporting & { at: string; to?: stri
   );
 }
 
-async function prune(mnt: string, flags: Reporting & { before?: string; wait: boolean }): Promise<void> {
-  const { client } = locate(mnt);
-  const { job, result } = await followJob((options) =>
-    client.call('prune', { before: flags.before, wait: flags.wait }, options),
-  );
-  if (result)
-    report(flags, result, `The oldest instant is ${result.oldest}. \`varve repack\` reclaims the space on tape.`);
-  else reportRunning(flags, job);
-}
-
 export function addHistoryCommands(program: Command): void {
   const snapshot = define(
     program,
@@ -114,15 +104,7 @@ export function addHistoryCommands(program: Command): void {
     const row = snapshotRow(await locate(mnt).client.call('snapshotCreate', { name: fromText(name), at: flags.at }));
     report(flags, row, `Made the snapshot ${row.name} of ${row.time}.`);
   });
-  define(
-    snapshot,
-    'delete <mnt> <name>',
-    'let a named instant be pruned',
-    'varve snapshot delete /mnt/data before-upgrade',
-  ).action(
-    async (mnt: string, name: string) =>
-      void (await locate(mnt).client.call('snapshotDelete', { name: fromText(name) })),
-  );
+  addSnapshotDelete(snapshot);
   reporting(define(snapshot, 'list <mnt>', 'list the snapshots', 'varve snapshot list /mnt/data')).action(
     async (mnt: string, flags: Reporting) => {
       const rows = (await locate(mnt).client.call('snapshotList', {})).map(snapshotRow);
@@ -156,14 +138,5 @@ export function addHistoryCommands(program: Command): void {
       .option('--to <dest>', 'another path in the mount')
       .option('--force', 'replace what is there'),
   ).action(restore);
-  reporting(
-    define(
-      program,
-      'prune <mnt>',
-      'forget history past retention, and free its space',
-      'varve prune /mnt/data --before 7d-ago',
-    )
-      .option('--before <time>', 'forget all instants before this one, but for snapshots')
-      .option('--no-wait', 'start the job and return'),
-  ).action(prune);
+  addPrune(program);
 }

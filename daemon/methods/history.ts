@@ -3,18 +3,23 @@ import { Failure, UsageError } from '../../devices/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { changeLog, type Change } from '../../fs/history/change-log.js';
 import { diff, type Difference } from '../../fs/history/diff.js';
-import { reachOf } from '../../fs/history/expiry.js';
+import { hasExpired, reachOf } from '../../fs/history/expiry.js';
 import { prune } from '../../fs/history/prune.js';
+import { planPrune } from '../../fs/history/prune-plan.js';
 import { restore } from '../../fs/history/restore.js';
 import { holdings } from '../../fs/history/versions.js';
 import { agedSnapshots } from '../../fs/policy/port.js';
 import { display, fromText, splitPath, type Bytes } from '../../fs/text/names.js';
 import { resolvePath } from '../../fs/view.js';
+import { clockProblems } from '../clock-problems.js';
+import { retentionWarning } from '../config.js';
 import type { Progress } from '../jobs.js';
-import { bytesShape, method, uidShape, type Call } from './method.js';
+import { bytesShape, method, uidShape, type Call, type Service } from './method.js';
 
 const time = z.string().max(1024);
 const ROWS_PER_EVENT = 500;
+/** The clock and the time seen are not read at the same moment. */
+const UNSEEN_SLACK_US = 1_000_000;
 
 /** A time in any spelling, or the name of a snapshot. */
 export function instantOf({ timeline }: FileSystem, text: string): number {
@@ -38,6 +43,19 @@ function requireEverExisted({ tables, timeline }: FileSystem, path: Bytes): void
   throw new Failure(`${display(path)} does not exist, and the history that is kept knows nothing of it.`);
 }
 
+/** How far a prune goes, and what the admin should know of it. */
+function pruneReach({ fs, config }: Service, before: string | undefined): { beforeUs: number; warnings: string[] } {
+  const { timeline } = fs;
+  const { beforeUs, byClockUs } = reachOf(fs, config.history.retention, before);
+  const ambiguous = before === undefined ? retentionWarning(config) : undefined;
+  const spared = hasExpired(fs, byClockUs, Math.max(beforeUs + UNSEEN_SLACK_US, timeline.horizonUs));
+  const unseen =
+    spared &&
+    'Some history that the clock calls old enough stays, because an age counts only time during which the store was ' +
+      `mounted. If the clock is right, --before ${timeline.name(byClockUs)} prunes it.`;
+  return { beforeUs, warnings: [ambiguous, unseen].filter((line) => typeof line === 'string') };
+}
+
 export const historyMethods = {
   snapshotCreate: method({ name: bytesShape, at: time.optional() }, async ({ fs }, { name, at }) => {
     const snapshot = fs.timeline.createSnapshot(name, at === undefined ? undefined : instantOf(fs, at));
@@ -48,6 +66,12 @@ export const historyMethods = {
   snapshotDelete: method({ name: bytesShape }, async ({ fs }, { name }) => {
     fs.timeline.deleteSnapshot(name);
     await fs.hsm.journal.sync();
+  }),
+
+  planSnapshotDelete: method({ name: bytesShape }, ({ fs: { timeline } }, { name }) => {
+    const timeUs = timeline.requireSnapshot(name);
+    const shared = timeline.snapshots().some((other) => other.timeUs === timeUs && other.name !== name);
+    return { time: timeline.name(timeUs), lost: timeUs < timeline.horizonUs && !shared };
   }),
 
   snapshotList: method({}, ({ fs }) => agedSnapshots(fs).map((snapshot) => named(fs, snapshot))),
@@ -97,16 +121,28 @@ export const historyMethods = {
     },
   ),
 
+  planPrune: method({ before: time.optional() }, async (service, { before }, call) => {
+    const { fs } = service;
+    const { timeline } = fs;
+    const { beforeUs, warnings } = pruneReach(service, before);
+    const horizonUs = Math.max(beforeUs, timeline.horizonUs);
+    const snapshots = timeline.snapshots().filter(({ timeUs }) => timeUs < horizonUs).length;
+    const span = { since: timeline.name(timeline.horizonUs), oldest: timeline.name(horizonUs) };
+    const plan = await planPrune(fs, beforeUs, call.signal);
+    return { ...plan, ...span, snapshots, beforeUs, warnings: [...warnings, ...clockProblems(fs.hsm)] };
+  }),
+
+  /** `agreedUs` is the `beforeUs` of a plan. A relative time moves on while the admin reads that. */
   prune: method(
-    { before: time.optional(), wait: z.boolean().default(true) },
-    (service, { before, wait }, call: Call<Progress>) => {
-      const { fs, config, jobs } = service;
+    { before: time.optional(), wait: z.boolean().default(true), agreedUs: z.int().nonnegative().optional() },
+    (service, { before, wait, agreedUs = Infinity }, call: Call<Progress>) => {
+      const { fs, jobs } = service;
       const { timeline, hsm } = fs;
-      const { beforeUs } = reachOf(fs, config.history.retention, before);
+      const { beforeUs, warnings } = pruneReach(service, before);
       return jobs.run({ action: 'prune', subject: '.', wait }, call, async ({ signal }) => {
-        const inodes = await prune(fs, Math.max(0, beforeUs), signal);
+        const inodes = await prune(fs, Math.min(beforeUs, agreedUs), signal);
         await hsm.journal.sync();
-        return { inodes, oldest: timeline.name(timeline.horizonUs) };
+        return { inodes, oldest: timeline.name(timeline.horizonUs), warnings };
       });
     },
   ),

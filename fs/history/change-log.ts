@@ -49,7 +49,9 @@ function describe(tables: Tables, row: Row, scope: Bytes): Change | undefined {
 
 /** The changes at or below a path in (sinceUs, untilUs], oldest first, a page at a time. */
 export function* changeLog(tables: Tables, scope: Bytes, sinceUs: number, untilUs: number): Generator<Change[]> {
-  let after: readonly (number | string)[] = [sinceUs + 1, 0, 0, 0, ''];
+  // A prune removes the lines before the horizon a few at a time.
+  const { horizonUs } = tables.counters;
+  let after: readonly (number | string)[] = [Math.max(sinceUs, horizonUs) + 1, 0, 0, 0, ''];
   for (;;) {
     const rows = tables.catalog.tuples<Row>(
       `SELECT * FROM changes WHERE (time, ino, kind, dir, name) > (?, ?, ?, ?, ?) AND time <= ?

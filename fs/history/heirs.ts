@@ -3,46 +3,62 @@ import type { FileSystem } from '../file-system.js';
 import type { Inode } from '../inode.js';
 import type { Bytes } from '../text/names.js';
 import { extentsOf, pathsOf, resolvePath, viewAt, type View } from '../view.js';
+import type { Pace } from './pace.js';
 
 const SLICES_PER_STEP = 256;
 
-function slicesOf(view: View, inode: Inode | undefined): Set<number> {
-  return new Set(inode ? Array.from(extentsOf(view, inode), ({ slice }) => slice) : []);
+async function slicesOf(view: View, inode: Inode | undefined, pace: Pace): Promise<Set<number>> {
+  const found = new Set<number>();
+  for (const { slice } of inode ? extentsOf(view, inode) : []) {
+    found.add(slice);
+    await pace.spend(1);
+  }
+  return found;
 }
 
 /** Tells the gate which slices take the place of archived data that a prune up to `horizonUs` forgets. */
-export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, signal?: AbortSignal): Promise<void> {
-  const { shipper, slices, gate, options } = hsm;
+export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, pace: Pace): Promise<void> {
+  const { shipper, slices, gate } = hsm;
   const anchors = [Math.max(shipper.archivedThroughUs, tables.counters.horizonUs), shipper.shipped.throughUs];
   const earlier = anchors.filter((timeUs) => timeUs < horizonUs).map((timeUs) => viewAt(tables, timeUs));
   const later = viewAt(tables, horizonUs);
   const directories = new Map<number, Bytes | undefined>();
   const verdicts = new Map<number, boolean>();
 
-  const replaces = (ino: number): boolean => {
-    const kept = slicesOf(later, later.inode(ino));
+  const replaces = async (ino: number): Promise<boolean> => {
+    const kept = await slicesOf(later, later.inode(ino), pace);
     const paths = pathsOf(later, ino, directories);
-    return earlier.some((view) =>
-      [view.inode(ino), ...paths.map((path) => resolvePath(view, path))].some((forebear) => {
-        const all = [...slicesOf(view, forebear)];
-        const archived = all.filter((id) => slices.get(id)?.segment !== undefined);
+    for (const view of earlier) {
+      for (const forebear of [view.inode(ino), ...paths.map((path) => resolvePath(view, path))]) {
+        const all = await slicesOf(view, forebear, pace);
+        let archived = 0;
+        for (const id of all) {
+          await pace.spend(1);
+          if (slices.get(id)?.segment === undefined) continue;
+          if (!kept.has(id)) return true;
+          archived++;
+        }
         // A file that the archive has only ever had the start of loses nothing.
-        return archived.length > 0 && (archived.length === all.length || archived.some((id) => !kept.has(id)));
-      }),
-    );
+        if (archived > 0 && archived === all.size) return true;
+      }
+    }
+    return false;
   };
-  const isHeir = (slice: number): boolean =>
-    tables.catalog.column('SELECT DISTINCT ino FROM refs WHERE slice = ? AND ino > 0', slice).some((ino) => {
-      if (!verdicts.has(ino)) verdicts.set(ino, replaces(ino));
-      return verdicts.get(ino);
-    });
+  const isHeir = async (slice: number): Promise<boolean> => {
+    for (const ino of tables.catalog.column('SELECT DISTINCT ino FROM refs WHERE slice = ? AND ino > 0', slice)) {
+      if (!verdicts.has(ino)) verdicts.set(ino, await replaces(ino));
+      if (verdicts.get(ino)) return true;
+    }
+    return false;
+  };
 
   for (let after = 0; earlier.length > 0 && shipper.shipped.throughUs > 0;) {
     const ids = slices.unarchivedBy(horizonUs, after, SLICES_PER_STEP);
     if (ids.length === 0) return;
-    gate.recoveryPoint.noteHeirs(ids.filter(isHeir));
+    const heirs: number[] = [];
+    for (const id of ids) if (await isHeir(id)) heirs.push(id);
+    gate.recoveryPoint.noteHeirs(heirs);
     after = Math.max(...ids);
-    await options.clock.breathe();
-    signal?.throwIfAborted();
+    await pace.breathe();
   }
 }

@@ -1,63 +1,82 @@
+// Moves the horizon and forgets what lies before it, in steps so short that nobody waits long for one.
 import { UsageError } from '../../devices/errors.js';
 import type { FileSystem } from '../file-system.js';
 import type { FsOp } from '../ops.js';
-import { EXPIRED } from './forget.js';
 import { noteHeirs } from './heirs.js';
+import { Pace } from './pace.js';
+import { candidates, weightOf } from './prunable.js';
+import { LargePrune } from './prune-large.js';
 
-const INODES_PER_RECORD = 200;
-const ROWS_PER_STEP = 2000;
-
-/** Inodes with history to forget, a few at a time. Every change of names, data or attributes retires an inode row. */
-function* candidates({ tables, timeline }: FileSystem): Generator<number[]> {
-  const { catalog } = tables;
-  for (let afterUs = 0; afterUs < timeline.horizonUs;) {
-    const step = 'SELECT died FROM old_inodes WHERE died > ? ORDER BY died LIMIT 1 OFFSET ?';
-    const untilUs = Math.min(timeline.horizonUs, catalog.value(step, afterUs, ROWS_PER_STEP) ?? Infinity);
-    const sql = `SELECT DISTINCT ino FROM old_inodes INDEXED BY old_inodes_by_time WHERE died > ? AND ${EXPIRED}`;
-    yield catalog.column(sql, afterUs, untilUs, JSON.stringify(timeline.kept()));
-    afterUs = untilUs;
-  }
-  // Those that were still open when their history went.
-  for (let after = 0; ;) {
-    tables.inodes.save();
-    const inos = catalog.column(
-      `SELECT ino FROM inodes i INDEXED BY unlinked_inodes WHERE nlink = 0 AND ino > ? AND born <= ?
-       AND (data_bytes > 0 OR NOT EXISTS (SELECT 1 FROM old_inodes WHERE ino = i.ino))
-       AND NOT EXISTS (SELECT 1 FROM old_entries WHERE dir = i.ino) ORDER BY ino LIMIT ?`,
-      ...[after, timeline.horizonUs, ROWS_PER_STEP],
-    );
-    if (inos.length === 0) return;
-    yield inos;
-    after = inos.at(-1)!;
-  }
-}
+/** Few, because SQLite searches the list of free pages for each. */
+const PAGES_PER_STEP = 32;
 
 /** Forgets the instants before `beforeUs`, but for snapshots and those in use. Returns how many inodes it touched. */
-export async function prune(fs: FileSystem, beforeUs: number, signal?: AbortSignal): Promise<number> {
-  const { hsm, timeline, tables } = fs;
-  const { journal } = hsm;
-  journal.assertWritable();
+export async function prune(
+  fs: FileSystem,
+  beforeUs: number,
+  signal?: AbortSignal,
+  stepRows?: number,
+): Promise<number> {
+  const { hsm, timeline } = fs;
+  hsm.journal.assertWritable();
   if (beforeUs > timeline.now()) throw new UsageError('That time is in the future.');
-  await noteHeirs(fs, beforeUs, signal);
-  await hsm.gate.allowPrune();
-  if (beforeUs > tables.counters.horizonUs) journal.commit([['horizon', beforeUs] satisfies FsOp]);
-
-  let touched = 0;
-  for (const inos of candidates(fs)) {
-    for (let at = 0; at < inos.length; at += INODES_PER_RECORD) {
-      const targets = inos
-        .slice(at, at + INODES_PER_RECORD)
-        .map((ino): [number, 0 | 1] => [ino, fs.openFiles.isOpen(fs.present, ino) ? 1 : 0]);
-      journal.commit([['prune', targets, timeline.kept()] satisfies FsOp]);
-      await hsm.options.clock.breathe();
-      signal?.throwIfAborted();
+  const pace = new Pace(hsm.options.clock, signal, stepRows);
+  const touched = await timeline.pruning.take(async () => {
+    await noteHeirs(fs, beforeUs, pace);
+    await hsm.gate.allowPrune();
+    await moveHorizon(fs, beforeUs, pace);
+    let count = 0;
+    for (const inos of candidates(fs, timeline.horizonUs, pace.stepRows)) {
+      await pruneInodes(fs, inos, pace);
+      count += inos.length;
+      await pace.breathe();
     }
-    touched += inos.length;
-    await hsm.options.clock.breathe();
-  }
+    return count;
+  }, signal);
   if (touched > 0) {
-    tables.catalog.exec('PRAGMA incremental_vacuum');
+    await shrinkCatalog(fs, pace);
     await hsm.evictor.compact(signal);
   }
   return touched;
+}
+
+/** The horizon moves at once. The lines of the log before it follow, with any that an interrupted prune left. */
+async function moveHorizon({ hsm, tables, timeline }: FileSystem, beforeUs: number, pace: Pace): Promise<void> {
+  const horizonUs = Math.max(beforeUs, timeline.horizonUs);
+  const lineAt = (offset: number): number =>
+    tables.catalog.value('SELECT time FROM changes ORDER BY time LIMIT 1 OFFSET ?', offset) ?? Infinity;
+  while (timeline.horizonUs < horizonUs || lineAt(0) <= horizonUs) {
+    hsm.journal.commit([['horizon', horizonUs, Math.min(horizonUs, lineAt(pace.stepRows))] satisfies FsOp]);
+    await pace.breathe();
+  }
+}
+
+/** Large inodes go first: the removal of a file takes its deleted directory along, however large that is. */
+async function pruneInodes(fs: FileSystem, inos: readonly number[], pace: Pace): Promise<void> {
+  const { hsm, tables, timeline, openFiles } = fs;
+  const instants = timeline.kept().length;
+  const batches: { inos: number[]; weight: number }[] = [];
+  for (const ino of inos) {
+    const weight = weightOf(tables, ino, instants, pace.stepRows);
+    const batch = batches.at(-1);
+    if (weight > pace.stepRows) await new LargePrune(fs, ino, pace).run();
+    else if (!batch || batch.weight + weight > pace.stepRows) batches.push({ inos: [ino], weight });
+    else {
+      batch.inos.push(ino);
+      batch.weight += weight;
+    }
+    await pace.spend(Math.ceil(weight / 4));
+  }
+  for (const batch of batches) {
+    const targets = batch.inos.map((ino): [number, 0 | 1] => [ino, openFiles.isOpen(fs.present, ino) ? 1 : 0]);
+    hsm.journal.commit([['prune', targets, timeline.kept()] satisfies FsOp]);
+    await pace.breathe();
+  }
+}
+
+async function shrinkCatalog({ tables: { catalog } }: FileSystem, pace: Pace): Promise<void> {
+  for (let pages = catalog.value('PRAGMA freelist_count') ?? 0; pages > 0; pages -= PAGES_PER_STEP) {
+    catalog.exec(`PRAGMA incremental_vacuum(${PAGES_PER_STEP})`);
+    await pace.breathe();
+  }
 }

@@ -1,5 +1,6 @@
 import { Failure, UsageError } from '../../devices/errors.js';
 import type { Journal } from '../../hsm/log/journal.js';
+import { Turns } from '../../hsm/waiting.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
@@ -26,6 +27,8 @@ function checkSnapshotName(name: Bytes): void {
 
 /** Which instants exist: all from the horizon to now, snapshots, and any that a reader is still using. */
 export class Timeline {
+  /** Held by whoever moves the horizon, until all before it is forgotten. */
+  readonly pruning = new Turns();
   readonly #readers = new Map<number, number>();
   readonly #calendar: Calendar;
 
@@ -101,10 +104,10 @@ export class Timeline {
     };
   }
 
-  /** The instants before the horizon that must stay, ascending. */
-  kept(): number[] {
+  /** The instants before a horizon that must stay, ascending. */
+  kept(horizonUs = this.horizonUs): number[] {
     const instants = new Set([...this.snapshots().map(({ timeUs }) => timeUs), ...this.#readers.keys()]);
-    return [...instants].filter((timeUs) => timeUs < this.horizonUs).sort((a, b) => a - b);
+    return [...instants].filter((timeUs) => timeUs < horizonUs).sort((a, b) => a - b);
   }
 
   snapshots(): Snapshot[] {
@@ -122,11 +125,16 @@ export class Timeline {
     return { name, timeUs };
   }
 
-  deleteSnapshot(name: Bytes): void {
+  requireSnapshot(name: Bytes): number {
     checkSnapshotName(name);
-    if (this.snapshot(name) === undefined) {
+    const timeUs = this.snapshot(name);
+    if (timeUs === undefined)
       throw new Failure(`There is no snapshot "${display(name)}". See \`varve snapshot list\`.`);
-    }
+    return timeUs;
+  }
+
+  deleteSnapshot(name: Bytes): void {
+    this.requireSnapshot(name);
     this.journal.commit([['snapshot', name, 0] satisfies FsOp]);
   }
 

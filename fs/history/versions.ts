@@ -49,8 +49,8 @@ export function holdings(
 // SQLite seeks by the first lower bound that it meets. The last only lets it use the partial index.
 function closings(tables: Tables, ino: number, fromUs: number, toUs: number, limit = -1): number[] {
   const sql =
-    'SELECT DISTINCT version FROM changes WHERE ino = ? AND version >= ? AND version < ? AND version > 0 ORDER BY version LIMIT ?';
-  return tables.catalog.column(sql, ino, fromUs, toUs, limit);
+    'SELECT DISTINCT version FROM changes WHERE ino = ? AND version >= ? AND version < ? AND version > 0 AND +time > ? ORDER BY version LIMIT ?';
+  return tables.catalog.column(sql, ino, fromUs, toUs, tables.counters.horizonUs, limit);
 }
 
 /** A file that came to the path whole, or was there before the horizon, is a version without having been closed there. */

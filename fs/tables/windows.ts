@@ -37,6 +37,11 @@ export class Windows {
     return this.catalog.value('SELECT min(win) FROM windows WHERE ino = ? AND win >= ?', ino, from);
   }
 
+  /** Each window that was ever written. The caller may remove the one that it was given. */
+  *all(ino: number): Generator<number> {
+    for (let window = this.next(ino, 0); window !== undefined; window = this.next(ino, window + 1)) yield window;
+  }
+
   change(ino: number, window: number, changes: readonly Extent[], timeUs: number): void {
     const before = this.#latest(ino, window);
     const map = paint(before.map, changes);
@@ -52,9 +57,16 @@ export class Windows {
 
   /**
    * Replaces a window's history up to `horizonUs` by its maps at the `kept` instants, which ascend and lie no later.
-   * Returns the slices that no longer appear in it.
+   * Returns the slices that no longer appear in it. A caller that knows which of those slices later rows name, though
+   * no kept map does, gives them as `later`, and spares it reading those rows.
    */
-  compact(ino: number, window: number, horizonUs: number, kept: readonly number[]): number[] {
+  compact(
+    ino: number,
+    window: number,
+    horizonUs: number,
+    kept: readonly number[],
+    later?: readonly number[],
+  ): number[] {
     const slicesIn = (condition: string): number[] =>
       this.catalog
         .column<Buffer>(
@@ -76,7 +88,7 @@ export class Windows {
         this.catalog.run('INSERT INTO windows VALUES (?, ?, ?, 0, ?)', ino, window, timeUs, encodeExtents(map));
       for (const { slice } of map) dropped.delete(slice);
     }
-    for (const slice of dropped.size > 0 ? [0, ...slicesIn('time > ?')] : []) dropped.delete(slice);
+    for (const slice of dropped.size > 0 ? [0, ...(later ?? slicesIn('time > ?'))] : []) dropped.delete(slice);
     for (const slice of dropped)
       this.catalog.run('DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?', slice, ino, window);
     this.#recent.delete(`${ino} ${window}`);

@@ -4,7 +4,6 @@ import type { FileSystem } from '../../fs/file-system.js';
 import { changeLog } from '../../fs/history/change-log.js';
 import { diff } from '../../fs/history/diff.js';
 import { isWithin, joinPath, splitPath } from '../../fs/text/names.js';
-import { parseTime } from '../../fs/text/times.js';
 import type { Vfs } from '../../fs/vfs.js';
 import type { History, Instant } from './history.js';
 import { isFile, type Model } from './model.js';
@@ -85,7 +84,9 @@ export async function readVersions(vfs: Vfs, history: History, path: string): Pr
   const versions: Buffer[] = [];
   for (const { name, node } of await listingOf(vfs, folder)) {
     if (node.kind !== 'inode' || !isFile(vfs.stat(node))) continue;
-    const { model } = history.retained().find(({ timeUs }) => timeUs >= parseTime(name, 'UTC', 0))!;
+    // A name is a wall time, and the clock may have gone back.
+    const namedUs = vfs.fs.timeline.read(name, vfs.fs.timeline.now());
+    const { model } = history.retained().find(({ timeUs }) => timeUs >= namedUs)!;
     const bytes = await bytesOf(vfs, nodeAt(vfs, folder, name));
     assert(model.get(model.paths().get(path)!)?.bytes.equals(bytes), `Version ${name} of /${path} is wrong.`);
     versions.push(bytes);

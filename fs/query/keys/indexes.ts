@@ -70,11 +70,11 @@ export class Indexes {
     if (value) this.#change(index, [ino, timeUs, value], 'add');
   }
 
-  /** Runs `prune`, and removes the keys of the versions that it forgets. */
-  pruning(ino: number, prune: () => void): void {
-    const text = 'SELECT ino, born, value FROM xattrs WHERE ino = ? AND name = ?';
+  /** Runs `prune`, which forgets versions that ended in (afterUs, throughUs], and removes their keys. */
+  pruning(ino: number, afterUs: number, throughUs: number, prune: () => void): void {
+    const text = 'SELECT ino, born, value FROM xattrs WHERE ino = ? AND name = ? AND died > ? AND died <= ?';
     const versionsOf = (index: Index): Version[] =>
-      ino <= index.through ? this.catalog.tuples<Version>(text, ino, index.attribute) : [];
+      ino <= index.through ? this.catalog.tuples<Version>(text, ino, index.attribute, afterUs, throughUs) : [];
     const before = this.all().map((index) => ({ index, versions: versionsOf(index) }));
     prune();
     for (const { index, versions } of before) {
