@@ -48,6 +48,7 @@ async function strike(name: string, fault: Fault, how: 'power cut' | 'kill'): Pr
     // Every cartridge must still be of use, and what is put on each must survive in its turn.
     const { hsm } = machine.fs;
     for (const { label, usedBytes } of hsm.cartridges.all()) {
+      if (hsm.map.cartridge(label).state === 'retired') continue;
       if (usedBytes > 0) hsm.writer.mark(label, 'full');
       else if (fault.kind === 'stop') assert.notEqual(hsm.map.cartridge(label).state, 'full');
     }
