@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { DeleteObjectCommand, GetObjectCommand } from '@aws-sdk/client-s3';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { type Ceph, startCeph } from '../support/ceph.js';
+import { copyTree, tidy } from '../support/copies.js';
 import { instant, run, until } from '../support/mount.js';
 import { configure, type Machine, siteOn, treeOf } from '../support/s3-site.js';
 
@@ -56,6 +57,34 @@ describe('a store whose archive is in S3', () => {
     expect(await treeOf(heir)).toBe(present);
     await heir.sh('echo more > more; varve migrate .; test "$(cat more)" = more');
     await heir.check();
+  });
+
+  it('is left alone by a backup of the store, which then catches up', async () => {
+    const site = await siteOn(ceph);
+    const writer = await site.start('writer', 'init', [...site.direct, ...SMALL_SEGMENTS], {
+      archive: { follower_grace: '0s' },
+    });
+    await writer.sh(`${FILL}; varve migrate .`);
+    await writer.unmount();
+    const backup = site.machine('backup');
+    await copyTree(writer.store, backup.store);
+    await Promise.all([writer.mount(), backup.mount()]);
+    await backup.sh('echo own > own; rm raw/big');
+    await writer.sh('head -c 1M /dev/urandom > newer; varve migrate .');
+    const [tree, objects] = [await treeOf(writer), await site.objects()];
+    await tidy(backup);
+    expect((await backup.status()).attention.join()).toContain('varve catch-up');
+    expect(await site.objects()).toEqual(objects);
+
+    await Promise.all([writer.unmount(), backup.unmount()]);
+    const { kept_in: keptIn } = await backup.json('catch-up', backup.store);
+    await backup.mount();
+    expect(await backup.sh(`varve migrate . > /dev/null; cat ${keptIn}/own; rm -r ${keptIn}`)).toBe('own\n');
+    expect(await treeOf(backup)).toBe(tree);
+
+    await backup.unmount();
+    expect(await writer.json('take-over', writer.store)).toMatchObject({ behind: true, lost: [] });
+    expect(await treeOf(await site.start('heir', 'rebuild', site.direct))).toBe(tree);
   });
 
   it('holds more than 1,000 objects', async () => {

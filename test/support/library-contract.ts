@@ -128,6 +128,41 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       }
     });
 
+    it('keeps the last word, and stops a writer whose word is no longer the last', async () => {
+      const word = (count: number, token: string) => ({
+        store: 's',
+        count,
+        token,
+        epoch: 1,
+        through: 5,
+        labels: [label],
+      });
+      expect(await library.lastWord()).toBeUndefined();
+      await library.claim(1, 'shared');
+      await library.say(word(1, 'first'), () => false);
+      await appendText(library, label, 'kept');
+      const clone = await open();
+      await clone.claim(1, 'shared');
+      await expect(clone.say(word(1, 'stranger'), () => false)).rejects.toMatchObject({ fault: 'fenced' });
+      await clone.say(word(2, 'second'), (last) => last.token === 'first');
+      expect(await library.lastWord()).toEqual(word(2, 'second'));
+      await expect(appendText(library, label, 'stale')).rejects.toMatchObject({ fault: 'fenced' });
+      await expect(library.erase(0, label)).rejects.toMatchObject({ fault: 'fenced' });
+      expect(await textsOn(clone, label)).toEqual(['kept']);
+    });
+
+    it('lets at most one of several copies follow a word', async () => {
+      const word = (count: number, token: string) => ({ store: 's', count, token, epoch: 1, through: 0, labels: [] });
+      const copies = [library, await open(), await open()];
+      for (const copy of copies) await copy.claim(1, 'shared');
+      await library.say(word(1, 'first'), () => false);
+      const said = await Promise.allSettled(
+        copies.map((copy, index) => copy.say(word(2, `copy ${index}`), (last) => last.token === 'first')),
+      );
+      const winners = said.flatMap(({ status }, index) => (status === 'fulfilled' ? [`copy ${index}`] : []));
+      expect(winners).toEqual([(await library.lastWord())?.token]);
+    });
+
     it('fences a writer once a later epoch is claimed', async () => {
       await library.claim(1, 'old');
       await library.claim(1, 'old');
