@@ -28,7 +28,10 @@ export interface RebuildRequest {
   readonly storeId?: string | undefined;
   /** Goes on without cartridges that hold, or may hold, the only copy of something. */
   readonly allowMissing?: boolean | undefined;
-  /** Leaves another writer at work until the new store first writes to the archive. */
+  /**
+   * For a store that is only being mended: another writer stays at work until this one first writes to the archive, and
+   * exported cartridges are not asked for unless they hold metadata.
+   */
   readonly lazy?: boolean;
 }
 
@@ -74,7 +77,7 @@ export async function rebuild(options: FileSystemOptions, wanted: RebuildRequest
       ? new MissingCartridges(
           unread.map(({ label }) => label),
           exported,
-          false,
+          'everything',
         )
       : new EmptyArchive(cause);
 
@@ -101,8 +104,10 @@ export async function rebuild(options: FileSystemOptions, wanted: RebuildRequest
       await hsm.journal.checkpoint();
       return { fs, files: 0, lost: [], problems: [...scan.problems, ...found.problems] };
     }
-    const lacking = shortfallOf(hsm, survey, found.stuck).wanted;
-    if (lacking.length > 0 && !allowMissing) throw new MissingCartridges(lacking, exported, true);
+    const lacking = shortfallOf(hsm, survey, found.stuck, lazy);
+    if (lacking.wanted.length > 0 && !allowMissing) {
+      throw new MissingCartridges(lacking.wanted, exported, lacking.whole ? 'data' : 'metadata');
+    }
 
     // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
     // A robot is claimed by the first write, so that a rebuild can be rehearsed beside its store.

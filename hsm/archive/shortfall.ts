@@ -22,29 +22,32 @@ function naming(labels: readonly string[], state: string): string[] {
   return [labels.length > 1 ? `Cartridges ${names} are ${state}.` : `Cartridge ${names} is ${state}.`];
 }
 
+const WITHOUT = {
+  data: 'All metadata is at hand, so --allow-missing gives the whole tree, with some files unreadable until the cartridges are back.',
+  metadata: 'To go on without, and lose the latest changes and the data that is only there, add --allow-missing.',
+  everything: 'No metadata can be read without them.',
+};
+
 export class MissingCartridges extends Failure {
-  /** `optional` says that a store could be made without them. */
   constructor(
     readonly labels: readonly string[],
     exported: ReadonlySet<string>,
-    optional: boolean,
+    atStake: keyof typeof WITHOUT,
   ) {
     const [out, gone] = [labels.filter((label) => exported.has(label)), labels.filter((label) => !exported.has(label))];
     super(
       [
-        optional ? 'The archive cannot be read whole, so nothing was changed.' : 'No metadata can be read.',
+        'The archive cannot be read whole, so nothing was changed.',
         ...naming(out, 'exported, and --import brings exported cartridges back in'),
         ...naming(gone, 'missing, or in a library that was not named'),
-        ...(optional
-          ? ['To go on without, and lose the files and changes that are only there, add --allow-missing.']
-          : []),
+        WITHOUT[atStake],
       ].join(' '),
     );
   }
 }
 
-/** `stuck` says that some metadata was found and could not be used. */
-export function shortfallOf(hsm: Hsm, survey: Survey, stuck: boolean): Shortfall {
+/** `stuck` says that some metadata was found and could not be used. `vaulted` accepts data on exported cartridges. */
+export function shortfallOf(hsm: Hsm, survey: Survey, stuck: boolean, vaulted = false): Shortfall {
   const { identity, cartridges, shipper, map, options } = hsm;
   const { epoch, throughUs } = shipper.shipped;
   const words = survey.words(identity.store);
@@ -63,7 +66,7 @@ export function shortfallOf(hsm: Hsm, survey: Survey, stuck: boolean): Shortfall
   const whole = !short && (vouched || unread.length === 0);
   const named = ahead.flatMap(({ labels }) => labels).filter((label) => !isAtHand(label));
   const forMetadata = whole ? [] : vouched && ahead.length > 0 ? named : [...named, ...unread];
-  const missing = map.labels().filter((label) => cartridges.isMissing(label));
+  const missing = map.labels().filter((label) => (vaulted ? cartridges.isMissing(label) : !isAtHand(label)));
   const forData = options.catalog.column<string>(
     `WITH missing AS (SELECT value FROM json_each(?))
      SELECT DISTINCT label FROM copies c JOIN segments ON id = segment WHERE label IN missing AND good AND NOT metadata

@@ -1,7 +1,8 @@
 // Nothing is released, pruned or erased on the catalog's word alone.
-import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { FIRST_POSITION } from '../../devices/robot/format.js';
 import { copyTree, fingerprint, holds, MIB, put, site, tidy } from '../support/copies.js';
 import { instant } from '../support/mount.js';
 import { configure } from '../support/s3-site.js';
@@ -63,11 +64,12 @@ test('a read-only mount changes no history and no medium, and needs no attention
 test('a rebuild names the cartridge that it lacks, and the way through works', async () => {
   const { v, home, library, named, rebuilt } = await site();
   const files = new Map<string, Buffer>();
-  for (const name of ['a', 'b', 'c']) {
-    files.set(name, put(v, name, 2 * MIB));
+  const labels = (): string[] => JSON.parse(readFileSync(join(library, 'word.json'), 'utf8')).labels;
+  do {
+    files.set(`f${files.size}`, put(v, `f${files.size}`, MIB));
     await v.ok('migrate', v.mnt);
-  }
-  const last: string = (await v.json('state', v.path('c')))[0].tapes.at(-1);
+  } while (labels().length < 2);
+  const last = labels().sort().at(-1)!;
   await v.ok('library', 'export', v.mnt, last);
   await v.unmount();
   const refused = named('refused');
@@ -84,16 +86,16 @@ test('a rebuild names the cartridge that it lacks, and the way through works', a
   });
   expect(existsSync(refused.store)).toBe(false);
   const partial = await rebuilt('partial', '--allow-missing');
-  expect(readdirSync(partial.mnt)).toEqual(['a']);
+  expect(readdirSync(partial.mnt)).toEqual([...files.keys()].slice(0, -1));
 
   // What that store never heard of is not erased, when the cartridge is found again.
-  await partial.sh('rm a; varve sync .');
+  await partial.sh('rm f0; varve sync .');
   await partial.unmount();
   renameSync(join(home, 'away'), join(library, `${last}.tape`));
-  const sum = async () => (await fingerprint(library)).split('\n').find((line) => line.includes(last));
-  const before = await sum();
+  const blocks = () => readFileSync(join(library, `${last}.tape`)).subarray(FIRST_POSITION);
+  const before = blocks();
   await partial.mount();
   await tidy(partial);
   expect((await partial.status()).attention.join()).toContain(last);
-  expect(await sum()).toBe(before);
+  expect(blocks().subarray(0, before.length).equals(before)).toBe(true);
 });
