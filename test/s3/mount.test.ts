@@ -172,7 +172,17 @@ describe('a store whose archive is in S3', () => {
     expect((await writer.status()).library.loads).toBeGreaterThan(0);
     site.proxy.bringBack();
     await writer.ok('migrate', writer.mnt);
-    expect(await treeOf(await site.follower('follower'))).toBe(tree);
+    const follower = await site.follower('follower');
+    expect(await treeOf(follower)).toBe(tree);
+    expect((await writer.status()).protection).toMatchObject({ survives_disk_loss: true, survives_library_loss: true });
+    expect((await follower.status()).protection).toMatchObject({
+      survives_disk_loss: true,
+      survives_library_loss: false,
+    });
+    const objects = await site.objects();
+    expect(await writer.json('drill', writer.mnt, '--pool', 'cloud')).toMatchObject({ ok: true, files: 44 });
+    expect(await follower.json('drill', follower.mnt)).toMatchObject({ ok: true, files: 44 });
+    expect(await site.objects(), 'a drill writes nothing').toEqual(objects);
 
     const [Key] = (await site.objects('blocks/')).keys();
     await ceph.client.send(new DeleteObjectCommand({ Bucket: site.bucket, Key }));
