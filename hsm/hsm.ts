@@ -110,13 +110,13 @@ export class Hsm {
     const disk = (this.disk = new Disk(journal, files, slices, cartridges, log));
     const cleaner = new Cleaner(journal, files, slices, disk, room, clock, segmentBytes);
     this.evictor = new Evictor(journal, files, slices, gate, cleaner, advisor);
-    this.libraryRoom = new LibraryRoom(room, files, cartridges, options.target);
+    this.libraryRoom = new LibraryRoom(room, files, cartridges, map, options.target);
     this.watch = new Watch(journal, files, room, this.libraryRoom, options);
     this.space = new Space(journal, files, this.evictor, this.watch, {
       ...options,
       archiveColdest: (bytes, signal) => this.archive.coldest(bytes, signal),
     });
-    this.writer = new SegmentWriter(journal, catalog, map, cartridges, gate);
+    this.writer = new SegmentWriter(journal, catalog, map, cartridges, gate, this.libraryRoom);
     this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key }, log);
     this.archiver = new Archiver(journal, map, this.writer, identity, clock, options);
     this.shipper = new Shipper(journal, map, cartridges, this.writer, this.reader, gate, {

@@ -113,7 +113,7 @@ export class CartridgeFile {
       await this.#file.sync();
       this.#file.writeNow([frame], position + FRAME_BYTES + lengthBytes);
     } catch (error) {
-      if (codeOf(error) === 'ENOSPC') this.#file.truncate(sizeBytes);
+      this.#cutBack(sizeBytes);
       throw error;
     }
     this.#file.writeNow([format.encodeEndMark(position + lengthBytes + FRAMING_BYTES)], format.END_MARK_OFFSET);
@@ -122,6 +122,14 @@ export class CartridgeFile {
 
   close(): void {
     this.#file.close();
+  }
+
+  #cutBack(sizeBytes: number): void {
+    try {
+      this.#file.truncate(sizeBytes);
+    } catch {
+      // What stays is a torn block, which readers pass over. The failure of the write is the one to report.
+    }
   }
 
   async #nextWholeBlock(from: number, breathe: () => Promise<void>): Promise<number> {

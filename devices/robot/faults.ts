@@ -1,5 +1,6 @@
-import { codeOf, messageOf } from '../errors.js';
+import { codeOf, Errno, messageOf } from '../errors.js';
 import { LibraryError } from '../library.js';
+import { isFullDisk } from '../volume/volume.js';
 
 export type RobotFault =
   | { readonly kind: 'bad-block'; readonly label: string; readonly position?: number }
@@ -43,12 +44,12 @@ export function badBlockError(label: string, position: number): LibraryError {
 
 /** Words a fault of the disk under the cartridge files as one of the library. Other errors stay as they are. */
 export function fromDiskError(error: unknown, label: string): unknown {
+  if (isFullDisk(error)) return new Errno('ENOSPC', `The disk that holds cartridge ${label} is full.`);
   switch (codeOf(error)) {
     case 'EIO':
       return new LibraryError('bad-block', `The file of cartridge ${label} failed: ${messageOf(error)}`);
-    case 'ENOSPC':
-    case 'EDQUOT':
-      return new LibraryError('unreachable', `The disk that holds cartridge ${label} is full.`);
+    case 'EPERM':
+      return new LibraryError('bad-block', `The file of cartridge ${label} may not be written: ${messageOf(error)}`);
     case 'EFBIG':
       return new LibraryError('end-of-tape', `The file of cartridge ${label} cannot grow any further.`);
     case 'EROFS':
@@ -62,9 +63,7 @@ export function fromDiskError(error: unknown, label: string): unknown {
 export function fromLibraryDiskError(error: unknown, location: string): unknown {
   const code = codeOf(error);
   if (code === undefined) return error;
-  if (code === 'ENOSPC' || code === 'EDQUOT') {
-    return new LibraryError('unreachable', `The disk that holds ${location} is full.`);
-  }
+  if (isFullDisk(error)) return new Errno('ENOSPC', `The disk that holds ${location} is full.`);
   return new LibraryError(
     code === 'EIO' ? 'unreachable' : 'refused',
     `Cannot write to ${location}: ${messageOf(error)}`,

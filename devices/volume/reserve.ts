@@ -61,8 +61,9 @@ export class ReservedVolume implements Volume {
     this.#refusal = undefined;
     if (!succeeds(() => fs.mkdirSync(this.#directory, { recursive: true, mode: 0o700 }))) return;
     if (!whole) this.#growTo(wantedBytes);
-    for (const name of this.#lentBytes > 0 ? [] : INODE_FILES) {
-      if (this.#heldInodes.includes(name)) continue;
+    const missing = this.#lentBytes > 0 ? [] : INODE_FILES.filter((name) => !this.#heldInodes.includes(name));
+    // A store that is being opened has yet to make its socket.
+    for (const name of missing.slice(0, Math.max(0, this.#statfs().freeInodes - FOR_OPENING.keptInodes))) {
       if (!succeeds(() => fs.writeFileSync(join(this.#directory, name), '', { flag: 'wx', mode: 0o600 }))) break;
     }
     this.#count();

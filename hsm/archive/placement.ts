@@ -22,6 +22,8 @@ export interface PoolFacts {
   readonly capacityBytes: number;
   readonly writeOnce: boolean;
   readonly randomAccess: boolean;
+  /** A cartridge that holds this much is written last, so that the disk under it has room to repack it. */
+  readonly turnBytes?: number;
 }
 
 export interface Need {
@@ -65,7 +67,9 @@ export function chooseCartridge(
     candidate.emptied === undefined
       ? (pool.randomAccess && candidate.busy ? 2 : 0) + (candidate.blank ? 1 : 0)
       : 4 + candidate.emptied;
+  const turnsOf = ({ capacityBytes, freeBytes }: Candidate): number =>
+    Math.floor((capacityBytes - freeBytes) / Math.max(1, pool.turnBytes ?? Infinity));
   return fitting
     .filter((candidate) => !excluded.has(candidate.label))
-    .sort((a, b) => rank(a) - rank(b) || a.freeBytes - b.freeBytes)[0];
+    .sort((a, b) => turnsOf(a) - turnsOf(b) || rank(a) - rank(b) || a.freeBytes - b.freeBytes)[0];
 }

@@ -1,14 +1,16 @@
 import type { Catalog } from '../../devices/catalog.js';
-import { Errno } from '../../devices/errors.js';
+import { Errno, Failure } from '../../devices/errors.js';
 import { LibraryError } from '../../devices/library.js';
 import type { Gate } from '../gate/gate.js';
+import type { WordName } from '../gate/ledger.js';
 import type { Journal } from '../log/journal.js';
 import type { CartridgeState, HsmOp, Target } from '../ops.js';
+import type { LibraryRoom } from '../room/library-room.js';
 import { Turns } from '../waiting.js';
 import type { ArchiveMap } from './archive-map.js';
 import { encodeHead, HEAD_BYTES, INDEX_ENTRIES } from './block.js';
 import { isOnline, type Cartridges, type Device, type Shelved } from './cartridges.js';
-import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
+import { chooseCartridge, type Candidate, type Need, type Purpose } from './placement.js';
 import type { Segment } from './segment.js';
 
 export interface Written {
@@ -25,6 +27,8 @@ export interface WriteOptions {
 
 /** Less room than this is not worth loading a cartridge for. */
 const USABLE_SHARE = 0.02;
+/** When so many cartridges in a row refuse one block, the fault is taken to be the library's. */
+const MOST_REFUSALS = 3;
 
 /** Puts copies of segments on cartridges that belong to this store, each on a different one. */
 export class SegmentWriter {
@@ -34,6 +38,8 @@ export class SegmentWriter {
   readonly draining = new Set<string>();
   /** Pools whose last write met an outage or a refusal. */
   readonly #failing = new Map<string, Device>();
+  /** Cartridges that have refused a block, the most recent last. */
+  readonly #suspects = new Set<string>();
   readonly #underWay = new Map<string, number>();
   readonly #freshMetadata = new Map<string, number[]>();
 
@@ -43,6 +49,7 @@ export class SegmentWriter {
     private readonly map: ArchiveMap,
     private readonly cartridges: Cartridges,
     private readonly gate: Gate,
+    private readonly room: LibraryRoom,
   ) {}
 
   /** How many segments to keep in flight so that the drives never wait. */
@@ -92,34 +99,14 @@ export class SegmentWriter {
     taken: Set<string>,
     { purpose, signal }: WriteOptions,
   ): Promise<Written> {
-    const bytes = segment.header.bodyBytes + HEAD_BYTES;
-    const left = [...pools];
-    let outage: Error | undefined;
-    while (left.length > 0) {
-      const pool = left[0]!;
-      const cartridge = this.#choose(pool, bytes, purpose, target.filter((some) => some.includes(pool)).length, taken);
-      if (!cartridge) {
-        left.shift();
-        continue;
-      }
-      const { label } = cartridge;
-      taken.add(label);
-      this.#underWay.set(label, (this.#underWay.get(label) ?? 0) + bytes);
-      try {
-        return await this.#append(cartridge, segment, signal);
-      } catch (error) {
-        if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
-        if (error.fault === 'end-of-tape' || error.fault === 'bad-block') this.mark(label, 'full');
-        else if (error.fault !== 'offline') {
-          outage = error;
-          if (cartridge.device.library.randomAccess) this.#failing.set(pool, cartridge.device);
-          left.shift();
-        }
-      } finally {
-        this.#underWay.set(label, this.#underWay.get(label)! - bytes);
-      }
+    let obstacle: Error | undefined;
+    for (const pool of pools) {
+      const need = { purpose, copies: target.filter((some) => some.includes(pool)).length };
+      const outcome = await this.#writeInPool(segment, pool, need, taken, signal);
+      if (outcome instanceof Error) obstacle = outcome;
+      else if (outcome) return outcome;
     }
-    if (outage) throw outage;
+    if (obstacle) throw obstacle;
     // A library that has not answered yet shows no cartridges, which is not the same as being full.
     if (pools.some((pool) => !this.cartridges.all().some((cartridge) => cartridge.pool === pool))) {
       const before = this.cartridges.all().length;
@@ -135,12 +122,93 @@ export class SegmentWriter {
     );
   }
 
-  async #append(cartridge: Shelved, { header, body }: Segment, signal?: AbortSignal): Promise<Written> {
+  /** Returns what kept the pool from taking the block, or nothing if its cartridges are full. */
+  async #writeInPool(
+    segment: Segment,
+    pool: string,
+    { purpose, copies }: Pick<Need, 'purpose' | 'copies'>,
+    taken: Set<string>,
+    signal: AbortSignal | undefined,
+  ): Promise<Written | Error | undefined> {
+    const bytes = segment.header.bodyBytes + HEAD_BYTES;
+    const refusals = new Map<string, Error>();
+    while (refusals.size < MOST_REFUSALS) {
+      // Each attempt tries others than the last, so that a few bad cartridges cannot stop the archive for good.
+      const untried = refusals.size > 0 && this.#choose(pool, bytes, purpose, copies, new Set([...taken, ...this.#suspects]));
+      if (untried === undefined) this.#suspects.clear();
+      const cartridge = untried || this.#choose(pool, bytes, purpose, copies, taken);
+      if (!cartridge) break;
+      const { label, device } = cartridge;
+      taken.add(label);
+      try {
+        const written = await this.#attempt(cartridge, segment, purpose, signal);
+        // Only now is it known that the fault lay with those cartridges.
+        for (const other of refusals.keys()) this.mark(other, 'full');
+        return written;
+      } catch (error) {
+        await this.#keepBlank(cartridge);
+        if (error instanceof Errno && error.code === 'ENOSPC') return error;
+        if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
+        if (error.fault === 'end-of-tape' && this.#isStarted(cartridge)) this.mark(label, 'full');
+        else if (error.fault === 'end-of-tape' || error.fault === 'bad-block') {
+          refusals.set(label, error);
+          this.#suspects.add(label);
+        } else if (error.fault !== 'offline') {
+          if (device.library.randomAccess) this.#failing.set(pool, device);
+          return error;
+        }
+      }
+    }
+    if (refusals.size === 0) return undefined;
+    const causes = [...refusals.values()].map(({ message }) => message).join(' ');
+    return new Failure(
+      `Writing to pool ${pool} failed on every cartridge that was tried. ${causes} ` +
+        'None was given up, as the fault may lie with the drives or the disk under the library. Mend it and try again.',
+    );
+  }
+
+  async #attempt(cartridge: Shelved, segment: Segment, purpose: Purpose, signal?: AbortSignal): Promise<Written> {
     const { label, device } = cartridge;
     const { descent, eraser } = this.gate;
-    const after = await descent.open(device, signal);
-    if (this.map.cartridge(label).state === 'retired') await eraser.erase(cartridge, signal);
-    await eraser.makeRoom(device, header.bodyBytes + HEAD_BYTES, signal);
+    const bytes = segment.header.bodyBytes + HEAD_BYTES;
+    const count = (change: number): void => void this.#underWay.set(label, (this.#underWay.get(label) ?? 0) + change);
+    const claim = { device, bytes, purpose, repacking: this.draining.size > 0 };
+    let giveBack: (() => void) | undefined;
+    count(bytes);
+    try {
+      const after = await descent.open(device, signal);
+      if (this.map.cartridge(label).state === 'retired') await eraser.erase(cartridge, signal);
+      await eraser.makeRoom(device, () => this.room.allows(claim), signal);
+      giveBack = this.room.take(claim);
+      return await this.#append(cartridge, segment, after, signal);
+    } finally {
+      count(-bytes);
+      giveBack?.();
+    }
+  }
+
+  /** Takes back the note that a cartridge is in use, if the block that failed has left no trace on it. */
+  async #keepBlank({ label, device: { library } }: Shelved): Promise<void> {
+    const isUntouched = (): boolean =>
+      this.map.cartridge(label).state === 'open' &&
+      this.#underWay.get(label) === 0 &&
+      library.cartridges().some((some) => some.label === label && isOnline(some) && some.usedBytes === 0);
+    // An object may still arrive after its upload has failed.
+    if (library.randomAccess || !isUntouched() || this.map.holdsCopies(label)) return;
+    const seen = await library.refresh().then(
+      () => true,
+      () => false,
+    );
+    if (seen && isUntouched() && !this.journal.readOnly) this.mark(label, 'blank');
+  }
+
+  async #append(
+    { label, device }: Shelved,
+    { header, body }: Segment,
+    after: WordName,
+    signal: AbortSignal | undefined,
+  ): Promise<Written> {
+    const { descent } = this.gate;
     // Noted first, so that a torn first block does not make the cartridge look like a stranger's.
     if (this.map.cartridge(label).state === 'blank') {
       descent.requireUnchanged(device, label);
@@ -160,17 +228,22 @@ export class SegmentWriter {
     return { label, position };
   }
 
+  #isStarted({ label, device }: Shelved): boolean {
+    return device.library.cartridges().some((some) => some.label === label && some.usedBytes > 0);
+  }
+
   #choose(pool: string, bytes: number, purpose: Purpose, copies: number, taken: Set<string>): Shelved | undefined {
     const members = this.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
     const usable = members.filter((cartridge) => !this.cartridges.isForeign(cartridge));
     if (usable.length === 0) return undefined;
-    const { writeOnce, randomAccess } = usable[0]!.device.library;
+    const { device } = usable[0]!;
+    const { writeOnce, randomAccess } = device.library;
     const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
     const metadataBytes = 2 * this.catalog.sizeBytes();
     // An object store never uses a label again.
     const reusable = randomAccess ? [] : this.gate.eraser.reusable(usable);
     const choice = chooseCartridge(
-      { cartridges: usable.length, capacityBytes, writeOnce, randomAccess },
+      { cartridges: usable.length, capacityBytes, writeOnce, randomAccess, turnBytes: this.room.turnBytes(device) },
       usable.flatMap((some) => this.#candidate(some, purpose === 'data' ? bytes : 0, reusable.indexOf(some)) ?? []),
       taken,
       { purpose, bytes, copies, metadataBytes },

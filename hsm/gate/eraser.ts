@@ -67,11 +67,11 @@ export class Eraser {
     return this.reusable(this.hsm.cartridges.all()).filter(({ device }) => this.freesAtOnce(device.library));
   }
 
-  /** Erases emptied cartridges while the disk under a library lacks room for `bytes`. */
-  async makeRoom(device: Device, bytes: number, signal?: AbortSignal): Promise<void> {
-    if (device.library.freeBytes() >= bytes) return;
+  /** Erases a library's emptied cartridges until the disk under it has room. */
+  async makeRoom(device: Device, hasRoom: () => boolean, signal?: AbortSignal): Promise<void> {
+    if (hasRoom()) return;
     for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
-      if (device.library.freeBytes() < bytes) await this.erase(cartridge, signal);
+      if (!hasRoom()) await this.erase(cartridge, signal);
     }
   }
 
