@@ -76,6 +76,7 @@ export class FileHandle {
       writes.settle();
       return hsm.space.waitFor(needed, options.signal?.()).then(() => this.write(offset, data, options));
     }
+    this.fs.reservations.admit(this.node, offset, accepted.length);
     this.#beforeChange(editor, options);
     writes.add(editor, this.node.ino, offset, accepted, options.uid);
     return accepted.length;
@@ -83,8 +84,15 @@ export class FileHandle {
 
   allocate(allocation: Allocation, options: WriteOptions): void {
     const editor = this.#editor();
-    this.#beforeChange(editor, options);
-    allocate(editor, this.node.ino, allocation, options.uid);
+    const { reservations } = this.fs;
+    const { start, length, reserve, zero } = allocation;
+    const change = (): void => {
+      this.#beforeChange(editor, options);
+      allocate(editor, this.node.ino, allocation, options.uid);
+    };
+    if (reserve) return reservations.reserve(this.node, start, start + length, change);
+    change();
+    if (zero) reservations.release(this.node, start, start + length);
   }
 
   /** Copies by sharing slices, from any tree and without reading them. Returns how much it copied. */
@@ -124,6 +132,7 @@ export class FileHandle {
       if (this.writable || !this.shared) this.makeVersion();
     } finally {
       this.fs.openFiles.close(this.node.tree, this.node.ino, this.writable);
+      this.fs.reservations.noteClosed(this.node);
       this.#letGo?.();
     }
   }

@@ -7,6 +7,7 @@ import { newInode, ROOT_INO, S_IFDIR } from './inode.js';
 import { OpenFiles } from './open-files.js';
 import { defineFsOps, inodeOp, type FsOp } from './ops.js';
 import { WriteBuffer } from './posix/write-buffer.js';
+import { Reservations } from './space/reservations.js';
 import type { Link } from './tables/entries.js';
 import { FOREVER, SHARED_TABLES } from './tables/schema.js';
 import { Tables } from './tables/tables.js';
@@ -44,6 +45,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
   /** What the mount's root shows. For a follower that is the latest instant that the archive holds whole. */
   readonly present: Tree;
   readonly writes: WriteBuffer;
+  readonly reservations: Reservations;
   readonly accessTimes: AccessTimes;
   readonly openFiles = new OpenFiles();
   readonly transactions = new Transactions(this);
@@ -59,7 +61,8 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     const { journal } = hsm;
     journal.on('save', () => tables.save());
     journal.on('reload', () => tables.reload());
-    defineFsOps(hsm, tables);
+    this.reservations = new Reservations(this);
+    defineFsOps(hsm, tables, this.reservations);
     this.writes = new WriteBuffer(journal, hsm.maxSliceBytes);
     this.accessTimes = new AccessTimes(journal, options.clock);
     this.locations = { slice: (id) => hsm.slices.get(id), goodCopies: (id) => hsm.cartridges.goodCopies(id) };
@@ -88,6 +91,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
     } else if (!this.options.readOnly) {
       this.transactions.dropAbandoned();
+      this.reservations.dropOrphans();
     }
     if (this.options.readOnly) this.hsm.gate.keepReadOnly();
     return recovery;

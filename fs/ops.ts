@@ -5,6 +5,7 @@ import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } fro
 import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './history/forget.js';
 import { fromFields, inodeFieldsShape, toFields, type Inode } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
+import type { Reservations } from './space/reservations.js';
 import type { Link } from './tables/entries.js';
 import type { Tables } from './tables/tables.js';
 
@@ -65,7 +66,7 @@ export function versionOp(ino: number, timeUs: number): TreeOp {
   return ['note', ino, CHANGE_KINDS.indexOf('changed'), 0, '', 0, '', timeUs];
 }
 
-export function defineFsOps(hsm: Hsm, tables: Tables): void {
+export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations): void {
   const { catalog, inodes, entries, xattrs, windows, indexes, counters } = tables;
   let unusedIno = counters.nextIno;
   hsm.journal.on('reload', () => (unusedIno = Infinity));
@@ -73,7 +74,11 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
   hsm.journal.ops.define(treeShapes, {
     inode: (fields, { timeUs }) => {
       const [ino] = fields;
-      inodes.put(fromFields(fields, timeUs), ino >= unusedIno);
+      const inode = fromFields(fields, timeUs);
+      const wasNamed = ino < unusedIno && (inodes.latest(ino)?.nlink ?? 0) > 0;
+      if (tables.counters.namedInodes > 0) tables.counters.namedInodes += Number(inode.nlink > 0) - Number(wasNamed);
+      inodes.put(inode, ino >= unusedIno);
+      if (inode.nlink === 0) reservations.noteUnlinked(ino);
       unusedIno = Math.max(unusedIno, ino + 1);
       counters.nextIno = Math.max(counters.nextIno, ino + 1);
       if (counters.createdUs === 0) counters.createdUs = counters.horizonUs = timeUs;
@@ -81,7 +86,9 @@ export function defineFsOps(hsm: Hsm, tables: Tables): void {
     link: ([dir, name, ino, type], { timeUs }) => entries.link(dir, name, ino, type, timeUs),
     unlink: ([dir, name], { timeUs }) => entries.unlink(dir, name, timeUs),
     map: ([ino, changes], { timeUs }) => {
-      for (const [window, some] of byWindow(changes.map(fromExtentFields))) windows.change(ino, window, some, timeUs);
+      const extents = changes.map(fromExtentFields);
+      for (const [window, some] of byWindow(extents)) windows.change(ino, window, some, timeUs);
+      reservations.noteMapped(ino, extents);
     },
     xattr: ([ino, name, value], { timeUs }) => {
       indexes.put(ino, name, value, timeUs);

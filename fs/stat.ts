@@ -29,7 +29,7 @@ export function statInode(fs: FileSystem, tree: Tree, ino: number): Stat {
   const inode = 'editor' in tree ? fs.writes.overlay(tree.editor, stored) : stored;
   const readUs = tree.kind === 'present' ? (fs.accessTimes.unsaved(ino) ?? inode.readUs) : 0;
   const { mode, nlink, uid, gid, rdev, size, mtime, ctime } = inode;
-  const blocks = isDirectory(inode) ? 8 : 8 * Math.ceil(inode.dataBytes / 4096);
+  const blocks = isDirectory(inode) ? 8 : 8 * Math.ceil(fs.reservations.allocatedBytes(tree, inode) / 4096);
   const atime = readUs ? timespecOf(readUs) : inode.atime;
   return { ino: numberOf(tree, inode), mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime };
 }

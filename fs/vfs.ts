@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { Errno } from '../devices/errors.js';
+import { INODE_BYTES } from './capacity.js';
 import { DirectoryStream, PAGE_ENTRIES } from './directory-stream.js';
 import { FileHandle } from './file-handle.js';
 import type { FileSystem } from './file-system.js';
@@ -108,7 +109,10 @@ export class Vfs {
     if (!resized) fs.hsm.space.assertRoom('change');
     if (changes.atime && editor === fs.editorOf(fs.present)) fs.accessTimes.drop(ino);
     const notes = this.#noteChange(node as TreeNode, caller, resized);
-    attributes.setAttributes(editor, ino, { ...changes, caller }, caller.uid, resized ? [] : notes);
+    const change = (): void =>
+      attributes.setAttributes(editor, ino, { ...changes, caller }, caller.uid, resized ? [] : notes);
+    if (changes.size === undefined) change();
+    else fs.reservations.resize(node as TreeNode, changes.size, change);
     if (resized && notes.length > 0) {
       editor.commit([versionOp(ino, requireInode(editor.view, ino).bornUs)], caller.uid, editor.begin());
     }
@@ -272,6 +276,7 @@ export class Vfs {
     if (name !== undefined) this.#place(dir, name);
     const writable = this.#writable(dir);
     this.fs.hsm.space.assertRoom('grow');
+    this.fs.reservations.spend(INODE_BYTES);
     return writable;
   }
 

@@ -28,8 +28,8 @@ export class ReservedVolume implements Volume {
   #heldBytes = 0;
   #heldInodes: string[] = [];
   #lentBytes = 0;
-  /** Set while the disk refuses room that it claims to have, as under a quota. */
-  #refusal: { readonly untilMs: number; readonly full: boolean } | undefined;
+  /** Set while the disk refuses room. It may claim to have some all the same, as under a quota. */
+  #refusal: { readonly untilMs: number; readonly falseBytes: number } | undefined;
   #allocated = false;
 
   constructor(
@@ -46,7 +46,7 @@ export class ReservedVolume implements Volume {
     const usableBytes = Math.max(0, this.#heldBytes - FOR_OPENING.bytes);
     const missingInodes = this.#heldBytes > 0 ? INODE_FILES.length - this.#heldInodes.length : 0;
     return {
-      freeBytes: usableBytes + (this.#refusal?.full ? 0 : availableBytes),
+      freeBytes: usableBytes + this.#believed(availableBytes),
       totalBytes,
       spareInodes: freeInodes - missingInodes,
     };
@@ -72,7 +72,7 @@ export class ReservedVolume implements Volume {
   lend(bytes: number): () => void {
     this.#lentBytes += bytes;
     const { availableBytes, freeInodes } = this.#statfs();
-    const lackingBytes = this.#lentBytes - (this.#refusal?.full ? 0 : availableBytes);
+    const lackingBytes = this.#lentBytes - this.#believed(availableBytes);
     if (lackingBytes > 0) this.#giveBytes(lackingBytes, FOR_OPENING.bytes);
     if (freeInodes === 0) this.#giveInode(FOR_OPENING.keptInodes);
     return () => (this.#lentBytes -= bytes);
@@ -106,11 +106,16 @@ export class ReservedVolume implements Volume {
     const result = allocate(this.#file, sizeBytes, false);
     this.#allocated = true;
     if (result === 'done') return;
-    this.#refusal = { untilMs: performance.now() + RETRY_MS, full: result === 'full' };
     // ext4 keeps what it could allocate, which is all that there was.
     const beforeBytes = this.#heldBytes;
     this.#count();
     if (this.#heldBytes > beforeBytes) this.#shrinkTo(Math.max(beforeBytes, this.#heldBytes - STEP_BYTES));
+    const falseBytes = result === 'full' ? this.#statfs().availableBytes : 0;
+    this.#refusal = { untilMs: performance.now() + RETRY_MS, falseBytes };
+  }
+
+  #believed(availableBytes: number): number {
+    return Math.max(0, availableBytes - (this.#refusal?.falseBytes ?? 0));
   }
 
   #giveBytes(bytes: number, keptBytes: number): boolean {

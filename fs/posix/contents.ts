@@ -51,9 +51,11 @@ export interface Allocation {
   readonly length: number;
   readonly keepSize: boolean;
   readonly zero: boolean;
+  /** Sets room aside for the range. Without it, `zero` gives up any that was. */
+  readonly reserve?: boolean;
 }
 
-/** A log cannot reserve space, so without `zero` this only extends the file. */
+/** The change to the file itself: without `zero` this only extends it. */
 export function allocate(
   editor: Editor,
   ino: number,

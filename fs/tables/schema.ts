@@ -61,8 +61,13 @@ const FS_SCHEMA_1 = `
   CREATE TABLE queries (name TEXT PRIMARY KEY, path TEXT NOT NULL, expression TEXT NOT NULL) WITHOUT ROWID;
 `;
 
+const RESERVED_SCHEMA = `
+  -- The ranges that fallocate has set room aside for. They concern this machine, and never go to the archive.
+  CREATE TABLE reserved (ino INTEGER, start INTEGER NOT NULL, end INTEGER, PRIMARY KEY (ino, end)) WITHOUT ROWID;
+`;
+
 /** A column is added last and with a default, which the rows of an older checkpoint then get. */
-export const SCHEMA: Schema = [HSM_SCHEMA_1 + FS_SCHEMA_1 + KEY_SCHEMA, HSM_SCHEMA_2];
+export const SCHEMA: Schema = [HSM_SCHEMA_1 + FS_SCHEMA_1 + KEY_SCHEMA, HSM_SCHEMA_2 + RESERVED_SCHEMA];
 
 const FS_TABLES = 'inodes old_inodes entries old_entries xattrs windows refs changes snapshots pins'.split(' ');
 const QUERY_TABLES = ['indexes', 'unparsed', 'queries', ...KEY_TABLES];

@@ -7,6 +7,8 @@ import { Inodes } from './inodes.js';
 import { Windows } from './windows.js';
 import { Xattrs } from './xattrs.js';
 
+type Counters = Record<'nextIno' | 'horizonUs' | 'createdUs' | 'namedInodes', number>;
+
 /** The file system's part of the catalog, on the daemon's connection or on a snapshot. */
 export class Tables {
   readonly inodes: Inodes;
@@ -14,7 +16,7 @@ export class Tables {
   readonly xattrs: Xattrs;
   readonly windows: Windows;
   readonly indexes: Indexes;
-  readonly #counters: Variables<{ nextIno: number; horizonUs: number; createdUs: number }>;
+  readonly #counters: Variables<Counters>;
 
   /** Room for `cachedRows` is allocated at once, which a short query should not pay for. */
   constructor(
@@ -26,12 +28,27 @@ export class Tables {
     this.xattrs = new Xattrs(catalog);
     this.windows = new Windows(catalog, cachedRows / 2);
     this.indexes = new Indexes(catalog);
-    this.#counters = new Variables(catalog, 'counters', { nextIno: ROOT_INO, horizonUs: 0, createdUs: 0 });
+    this.#counters = new Variables(catalog, 'counters', {
+      nextIno: ROOT_INO,
+      horizonUs: 0,
+      createdUs: 0,
+      namedInodes: 0,
+    });
   }
 
   /** `horizonUs` is the oldest instant that is kept for its own sake. Before it only snapshots remain. */
-  get counters(): { nextIno: number; horizonUs: number; createdUs: number } {
+  get counters(): Counters {
     return this.#counters.values;
+  }
+
+  /** How many inodes of the present have a name. They are counted when first asked for, and by ops from then on. */
+  namedInodes(): number {
+    if (this.counters.namedInodes === 0) {
+      this.inodes.save();
+      const unlinked = 'SELECT count(*) FROM inodes INDEXED BY unlinked_inodes WHERE nlink = 0';
+      this.counters.namedInodes = this.catalog.value(`SELECT (SELECT count(*) FROM inodes) - (${unlinked})`) ?? 0;
+    }
+    return this.counters.namedInodes;
   }
 
   save(): void {

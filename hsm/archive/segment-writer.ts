@@ -134,7 +134,8 @@ export class SegmentWriter {
     const refusals = new Map<string, Error>();
     while (refusals.size < MOST_REFUSALS) {
       // Each attempt tries others than the last, so that a few bad cartridges cannot stop the archive for good.
-      const untried = refusals.size > 0 && this.#choose(pool, bytes, purpose, copies, new Set([...taken, ...this.#suspects]));
+      const untried =
+        refusals.size > 0 && this.#choose(pool, bytes, purpose, copies, new Set([...taken, ...this.#suspects]));
       if (untried === undefined) this.#suspects.clear();
       const cartridge = untried || this.#choose(pool, bytes, purpose, copies, taken);
       if (!cartridge) break;

@@ -202,6 +202,12 @@ export class Journal extends EventEmitter<JournalEvents> {
     return this.#request(true);
   }
 
+  /** As `checkpoint`, but done on return if no sync is under way. Only between two changes. */
+  checkpointSoon(): void {
+    if (this.#rounds) void this.checkpoint();
+    else this.#guard(() => this.#checkpointNow());
+  }
+
   /** Refuses further changes to the tree. Local records still work, so reads can still fill the cache. */
   freeze(reason: string): void {
     if (this.#readOnly) return;

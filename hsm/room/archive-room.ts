@@ -62,12 +62,14 @@ export function archiveRoom(hsm: Hsm, roomOn: (volume: Volume) => number): numbe
     return roomInPool(hsm, members, target.filter((pools) => pools.includes(pool)).length);
   };
   const rooms = new Map([...new Set(target.flat())].map((pool) => [pool, roomIn(pool)]));
+  // The last segment may not fit. One that is written to make room holds about a quarter of the cache at most.
+  const lastBytes = Math.min(hsm.options.segmentBytes, hsm.space.limitBytes / 3);
   const roomForCopy = (pools: readonly string[]): number => {
     const byDisk = new Map<Volume | undefined, number>();
     for (const pool of pools) byDisk.set(diskOf(pool), (byDisk.get(diskOf(pool)) ?? 0) + (rooms.get(pool) ?? 0));
     let sum = 0;
     for (const [disk, bytes] of byDisk) {
-      sum += disk ? Math.min(bytes, Math.max(0, roomOn(disk)) / hsm.libraryRoom.copiesOn(disk)) : bytes;
+      sum += disk ? Math.min(bytes, Math.max(0, roomOn(disk) / hsm.libraryRoom.copiesOn(disk) - lastBytes)) : bytes;
     }
     return sum;
   };

@@ -12,6 +12,7 @@ const PAGES_PER_ROW = 4;
 const SPARE_PAGES = 32;
 /** For the index of the write-ahead log and the sums of the pages, which grow with it. */
 const BESIDE_BYTES = 256 * 1024;
+const [LEAST_SHRUNK_PAGES, MOST_SHRUNK_PAGES] = [16, 1024];
 
 interface Measure {
   readonly changes: number;
@@ -57,6 +58,15 @@ export class CatalogRoom {
     }
     if (tight && this.catalog.walBytes() > 0) this.#trim();
     this.#committed = this.#measure();
+    return true;
+  }
+
+  /** Has the next commit give some unused pages back to the disk. False if there are none, or no room to move them. */
+  shrink(freeBytes: number): boolean {
+    const movable = Math.floor(freeBytes / (4 * PAGES_PER_ROW * FRAME_BYTES)) - SPARE_PAGES;
+    const pages = Math.min(this.#measure().freePages, movable, MOST_SHRUNK_PAGES);
+    if (pages < LEAST_SHRUNK_PAGES) return false;
+    this.catalog.exec(`PRAGMA incremental_vacuum(${pages})`);
     return true;
   }
 

@@ -127,6 +127,13 @@ export class Room {
     return true;
   }
 
+  /** On a tight disk, begins to give back the catalog's unused pages. If it returns true, a commit finishes that. */
+  shrinkCatalog(): boolean {
+    if (!this.catalog || !this.#catalogRoom) return false;
+    const { spareBytes, freeBytes, floorBytes } = this.standing(this.catalog);
+    return spareBytes < TIGHT_BYTES && this.#catalogRoom.shrink(freeBytes - floorBytes);
+  }
+
   /** Makes reserves whole again, as far as there is room. */
   refill(volumes: Iterable<Volume> = this.own): void {
     for (const volume of volumes) volume.hold(this.standing(volume).reserveBytes);

@@ -48,6 +48,7 @@ export class Watch {
 
   /** Why the tree cannot be changed in this way, if it cannot. */
   refusal(demand: Demand): Errno | undefined {
+    if (this.#full.size > 0 && demand !== 'grow') this.#commitInTime();
     if (this.#full.size > 0) this.survey();
     else this.#surveyIfDue();
     for (const [volume, standing] of this.#full) {
@@ -94,7 +95,9 @@ export class Watch {
   /** Makes reserves whole again. A store that may not write to its libraries puts none there. */
   review(): void {
     this.afterCommit();
-    if (!this.journal.readOnly) this.room.refill(this.room.libraries.values());
+    if (this.journal.readOnly) return;
+    this.room.refill(this.room.libraries.values());
+    if (this.room.shrinkCatalog()) void this.journal.checkpoint();
   }
 
   survey(): void {
@@ -116,6 +119,14 @@ export class Watch {
       this.#limitBytes = Math.floor(Math.max(0, Math.min(options.limitBytes, ownBytes, sharedBytes)));
     }
     this.#surveyed = { segment: journal.writer.position.segment, atUs: options.clock.monotonicUs() };
+  }
+
+  /** A run of deletions would outpace a commit that it did not wait for, and use up the room that the commit needs. */
+  #commitInTime(): void {
+    const { room, journal } = this;
+    if (!room.catalog || !this.#committing || room.recordBytes === 0 || journal.failed) return;
+    const { commitBytes, freeBytes } = room.standing(room.catalog);
+    if (commitBytes > freeBytes / 3) journal.checkpointSoon();
   }
 
   #surveyIfDue(): void {

@@ -129,7 +129,10 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       const { keepSize, punchHole, zeroRange } = FALLOCATE;
       if (mode & ~(keepSize | punchHole | zeroRange)) throw new Errno('EOPNOTSUPP');
       const zero = (mode & (punchHole | zeroRange)) !== 0;
-      file.handle.allocate({ start, length, keepSize: (mode & keepSize) !== 0, zero }, byUser(file, request));
+      file.handle.allocate(
+        { start, length, keepSize: (mode & keepSize) !== 0, zero, reserve: !(mode & punchHole) },
+        byUser(file, request),
+      );
       return syncIf(file.synchronous, file);
     },
     lseek(request, reply) {
