@@ -49,6 +49,9 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
     ...notices.values(),
     hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
     ...hsm.watch.fullDisks(),
+    !hsm.options.catalog.checked &&
+      'The catalog has no checksums yet, as its disk had no room for a copy of it, or another program had it open. ' +
+        'Mend that, then unmount and mount.',
     ...clockProblems(hsm),
     staleMs > config.archive.max_unarchived &&
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +

@@ -19,9 +19,9 @@ type Statement = Database.Statement<SqlValue[]>;
 
 export interface CatalogOptions {
   /** False only for throw-away catalogs: commits are not synced. */
-  readonly durable?: boolean;
-  /** For a caller that never commits: the files are left as they were found. */
-  readonly inspect?: boolean;
+  readonly durable?: boolean | undefined;
+  /** Reads every page, however many there are, and checks that they fit together. */
+  readonly thorough?: boolean;
 }
 
 /** The open writer of each file, which must hear of damage that a reader finds. */
@@ -42,11 +42,9 @@ export class Catalog {
   readonly #connection: Connection;
   readonly #watchers: ((damage: CatalogDamage) => void)[] = [];
   #damage: CatalogDamage | undefined;
+  #committed = false;
 
-  private constructor(
-    connection: Connection,
-    private readonly options: CatalogOptions = {},
-  ) {
+  private constructor(connection: Connection) {
     this.path = connection.path;
     this.#connection = connection;
     this.#db = connection.db;
@@ -75,9 +73,10 @@ export class Catalog {
     const { db } = connection;
     try {
       connection.requireWholeWal(options.durable !== false);
-      if (sizeOf(path) <= CHECKED_AT_OPEN_BYTES) {
+      if (options.thorough || sizeOf(path) <= CHECKED_AT_OPEN_BYTES) {
         const [fault] = connection.faults();
-        const verdict = fault ?? (connection.guard ? 'ok' : String(db.pragma('quick_check(1)', { simple: true })));
+        const test = options.thorough ? 'integrity_check(1)' : !connection.guard && 'quick_check(1)';
+        const verdict = fault ?? (test ? String(db.pragma(test, { simple: true })) : 'ok');
         if (verdict !== 'ok') throw catalogDamage(path, verdict.replaceAll('\n', ' '));
       }
       // FULL, because cache segments are deleted on the strength of a commit.
@@ -91,7 +90,7 @@ export class Catalog {
       connection.close(!connection.foundWal);
       throw connection.explain(error);
     }
-    const catalog = new Catalog(connection, options);
+    const catalog = new Catalog(connection);
     writers.set(path, catalog);
     return catalog;
   }
@@ -266,11 +265,11 @@ export class Catalog {
     return sizeOf(this.#connection.walPath);
   }
 
-  /** Drops what was not committed. */
+  /** Drops what was not committed. If nothing ever was, the files are left as they were found. */
   close(): void {
     if (writers.get(this.path) === this) writers.delete(this.path);
-    // A repair needs both files as they are, and so does whoever only looked.
-    const keep = this.options.inspect ? this.#connection.foundWal : this.#damage !== undefined && this.walBytes() > 0;
+    // A repair needs both files as they are, be it the catalog or its caller that has refused them.
+    const keep = this.#committed ? this.#damage !== undefined : this.#connection.foundWal;
     this.#connection.close(!keep);
   }
 
@@ -281,6 +280,7 @@ export class Catalog {
     try {
       if (this.#connection.native.hasChanges) this.#touchFirstPage();
       this.#db.exec('COMMIT');
+      this.#committed = true;
       try {
         result = work();
       } finally {

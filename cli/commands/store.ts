@@ -7,6 +7,7 @@ import { formatSize } from '../../fs/text/units.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { define, repeated, reporting, scale, size, whole, type Reporting } from '../define.js';
 import { addDescentCommands, withMissingOptions } from './descent.js';
+import { addRepairCommand } from './repair.js';
 import { count, fail, report, say, warn } from '../output.js';
 
 function withArchiveOptions(command: Command): Command {
@@ -104,5 +105,6 @@ export function addStoreCommands(program: Command): void {
         .option('--store-id <id>', 'which store, if the archive holds several'),
     ),
   ).action(rebuild);
+  addRepairCommand(program);
   addDescentCommands(program);
 }

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { addChecksums, Catalog, type CatalogOptions } from '../../devices/catalog.js';
+import { addChecksums, Catalog } from '../../devices/catalog.js';
 import { sleep, systemClock } from '../../devices/clock.js';
 import { Failure } from '../../devices/errors.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/lock.js';
@@ -76,12 +76,21 @@ export function optionsOf(
   };
 }
 
+function openCatalog(store: string, inspect: boolean): Catalog {
+  const path = join(store, FILES.catalog);
+  // A daemon that was killed leaves its socket and a write-ahead log. Without that log, the file may be half merged.
+  const thorough = existsSync(join(store, FILES.run, 'control')) && !existsSync(`${path}-wal`);
+  if (!inspect) addChecksums(path, SCHEMA);
+  return Catalog.open(path, { thorough });
+}
+
+/** `inspect` is for a caller that never commits: a catalog without checksums is then not converted. */
 export async function openStore(
   path: string,
   config: Config,
   log: Logger,
   readOnly: boolean,
-  catalogOptions: CatalogOptions = {},
+  { inspect = false } = {},
 ): Promise<OpenStore> {
   const options = optionsOf(path, config);
   const configText = readTextFile(join(path, FILES.config));
@@ -92,8 +101,7 @@ export async function openStore(
     for (const closer of closers.splice(0).reverse()) await closer();
   };
   try {
-    if (!catalogOptions.inspect) addChecksums(join(path, FILES.catalog), SCHEMA);
-    const catalog = Catalog.open(join(path, FILES.catalog), catalogOptions);
+    const catalog = openCatalog(path, inspect);
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);

@@ -35,7 +35,8 @@ function* wrongPairsOfBits(syndrome: number): Generator<Flip[]> {
   }
 }
 
-function nearlyEqual(a: Buffer, b: Buffer): boolean {
+/** Whether they differ in no more than one byte or two bits. */
+export function nearlyEqual(a: Buffer, b: Buffer): boolean {
   const masks = [...a].map((byte, offset) => byte ^ b.readUInt8(offset)).filter((mask) => mask !== 0);
   const bits = masks.reduce((sum, mask) => sum + mask.toString(2).replaceAll('0', '').length, 0);
   return masks.length <= 1 || bits <= MOST_WRONG_BITS;

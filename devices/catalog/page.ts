@@ -6,7 +6,8 @@ export const PAGE_BYTES = 4096;
 export const TRAILER_BYTES = 28;
 export const SUMMED_BYTES = PAGE_BYTES - 16;
 /** Fields of SQLite's header, which begins page 1. */
-export const HEADER = { reservedBytes: 20, pageCount: 28, userVersion: 60 } as const;
+export const HEADER = { reservedBytes: 20, pageCount: 28, userVersion: 60, bytes: 100 } as const;
+export const LAST_COMMIT = 2 ** 48 - 1;
 /** SQLite takes its locks at 1 GiB, and never writes the page that lies there. */
 export const LOCK_PAGE = 2 ** 30 / PAGE_BYTES + 1;
 

@@ -45,10 +45,18 @@ export function encodeSegmentHeader(store: string, segment: number): Buffer {
   return header;
 }
 
+function hasIntactHeader(bytes: Buffer): boolean {
+  if (bytes.length < SEGMENT_HEADER_BYTES || !bytes.subarray(0, 8).equals(SEGMENT_MAGIC)) return false;
+  return bytes.readUInt32LE(36) === checksum(bytes.subarray(0, 36));
+}
+
+export function storeOfSegment(bytes: Buffer): string | undefined {
+  return hasIntactHeader(bytes) ? bytes.toString('hex', 12, 28) : undefined;
+}
+
 /** Frames vouch for themselves, so a damaged header costs nothing; only an intact, newer one matters. */
 export function refuseNewerSegment(bytes: Buffer, name: string): void {
-  if (bytes.length < SEGMENT_HEADER_BYTES || !bytes.subarray(0, 8).equals(SEGMENT_MAGIC)) return;
-  if (bytes.readUInt32LE(36) !== checksum(bytes.subarray(0, 36))) return;
+  if (!hasIntactHeader(bytes)) return;
   const version = bytes.readUInt32LE(8);
   if (version > LOG_VERSION) throw new NewerFormat(`The cache segment ${name}`, version, LOG_VERSION);
 }

@@ -58,7 +58,7 @@ export function readSegment(directory: Directory, id: number): Buffer {
   }
 }
 
-function dataIsIntact(segment: Buffer, records: readonly LogRecord[]): boolean {
+export function dataIsIntact(segment: Buffer, records: readonly LogRecord[]): boolean {
   return records.every((record) =>
     (record[2] as HsmOp[]).every((op) => {
       if (op[0] !== 'place') return true;

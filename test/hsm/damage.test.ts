@@ -111,6 +111,19 @@ describe('the log', () => {
     expect(await store.problems()).toEqual([]);
   });
 
+  test('frames beyond the end of the usable log are set aside, never deleted', async () => {
+    const store = await Store.make();
+    const { name, ends } = await crashed(store);
+    const cache = store.cache.attach(new Power());
+    flip(cache, name, ends[0]! - 1);
+    const before = contentsOf(cache, name);
+    await store.boot();
+    store.fs.start();
+    await store.remount();
+    expect(await store.list('')).toEqual([]);
+    expect(contentsOf(store.fs.options.directory, `${name}.damaged`)).toEqual(before);
+  });
+
   test('what a failed sync left in the page cache is made durable by recovery', async () => {
     for (let seed = 1; seed <= 4; seed++) {
       const store = await Store.make({}, seed);

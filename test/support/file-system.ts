@@ -50,6 +50,11 @@ export async function makeFileSystem(options: Partial<FileSystemOptions> = {}) {
     catalog.close();
     rmSync(home, { recursive: true });
   });
+  return { fs, robot, ...usersOf(fs) };
+}
+
+/** The means to work in a file system that is open. */
+export function usersOf(fs: FileSystem) {
   const vfs = new Vfs(fs, false);
 
   const child = (dir: Node, name: string) => (vfs.lookup(dir, name, ROOT) as Found | undefined)?.node;
@@ -82,5 +87,5 @@ export async function makeFileSystem(options: Partial<FileSystemOptions> = {}) {
       handle.close();
     }
   };
-  return { fs, vfs, robot, node, write, read };
+  return { vfs, node, write, read };
 }

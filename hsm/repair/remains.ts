@@ -1,0 +1,220 @@
+// What a store still knows of its own changes when its catalog cannot be used: the log, and any rows that can be read.
+import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/catalog.js';
+import type { Directory } from '../../devices/directory.js';
+import { Corruption } from '../../devices/errors.js';
+import type { ShippedOp } from '../archive/shipper.js';
+import { CoveredMark } from '../gate/torn-tail.js';
+import { intactFrames, segmentId, storeOfSegment, type Frame } from '../log/frame.js';
+import type { FollowsOp } from '../log/journal.js';
+import type { LogRecord, OpTable } from '../log/record.js';
+import { dataIsIntact, readSegment } from '../log/recovery.js';
+import type { LogPosition } from '../log/writer.js';
+import type { HsmOp } from '../ops.js';
+import { Variables } from '../variables.js';
+
+/** A record, with the time of the one before it if that is known. */
+export interface Step {
+  readonly record: LogRecord;
+  readonly followsUs: number | undefined;
+}
+
+/** Where a slice was once put in the cache. */
+export interface Place {
+  readonly slice: number;
+  readonly file: number;
+  readonly offset: number;
+  readonly length: number;
+  readonly sums: Buffer;
+}
+
+/** The frames of a segment that are part of the log: those from `first` up to, but not including, `end`. */
+interface Span {
+  readonly segment: number;
+  readonly first: number;
+  end: number;
+}
+
+/** Rows until the damage is met. */
+function* readable<Row extends readonly SqlValue[]>(catalog: Catalog | undefined, sql: string, ...params: SqlValue[]) {
+  try {
+    if (catalog) yield* catalog.iterate<Row>(sql, ...params);
+  } catch (error) {
+    if (!isCatalogDamage(error)) throw error;
+  }
+}
+
+export class Remains {
+  /** Undefined if nothing is left to tell by. */
+  readonly store: string | undefined;
+  /** Beyond all that the store has written. */
+  readonly next: LogPosition;
+  readonly #segments: number[];
+  readonly #spans: Span[] = [];
+  /** For some frames, the time of the last record before them. */
+  readonly #anchors = new Map([[1, 0]]);
+  /** Every frame up to this one was durable. */
+  #synced = 0;
+
+  constructor(
+    private readonly directory: Directory,
+    private readonly catalog: Catalog | undefined,
+  ) {
+    this.#segments = directory
+      .list()
+      .flatMap((name) => segmentId(name) ?? [])
+      .sort((a, b) => a - b);
+    const [named] = [...readable<[string]>(catalog, 'SELECT store FROM identity')];
+    this.store = this.#storeOfLog() ?? named?.[0];
+
+    const covered = { sequence: this.#counter('sequence'), lastRecordUs: this.#counter('lastRecordUs', 'counters') };
+    for (const { sequence, lastRecordUs } of [covered, CoveredMark.read(directory)]) {
+      if (sequence && lastRecordUs !== undefined) this.#anchors.set(sequence, lastRecordUs);
+      this.#synced = Math.max(this.#synced, (sequence ?? 0) - 1);
+    }
+    this.#findSpans();
+    this.next = {
+      segment: Math.max(this.#segments.at(-1) ?? 0, this.#counter('segment') ?? 0) + 1,
+      offset: 0,
+      sequence: Math.max(this.#synced + 1, this.#spans.at(-1)?.end ?? 0),
+    };
+  }
+
+  /** The time of the store's last record, as far as a catalog had covered it. */
+  get coveredUs(): number {
+    return Math.max(...this.#anchors.values());
+  }
+
+  /** Makes an empty catalog begin its log beyond the old one, so that the segments of both fit in one cache. */
+  continueIn(catalog: Catalog): void {
+    new Variables(catalog, 'local_counters', this.next).save();
+  }
+
+  /** The time of the last record that the store is known to have sent to the archive. */
+  shippedUs(ops: OpTable): number {
+    let throughUs = this.#counter('shippedThrough') ?? 0;
+    for (const { records } of this.#frames(ops)) {
+      for (const op of records.flatMap(([, , some]) => some)) {
+        if (op[0] === 'shipped') throughUs = Math.max(throughUs, (op as ShippedOp)[2]);
+      }
+    }
+    return throughUs;
+  }
+
+  /** The two sources of records, each in order. Rows that had no checksums are the worse one, and come last. */
+  sources(ops: OpTable): Generator<Step>[] {
+    const sources = [this.#outbox(ops), this.#log(ops)];
+    return this.catalog?.checked ? sources : sources.reverse();
+  }
+
+  /** For each segment, the latest first: its bytes, and all that was ever put in it. */
+  *places(ops: OpTable): Generator<{ bytes: Buffer; places: Place[] }> {
+    for (const file of this.#segments.toReversed()) {
+      const bytes = readSegment(this.directory, file);
+      const places = new Map<number, Place>();
+      const sql = 'SELECT slice, offset, length, sums FROM cached WHERE file = ?';
+      for (const [slice, offset, length, sums] of readable<[number, number, number, Buffer]>(this.catalog, sql, file)) {
+        places.set(slice, { slice, file, offset, length, sums });
+      }
+      for (const frame of this.#framesIn(file, bytes)) {
+        for (const op of ops.decode(frame.records).flatMap(([, , some]) => some as HsmOp[])) {
+          if (op[0] !== 'place') continue;
+          const [, slice, , offset, length, sums] = op;
+          places.set(slice, { slice, file, offset, length, sums: Buffer.from(sums) });
+        }
+      }
+      yield { bytes, places: [...places.values()] };
+    }
+  }
+
+  #counter(name: string, table = 'local_counters'): number | undefined {
+    const [row] = [...readable<[number]>(this.catalog, `SELECT value FROM ${table} WHERE name = ?`, name)];
+    return row?.[0];
+  }
+
+  #storeOfLog(): string | undefined {
+    for (const segment of this.#segments.toReversed()) {
+      const store = storeOfSegment(readSegment(this.directory, segment));
+      if (store) return store;
+    }
+    return undefined;
+  }
+
+  #framesIn(segment: number, bytes: Buffer): Iterable<Frame> {
+    return this.store === undefined ? [] : intactFrames(bytes, { store: this.store, segment, offset: 0 });
+  }
+
+  // Recovery leaves a torn tail where it is, and gives its numbers out again in the next segment.
+  #findSpans(): void {
+    for (const segment of this.#segments) {
+      let span: Span | undefined;
+      for (const { sequence, syncedSequence } of this.#framesIn(segment, readSegment(this.directory, segment))) {
+        (span ??= { segment, first: sequence, end: 0 }).end = sequence + 1;
+        this.#synced = Math.max(this.#synced, syncedSequence);
+      }
+      if (!span) continue;
+      for (const earlier of this.#spans) earlier.end = Math.min(earlier.end, span.first);
+      this.#spans.push(span);
+    }
+  }
+
+  /** It ends where recovery would: at the first frame that is neither whole nor known to have been durable. */
+  *#frames(ops: OpTable): Generator<{ sequence: number; records: LogRecord[] }> {
+    let expected = 1;
+    for (const { segment, end } of this.#spans) {
+      const bytes = readSegment(this.directory, segment);
+      for (const { sequence, records: encoded } of this.#framesIn(segment, bytes)) {
+        if (sequence >= end) break;
+        const records = ops.decode(encoded);
+        if (sequence > Math.max(expected, this.#synced + 1)) return;
+        if (sequence > this.#synced && !dataIsIntact(bytes, records)) return;
+        expected = sequence + 1;
+        yield { sequence, records };
+      }
+    }
+  }
+
+  *#log(ops: OpTable): Generator<Step> {
+    let followsUs: number | undefined;
+    let expected = 0;
+    for (const { sequence, records } of this.#frames(ops)) {
+      if (sequence !== expected) followsUs = undefined;
+      followsUs ??= this.#anchors.get(sequence);
+      expected = sequence + 1;
+      for (const record of records) {
+        const [timeUs, , [op]] = record;
+        if (op?.[0] === 'follows') [, followsUs] = op as FollowsOp;
+        if (timeUs === 0) continue;
+        yield { record, followsUs };
+        followsUs = timeUs;
+      }
+    }
+  }
+
+  *#outbox(ops: OpTable): Generator<Step> {
+    const rows = (order: string): [id: number, throughUs: number][] => [
+      ...readable<[number, number]>(this.catalog, `SELECT id, through FROM outbox ORDER BY id ${order}`),
+    ];
+    // Damage in the middle leaves both ends.
+    const start = rows('ASC');
+    const ends = new Map([...start, ...rows('DESC').reverse()]);
+    const [shippedUs, droppedUs] = [this.#counter('shippedThrough'), this.#counter('outboxDroppedThrough')];
+    const startUs = shippedUs === undefined || droppedUs === undefined ? undefined : Math.max(shippedUs, droppedUs);
+    for (const id of ends.keys()) {
+      let followsUs = id === start[0]?.[0] ? startUs : ends.get(id - 1);
+      for (const record of this.#row(ops, id)) {
+        yield { record, followsUs };
+        [followsUs] = record;
+      }
+    }
+  }
+
+  #row(ops: OpTable, id: number): LogRecord[] {
+    const [row] = [...readable<[Buffer]>(this.catalog, 'SELECT records FROM outbox WHERE id = ?', id)];
+    try {
+      return row ? ops.decode(row[0]) : [];
+    } catch (error) {
+      if (!(error instanceof Corruption)) throw error;
+      return [];
+    }
+  }
+}
