@@ -1,4 +1,4 @@
-// How the free space of the disks under a store is shared out. See "Full disks" in docs/architecture.md.
+// How the free space of the disks under a store is shared out. See docs/space.md.
 import type { Catalog } from '../../devices/catalog.js';
 import type { Directory } from '../../devices/directory.js';
 import { Errno } from '../../devices/errors.js';
