@@ -13,7 +13,7 @@ function poolProblems({ cartridges, map, options }: Hsm): string[] {
   const choices = new Set(options.target.map((pools) => pools.join(' or ')));
   return [...choices].flatMap((choice) => {
     const members = cartridges.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
-    if (members.some(({ device }) => device.library.randomAccess)) return [];
+    if (members.some(({ device }) => device.library.traits.supply === 'on-demand')) return [];
     const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || map.cartridge(label).state === 'open');
     const freeBytes = open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0);
     if (freeBytes > members.reduce((sum, { capacityBytes }) => sum + capacityBytes, 0) * LOW_POOL_SHARE) return [];

@@ -2,6 +2,7 @@
 import { closest } from 'fastest-levenshtein';
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
+import { POOL_SETTINGS } from '../devices/back-ends.js';
 import { messageOf, NewerFormat, UsageError } from '../devices/errors.js';
 import { isTimeZone } from '../fs/text/times.js';
 import { ambiguityOf, formatSize, parseDuration, parseSize } from '../fs/text/units.js';
@@ -60,15 +61,7 @@ const configShape = table({
   history: table({
     retention: parsed((text) => (/^forever$/i.test(text) ? Infinity : parseDuration(text))).prefault('30d'),
   }).prefault({}),
-  pools: z.record(
-    poolName,
-    table({
-      library: z.string().min(1),
-      time_scale: z.number().min(0).optional(),
-      endpoint: z.string().optional(),
-      region: z.string().optional(),
-    }),
-  ),
+  pools: z.record(poolName, table({ library: z.string().min(1), ...POOL_SETTINGS })),
   follow: table({
     poll: duration.refine((ms) => ms >= 100, 'It must be at least 100ms.').prefault('5s'),
     max_lag: duration.prefault('1m'),
@@ -137,8 +130,4 @@ export function parseSettings(text: string, name: string): Settings {
 export function targetOf({ archive }: Config, wanted: { pools?: string[]; copies?: number } = {}): Target {
   const { pools = archive.pools, copies = archive.copies } = wanted;
   return [...Array.from({ length: copies }, () => pools), ...archive.mirrors.map((mirror) => [mirror])];
-}
-
-export function isS3(location: string): boolean {
-  return /^s3:\/\//i.test(location);
 }

@@ -1,5 +1,5 @@
 // What `varve status` and `varve library status` report. Scripts rely on the field names.
-import { Robot } from '../devices/robot/robot.js';
+import type { LibraryCounters } from '../devices/library.js';
 import type { FileSystem } from '../fs/file-system.js';
 import { HistoryCost } from '../fs/history/cost.js';
 import { isOnline } from '../hsm/archive/cartridges.js';
@@ -64,7 +64,7 @@ const costs = new WeakMap<FileSystem, HistoryCost>();
 
 export function driveRows({ options }: Hsm): DriveRow[] {
   return options.devices.flatMap(({ library }) =>
-    (library.randomAccess ? [] : library.drives()).map(({ working, loaded = null }, drive) => {
+    (library.traits.seekCost === 'none' ? [] : library.drives()).map(({ working, loaded = null }, drive) => {
       return { library: library.location, drive, working, loaded };
     }),
   );
@@ -72,7 +72,9 @@ export function driveRows({ options }: Hsm): DriveRow[] {
 
 export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
   const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
-  const shown = hsm.cartridges.all().filter(({ device, usedBytes }) => usedBytes > 0 || !device.library.randomAccess);
+  const shown = hsm.cartridges
+    .all()
+    .filter(({ device, usedBytes }) => usedBytes > 0 || device.library.traits.supply === 'fixed');
   return shown.map(({ label, pool, place, capacityBytes, usedBytes }) => {
     const { state } = hsm.map.cartridge(label);
     const stranger = state === 'blank' && usedBytes > 0;
@@ -91,7 +93,7 @@ export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
 
 function libraryOf(hsm: Hsm): Status['library'] {
   const { devices } = hsm.options;
-  const total = (name: keyof Robot['counters']): number =>
+  const total = (name: keyof LibraryCounters): number =>
     devices.reduce((sum, { library }) => sum + library.counters[name], 0);
   const cartridges = hsm.cartridges.all();
   return {
@@ -106,7 +108,7 @@ function libraryOf(hsm: Hsm): Status['library'] {
     cartridges: cartridges.length,
     blank_cartridges: cartridges.filter((cartridge) => isOnline(cartridge) && cartridge.usedBytes === 0).length,
     used_bytes: cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
-    paused: devices.some(({ library }) => library instanceof Robot && library.paused),
+    paused: devices.some(({ library }) => library.changer?.paused),
     drives: driveRows(hsm),
   };
 }

@@ -1,8 +1,29 @@
-// What the archive needs from a tape robot or an object store.
+// The one interface to every medium: tape robots, object stores, and whatever else can hold cartridges.
 import { Failure } from './errors.js';
 import type { Word } from './word.js';
 
-/** An append-only sequence of blocks. A block's position is a whole number that grows along the cartridge. */
+/** What a medium is like. The code above asks for a trait, and never for the kind of medium. */
+export interface Traits {
+  /** With a high cost, one drive at a time serves a cartridge, and reads are put in order. */
+  readonly seekCost: 'none' | 'high';
+  /** The smallest thing that it can delete. */
+  readonly deletion: 'nothing' | 'cartridge' | 'block';
+  /** Whether a block must be asked for with `request`, which may take hours, before it can be read. */
+  readonly readsByRequest: boolean;
+  /** Whose room its blocks take: the medium's own, that of the file system `disk`, or room that is paid for. */
+  readonly space: 'own' | 'disk' | 'paid';
+  /** On demand, there is always a blank cartridge for each drive, and an erased one's label is never used again. */
+  readonly supply: 'fixed' | 'on-demand';
+  /** Whether it is reached over a network: other machines use it too, and its inventory is slow and can lag. */
+  readonly remote: boolean;
+  /** How much is worth appending between two flushes. */
+  readonly flushBytes: number;
+}
+
+/**
+ * An append-only sequence of blocks. A block's position is a whole number that grows along the cartridge. Positions
+ * can be compared and nothing more: they may count bytes, records or objects.
+ */
 export interface Cartridge {
   readonly label: string;
   readonly pool: string;
@@ -35,10 +56,48 @@ export interface LibraryCounters {
   simulatedSeconds: number;
 }
 
-export interface Transfer {
+export interface Address {
   readonly label: string;
   readonly position: number;
+}
+
+/** Cartridge by cartridge, and along each. */
+export function byAddress(a: Address, b: Address): number {
+  return a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1;
+}
+
+export interface Transfer extends Address {
   readonly lengthBytes: number;
+  /** The block may be longer by up to this much. */
+  readonly slackBytes?: number;
+}
+
+export interface NewBlock {
+  /** It may be called more than once. The library keeps none of the buffers. */
+  readonly build: (position: number) => readonly Buffer[];
+  /** A rebuild reads it, so it belongs where it can be read without a request. */
+  readonly metadata?: boolean;
+}
+
+export type SimulatedFault =
+  | { readonly kind: 'bad-block'; readonly label: string; readonly position?: number }
+  | { readonly kind: 'dead-drive'; readonly drive: number }
+  | { readonly kind: 'lost-cartridge'; readonly label: string }
+  | { readonly kind: 'early-end'; readonly label: string; readonly atBytes: number }
+  | { readonly kind: 'clear' };
+
+/** The part of a library that moves cartridges between slots, drives and the world outside. */
+export interface Changer {
+  /** While it is paused, work on the drives waits. */
+  readonly paused: boolean;
+  pause(): void;
+  resume(): void;
+  /** Resolves with the labels of the new blank cartridges. */
+  add(wanted: { count: number; pool: string; tapeBytes?: number }): Promise<string[]>;
+  export(label: string): void;
+  import(label: string): void;
+  /** Only a simulated one has it. */
+  inject?(fault: SimulatedFault): void;
 }
 
 export type LibraryFault =
@@ -61,16 +120,12 @@ export class LibraryError extends Failure {
 
 /** A drive does one thing at a time; `hsm/archive/scheduler.ts` sees to that. A drive loads what it is asked for. */
 export interface Library {
-  /** A directory or an s3:// URL. */
+  /** A directory or a URL. */
   readonly location: string;
   /** Names the file system or the service that holds it, as `Directory.disk` does. */
   readonly disk: string;
-  readonly writeOnce: boolean;
-  /**
-   * True for an object store: any number of drives may read one cartridge at once, nothing is gained by order, there
-   * is always a blank cartridge for each drive, and an erased cartridge's label is never used again.
-   */
-  readonly randomAccess: boolean;
+  readonly traits: Traits;
+  readonly changer?: Changer;
   readonly counters: Readonly<LibraryCounters>;
 
   cartridges(): readonly Cartridge[];
@@ -82,13 +137,20 @@ export interface Library {
 
   /** The positions of a cartridge's whole blocks, ascending. A torn last block is not among them. */
   positions(drive: number, label: string): Promise<number[]>;
+  /** Present if `traits.readsByRequest`. Resolves once the block can be read, and holds no drive meanwhile. */
+  request?(label: string, position: number, signal?: AbortSignal): Promise<void>;
   /** One block, or its first `maxBytes`. */
   read(drive: number, label: string, position: number, maxBytes?: number): Promise<Buffer>;
   /**
-   * Adds a block after the last whole one and resolves with its position once it is durable. It never overwrites, and
-   * keeps none of the buffers.
+   * Adds a block after the last one, and resolves with its position as soon as the medium can take the next. It never
+   * overwrites. Until it is flushed the block is no copy: it may not be listed, and a crash or a fault may take it.
    */
-  append(drive: number, label: string, build: (position: number) => readonly Buffer[]): Promise<number>;
+  append(drive: number, label: string, block: NewBlock): Promise<number>;
+  /**
+   * Resolves once these appended blocks are durable, and rejects if any may not be. It needs no turn at a drive, as a
+   * drive flushes before it gives up a cartridge, and appends may go on meanwhile.
+   */
+  flush(label: string, positions: readonly number[]): Promise<void>;
   erase(drive: number, label: string): Promise<void>;
 
   /** The highest epoch claimed so far, or 0. */

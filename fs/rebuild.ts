@@ -111,7 +111,7 @@ export async function rebuild(options: FileSystemOptions, wanted: RebuildRequest
 
     // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
     // A robot is claimed by the first write, so that a rebuild can be rehearsed beside its store.
-    const shared = lazy ? [] : devices.filter(({ library }) => library.randomAccess);
+    const shared = lazy ? [] : devices.filter(({ library }) => library.traits.remote);
     if (shared.length > 0) {
       for (const device of shared) await hsm.gate.descent.claim(device);
       await survey.update();

@@ -1,8 +1,10 @@
 import { z } from 'zod';
+import { backEndOf } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../devices/errors.js';
-import { Robot } from '../../devices/robot/robot.js';
+import type { Changer } from '../../devices/library.js';
 import { display } from '../../fs/text/names.js';
 import { pathsOf } from '../../fs/view.js';
+import type { Device } from '../../hsm/archive/cartridges.js';
 import { estimateCopies } from '../../hsm/archive/estimate.js';
 import { planRepack, repack, requireKnown } from '../../hsm/archive/repack.js';
 import { estimateVerify, verify } from '../../hsm/archive/verify.js';
@@ -17,21 +19,32 @@ const discardUnknown = z.boolean().default(false);
 const NAMED_FILES = 1000;
 const SLICES_PER_BREATH = 256;
 
-function robotsOf({ fs }: Service): Robot[] {
-  const robots = fs.options.devices.flatMap(({ library }) => (library instanceof Robot ? [library] : []));
-  if (robots.length === 0) throw new UsageError('This store has no tape robot, only S3.');
-  return robots;
+type Robot = Device & { readonly changer: Changer };
+
+function robotsIn(devices: readonly Device[]): Robot[] {
+  return devices.flatMap((device) => (device.library.changer ? [{ ...device, changer: device.library.changer }] : []));
+}
+
+function kindsOf(devices: readonly Device[]): string {
+  return [...new Set(devices.map(({ library }) => backEndOf(library.location).name))].join(' and ');
+}
+
+function robotsOf({ fs: { options } }: Service): [Robot, ...Robot[]] {
+  const [first, ...others] = robotsIn(options.devices);
+  if (!first) throw new UsageError(`This store has no tape robot, only ${kindsOf(options.devices)}.`);
+  return [first, ...others];
 }
 
 function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
   requireKnown(hsm, [label]);
-  const library = hsm.cartridges.find(label)?.device.library;
-  if (library instanceof Robot) return library;
+  const device = hsm.cartridges.find(label)?.device;
+  const [robot] = robotsIn(device ? [device] : []);
+  if (robot) return robot;
   throw new Failure(`Cartridge ${label} is in no tape robot. Put its file back in the library's directory.`);
 }
 
 async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise<void> {
-  const devices = fs.options.devices.filter(({ library }) => robots.includes(library as Robot));
+  const devices = fs.options.devices.filter(({ library }) => robots.some((robot) => robot.library === library));
   await fs.hsm.cartridges.refresh(devices);
   for (const { scheduler } of devices) scheduler.recheck();
 }
@@ -47,13 +60,17 @@ const faultShape = z.discriminatedUnion('kind', [
 export const libraryMethods = {
   libraryStatus: method({}, async (service) => {
     const { hsm, options } = service.fs;
-    const robots = options.devices.flatMap(({ library }) => (library instanceof Robot ? [library] : []));
+    const robots = robotsIn(options.devices);
     await takeInventory(service, robots);
-    return { paused: robots.some((robot) => robot.paused), drives: driveRows(hsm), cartridges: cartridgeRows(hsm) };
+    return {
+      paused: robots.some(({ changer }) => changer.paused),
+      drives: driveRows(hsm),
+      cartridges: cartridgeRows(hsm),
+    };
   }),
 
   libraryPause: method({ paused: z.boolean() }, (service, { paused }) => {
-    for (const robot of robotsOf(service)) robot[paused ? 'pause' : 'resume']();
+    for (const { changer } of robotsOf(service)) changer[paused ? 'pause' : 'resume']();
   }),
 
   libraryAdd: method(
@@ -62,14 +79,17 @@ export const libraryMethods = {
       const { hsm, options } = service.fs;
       hsm.journal.assertWritable();
       const robots = robotsOf(service);
-      if (hsm.cartridges.all().some((some) => some.pool === pool && some.device.library.randomAccess)) {
-        throw new UsageError(`Pool ${pool} is in S3, which needs no cartridges. Name another with --pool.`);
+      const home = hsm.cartridges.all().find((some) => some.pool === pool)?.device;
+      if (home?.library.traits.supply === 'on-demand') {
+        throw new UsageError(
+          `Pool ${pool} is in ${kindsOf([home])}, which needs no cartridges. Name another with --pool.`,
+        );
       }
       if (tapeBytes !== undefined && tapeBytes < 2 * options.segmentBytes) {
         throw new UsageError('--tape-size must be at least two segments.');
       }
-      const robot = robots.find((some) => some.cartridges().some((cartridge) => cartridge.pool === pool)) ?? robots[0]!;
-      const added = await robot.add({ count, pool, tapeBytes });
+      const robot = robots.find(({ library }) => library === home?.library) ?? robots[0];
+      const added = await robot.changer.add({ count, pool, tapeBytes });
       await takeInventory(service, [robot]);
       return { pool, added };
     },
@@ -78,15 +98,18 @@ export const libraryMethods = {
   libraryMove: method({ labels, exported: z.boolean() }, async (service, { labels, exported }) => {
     if (service.fs.options.readOnly) service.fs.hsm.journal.assertWritable();
     await takeInventory(service, robotsOf(service));
-    const robots = labels.map((label) => robotHolding(service, label));
-    labels.forEach((label, index) => robots[index]![exported ? 'export' : 'import'](label));
-    await takeInventory(service, robots);
+    const robots = new Map(labels.map((label) => [label, robotHolding(service, label)]));
+    for (const [label, { changer }] of robots) changer[exported ? 'export' : 'import'](label);
+    await takeInventory(service, [...robots.values()]);
   }),
 
   libraryFault: method({ fault: faultShape }, async (service, { fault }) => {
     const all = robotsOf(service);
     const robots = 'label' in fault ? [robotHolding(service, fault.label)] : 'drive' in fault ? all.slice(0, 1) : all;
-    for (const robot of robots) robot.inject(fault);
+    for (const { library, changer } of robots) {
+      if (!changer.inject) throw new UsageError(`${library.location} is not simulated, so it takes no faults.`);
+      changer.inject(fault);
+    }
     await takeInventory(service, robots);
   }),
 

@@ -41,7 +41,7 @@ export function assessorOf(fs: FileSystem): Assessor {
 }
 
 export function isQuickToSurvey({ library }: Device): boolean {
-  return !library.randomAccess && library.cartridges().length <= MOST_LOOKED_AT;
+  return !library.traits.remote && library.cartridges().length <= MOST_LOOKED_AT;
 }
 
 class Assessor {

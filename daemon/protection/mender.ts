@@ -58,7 +58,7 @@ export class Mender {
   /** It changes when a cartridge comes, goes or is emptied, a copy turns out bad or an outage ends. */
   #describeSituation(): string {
     const { cartridges, map, options } = this.service.fs.hsm;
-    const shelved = cartridges.all().filter(({ device }) => !device.library.randomAccess);
+    const shelved = cartridges.all().filter(({ device }) => device.library.traits.supply === 'fixed');
     const places = shelved.map(({ label, place }) => [
       label,
       place === 'drive' ? 'slot' : place,

@@ -2,6 +2,7 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { isAbsolute, join, resolve } from 'node:path';
 import { pino } from 'pino';
+import { isPath } from '../../devices/back-ends.js';
 import { UsageError } from '../../devices/errors.js';
 import { keepChanges, ownChanges, type Kept } from '../../fs/catch-up.js';
 import type { FileSystem } from '../../fs/file-system.js';
@@ -10,7 +11,7 @@ import { census, rebuild } from '../../fs/rebuild.js';
 import { planTakeOver, takeOver, type TakeOver } from '../../fs/take-over.js';
 import type { Bytes } from '../../fs/text/names.js';
 import { savedSetting } from '../../hsm/settings.js';
-import { checkSettings, isS3, parseSettings, type Settings } from '../config.js';
+import { checkSettings, parseSettings, type Settings } from '../config.js';
 import { readTextFile } from '../text-file.js';
 import { configText } from './config-text.js';
 import { createStore, writeDurably } from './create.js';
@@ -61,7 +62,7 @@ async function isBehind({ hsm }: FileSystem): Promise<boolean> {
 
 /** The same libraries and key, for a store in another directory. */
 function relocated(settings: Settings, locate: (path: string) => string): Settings {
-  const move = (path: string): string => (isS3(path) || isAbsolute(path) ? path : locate(path));
+  const move = (path: string): string => (isPath(path) && !isAbsolute(path) ? locate(path) : path);
   const pools = Object.entries(settings.pools).map(([name, pool]) => [name, { ...pool, library: move(pool.library) }]);
   const keyFile = settings.archive?.key_file;
   return {

@@ -2,12 +2,13 @@
 import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
 import { pino } from 'pino';
+import { backEndOf, isPath } from '../../devices/back-ends.js';
 import { Catalog } from '../../devices/catalog.js';
 import { RealDirectory } from '../../devices/directory.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { closeDevices } from '../../hsm/archive/cartridges.js';
-import { isS3, SEGMENT_BYTES, type Config, type PoolConfig } from '../config.js';
+import { SEGMENT_BYTES, type Config, type PoolConfig } from '../config.js';
 import { FILES } from './layout.js';
 import { openDevices } from './libraries.js';
 import { optionsOf } from './open.js';
@@ -27,9 +28,11 @@ const STAGING = 'unfinished';
 
 /** A library inside the store is named relative to it, so that the two can be moved together. */
 export function poolAt(store: string, location: string, flags: StoreFlags): PoolConfig {
-  if (isS3(location)) return { library: location, endpoint: flags.s3Endpoint, region: flags.s3Region };
   const inside = relative(store, location);
-  return { library: inside.startsWith('..') ? resolve(location) : inside || '.', time_scale: flags.timeScale ?? 0 };
+  const path = inside.startsWith('..') ? resolve(location) : inside || '.';
+  const given = { time_scale: flags.timeScale ?? 0, endpoint: flags.s3Endpoint, region: flags.s3Region };
+  const settings = Object.entries(given).filter(([key]) => key in backEndOf(location).settings);
+  return { library: isPath(location) ? path : location, ...Object.fromEntries(settings) };
 }
 
 /** A size as varve.toml spells it, without rounding. */

@@ -1,12 +1,13 @@
 // The disks under a store that is not open: its first reserves, room to open it, and what `init` warns of.
 import { statfsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
+import type { BackEnd } from '../../devices/back-end.js';
+import { backEndOf, directoryOf } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/directory.js';
-import { readManifest } from '../../devices/robot/manifest.js';
 import { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { formatSize } from '../../fs/text/units.js';
 import { baseReserveBytes } from '../../hsm/room/room.js';
-import { isS3, type Config } from '../config.js';
+import type { Config } from '../config.js';
 import { FILES } from './layout.js';
 
 export function volumesOf(store: string): RealVolumes {
@@ -18,15 +19,20 @@ export function makeRoomToOpen(store: string): void {
   volumesOf(store).catalog.makeRoomToOpen();
 }
 
-function robotsOf(store: string, { pools, follow }: Config): string[] {
-  const locations = follow ? [] : Object.values(pools).map(({ library }) => library);
-  return [...new Set(locations.filter((location) => !isS3(location)).map((location) => resolve(store, location)))];
+/** The local directories of the libraries that the store writes, each with its back end. */
+function localLibraries(store: string, { pools, follow }: Config): Map<string, BackEnd> {
+  const found = new Map<string, BackEnd>();
+  for (const { library } of follow ? [] : Object.values(pools)) {
+    const directory = directoryOf(store, library);
+    if (directory !== undefined) found.set(directory, backEndOf(library));
+  }
+  return found;
 }
 
 /** So that a store whose disk fills before its first mount can be mounted. */
 export function layReserves(store: string, config: Config): void {
   const volumes = volumesOf(store);
-  const libraries = robotsOf(store, config).map((location) => volumes.addLibrary(location));
+  const libraries = [...localLibraries(store, config).keys()].map((location) => volumes.addLibrary(location));
   for (const volume of new Set([volumes.catalog, ...libraries])) volume.hold(baseReserveBytes(volume.look()));
 }
 
@@ -44,7 +50,7 @@ export function diskWarnings(store: string, config: Config): string[] {
         `${formatSize(freeBytesAt(cache.path))} free. It will stay within what the disk has.`,
     );
   }
-  for (const location of robotsOf(store, config)) {
+  for (const [location, backEnd] of localLibraries(store, config)) {
     const library = new RealDirectory(location);
     if (library.disk === cache.disk) {
       warnings.push(
@@ -52,8 +58,7 @@ export function diskWarnings(store: string, config: Config): string[] {
           'the two share its space, so releasing files frees little. For data that matters, put --library on another disk or in S3.',
       );
     }
-    const cartridges = readManifest(library)?.cartridges ?? [];
-    const capacityBytes = cartridges.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
+    const capacityBytes = backEnd.capacityBytes?.(library) ?? 0;
     if (capacityBytes > freeBytesAt(location)) {
       warnings.push(
         `The cartridges could hold ${formatSize(capacityBytes)}, but the disk under them has only ` +

@@ -1,14 +1,14 @@
 import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { backEndOf, directoryOf } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/directory.js';
 import { Failure, UsageError } from '../../devices/errors.js';
 import { DEFAULT_PRESET, PRESETS, type PresetName } from '../../devices/robot/presets.js';
-import { Robot } from '../../devices/robot/robot.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/rebuild.js';
 import { formatSize } from '../../fs/text/units.js';
 import { newIdentity, writeIdentity } from '../../hsm/identity.js';
-import { checkSettings, isS3, STORE_FORMAT, type Config, type Settings } from '../config.js';
+import { checkSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
 import { layReserves } from './disks.js';
@@ -45,7 +45,7 @@ function settingsOf(store: string, location: string, flags: InitFlags): Settings
   }
   if (copies > tapes) throw new UsageError(`${copies} copies need at least ${copies} cartridges. Raise --tapes.`);
   const robotFlag = (['preset', 'drives', 'tapes', 'tapeSize'] as const).some((name) => flags[name] !== undefined);
-  if (robotFlag && (isS3(location) || flags.follow)) {
+  if (robotFlag && (!backEndOf(location).furnish || flags.follow)) {
     throw new UsageError('--preset, --drives, --tapes and --tape-size describe a new robot, and this store has none.');
   }
   return {
@@ -74,19 +74,19 @@ async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
   return fs;
 }
 
-/** Makes a store, and its library unless that is in S3. On failure it leaves nothing behind. */
+/** Makes a store, and its library if that is a local one. On failure it leaves nothing behind. */
 export async function initStore(path: string, flags: InitFlags, rules: string): Promise<Config> {
   const store = resolve(path);
   const location = flags.follow ?? flags.library ?? join(store, FILES.library);
   const settings = settingsOf(store, location, flags);
   const config = checkSettings(settings, 'Cannot make the store');
   if (config.ambiguousRetention) throw new UsageError(`--retention ${config.ambiguousRetention}`);
-  const robot = isS3(location) || flags.follow ? undefined : resolve(location);
+  const shelf = flags.follow ? undefined : directoryOf('.', location);
   if (existsSync(join(store, FILES.config)))
     throw new Failure(`${path} is already a Varve store. It was left as it is.`);
   if (contentsOf(store).length > 0) throw new Failure(`${path} is not empty. A store needs a directory of its own.`);
-  if (robot === store) throw new UsageError('The library needs a directory of its own.');
-  if (robot && contentsOf(robot).length > 0) {
+  if (shelf === store) throw new UsageError('The library needs a directory of its own.');
+  if (shelf && contentsOf(shelf).length > 0) {
     throw new Failure(`The library ${location} is not empty. To make a store from it, use \`varve rebuild\`.`);
   }
 
@@ -100,10 +100,10 @@ export async function initStore(path: string, flags: InitFlags, rules: string): 
   };
   try {
     claim(store);
-    if (robot) {
-      claim(robot);
-      const { preset = DEFAULT_PRESET, drives, tapes, tapeSize: tapeBytes } = flags;
-      await Robot.create(new RealDirectory(robot), { preset, drives, tapes, tapeBytes, pool: 'main' });
+    if (shelf) {
+      claim(shelf);
+      const { preset, drives, tapes, tapeSize: tapeBytes } = flags;
+      await backEndOf(location).furnish?.(new RealDirectory(shelf), { preset, drives, tapes, tapeBytes, pool: 'main' });
     }
     await createStore(store, config, async (options) => {
       const fs = options.replica ? (await rebuild(options)).fs : await startEmpty(options);

@@ -1,36 +1,16 @@
-import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { Clock } from '../../devices/clock.js';
-import { RealDirectory } from '../../devices/directory.js';
+import { RealDirectory, type Directory } from '../../devices/directory.js';
 import { UsageError } from '../../devices/errors.js';
-import type { Library } from '../../devices/library.js';
-import { Robot } from '../../devices/robot/robot.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
 import { ArchiveKey } from '../../hsm/archive/cipher.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
-import { isS3, type Config, type PoolConfig } from '../config.js';
+import type { Config } from '../config.js';
 import { readUserFile } from '../text-file.js';
 
 const KEY_BYTES = { least: 16, most: 4096 };
-
-async function openLibrary(
-  location: string,
-  name: string,
-  pool: PoolConfig,
-  clock: Clock,
-  volumes?: RealVolumes,
-): Promise<Library> {
-  if (isS3(location)) {
-    // The SDK takes longer to load than all the rest.
-    const { S3Library } = await import('../../devices/s3/library.js');
-    return S3Library.open({ url: location, endpoint: pool.endpoint, region: pool.region, pool: name }, clock);
-  }
-  if (!existsSync(location)) throw new UsageError(`The library ${location} does not exist.`);
-  return Robot.open(volumes?.libraryDirectory(location) ?? new RealDirectory(location), clock, {
-    timeScale: pool.time_scale ?? 0,
-  });
-}
 
 /** One device for each library that the pools name. Relative paths start at the store. */
 export async function openDevices(
@@ -40,13 +20,15 @@ export async function openDevices(
   volumes?: RealVolumes,
 ): Promise<Device[]> {
   const devices = new Map<string, Device>();
+  const directoryAt = (path: string): Directory => volumes?.libraryDirectory(path) ?? new RealDirectory(path);
   try {
     for (const [name, pool] of Object.entries(config.pools)) {
-      const location = isS3(pool.library) ? pool.library : resolve(store, pool.library);
-      if (devices.has(location) && isS3(location))
+      const location = resolveLocation(store, pool.library);
+      const backEnd = backEndOf(location);
+      if (devices.has(location) && !backEnd.holdsManyPools)
         throw new UsageError(`Two pools name ${location}. Give each its own prefix.`);
       if (devices.has(location)) continue;
-      const library = await openLibrary(location, name, pool, clock, volumes);
+      const library = await backEnd.open({ location, pool: name, settings: pool, clock, directoryAt });
       const longestWaitSeconds = config.archive.longest_wait / 1000;
       devices.set(location, { library, scheduler: new Scheduler(library, { longestWaitSeconds, clock }) });
     }
@@ -63,8 +45,7 @@ export async function openDevices(
 /** For a store that cannot be mounted until it has them. */
 export function importExported(devices: readonly Device[]): void {
   for (const { library } of devices) {
-    if (!(library instanceof Robot)) continue;
-    for (const { label, place } of library.cartridges()) if (place === 'exported') library.import(label);
+    for (const { label, place } of library.cartridges()) if (place === 'exported') library.changer?.import(label);
   }
 }
 

@@ -1,12 +1,13 @@
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../devices/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/rebuild.js';
 import type { Bytes } from '../../fs/text/names.js';
 import { parseSize } from '../../fs/text/units.js';
 import { savedSetting } from '../../hsm/settings.js';
-import { checkSettings, isS3, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
+import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
 import { FILES } from './layout.js';
@@ -34,10 +35,14 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
   const old = text === undefined ? given : parseSettings(text, 'The settings in the archive');
   const pools: Settings['pools'] = {};
   for (const [index, pool] of Object.values(given.pools).entries()) {
-    const oldS3 = Object.entries(old.pools).filter(([name, { library }]) => isS3(library) && !pools[name]);
-    const [s3Name = `s3-${index}`] = oldS3.find(([, { library }]) => library === pool.library) ?? oldS3[0] ?? [];
+    const backEnd = backEndOf(pool.library);
+    const alike = Object.entries(old.pools).filter(
+      ([name, { library }]) => backEndOf(library) === backEnd && !pools[name],
+    );
+    const fresh = `${pool.library.split(':', 1).join().toLowerCase()}-${index}`;
+    const [oldName = fresh] = alike.find(([, { library }]) => library === pool.library) ?? alike[0] ?? [];
     const cartridges = fs.options.devices[index]?.library.cartridges() ?? [];
-    for (const name of isS3(pool.library) ? [s3Name] : cartridges.map((some) => some.pool)) pools[name] = pool;
+    for (const name of backEnd.holdsManyPools ? cartridges.map((some) => some.pool) : [oldName]) pools[name] = pool;
   }
   const present = (names: readonly string[] = []): string[] => names.filter((name) => name in pools);
   const preferred = present(old.archive?.pools ?? ['main']);
@@ -74,7 +79,7 @@ function givenSettings(store: string, flags: RebuildFlags): Settings {
 function keptConfig(store: string, given: Config, flags: RebuildFlags): Config {
   const config = readConfig(store);
   const places = ({ pools }: Config): string[] =>
-    Object.values(pools).map(({ library }) => (isS3(library) ? library : resolve(store, library)));
+    Object.values(pools).map(({ library }) => resolveLocation(store, library));
   const otherLibrary = flags.library.length > 0 && places(given).some((place) => !places(config).includes(place));
   const otherKey = flags.keyFile && resolve(flags.keyFile) !== resolve(store, config.archive.key_file ?? '');
   if (otherLibrary || otherKey || config.follow) {

@@ -10,6 +10,11 @@ const SCAN_BYTES = 1024 * 1024;
 const BLOCKS_PER_TURN = 256;
 const UNREADABLE = new Set(['ENOENT', 'EISDIR', 'EACCES', 'ELOOP', 'EIO']);
 
+export interface Appended {
+  readonly position: number;
+  readonly lengthBytes: number;
+}
+
 function readAt(file: DiskFile, position: number, lengthBytes: number): Buffer {
   const bytes = Buffer.allocUnsafe(lengthBytes);
   return bytes.subarray(0, file.readNow(bytes, position));
@@ -103,21 +108,37 @@ export class CartridgeFile {
     return positions;
   }
 
-  /** The closing frame follows a sync, so a block that has one has all of its payload, whatever the disk reordered. */
+  /** Writes a block but for its closing frame, whose room it takes. */
   async append(position: number, parts: readonly Buffer[]): Promise<void> {
-    const lengthBytes = totalLength(parts);
-    const frame = format.encodeFrame(this.#salt, position, lengthBytes);
+    const frame = format.encodeFrame(this.#salt, position, totalLength(parts));
     const sizeBytes = this.#file.size();
     try {
-      await this.#file.write([frame, ...parts], position);
-      await this.#file.sync();
-      this.#file.writeNow([frame], position + FRAME_BYTES + lengthBytes);
+      await this.#file.write([frame, ...parts, Buffer.alloc(FRAME_BYTES)], position);
     } catch (error) {
       this.#cutBack(sizeBytes);
       throw error;
     }
-    this.#file.writeNow([format.encodeEndMark(position + lengthBytes + FRAMING_BYTES)], format.END_MARK_OFFSET);
+  }
+
+  /** The closing frames follow a sync, so a block that has one has all of its payload, whatever the disk reordered. */
+  async complete(blocks: readonly Appended[]): Promise<void> {
     await this.#file.sync();
+    let end = format.decodeEndMark(readAt(this.#file, format.END_MARK_OFFSET, format.END_MARK_BYTES)) ?? 0;
+    for (const { position, lengthBytes } of blocks) {
+      this.#file.writeNow(
+        [format.encodeFrame(this.#salt, position, lengthBytes)],
+        position + FRAME_BYTES + lengthBytes,
+      );
+      end = Math.max(end, position + lengthBytes + FRAMING_BYTES);
+    }
+    this.#file.writeNow([format.encodeEndMark(end)], format.END_MARK_OFFSET);
+    await this.#file.sync();
+  }
+
+  /** Whether the file still has the start of this block, and is long enough for the rest. */
+  hasBegun({ position, lengthBytes }: Appended): boolean {
+    const found = format.decodeFrame(readAt(this.#file, position, FRAME_BYTES), this.#salt, position);
+    return found === lengthBytes && this.#file.size() >= position + lengthBytes + FRAMING_BYTES;
   }
 
   close(): void {

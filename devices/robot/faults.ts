@@ -1,19 +1,12 @@
 import { codeOf, Errno, messageOf } from '../errors.js';
-import { LibraryError } from '../library.js';
+import { LibraryError, type SimulatedFault } from '../library.js';
 import { isFullDisk } from '../volume/volume.js';
-
-export type RobotFault =
-  | { readonly kind: 'bad-block'; readonly label: string; readonly position?: number }
-  | { readonly kind: 'dead-drive'; readonly drive: number }
-  | { readonly kind: 'lost-cartridge'; readonly label: string }
-  | { readonly kind: 'early-end'; readonly label: string; readonly atBytes: number }
-  | { readonly kind: 'clear' };
 
 /** The injected faults of media. A bad block with no position stands for all of that cartridge's. */
 export class MediaFaults {
-  #faults: RobotFault[] = [];
+  #faults: SimulatedFault[] = [];
 
-  inject(fault: RobotFault): void {
+  inject(fault: SimulatedFault): void {
     this.#faults = fault.kind === 'clear' ? [] : [...this.#faults, fault];
   }
 

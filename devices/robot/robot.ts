@@ -3,26 +3,18 @@ import { type Directory, totalLength, type Unlock } from '../directory.js';
 import { UsageError } from '../errors.js';
 import { closedError, fencedError, offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';
-import type { Transfer } from '../library.js';
+import type { Changer, NewBlock, SimulatedFault, Traits, Transfer } from '../library.js';
 import type { Word } from '../word.js';
-import type { CartridgeFile } from './cartridge-file.js';
-import {
-  badBlockError,
-  deadDriveError,
-  fromDiskError,
-  fromLibraryDiskError,
-  MediaFaults,
-  type RobotFault,
-} from './faults.js';
+import type { Appended, CartridgeFile } from './cartridge-file.js';
+import { badBlockError, deadDriveError, fromDiskError, fromLibraryDiskError, MediaFaults } from './faults.js';
 import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from './format.js';
 import { type DriveState, Mechanism } from './mechanism.js';
 import { Operations } from './operations.js';
 import { PRESETS, shrunk, type Preset, type PresetName } from './presets.js';
 import { Shelf } from './shelf.js';
 import { estimateSeconds } from './time-model.js';
+import { Unflushed } from './unflushed.js';
 import { WordFile } from './word-file.js';
-
-export type { RobotFault };
 
 export interface RobotLayout {
   readonly preset: PresetName;
@@ -39,15 +31,17 @@ export interface RobotPace {
   readonly shrink?: number;
 }
 
+const MOST_UNFLUSHED_BYTES = 64 * 2 ** 20;
+
 type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => Promise<T>;
 
 /** A tape library that keeps each cartridge in a file and takes as long as the real one would. */
-export class Robot implements Library {
+export class Robot implements Library, Changer {
   readonly location: string;
   readonly disk: string;
   readonly preset: PresetName;
-  readonly writeOnce: boolean;
-  readonly randomAccess = false;
+  readonly traits: Traits;
+  readonly changer: Changer = this;
   readonly #clock: Clock;
   readonly #directory: Directory;
   readonly #shelf: Shelf;
@@ -55,6 +49,7 @@ export class Robot implements Library {
   readonly #model: Preset;
   readonly #mechanism: Mechanism;
   readonly #operations = new Operations();
+  readonly #unflushed = new Unflushed();
   readonly #faults = new MediaFaults();
   #claim = { epoch: 0, writer: '' };
   readonly #closing = new AbortController();
@@ -67,8 +62,17 @@ export class Robot implements Library {
     this.location = directory.path;
     this.disk = directory.disk;
     this.preset = this.#shelf.manifest.preset;
-    this.writeOnce = PRESETS[this.preset].writeOnce;
     this.#model = shrunk(PRESETS[this.preset], shrink);
+    this.traits = {
+      seekCost: 'high',
+      deletion: this.#model.writeOnce ? 'nothing' : 'cartridge',
+      readsByRequest: false,
+      space: 'disk',
+      supply: 'fixed',
+      remote: false,
+      // A second of the drive's work, so that a slow one still shows progress.
+      flushBytes: Math.min(MOST_UNFLUSHED_BYTES, this.#model.writeBytesPerSecond),
+    };
     this.#mechanism = new Mechanism(this.#model, this.#shelf.manifest.drives, clock, timeScale);
   }
 
@@ -131,7 +135,7 @@ export class Robot implements Library {
     });
   }
 
-  append(drive: number, label: string, build: (position: number) => readonly Buffer[]): Promise<number> {
+  append(drive: number, label: string, { build }: NewBlock): Promise<number> {
     return this.#operate(drive, label, 'write', async (file, state, signal) => {
       const position = this.#shelf.end(label);
       const parts = build(position);
@@ -147,22 +151,43 @@ export class Robot implements Library {
         throw badBlockError(label, position);
       }
       const pass = { direction: 'write', position, lengthBytes, end } as const;
-      const written = this.#shelf.secureNames().then(() => file.append(position, parts));
-      await this.#mechanism.pass(state, pass, signal, written);
-      this.#shelf.extend(label, end);
-      // The file may have been deleted, replaced or cut short while the block was being written.
-      const named = this.#take(label, 'write');
-      try {
-        if (named.lengthAt(position) !== lengthBytes) throw badBlockError(label, position);
-      } finally {
-        named.close();
-      }
+      const block = { position, lengthBytes };
+      await this.#unflushed.add(
+        label,
+        block,
+        () => this.#take(label, 'write'),
+        async () => {
+          await this.#mechanism.pass(state, pass, signal, file.append(position, parts));
+          this.#shelf.extend(label, end);
+        },
+      );
       return position;
     });
   }
 
+  async flush(label: string, positions: readonly number[]): Promise<void> {
+    try {
+      await this.#unflushed.flush(label, positions, async (file, blocks) => {
+        const unlock = await this.#word.lock('shared', this.#closing.signal);
+        try {
+          // A closing frame behind a gap would pass a block with a hole in it for whole.
+          this.#requireNamed(label, blocks, 'begun');
+          await this.#shelf.secureNames();
+          await file.complete(blocks);
+          this.#requireNamed(label, blocks, 'whole');
+        } finally {
+          unlock();
+        }
+      });
+    } catch (error) {
+      throw fromDiskError(error, label);
+    }
+  }
+
   async erase(drive: number, label: string): Promise<void> {
-    if (this.writeOnce) throw new LibraryError('refused', `Cartridge ${label} is write-once and cannot be erased.`);
+    if (this.#model.writeOnce)
+      throw new LibraryError('refused', `Cartridge ${label} is write-once and cannot be erased.`);
+    await this.#unflushed.drop(label);
     await this.#operate(drive, label, 'write', (file, state, signal) => {
       const pass = { direction: 'write', position: FIRST_POSITION, lengthBytes: 0, end: FIRST_POSITION } as const;
       return this.#mechanism.pass(state, pass, signal, this.#shelf.erase(file.header));
@@ -231,7 +256,7 @@ export class Robot implements Library {
     this.#openShelf().setExported(label, false);
   }
 
-  inject(fault: RobotFault): void {
+  inject(fault: SimulatedFault): void {
     this.#faults.inject(fault);
     if (fault.kind === 'clear') for (const drive of this.#mechanism.drives) drive.working = true;
     if (fault.kind === 'lost-cartridge') this.#takeAway(fault.label, 'missing');
@@ -242,9 +267,10 @@ export class Robot implements Library {
     void this.#operations.fail(deadDriveError(fault.drive), ({ drive }) => drive === fault.drive);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.#closing.abort(closedError(this.location));
-    return this.#operations.fail(closedError(this.location), () => true);
+    await this.#operations.fail(closedError(this.location), () => true);
+    await this.#unflushed.drop();
   }
 
   #operate<T>(drive: number, label: string, access: 'read' | 'write', work: Work<T>): Promise<T> {
@@ -281,6 +307,19 @@ export class Robot implements Library {
     }
     if (this.#faults.isLost(label)) throw offlineError(label, 'missing');
     return this.#openShelf().take(label, access);
+  }
+
+  /** The file may have been deleted, replaced or cut short while the blocks were being written. */
+  #requireNamed(label: string, blocks: readonly Appended[], state: 'begun' | 'whole'): void {
+    const named = this.#take(label, 'write');
+    try {
+      const isThere = (block: Appended): boolean =>
+        state === 'begun' ? named.hasBegun(block) : named.lengthAt(block.position) === block.lengthBytes;
+      const gone = blocks.find((block) => !isThere(block));
+      if (gone) throw badBlockError(label, gone.position);
+    } finally {
+      named.close();
+    }
   }
 
   #takeAway(label: string, place: 'exported' | 'missing'): void {

@@ -42,7 +42,7 @@ export function estimateSeconds(preset: Preset, drives: readonly Drive[], transf
     .sort((a, b) => Number(a.loaded !== undefined) - Number(b.loaded !== undefined));
   if (plans.length === 0) return transfers.length === 0 ? 0 : Infinity;
   let armFreeSeconds = 0;
-  for (const { label, position, lengthBytes } of transfers) {
+  for (const { label, position, lengthBytes, slackBytes } of transfers) {
     let plan = plans.find(({ loaded }) => loaded === label);
     if (!plan) {
       plan = plans.reduce((best, other) => (other.freeSeconds < best.freeSeconds ? other : best));
@@ -53,7 +53,11 @@ export function estimateSeconds(preset: Preset, drives: readonly Drive[], transf
       plan.loaded = label;
       plan.head = FIRST_POSITION;
     }
-    plan.freeSeconds += seekSeconds(preset, plan.head, position) + lengthBytes / preset.readBytesPerSecond;
+    // A block that starts within the slack of the one before follows it, and the drive streams on.
+    const gapBytes = position - plan.head;
+    const follows = gapBytes >= 0 && gapBytes <= (slackBytes ?? 0);
+    const reachSeconds = follows ? gapBytes / preset.readBytesPerSecond : seekSeconds(preset, plan.head, position);
+    plan.freeSeconds += reachSeconds + lengthBytes / preset.readBytesPerSecond;
     plan.head = position + lengthBytes + FRAMING_BYTES;
   }
   return Math.max(...plans.map((plan) => plan.freeSeconds));

@@ -2,7 +2,15 @@ import type { Clock } from '../clock.js';
 import { totalLength } from '../directory.js';
 import { UsageError } from '../errors.js';
 import { offlineError } from '../library-errors.js';
-import { type Cartridge, type Drive, type Library, LibraryError, type Transfer } from '../library.js';
+import {
+  type Cartridge,
+  type Drive,
+  type Library,
+  LibraryError,
+  type NewBlock,
+  type Traits,
+  type Transfer,
+} from '../library.js';
 import type { Word } from '../word.js';
 import { Bucket, type BucketOptions, type Objects } from './bucket.js';
 import { Fence } from './fence.js';
@@ -28,8 +36,15 @@ const BYTES_PER_SECOND = 100e6;
 export class S3Library implements Library {
   readonly location: string;
   readonly disk: string;
-  readonly writeOnce = false;
-  readonly randomAccess = true;
+  readonly traits: Traits = {
+    seekCost: 'none',
+    deletion: 'block',
+    readsByRequest: false,
+    space: 'paid',
+    supply: 'on-demand',
+    remote: true,
+    flushBytes: 0,
+  };
   readonly counters = {
     loads: 0,
     seeks: 0,
@@ -109,7 +124,7 @@ export class S3Library implements Library {
     });
   }
 
-  append(_drive: number, label: string, build: (position: number) => readonly Buffer[]): Promise<number> {
+  append(_drive: number, label: string, { build }: NewBlock): Promise<number> {
     return this.#timed(async () => {
       await this.#fence.check();
       if (!this.#inventory.ends.has(label)) await this.#inventory.positions(label);
@@ -121,6 +136,11 @@ export class S3Library implements Library {
       await Promise.all([this.#fence.check(), markedEnd && this.#bucket.remove(endKey(label, markedEnd))]);
       return position;
     });
+  }
+
+  /** An object is durable once its upload is acknowledged. */
+  flush(): Promise<void> {
+    return Promise.resolve();
   }
 
   erase(_drive: number, label: string): Promise<void> {

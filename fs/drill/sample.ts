@@ -1,5 +1,6 @@
 // Checks that a rebuilt store would find all its data, and reads some of it.
 import { randomInt } from 'node:crypto';
+import { byAddress } from '../../devices/library.js';
 import type { Copy } from '../../hsm/archive/archive-map.js';
 import type { Watching } from '../../hsm/archive/bulk-recall.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
@@ -59,7 +60,7 @@ export class Sample {
       totalBytes += bytes;
     }
     setTotal?.(totalBytes);
-    chosen.sort((a, b) => (a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1));
+    chosen.sort(byAddress);
     let readBytes = 0;
     for (const { id } of chosen) readBytes += await this.#segment(id);
     return readBytes;

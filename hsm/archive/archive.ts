@@ -34,7 +34,8 @@ export class Archive {
     let turn: [id: number, joined: boolean][] = [];
     let turnBytes = 0;
     const write = (): Promise<void> => {
-      const staged = this.#load(turn);
+      const batch = turn;
+      const staged = (): AsyncIterable<Staged> => this.#load(batch);
       [turn, turnBytes] = [[], 0];
       return writer.turns.take(
         () => this.#described(() => archiver.stage(staged, { ...request, target, purpose: 'data' }), request),
@@ -58,7 +59,7 @@ export class Archive {
   stage(groups: readonly (readonly number[])[], purpose: Purpose, signal?: AbortSignal): Promise<void> {
     const { archiver, options } = this.hsm;
     const turn = groups.flatMap((group) => group.map((id, index) => [id, index > 0] as const));
-    return archiver.stage(this.#load(turn), { target: options.target, purpose, signal });
+    return archiver.stage(() => this.#load(turn), { target: options.target, purpose, signal });
   }
 
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */

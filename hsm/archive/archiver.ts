@@ -1,4 +1,5 @@
 import type { Clock } from '../../devices/clock.js';
+import { codeOf } from '../../devices/errors.js';
 import type { SliceBytes } from '../cache/disk.js';
 import type { Identity } from '../identity.js';
 import type { Journal } from '../log/journal.js';
@@ -9,6 +10,7 @@ import { HEAD_BYTES } from './block.js';
 import type { Purpose } from './placement.js';
 import type { SegmentWriter } from './segment-writer.js';
 import { encodeSegment, storedBytes, type Encoding } from './segment.js';
+import { BlocksLost } from './stream.js';
 
 export interface Staging {
   readonly target: Target;
@@ -25,7 +27,16 @@ export interface Staged extends SliceBytes {
   readonly recycle?: (() => void) | undefined;
 }
 
+/** The slices of one segment. `next` is the segment in which their file or directory goes on, or 0. */
+interface Gathered {
+  readonly id: number;
+  readonly next: number;
+  readonly members: readonly Staged[];
+}
+
 const SLICES_PER_BREATH = 128;
+/** When so many cartridges in a row lose their blocks, the fault is taken to be the library's. */
+const MOST_LOSSES = 3;
 
 /** Gathers slices into segments, writes them whole, and then switches the map. Its caller holds the writer's turn. */
 export class Archiver {
@@ -38,52 +49,81 @@ export class Archiver {
     private readonly format: Encoding & { readonly segmentBytes: number },
   ) {}
 
-  async stage(slices: AsyncIterable<Staged>, staging: Staging): Promise<void> {
-    const pipeline = new Pipeline(this.writer.depthFor(staging.target));
-    await pipeline.drive(async () => {
-      let id = 0;
-      let gathered: Staged[] = [];
-      let sizeBytes = HEAD_BYTES;
-      // Encoding one at a time keeps segments in order on the cartridge.
-      let before: Promise<unknown> = Promise.resolve();
-      const send = (next: number): Promise<void> => {
-        const { queued, done } = this.#send(id || this.map.newId(), gathered, next, before, staging);
-        [before, id, gathered, sizeBytes] = [queued, next, [], HEAD_BYTES];
-        return pipeline.add(done);
-      };
-      for await (const slice of slices) {
-        staging.signal?.throwIfAborted();
-        if (gathered.length > 0 && sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes) {
-          id ||= this.map.newId();
-          await send(slice.joined ? this.map.newId() : 0);
-        }
-        sizeBytes += storedBytes(slice.bytes.length);
-        if (gathered.push(slice) % SLICES_PER_BREATH === 0) await this.clock.breathe();
+  /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
+  async stage(source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
+    const losses: BlocksLost[] = [];
+    for (let done = false; !done;) {
+      try {
+        await this.#stream(
+          source(),
+          staging,
+          losses.map(({ label }) => label),
+        );
+        done = true;
+      } catch (error) {
+        if (!(error instanceof BlocksLost)) throw codeOf(error) === 'ENOSPC' ? (losses[0] ?? error) : error;
+        if (losses.push(error) === MOST_LOSSES) throw error;
       }
-      if (gathered.length > 0) await send(0);
-    });
+    }
+    // Only now is it known that the fault lay with those cartridges.
+    for (const { label, fault } of losses) if (fault !== 'offline') this.writer.mark(label, 'full');
   }
 
-  #send(
-    id: number,
-    slices: readonly Staged[],
-    next: number,
-    before: Promise<unknown>,
-    { target, purpose, signal, onProgress }: Staging,
-  ): { queued: Promise<unknown>; done: Promise<void> } {
+  async #stream(slices: AsyncIterable<Staged>, staging: Staging, beside: readonly string[]): Promise<void> {
+    const { target, purpose, signal, onProgress } = staging;
     const { store, epoch } = this.identity;
-    const ids = slices.map((slice) => slice.id);
-    const bytes = slices.reduce((sum, slice) => sum + slice.bytes.length, 0);
-    const queued = before.then(() => encodeSegment({ store, epoch, id, batch: null }, slices, this.format));
-    const done = queued.then(async (segment) => {
-      const copies = await this.writer.write(segment, target, { purpose, signal });
-      this.journal.commit([
-        ['segment', id, 0, segment.header.bodyBytes, target, next, ids],
-        ...copies.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
-      ] satisfies HsmOp[]);
-      for (const slice of slices) slice.recycle?.();
-      onProgress?.(bytes);
-    });
-    return { queued, done };
+    const pipeline = new Pipeline(this.writer.depthFor(target));
+    const stream = this.writer.newStream();
+    const unflushed: { ops: HsmOp[]; bytes: number }[] = [];
+    const record = async (): Promise<void> => {
+      const segments = unflushed.splice(0);
+      await stream.flush();
+      for (const { ops, bytes } of segments) {
+        this.journal.commit(ops);
+        onProgress?.(bytes);
+      }
+    };
+
+    // Encoding one at a time keeps segments in order on the cartridge.
+    let encoded: Promise<unknown> = Promise.resolve();
+    const send = async ({ id, next, members }: Gathered): Promise<void> => {
+      const encoding = encoded.then(() => encodeSegment({ store, epoch, id, batch: null }, members, this.format));
+      encoded = encoding;
+      const segment = await encoding;
+      const copies = await this.writer.write(segment, target, { purpose, signal, stream, beside });
+      for (const slice of members) slice.recycle?.();
+      unflushed.push({
+        ops: [
+          ['segment', id, 0, segment.header.bodyBytes, target, next, members.map((slice) => slice.id)],
+          ...copies.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
+        ],
+        bytes: members.reduce((sum, slice) => sum + slice.bytes.length, 0),
+      });
+      if (stream.isDue) await record();
+    };
+    // What was written counts even if the rest fails.
+    await pipeline
+      .drive(async () => {
+        for await (const gathered of this.#gather(slices, signal)) await pipeline.add(send(gathered));
+      })
+      .finally(record);
+  }
+
+  async *#gather(slices: AsyncIterable<Staged>, signal: AbortSignal | undefined): AsyncGenerator<Gathered> {
+    let id = 0;
+    let members: Staged[] = [];
+    let sizeBytes = HEAD_BYTES;
+    for await (const slice of slices) {
+      signal?.throwIfAborted();
+      if (members.length > 0 && sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes) {
+        id ||= this.map.newId();
+        const next = slice.joined ? this.map.newId() : 0;
+        yield { id, next, members };
+        [id, members, sizeBytes] = [next, [], HEAD_BYTES];
+      }
+      sizeBytes += storedBytes(slice.bytes.length);
+      if (members.push(slice) % SLICES_PER_BREATH === 0) await this.clock.breathe();
+    }
+    if (members.length > 0) yield { id: id || this.map.newId(), next: 0, members };
   }
 }

@@ -18,8 +18,7 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
   const lent: Library = {
     location: library.location,
     disk: library.disk,
-    writeOnce: library.writeOnce,
-    randomAccess: library.randomAccess,
+    traits: library.traits,
     get counters() {
       return library.counters;
     },
@@ -33,12 +32,14 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     lastWord: () => library.lastWord(),
     estimateSeconds: (transfers) => library.estimateSeconds(transfers),
     append: refuse,
+    flush: refuse,
     erase: refuse,
     claim: refuse,
     say: refuse,
     close: () => Promise.resolve(),
   };
   // The order of reads is the owner's to choose, so this scheduler passes them on as they come.
-  const passing = new Scheduler({ ...lent, randomAccess: true }, { longestWaitSeconds: Infinity, clock });
+  const traits = { ...library.traits, seekCost: 'none', readsByRequest: false, remote: true } as const;
+  const passing = new Scheduler({ ...lent, traits }, { longestWaitSeconds: Infinity, clock });
   return { library: lent, scheduler: passing };
 }

@@ -1,4 +1,5 @@
 import { asError, Errno } from '../../devices/errors.js';
+import { byAddress } from '../../devices/library.js';
 import type { SliceBytes } from '../cache/disk.js';
 import type { Evictor } from '../cache/evictor.js';
 import { footprint } from '../cache/files.js';
@@ -98,7 +99,7 @@ function placeRanks(hsm: Hsm, segments: Iterable<number>): Map<number, number> {
     const [copy] = hsm.cartridges.readingOrder(segment);
     return { segment, label: copy?.label ?? '', position: copy?.position ?? 0 };
   });
-  placed.sort((a, b) => (a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1));
+  placed.sort(byAddress);
   return new Map(placed.map(({ segment }, rank) => [segment, rank]));
 }
 

@@ -72,7 +72,7 @@ export class Cartridges {
   isMissing(label: string): boolean {
     const cartridge = this.find(label);
     if (cartridge) return cartridge.place === 'missing';
-    return this.devices.every((device) => this.#surveyed.has(device) || !device.library.randomAccess);
+    return this.devices.every((device) => this.#surveyed.has(device) || !device.library.traits.remote);
   }
 
   /** The copies that are not known to be bad or gone. An exported cartridge can come back, so its copies count. */
@@ -88,7 +88,8 @@ export class Cartridges {
     const cost = ({ label, good }: Copy): number => {
       const cartridge = this.find(label);
       if (!cartridge || !isOnline(cartridge)) return 8;
-      return (good ? 0 : 4) + (cartridge.device.library.randomAccess ? 0 : cartridge.place === 'drive' ? 1 : 2);
+      const { seekCost, readsByRequest } = cartridge.device.library.traits;
+      return (good ? 0 : 4) + (readsByRequest ? 3 : seekCost === 'none' ? 0 : cartridge.place === 'drive' ? 1 : 2);
     };
     return [...this.map.copies(segment)].sort((a, b) => cost(a) - cost(b));
   }

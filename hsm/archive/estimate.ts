@@ -1,5 +1,5 @@
 // What moving data would take, worked out from the catalog and the time model alone.
-import type { Transfer } from '../../devices/library.js';
+import { byAddress, type Transfer } from '../../devices/library.js';
 import type { Hsm } from '../hsm.js';
 import type { Target } from '../ops.js';
 import type { Copy } from './archive-map.js';
@@ -13,12 +13,8 @@ export interface Estimate {
 
 const ESTIMATED_SINGLY = 2000;
 
-function byPlace(a: Transfer, b: Transfer): number {
-  return a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1;
-}
-
 function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]): Estimate {
-  const sorted = transfers.toSorted(byPlace);
+  const sorted = transfers.toSorted(byAddress);
   const times = cartridges.devices.map((device) =>
     device.library.estimateSeconds(sorted.filter(({ label }) => cartridges.find(label)?.device === device)),
   );
@@ -26,18 +22,16 @@ function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]):
 }
 
 export function estimateCopies(hsm: Hsm, copies: readonly Copy[]): Estimate & { bytes: number } {
-  const transfers = copies.map((copy) => ({ ...copy, lengthBytes: hsm.map.segment(copy.segment)!.length }));
-  const bytes = transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0);
-  // The catalog lacks the length of a block's head, so a block that starts within that of another follows it.
-  const joined: Transfer[] = [];
-  for (const next of transfers.sort(byPlace)) {
-    const last = joined.at(-1);
-    const follows = last?.label === next.label && next.position - last.position - last.lengthBytes <= HEAD_BYTES;
-    if (follows && !hsm.cartridges.find(next.label)?.device.library.randomAccess) {
-      joined[joined.length - 1] = { ...last, lengthBytes: next.position + next.lengthBytes - last.position };
-    } else joined.push(next);
-  }
-  return { bytes, ...estimateTransfers(hsm, joined) };
+  // The catalog lacks the length of a block's head.
+  const transfers = copies.map((copy) => ({
+    ...copy,
+    lengthBytes: hsm.map.segment(copy.segment)!.length,
+    slackBytes: HEAD_BYTES,
+  }));
+  return {
+    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
+    ...estimateTransfers(hsm, transfers),
+  };
 }
 
 /** For any number of copies, which come a page at a time in position order. Each page counts as one transfer. */
@@ -80,11 +74,11 @@ export function estimateWriting(hsm: Hsm, bytes: number, target: Target): Estima
   const transfers: Transfer[] = [];
   for (const pools of target) {
     let left = bytes;
-    for (const { label, usedBytes, capacityBytes } of pools.flatMap((pool) =>
+    for (const { label, end, usedBytes, capacityBytes } of pools.flatMap((pool) =>
       writable.filter((some) => some.pool === pool),
     )) {
       if (left <= 0 || transfers.some((transfer) => transfer.label === label)) continue;
-      transfers.push({ label, position: usedBytes, lengthBytes: Math.min(left, capacityBytes - usedBytes) });
+      transfers.push({ label, position: end, lengthBytes: Math.min(left, capacityBytes - usedBytes) });
       left -= capacityBytes - usedBytes;
     }
   }

@@ -1,5 +1,5 @@
 // Which cartridge takes the next block. Pure.
-import type { Cartridge } from '../../devices/library.js';
+import type { Cartridge, Traits } from '../../devices/library.js';
 
 /**
  * Each must leave room for those after it: new data for the data that a repack moves, both for the metadata that
@@ -20,8 +20,7 @@ export interface PoolFacts {
   /** Online cartridges, whether or not they can take more. */
   readonly cartridges: number;
   readonly capacityBytes: number;
-  readonly writeOnce: boolean;
-  readonly randomAccess: boolean;
+  readonly traits: Pick<Traits, 'deletion' | 'supply' | 'seekCost'>;
   /** A cartridge that holds this much is written last, so that the disk under it has room to repack it. */
   readonly turnBytes?: number;
 }
@@ -39,10 +38,11 @@ const SMALL_POOL_SHARE = 0.1;
 
 /** The free bytes that a write for this purpose must leave in the pool. */
 export function reserveBytes(pool: PoolFacts, need: Need): number {
-  if (pool.randomAccess || need.purpose === 'before-erase') return 0;
+  if (pool.traits.supply === 'on-demand' || need.purpose === 'before-erase') return 0;
+  const writeOnce = pool.traits.deletion === 'nothing';
   const forMetadata = Math.min(need.metadataBytes * need.copies, pool.capacityBytes / 4);
-  if (need.purpose === 'metadata') return pool.writeOnce ? 0 : forMetadata / 4;
-  if (pool.writeOnce) return forMetadata;
+  if (need.purpose === 'metadata') return writeOnce ? 0 : forMetadata / 4;
+  if (writeOnce) return forMetadata;
   if (need.purpose === 'upkeep') return forMetadata / 2;
   // A repack needs somewhere to put what is live on a cartridge before it can erase it.
   const roomy = pool.cartridges >= 3 * need.copies;
@@ -65,7 +65,7 @@ export function chooseCartridge(
   if (freeBytes - need.bytes < reserveBytes(pool, need)) return undefined;
   const rank = (candidate: Candidate): number =>
     candidate.emptied === undefined
-      ? (pool.randomAccess && candidate.busy ? 2 : 0) + (candidate.blank ? 1 : 0)
+      ? (pool.traits.seekCost === 'none' && candidate.busy ? 2 : 0) + (candidate.blank ? 1 : 0)
       : 4 + candidate.emptied;
   const turnsOf = ({ capacityBytes, freeBytes }: Candidate): number =>
     Math.floor((capacityBytes - freeBytes) / Math.max(1, pool.turnBytes ?? Infinity));

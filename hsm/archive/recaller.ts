@@ -13,7 +13,7 @@ import type { SegmentReader } from './segment-reader.js';
 
 /** Recalled slices for which the cache has no room stay in memory, so that reading works however full it is. */
 const OVERFLOW_SEGMENTS = 4;
-const READ_AHEAD = { tape: 2, randomAccess: 4 };
+const READ_AHEAD = { high: 2, none: 4 };
 const BYTES_PER_BREATH = 2 ** 20;
 
 export interface RecallerOptions {
@@ -66,10 +66,10 @@ export class Recaller {
     if (left > bytes) return void this.#untilReadAhead.set(segment, left - bytes);
     this.#untilReadAhead.delete(segment);
     const [copy] = this.cartridges.readingOrder(segment);
-    const randomAccess = copy && this.cartridges.find(copy.label)?.device.library.randomAccess;
+    const seekCost = copy && this.cartridges.find(copy.label)?.device.library.traits.seekCost;
     const room = Math.floor(this.space.limitBytes / 4 / this.options.segmentBytes);
     let next = this.map.segment(segment)?.next;
-    for (let depth = Math.min(room, READ_AHEAD[randomAccess ? 'randomAccess' : 'tape']); next && depth > 0; depth--) {
+    for (let depth = Math.min(room, READ_AHEAD[seekCost ?? 'high']); next && depth > 0; depth--) {
       const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
       if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, new Map([[absent[0]!, deferred()]]));
       next = this.map.segment(next)?.next;

@@ -46,7 +46,7 @@ export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
     if (doubted.has(label)) return false;
     if (use?.badCopies) return true;
     const leastBytes = Math.max(usedBytes * SPARSE.share, Math.min(SPARSE.bytes, capacityBytes / 16));
-    return !device.library.writeOnce && stepFor(label).deadBytes >= leastBytes;
+    return device.library.traits.deletion !== 'nothing' && stepFor(label).deadBytes >= leastBytes;
   };
   const chosen = hsm.cartridges.all().filter((cartridge) => isWorthIt(cartridge, uses.get(cartridge.label)));
   const steps = (labels.length > 0 ? [...new Set(labels)] : chosen.map(({ label }) => label)).map(stepFor);

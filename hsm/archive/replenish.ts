@@ -20,8 +20,7 @@ export function requireRoom(hsm: Hsm, target: Target, beside: readonly string[],
   const open = hsm.cartridges.all().filter((some) => isOnline(some) && hsm.map.cartridge(some.label).state !== 'full');
   const homeless = target.filter((pools) => {
     const home = open.find(({ label, pool }) => pools.includes(pool) && !taken.has(label));
-    // An object store makes new cartridges as they are needed.
-    if (home && !home.device.library.randomAccess) taken.add(home.label);
+    if (home && home.device.library.traits.supply === 'fixed') taken.add(home.label);
     return !home;
   });
   const [pools] = homeless;
@@ -117,7 +116,7 @@ export async function rewrite(
   const causes = new Set<string>();
   for (const [key, ids] of byTarget) {
     const staging = { signal, onProgress: onWritten, target: JSON.parse(key) as Target, purpose: 'upkeep' } as const;
-    await hsm.archiver.stage(liveSlices(hsm, ids, causes, signal), staging);
+    await hsm.archiver.stage(() => liveSlices(hsm, ids, causes, signal), staging);
   }
   if (causes.size > 0) throw new Errno('EIO', `Some data cannot be read. ${[...causes].slice(0, 3).join(' ')}`);
 }

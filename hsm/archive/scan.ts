@@ -76,7 +76,8 @@ export class ArchiveScan {
     const { label, usedBytes } = cartridge;
     const before = this.#cartridges.get(label);
     if (before?.usedBytes === usedBytes) return before;
-    const known = device.library.randomAccess ? before?.metadata : undefined;
+    // Where no label is used again, a block that was seen cannot have been replaced.
+    const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
     const { last, metadata, problems } = await scanCartridge(device, label, { known });
     this.problems.push(...problems);
     return { usedBytes, last, metadata };

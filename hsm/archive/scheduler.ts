@@ -1,7 +1,7 @@
 import { type Cancel, type Clock, systemClock } from '../../devices/clock.js';
 import { asError } from '../../devices/errors.js';
 import { closedError, offlineError } from '../../devices/library-errors.js';
-import { type Library, LibraryError } from '../../devices/library.js';
+import { type Library, LibraryError, type NewBlock } from '../../devices/library.js';
 import { type Job, type ReadJob, Requests, type SerialJob } from './requests.js';
 import { chooseByArrival, chooseBySweep, chooseSerial, type Visit } from './sweep.js';
 
@@ -73,17 +73,20 @@ export class Scheduler {
     consume: (block: Buffer) => Promise<T> | T,
     { signal, maxBytes = Infinity }: { signal?: AbortSignal; maxBytes?: number } = {},
   ): Promise<T> {
-    return new Promise((resolve, fail) => {
-      this.#admit(signal);
-      const deliver = (block: Buffer): Promise<void> =>
-        Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
-      this.#requests.addRead(label, position, { maxBytes, deliver, fail }, signal);
-    });
+    const enqueue = (): Promise<T> =>
+      new Promise((resolve, fail) => {
+        this.#admit(signal);
+        const deliver = (block: Buffer): Promise<void> =>
+          Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
+        this.#requests.addRead(label, position, { maxBytes, deliver, fail }, signal);
+      });
+    const requested = this.#library.traits.readsByRequest && this.#library.request?.(label, position, signal);
+    return requested ? requested.then(enqueue) : enqueue();
   }
 
-  /** `build` is called again if a drive dies under the block. */
-  append(label: string, build: (position: number) => readonly Buffer[], signal?: AbortSignal): Promise<number> {
-    return this.#serial('write', label, signal, (drive) => this.#library.append(drive, label, build));
+  /** The block is built again if a drive dies under it. */
+  append(label: string, block: NewBlock, signal?: AbortSignal): Promise<number> {
+    return this.#serial('write', label, signal, (drive) => this.#library.append(drive, label, block));
   }
 
   erase(label: string, signal?: AbortSignal): Promise<void> {
@@ -152,15 +155,15 @@ export class Scheduler {
       this.#requests.endBatch();
       if (this.#closed) return;
       if (this.#inventoryStale) this.#failHopeless();
-      if (this.#library.randomAccess) this.#dispatchAnywhere();
+      if (this.#library.traits.seekCost === 'none') this.#dispatchAnywhere();
       else this.#dispatchTapes();
     });
   }
 
   #failHopeless(): void {
     this.#inventoryStale = false;
-    // An object store's inventory can lag behind its objects, so only the store itself can say that one is gone.
-    if (this.#library.randomAccess) return;
+    // A remote medium's inventory can lag, so only a read can show that a cartridge is gone.
+    if (this.#library.traits.remote) return;
     const places = new Map(this.#library.cartridges().map(({ label, place }) => [label, place]));
     const driveless = !this.#library.drives().some((drive) => drive.working);
     for (const queue of this.#requests.queues.values()) {

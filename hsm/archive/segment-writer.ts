@@ -10,8 +10,9 @@ import { Turns } from '../waiting.js';
 import type { ArchiveMap } from './archive-map.js';
 import { encodeHead, HEAD_BYTES, INDEX_ENTRIES } from './block.js';
 import { isOnline, type Cartridges, type Device, type Shelved } from './cartridges.js';
-import { chooseCartridge, type Candidate, type Need, type Purpose } from './placement.js';
+import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
 import type { Segment } from './segment.js';
+import { flushBlocks, Stream } from './stream.js';
 
 export interface Written {
   readonly label: string;
@@ -20,8 +21,10 @@ export interface Written {
 
 export interface WriteOptions {
   readonly purpose: Purpose;
-  /** Cartridges that already hold a copy. */
+  /** Cartridges to pass over, such as those that already hold a copy. */
   readonly beside?: readonly string[];
+  /** With it, the copies are durable only once it has been flushed. */
+  readonly stream?: Stream;
   readonly signal?: AbortSignal | undefined;
 }
 
@@ -59,12 +62,16 @@ export class SegmentWriter {
     const depths = [...devices].map(({ library }) => {
       const drives = library.drives().length;
       // With too few drives, copies take turns; a longer run on each cartridge saves loads.
-      return library.randomAccess ? drives + 1 : drives < target.length ? 6 : 3;
+      return library.traits.seekCost === 'none' ? drives + 1 : drives < target.length ? 6 : 3;
     });
     return Math.max(2, ...depths);
   }
 
-  /** Resolves once every copy is durable. It is for the caller to record them. */
+  newStream(): Stream {
+    return new Stream(this.gate.descent);
+  }
+
+  /** Resolves once every copy is written. It is for the caller to record them. */
   async write(segment: Segment, target: Target, options: WriteOptions): Promise<Written[]> {
     await this.gate.descent.admit(options.signal);
     // Without this, each retry during an outage of one pool would leave dead copies in the others.
@@ -97,12 +104,12 @@ export class SegmentWriter {
     pools: readonly string[],
     target: Target,
     taken: Set<string>,
-    { purpose, signal }: WriteOptions,
+    options: WriteOptions,
   ): Promise<Written> {
     let obstacle: Error | undefined;
     for (const pool of pools) {
-      const need = { purpose, copies: target.filter((some) => some.includes(pool)).length };
-      const outcome = await this.#writeInPool(segment, pool, need, taken, signal);
+      const copies = target.filter((some) => some.includes(pool)).length;
+      const outcome = await this.#writeInPool(segment, pool, copies, taken, options);
       if (outcome instanceof Error) obstacle = outcome;
       else if (outcome) return outcome;
     }
@@ -111,8 +118,7 @@ export class SegmentWriter {
     if (pools.some((pool) => !this.cartridges.all().some((cartridge) => cartridge.pool === pool))) {
       const before = this.cartridges.all().length;
       await this.cartridges.survey();
-      if (this.cartridges.all().length > before)
-        return this.#writeCopy(segment, pools, target, taken, { purpose, signal });
+      if (this.cartridges.all().length > before) return this.#writeCopy(segment, pools, target, taken, options);
     }
     throw new Errno(
       'ENOSPC',
@@ -126,10 +132,11 @@ export class SegmentWriter {
   async #writeInPool(
     segment: Segment,
     pool: string,
-    { purpose, copies }: Pick<Need, 'purpose' | 'copies'>,
+    copies: number,
     taken: Set<string>,
-    signal: AbortSignal | undefined,
+    options: WriteOptions,
   ): Promise<Written | Error | undefined> {
+    const { purpose } = options;
     const bytes = segment.header.bodyBytes + HEAD_BYTES;
     const refusals = new Map<string, Error>();
     while (refusals.size < MOST_REFUSALS) {
@@ -142,7 +149,7 @@ export class SegmentWriter {
       const { label, device } = cartridge;
       taken.add(label);
       try {
-        const written = await this.#attempt(cartridge, segment, purpose, signal);
+        const written = await this.#attempt(cartridge, segment, options);
         // Only now is it known that the fault lay with those cartridges.
         for (const other of refusals.keys()) this.mark(other, 'full');
         return written;
@@ -155,7 +162,7 @@ export class SegmentWriter {
           refusals.set(label, error);
           this.#suspects.add(label);
         } else if (error.fault !== 'offline') {
-          if (device.library.randomAccess) this.#failing.set(pool, device);
+          if (device.library.traits.remote) this.#failing.set(pool, device);
           return error;
         }
       }
@@ -168,7 +175,8 @@ export class SegmentWriter {
     );
   }
 
-  async #attempt(cartridge: Shelved, segment: Segment, purpose: Purpose, signal?: AbortSignal): Promise<Written> {
+  async #attempt(cartridge: Shelved, segment: Segment, options: WriteOptions): Promise<Written> {
+    const { purpose, signal } = options;
     const { label, device } = cartridge;
     const { descent, eraser } = this.gate;
     const bytes = segment.header.bodyBytes + HEAD_BYTES;
@@ -181,7 +189,7 @@ export class SegmentWriter {
       if (this.map.cartridge(label).state === 'retired') await eraser.erase(cartridge, signal);
       await eraser.makeRoom(device, () => this.room.allows(claim), signal);
       giveBack = this.room.take(claim);
-      return await this.#append(cartridge, segment, after, signal);
+      return await this.#append(cartridge, segment, after, options);
     } finally {
       count(-bytes);
       giveBack?.();
@@ -195,7 +203,7 @@ export class SegmentWriter {
       this.#underWay.get(label) === 0 &&
       library.cartridges().some((some) => some.label === label && isOnline(some) && some.usedBytes === 0);
     // An object may still arrive after its upload has failed.
-    if (library.randomAccess || !isUntouched() || this.map.holdsCopies(label)) return;
+    if (library.traits.remote || !isUntouched() || this.map.holdsCopies(label)) return;
     const seen = await library.refresh().then(
       () => true,
       () => false,
@@ -207,11 +215,12 @@ export class SegmentWriter {
     { label, device }: Shelved,
     { header, body }: Segment,
     after: WordName,
-    signal: AbortSignal | undefined,
+    { signal, stream }: WriteOptions,
   ): Promise<Written> {
     const { descent } = this.gate;
     // Noted first, so that a torn first block does not make the cartridge look like a stranger's.
-    if (this.map.cartridge(label).state === 'blank') {
+    const first = this.map.cartridge(label).state === 'blank';
+    if (first) {
       descent.requireUnchanged(device, label);
       this.mark(label, 'open');
       await this.journal.sync();
@@ -224,8 +233,11 @@ export class SegmentWriter {
       if (header.batch) this.#freshMetadata.set(label, [position, ...fresh].slice(0, INDEX_ENTRIES + 1));
       return [encodeHead({ label, position, index: index.slice(0, INDEX_ENTRIES), after, segment: header }), ...body];
     };
-    const position = await descent.guarded(device, () => device.scheduler.append(label, build, signal));
-    descent.noteGrowth(device, label);
+    const block = { build, metadata: header.batch !== null };
+    const position = await descent.guarded(device, () => device.scheduler.append(label, block, signal));
+    // The first block tells a rebuild whose cartridge it is.
+    if (stream && !first && device.library.traits.flushBytes > 0) stream.add(device, label, position, header.bodyBytes);
+    else await flushBlocks(descent, device, label, [position]);
     return { label, position };
   }
 
@@ -238,13 +250,12 @@ export class SegmentWriter {
     const usable = members.filter((cartridge) => !this.cartridges.isForeign(cartridge));
     if (usable.length === 0) return undefined;
     const { device } = usable[0]!;
-    const { writeOnce, randomAccess } = device.library;
+    const { traits } = device.library;
     const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
     const metadataBytes = 2 * this.catalog.sizeBytes();
-    // An object store never uses a label again.
-    const reusable = randomAccess ? [] : this.gate.eraser.reusable(usable);
+    const reusable = traits.supply === 'on-demand' ? [] : this.gate.eraser.reusable(usable);
     const choice = chooseCartridge(
-      { cartridges: usable.length, capacityBytes, writeOnce, randomAccess, turnBytes: this.room.turnBytes(device) },
+      { cartridges: usable.length, capacityBytes, traits, turnBytes: this.room.turnBytes(device) },
       usable.flatMap((some) => this.#candidate(some, purpose === 'data' ? bytes : 0, reusable.indexOf(some)) ?? []),
       taken,
       { purpose, bytes, copies, metadataBytes },

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { Catalog } from '../../devices/catalog.js';
 import type { Clock } from '../../devices/clock.js';
 import { Failure } from '../../devices/errors.js';
+import { byAddress } from '../../devices/library.js';
 import type { SliceBytes } from '../cache/disk.js';
 import { runningSums } from '../checksum.js';
 import type { Shipment } from '../gate/descent.js';
@@ -177,7 +178,7 @@ export class Shipper {
 
   /** A checkpoint makes all earlier metadata dead, so it must be seen to be there first. */
   async readBack(copies: readonly Copy[], signal: AbortSignal | undefined): Promise<void> {
-    for (const copy of copies.toSorted((a, b) => a.label.localeCompare(b.label) || a.position - b.position)) {
+    for (const copy of copies.toSorted(byAddress)) {
       const problem = await this.reader.readCopy(copy, () => undefined, signal);
       if (problem) throw new Failure(`A new checkpoint cannot be read back, so the last one stays in use. ${problem}`);
     }

@@ -47,7 +47,8 @@ export class Eraser {
 
   /** An emptied cartridge keeps its bytes until it is needed, unless they take room that is shared or paid for. */
   freesAtOnce(library: Library): boolean {
-    return library.randomAccess || library.disk === this.hsm.options.directory.disk;
+    const { space } = library.traits;
+    return space === 'paid' || (space === 'disk' && library.disk === this.hsm.options.directory.disk);
   }
 
   /** The emptied cartridges that may be erased when they are needed, the longest emptied first. */
@@ -58,7 +59,9 @@ export class Eraser {
     return cartridges
       .filter((cartridge) => isOnline(cartridge) && map.cartridge(cartridge.label).state === 'retired')
       .filter(({ label }) => !doubted.has(label))
-      .filter((cartridge) => !cartridge.device.library.writeOnce && !this.#awaitsFollowers(cartridge))
+      .filter(
+        (cartridge) => cartridge.device.library.traits.deletion !== 'nothing' && !this.#awaitsFollowers(cartridge),
+      )
       .sort((a, b) => sinceOf(a) - sinceOf(b));
   }
 
@@ -110,7 +113,7 @@ export class Eraser {
 
   #awaitsFollowers({ label, device }: Shelved): boolean {
     const { map, journal, options } = this.hsm;
-    if (!device.library.randomAccess || options.followerGraceMs === 0) return false;
+    if (!device.library.traits.remote || options.followerGraceMs === 0) return false;
     // Version 1 noted the wall time, so the wait begins again.
     if (map.cartridge(label).sinceUs > journal.seenUs() && !journal.readOnly) this.hsm.writer.mark(label, 'retired');
     return journal.seenUs() < map.cartridge(label).sinceUs + options.followerGraceMs * 1000;

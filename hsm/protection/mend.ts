@@ -1,5 +1,6 @@
 // Makes the copies that the archive lacks: for upkeep, `sync` and `verify` alike.
 import { Failure } from '../../devices/errors.js';
+import { byAddress } from '../../devices/library.js';
 import type { Watching } from '../archive/bulk-recall.js';
 import { isOnline } from '../archive/cartridges.js';
 import { addLacking, readIntact, requireRoom, rewrite } from '../archive/replenish.js';
@@ -71,7 +72,7 @@ export async function planMending(
     }
     if (chosen.length >= MOST_PLANNED) break;
   }
-  chosen.sort((a, b) => (a.label === b.label ? a.position - b.position : a.label < b.label ? -1 : 1));
+  chosen.sort(byAddress);
   const metadata = map.metadataSegments().filter((id) => isShort(hsm, id, standing)).length;
   return { data: chosen.map(({ id }) => id), metadata, bytes, complete: chosen.length < MOST_PLANNED };
 }

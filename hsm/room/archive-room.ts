@@ -24,7 +24,7 @@ export function apart(rooms: readonly number[], copies: number): number {
 function freeOn({ map }: Hsm, { label, capacityBytes, usedBytes, device }: Shelved): number {
   const { state } = map.cartridge(label);
   // An emptied cartridge is erased when it is needed.
-  if (state === 'retired') return device.library.writeOnce ? 0 : capacityBytes;
+  if (state === 'retired') return device.library.traits.deletion === 'nothing' ? 0 : capacityBytes;
   const strangers = state === 'blank' ? usedBytes > 0 : usedBytes === 0 && map.holdsCopies(label);
   return state === 'full' || strangers ? 0 : Math.max(0, capacityBytes - usedBytes);
 }
@@ -34,12 +34,12 @@ function roomInPool(hsm: Hsm, members: readonly Shelved[], copies: number): numb
   const { segmentBytes, catalog } = hsm.options;
   const library = members[0]?.device.library;
   if (!library) return 0;
-  if (library.randomAccess) return BOUNDLESS_BYTES;
+  if (library.traits.supply === 'on-demand') return BOUNDLESS_BYTES;
   const whole = (bytes: number): number => Math.max(0, Math.floor(bytes / segmentBytes) * segmentBytes);
   const free = members.map((cartridge) => freeOn(hsm, cartridge));
   const capacityBytes = members.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
   const keptBytes = reserveBytes(
-    { cartridges: members.length, capacityBytes, writeOnce: library.writeOnce, randomAccess: false },
+    { cartridges: members.length, capacityBytes, traits: library.traits },
     { purpose: 'data', bytes: 0, copies, metadataBytes: 2 * catalog.sizeBytes() },
   );
   const sharedBytes = (free.reduce((sum, bytes) => sum + bytes, 0) - keptBytes) / copies;
@@ -50,7 +50,7 @@ function roomInPool(hsm: Hsm, members: readonly Shelved[], copies: number): numb
 export function archiveRoom(hsm: Hsm, roomOn: (volume: Volume) => number): number {
   const { target, devices } = hsm.options;
   const online = hsm.cartridges.all().filter(isOnline);
-  const unanswered = devices.some(({ library }) => library.randomAccess && library.cartridges().length === 0);
+  const unanswered = devices.some(({ library }) => library.traits.remote && library.cartridges().length === 0);
   const diskOf = (pool: string): Volume | undefined => {
     const member = online.find((cartridge) => cartridge.pool === pool);
     return member && hsm.room.libraries.get(member.device);

@@ -61,7 +61,7 @@ export class LibraryRoom {
   /** How full a cartridge gets before a blank one is preferred, so that the disk has room to repack it. */
   turnBytes(device: Device): number {
     const volume = this.room.libraries.get(device);
-    if (!volume || device.library.writeOnce) return Infinity;
+    if (!volume || device.library.traits.deletion === 'nothing') return Infinity;
     // A repack writes every copy of what it moves.
     return this.#share(volume, this.room.standing(volume)) / Math.max(1, this.copiesOn(volume));
   }
@@ -113,7 +113,7 @@ export class LibraryRoom {
       if (this.room.libraries.get(device) !== volume || place === 'missing') continue;
       holding.usedBytes += usedBytes;
       holding.pools.add(pool);
-      if (device.library.writeOnce) continue;
+      if (device.library.traits.deletion === 'nothing') continue;
       holding.erasableBytes = Math.max(holding.erasableBytes, capacityBytes);
       if (isOnline(cartridge) && this.map.cartridge(label).state === 'retired') holding.emptiedBytes += usedBytes;
     }

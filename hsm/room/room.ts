@@ -64,8 +64,8 @@ export class Room {
     this.own = [...new Set([this.cache, this.catalog ?? this.cache])];
     this.#catalogRoom = this.catalog && new CatalogRoom(catalog, this.catalog);
     for (const device of devices) {
-      const { location, disk, randomAccess } = device.library;
-      if (randomAccess) continue;
+      const { location, disk, traits } = device.library;
+      if (traits.space !== 'disk') continue;
       const known = [this.cache, ...this.#libraries.values()].find(({ id }) => id === disk);
       const volume = volumes?.ofLibrary(location) ?? known;
       this.#libraries.set(device, volume ?? plainVolume(disk, location, () => device.library.freeBytes()));

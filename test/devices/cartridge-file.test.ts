@@ -5,7 +5,7 @@ import type { Directory } from '../../devices/directory.js';
 import { NewerFormat } from '../../devices/errors.js';
 import { decodeHeader, FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from '../../devices/robot/format.js';
 import { Robot } from '../../devices/robot/robot.js';
-import { appendText, textsOn } from '../support/library-contract.js';
+import { appendBlock, appendText, textsOn } from '../support/library-contract.js';
 import { contentsOf, makeRobot, replaceFile } from '../support/robot.js';
 
 const TEXTS = ['first', 'the second', '', 'and a fourth'];
@@ -78,7 +78,7 @@ describe('damage', () => {
 
   it('does not take an image of the cartridge, stored on it, for framing', async () => {
     const { robot, directory, name, label, positions, image, reopen } = await written();
-    const holder = await robot.append(0, label, () => [image, Buffer.alloc(2_500_000), image]);
+    const holder = await appendBlock(robot, label, () => [image, Buffer.alloc(2_500_000), image]);
     const last = await appendText(robot, label, 'last');
     const bytes = contentsOf(directory, name);
     bytes[holder]! ^= 1;
@@ -111,7 +111,7 @@ describe('the files', () => {
 
   it('does not acknowledge a block whose file vanished under it', async () => {
     const { robot, directory, name, label } = await written();
-    const append = robot.append(0, label, () => (directory.remove(name), [Buffer.of(1)]));
+    const append = appendBlock(robot, label, () => (directory.remove(name), [Buffer.of(1)]));
     await expect(append).rejects.toMatchObject({ fault: 'offline' });
   });
 

@@ -4,6 +4,7 @@ import { PRESET_NAMES, PRESETS } from '../../devices/robot/presets.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { ejectSeconds, seekSeconds } from '../../devices/robot/time-model.js';
 import { makeRobot } from '../support/robot.js';
+import { appendBlock } from '../support/library-contract.js';
 
 const MEGABYTE = [Buffer.alloc(1e6)];
 
@@ -36,7 +37,7 @@ describe("the robot's time", () => {
     const { robot, labels } = await makeRobot({ preset });
     const transfers = [];
     for (const label of [...labels, labels[0]]) {
-      transfers.unshift({ label, position: await robot.append(0, label, () => MEGABYTE), lengthBytes: 1e6 });
+      transfers.unshift({ label, position: await appendBlock(robot, label, () => MEGABYTE), lengthBytes: 1e6 });
     }
     const expectedSeconds = robot.counters.simulatedSeconds + robot.estimateSeconds(transfers);
     for (const { label, position } of transfers) await robot.read(0, label, position);
@@ -47,7 +48,7 @@ describe("the robot's time", () => {
     const { robot, clock, labels } = await makeRobot({ drives: 2, timeScale });
     const startUs = clock.nowUs();
     const stream = async (drive: number, megabytes: number) => {
-      for (let done = 0; done < megabytes; done++) await robot.append(drive, labels[drive]!, () => MEGABYTE);
+      for (let done = 0; done < megabytes; done++) await appendBlock(robot, labels[drive]!, () => MEGABYTE, drive);
     };
     await clock.run(Promise.all([stream(0, 8), stream(1, 4)]));
     expect(robot.counters.simulatedSeconds).toBeCloseTo(30 + 30 + 2);
@@ -68,10 +69,10 @@ describe("the robot's time", () => {
     const robot = await Robot.open(directory, lateClock, { timeScale: 1 });
     await clock.run(robot.positions(0, labels[0]));
     const startUs = clock.nowUs();
-    for (let done = 0; done < 32; done++) await clock.run(robot.append(0, labels[0], () => MEGABYTE));
+    for (let done = 0; done < 32; done++) await clock.run(appendBlock(robot, labels[0], () => MEGABYTE));
     expect((clock.nowUs() - startUs) / 1e6).toBeCloseTo(1);
 
-    const stepped = robot.append(0, labels[0], () => MEGABYTE);
+    const stepped = appendBlock(robot, labels[0], () => MEGABYTE);
     clock.stepBack(3_600_000);
     const steppedUs = clock.nowUs();
     await clock.run(stepped);

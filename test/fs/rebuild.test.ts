@@ -34,7 +34,8 @@ test('a file whose data never reached the archive comes back lost, and the store
     expect(await store.unreadable(files)).toEqual(['late']);
     files.set(`new${round}`, await store.write(`new${round}`, 9000));
     await store.migrate();
-    expect(await store.repack(store.hsm.map.labels())).toMatchObject([{ result: 'emptied' }]);
+    const labels = store.hsm.map.labels();
+    expect(await store.repack(labels)).toMatchObject(labels.map(() => ({ result: 'emptied' })));
   }
   await store.remove('late');
   await store.prune();

@@ -12,6 +12,7 @@ import { Power } from '../sim/power.js';
 import { KIB, Store } from '../sim/store.js';
 import { makeFileSystem } from '../support/file-system.js';
 import { contentsOf, replaceFile } from '../support/robot.js';
+import { appendBlock } from '../support/library-contract.js';
 
 test.each([
   { compress: false, encrypt: false },
@@ -55,7 +56,7 @@ test.each(['segments of another store', 'unknown blocks'])('a cartridge with %s 
   const stranger = await Store.make({ tapes: 3, tapeBytes: 512 * KIB });
   const { label } = stranger.robot.cartridges()[2]!;
   for (const other of stranger.robot.cartridges().slice(0, 2)) stranger.hsm.writer.mark(other.label, 'full');
-  if (kind === 'unknown blocks') await stranger.run(stranger.robot.append(0, label, () => [Buffer.from('tar')]));
+  if (kind === 'unknown blocks') await stranger.run(appendBlock(stranger.robot, label, () => [Buffer.from('tar')]));
   else await stranger.run(stranger.hsm.archive.sync());
   const image = contentsOf(stranger.library.attach(new Power()), `${label}.tape`);
 

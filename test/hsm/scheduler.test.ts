@@ -4,6 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { Robot, type RobotLayout } from '../../devices/robot/robot.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
 import { makeRobot } from '../support/robot.js';
+import { appendBlock } from '../support/library-contract.js';
 
 interface Block {
   readonly label: string;
@@ -26,7 +27,7 @@ async function setUp({ blocks = 10, blockBytes = 100, timeScale = 0, longestWait
   for (const label of labels) {
     const tape: Block[] = [];
     while (tape.length < blocks) {
-      tape.push({ label, position: await filler.append(0, label, () => [payload]), lengthBytes: blockBytes });
+      tape.push({ label, position: await appendBlock(filler, label, () => [payload]), lengthBytes: blockBytes });
     }
     tapes.push(tape);
   }
@@ -160,9 +161,10 @@ describe('order', () => {
   });
 
   it('appends in the order of submission', async () => {
-    const { scheduler, labels } = await setUp({ drives: 2, blocks: 0 });
-    const append = (byte: number) => scheduler.append(labels[0], () => [Buffer.of(byte)]);
+    const { robot, scheduler, labels } = await setUp({ drives: 2, blocks: 0 });
+    const append = (byte: number) => scheduler.append(labels[0], { build: () => [Buffer.of(byte)] });
     const [, , ...positions] = await Promise.all([append(0), scheduler.erase(labels[0]), append(1), append(2)]);
+    await robot.flush(labels[0], positions);
     expect(await scheduler.positions(labels[0])).toEqual(positions);
     expect(await scheduler.read(labels[0], positions[1], (block) => [...block])).toEqual([2]);
   });
@@ -191,8 +193,9 @@ describe('sharing and back-pressure', () => {
   });
 
   it('lets a consumer wait for a write on the only drive', async () => {
-    const { scheduler, tapes, labels, clock } = await setUp({});
-    const copy = (block: Buffer) => scheduler.append(labels[1], () => [block]);
+    const { robot, scheduler, tapes, labels, clock } = await setUp({});
+    const copy = async (block: Buffer) =>
+      robot.flush(labels[1], [await scheduler.append(labels[1], { build: () => [block] })]);
     await clock.run(Promise.all(tapes[0].map(({ label, position }) => scheduler.read(label, position, copy))));
     expect(await scheduler.positions(labels[1])).toHaveLength(20);
   });
@@ -275,7 +278,8 @@ describe('failures', () => {
       let controller = new AbortController();
       for (const { action, tape, index } of steps) {
         if (action === 'read') track(read(tapes[tape]![index]!, index % 2 ? controller.signal : undefined));
-        if (action === 'append') track(scheduler.append(labels[tape]!, () => [Buffer.of(1)], controller.signal));
+        if (action === 'append')
+          track(scheduler.append(labels[tape]!, { build: () => [Buffer.of(1)] }, controller.signal));
         if (action === 'abort') controller.abort({ toString: () => 'cancelled' });
         if (action === 'abort') controller = new AbortController();
         if (action === 'wait') await clock.advance(index * 15_000);

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
-import type { Library } from '../../devices/library.js';
+import type { Library, NewBlock } from '../../devices/library.js';
 import { Scheduler } from '../../hsm/archive/scheduler.js';
 
 export const CONTRACT_CARTRIDGE_BYTES = 8 * 1024 * 1024;
@@ -17,13 +17,26 @@ export function blankLabels(library: Library): [string, string, ...string[]] {
   return blanks.map(({ label }) => label) as [string, string];
 }
 
+/** Appends one block, and flushes it. */
+export async function appendBlock(library: Library, label: string, build: NewBlock['build'], drive = 0) {
+  const position = await library.append(drive, label, { build });
+  await library.flush(label, [position]);
+  return position;
+}
+
 export function appendText(library: Library, label: string, text: string): Promise<number> {
-  return library.append(0, label, () => [Buffer.from(text)]);
+  return appendBlock(library, label, () => [Buffer.from(text)]);
+}
+
+async function readBlock(library: Library, label: string, position: number, maxBytes?: number) {
+  await library.request?.(label, position);
+  return library.read(0, label, position, maxBytes);
 }
 
 export async function textsOn(library: Library, label: string): Promise<string[]> {
   const texts: string[] = [];
-  for (const position of await library.positions(0, label)) texts.push(String(await library.read(0, label, position)));
+  for (const position of await library.positions(0, label))
+    texts.push(String(await readBlock(library, label, position)));
   return texts;
 }
 
@@ -62,17 +75,32 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       const positions: number[] = [];
       for (const block of blocks) {
         const build = (position: number) => (told.push(position), [block.subarray(0, 5), block.subarray(5)]);
-        positions.push(await library.append(0, label, build));
+        positions.push(await library.append(0, label, { build }));
       }
+      await library.flush(label, positions);
       expect(positions).toEqual(told);
       expect(positions).toEqual([...new Set(positions)].sort((a, b) => a - b));
       expect(await library.positions(1, label)).toEqual(positions);
       for (const [index, block] of blocks.entries()) {
-        expect((await library.read(0, label, positions[index]!)).equals(block)).toBe(true);
-        expect(await library.read(0, label, positions[index]!, 10)).toEqual(block.subarray(0, 10));
+        expect((await readBlock(library, label, positions[index]!)).equals(block)).toBe(true);
+        expect(await readBlock(library, label, positions[index]!, 10)).toEqual(block.subarray(0, 10));
       }
       expect(library.counters).toMatchObject({ blocksRead: 8, bytesWritten: 3_004_098, bytesRead: 3_004_119 });
       expect(library.counters.simulatedSeconds).toBeGreaterThan(0);
+    });
+
+    it('has the parts that its traits promise', () => {
+      expect(library.request !== undefined).toBe(library.traits.readsByRequest);
+    });
+
+    it('keeps what was flushed, and shows an unflushed block whole or not at all', async () => {
+      const stream = (text: string) => library.append(0, label, { build: () => [Buffer.from(text)] });
+      const flushing = library.flush(label, [await stream('one'), await stream('two')]);
+      await Promise.all([flushing, stream('three')]);
+      await library.close();
+      const again = await open();
+      await appendText(again, label, 'four');
+      expect((await textsOn(again, label)).filter((text) => text !== 'three')).toEqual(['one', 'two', 'four']);
     });
 
     it('carries on after the last block when opened again', async () => {
@@ -97,9 +125,9 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
     it('writes nothing of a block that does not fit, or that cannot be built', async () => {
       await appendText(library, label, 'one');
       const before = usedBytes(library);
-      const tooBig = library.append(0, label, () => [Buffer.alloc(CONTRACT_CARTRIDGE_BYTES)]);
+      const tooBig = appendBlock(library, label, () => [Buffer.alloc(CONTRACT_CARTRIDGE_BYTES)]);
       await expect(tooBig).rejects.toMatchObject({ fault: 'end-of-tape' });
-      const unbuilt = library.append(0, label, () => {
+      const unbuilt = appendBlock(library, label, () => {
         throw new Error('no block');
       });
       await expect(unbuilt).rejects.toThrow('no block');
@@ -124,7 +152,7 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
         expect(usedBytes(each)).toBe(0);
         await expect(each.read(0, label, position)).rejects.toThrow(label);
         expect(await textsOn(each, other)).toEqual(['kept']);
-        expect(blankLabels(each).includes(label)).toBe(!each.randomAccess);
+        expect(blankLabels(each).includes(label)).toBe(each.traits.supply === 'fixed');
       }
     });
 
@@ -180,8 +208,9 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
 
     it('keeps a block whose buffer is overwritten after the append', async () => {
       const bytes = Buffer.from('one');
-      await library.append(0, label, () => [bytes]);
+      const position = await library.append(0, label, { build: () => [bytes] });
       bytes.fill(0);
+      await library.flush(label, [position]);
       expect(await textsOn(library, label)).toEqual(['one']);
     });
 
@@ -195,7 +224,10 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       const scheduler = new Scheduler(library, { longestWaitSeconds: 600 });
       const labels = blankLabels(library).slice(0, 2);
       const numbers = Array.from({ length: 12 }, (_, index) => index);
-      const positions = await Promise.all(numbers.map((n) => scheduler.append(labels[n % 2]!, () => [Buffer.of(n)])));
+      const positions = await Promise.all(
+        numbers.map((n) => scheduler.append(labels[n % 2]!, { build: () => [Buffer.of(n)] })),
+      );
+      await Promise.all(numbers.map((n) => library.flush(labels[n % 2]!, [positions[n]!])));
       const reads = numbers.map((n) => scheduler.read(labels[n % 2]!, positions[n]!, (block) => block[0]));
       expect(await Promise.all(reads)).toEqual(numbers);
       expect(await scheduler.positions(label)).toEqual(positions.filter((_, n) => n % 2 === 0));
@@ -205,7 +237,7 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
       const scheduler = new Scheduler(library, { longestWaitSeconds: 600 });
       const writes = Array.from({ length: 20 }, () => {
         const parts = [Buffer.alloc(100)];
-        return { parts: new WeakRef(parts), done: scheduler.append(label, () => parts) };
+        return { parts: new WeakRef(parts), done: scheduler.append(label, { build: () => parts }) };
       });
       await writes[5]!.done;
       collectGarbage();

@@ -1,0 +1,41 @@
+// What a kind of medium must provide besides its `Library`: its settings, and how it is made and opened.
+import type { z } from 'zod';
+import type { Clock } from './clock.js';
+import type { Directory } from './directory.js';
+import type { Library } from './library.js';
+
+export interface Opening<Settings> {
+  /** As in varve.toml, but a path is absolute. */
+  readonly location: string;
+  /** The first pool that names it. */
+  readonly pool: string;
+  readonly settings: Settings;
+  readonly clock: Clock;
+  /** Gives access to a directory, with the reserve of its disk. */
+  readonly directoryAt: (path: string) => Directory;
+}
+
+/** What `varve init` was told of a new library's cartridges and drives. */
+export interface Furnishing {
+  readonly pool: string;
+  readonly preset?: string | undefined;
+  readonly drives?: number | undefined;
+  readonly tapes?: number | undefined;
+  readonly tapeBytes?: number | undefined;
+}
+
+export interface BackEnd<Shape extends z.ZodRawShape = z.ZodRawShape> {
+  /** What messages call it. */
+  readonly name: string;
+  /** The keys that it adds to a pool's table in varve.toml. All are optional. */
+  readonly settings: Shape;
+  /** Whether its cartridges say which pool they are in, so that several pools can name one location. */
+  readonly holdsManyPools: boolean;
+  /** The local directory that a location takes up, if any. */
+  directoryOf(location: string): string | undefined;
+  open(opening: Opening<z.output<z.ZodObject<Shape>>>): Promise<Library>;
+  /** Makes blank media in an empty directory. Without it, the medium needs none. */
+  furnish?(directory: Directory, furnishing: Furnishing): Promise<void>;
+  /** What all its cartridges together could hold, if it has a fixed supply of them. */
+  capacityBytes?(directory: Directory): number;
+}

@@ -1,0 +1,43 @@
+// The table of back ends. A new kind of medium is one folder and one line here.
+import { resolve } from 'node:path';
+import type { BackEnd } from './back-end.js';
+import { robot } from './robot/back-end.js';
+import { s3 } from './s3/back-end.js';
+
+/** By the scheme with which a location begins. A location with none of these is a path. */
+const BACK_ENDS = {
+  '': robot,
+  's3://': s3,
+} as const;
+
+type Intersection<Union> = (Union extends unknown ? (each: Union) => void : never) extends (all: infer All) => void
+  ? All
+  : never;
+
+/** The keys that a pool's table may have, besides `library`. */
+export const POOL_SETTINGS = Object.fromEntries(
+  Object.values(BACK_ENDS).flatMap(({ settings }) => Object.entries(settings)),
+) as Intersection<(typeof BACK_ENDS)[keyof typeof BACK_ENDS]['settings']>;
+
+function schemeOf(location: string): keyof typeof BACK_ENDS {
+  const schemes = Object.keys(BACK_ENDS) as (keyof typeof BACK_ENDS)[];
+  return schemes.find((scheme) => scheme !== '' && location.toLowerCase().startsWith(scheme)) ?? '';
+}
+
+export function backEndOf(location: string): BackEnd {
+  return BACK_ENDS[schemeOf(location)];
+}
+
+export function isPath(location: string): boolean {
+  return schemeOf(location) === '';
+}
+
+/** A relative path starts at `base`. Any other location stays as it is. */
+export function resolveLocation(base: string, location: string): string {
+  return isPath(location) ? resolve(base, location) : location;
+}
+
+/** The local directory that a library takes up, if any. */
+export function directoryOf(base: string, location: string): string | undefined {
+  return backEndOf(location).directoryOf(resolveLocation(base, location));
+}
