@@ -132,10 +132,10 @@ function wantedProblems({ cartridges, protection }: Hsm, mnt: string): string[] 
 }
 
 function cartridgeProblems({ gate, protection }: Hsm, mnt: string): string[] {
-  const [shrunk, doubted] = [protection.standing().shrunk(), gate.doubted()];
+  const [impaired, doubted] = [protection.standing().impaired(), gate.doubted()];
   return [
-    shrunk.length > 0 &&
-      `Some of what was written to the ${named(shrunk)} is no longer there. Put back the newer copy of the library ` +
+    impaired.length > 0 &&
+      `Some of what was written to the ${named(impaired)} is gone or damaged. Put back a newer copy of the library ` +
         'if there is one. Otherwise a mount that can write makes the copies again.',
     doubted.length > 0 &&
       `This store cannot account for some blocks on the ${named(doubted)}, and will not erase them. They may be the ` +

@@ -23,6 +23,8 @@ export type Consumer<T> = (value: T) => Promise<void> | void;
 export class SegmentReader {
   /** Told of each segment that was needed, and of which no copy could be read. */
   readonly failureWatchers = new Set<(segment: number) => void>();
+  /** The positions of copies that were found bad while the store could not record it, by cartridge. */
+  readonly unrecorded = new Map<string, Set<number>>();
 
   constructor(
     private readonly journal: Journal,
@@ -94,7 +96,12 @@ export class SegmentReader {
   /** Records whether a copy is good, unless it has been moved or dropped meanwhile. */
   judge({ segment, label, position }: Copy, good: 0 | 1): void {
     const now = this.map.copies(segment).find((some) => some.label === label && some.position === position);
-    if (!now || now.good === good || this.journal.readOnly) return;
+    if (good) this.unrecorded.get(label)?.delete(position);
+    if (!now || now.good === good) return;
+    if (this.journal.readOnly) {
+      if (!good) this.unrecorded.set(label, (this.unrecorded.get(label) ?? new Set<number>()).add(position));
+      return;
+    }
     commitCopies(this.journal, this.map, segment, [['copy', segment, label, position, good]]);
   }
 

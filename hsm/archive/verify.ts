@@ -128,7 +128,7 @@ class Reading {
     if (!now()) return;
     const problem = await reader.readCopy(copy, (read) => onProgress?.(read.stored.header.bodyBytes), signal);
     if (!problem) return void this.copiesRead++;
-    if (now()?.good) {
+    if (now()?.good && !reader.unrecorded.get(copy.label)?.has(copy.position)) {
       // An outage says nothing about the copy, but it has not been verified either.
       this.complete = false;
       if (this.problems.size < MOST_PROBLEMS) this.problems.add(problem);
@@ -156,7 +156,8 @@ export async function verify(hsm: Hsm, labels: readonly string[], watching: Watc
 
   const mended = journal.readOnly ? undefined : await mendAll(hsm, { signal });
   const problems = new Set([...reading.problems, ...(mended?.problems ?? [])]);
-  if (!mended && badCopies > 0) problems.add(`The bad copies were not replaced, as ${journal.readOnly}`);
+  if (!mended && badCopies > 0)
+    problems.add(`The bad copies were not replaced. The store is read-only: ${journal.readOnly}`);
   const lost: number[] = [];
   for await (const page of lostSlices(hsm, signal)) for (const { id } of page) lost.push(id);
   await journal.sync();

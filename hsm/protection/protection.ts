@@ -52,13 +52,15 @@ export class Standing {
   seen(kind: Pick<Kind, 'labels'>): Shelved[] {
     return this.good(kind)
       .flatMap((label) => this.#shelved.get(label) ?? [])
-      .filter((cartridge) => !this.#hasShrunk(cartridge));
+      .filter((cartridge) => !this.#isImpaired(cartridge));
   }
 
-  /** Cartridges that hold less than they were left with, until the gate has recorded which copies went. */
-  shrunk(): string[] {
-    const shrunk = [...this.#shelved.values()].filter((cartridge) => isOnline(cartridge) && this.#hasShrunk(cartridge));
-    return shrunk.map(({ label }) => label).filter((label) => this.hsm.map.holdsCopies(label));
+  /** Cartridges that have lost some copies, until the catalog has recorded which. A read-only store never does. */
+  impaired(): string[] {
+    const impaired = [...this.#shelved.values()].filter(
+      (cartridge) => isOnline(cartridge) && this.#isImpaired(cartridge),
+    );
+    return impaired.map(({ label }) => label).filter((label) => this.hsm.map.holdsCopies(label));
   }
 
   demand({ metadata, target, raised }: Omit<Kind, 'labels'>): Demand {
@@ -72,8 +74,11 @@ export class Standing {
     );
   }
 
-  #hasShrunk(cartridge: Shelved): boolean {
-    const { ledger } = this.hsm;
+  #isImpaired(cartridge: Shelved): boolean {
+    const { ledger, reader, options } = this.hsm;
+    // What a follower cannot read may only have been moved by its writer.
+    if (options.replica) return false;
+    if (reader.unrecorded.get(cartridge.label)?.size) return true;
     return cartridge.stamp !== undefined && ledger.entry(cartridge.label) !== undefined && !ledger.isWhole(cartridge);
   }
 }

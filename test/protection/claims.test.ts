@@ -9,6 +9,7 @@ import { Catalog } from '../../devices/catalog.js';
 import { MemoryDirectory } from '../../devices/memory-directory.js';
 import { drill } from '../../fs/drill/drill.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
+import { verify } from '../../hsm/archive/verify.js';
 import { mendAll } from '../../hsm/protection/mend.js';
 import { demandOf, inStep, targetFor, unmet } from '../../hsm/protection/targets.js';
 import { KIB, Store } from '../sim/store.js';
@@ -78,6 +79,24 @@ test('copies that have nowhere to go are not counted as made, and are made once 
   expect(store.robot.counters.bytesWritten).toBe(bytesWritten);
   await store.run(store.robot.add({ count: 2, pool: 'main' }));
   expect((await store.run(mendAll(store.hsm))).segments).toBeGreaterThan(0);
+  expect(await statusOf(store)).toMatchObject({ survives_cartridge_loss: true, attention: [] });
+});
+
+test('a read-only mount reports the bad copies that it finds, though it can neither record nor replace them', async () => {
+  const store = await Store.make({ copies: 2 });
+  await store.write('f', 'text');
+  await store.migrate();
+  store.hsm.gate.keepReadOnly();
+  expect(await statusOf(store)).toMatchObject({ survives_cartridge_loss: true, attention: [] });
+  const [label] = store.hsm.map.labels();
+  store.robot.inject({ kind: 'bad-block', label: label! });
+  expect(await store.run(verify(store.hsm, []))).toMatchObject({ badCopies: 2, repairedSegments: 0 });
+  expect(await statusOf(store)).toMatchObject({
+    survives_cartridge_loss: false,
+    attention: [expect.stringContaining(label!)],
+  });
+  store.robot.inject({ kind: 'clear' });
+  await store.run(verify(store.hsm, []));
   expect(await statusOf(store)).toMatchObject({ survives_cartridge_loss: true, attention: [] });
 });
 
