@@ -8,7 +8,7 @@ export class Pace {
   #spent = 0;
 
   constructor(
-    private readonly clock: Clock,
+    private readonly clock: Pick<Clock, 'breathe'>,
     private readonly signal?: AbortSignal,
     readonly stepRows = STEP_ROWS,
   ) {}

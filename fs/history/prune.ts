@@ -9,6 +9,8 @@ import { LargePrune } from './prune-large.js';
 
 /** Few, because SQLite searches the list of free pages for each. */
 const PAGES_PER_STEP = 32;
+/** A prune changes so many pages that the catalog's usual commit, every two seconds, would itself be a long step. */
+const STEPS_PER_COMMIT = 32;
 
 /** Forgets the instants before `beforeUs`, but for snapshots and those in use. Returns how many inodes it touched. */
 export async function prune(
@@ -20,7 +22,12 @@ export async function prune(
   const { hsm, timeline } = fs;
   hsm.journal.assertWritable();
   if (beforeUs > timeline.now()) throw new UsageError('That time is in the future.');
-  const pace = new Pace(hsm.options.clock, signal, stepRows);
+  let steps = 0;
+  const breathe = (): Promise<void> => {
+    if (++steps % STEPS_PER_COMMIT === 0) void hsm.journal.checkpoint();
+    return hsm.options.clock.breathe();
+  };
+  const pace = new Pace({ breathe }, signal, stepRows);
   const touched = await timeline.pruning.take(async () => {
     await noteHeirs(fs, beforeUs, pace);
     await hsm.gate.allowPrune();
