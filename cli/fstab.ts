@@ -31,13 +31,17 @@ const OPPOSITES: Readonly<Partial<Record<MountFlag, string>>> = {
   strictatime: 'nostrictatime',
 };
 const FOR_OTHER_PROGRAMS = /^(defaults|(no)?auto|nofail|_netdev|(no)?user|users|owner|group|(user|comment)=.*|x-.*)$/i;
-const ALREADY_SO = /^(default_permissions|(no)?(diratime|lazytime))$/;
+const ALREADY_SO = /^(default_permissions|remount|(user_id|group_id|max_read)=\d+|(no)?(diratime|lazytime))$/;
+
+function splitOptions(text: string): string[] {
+  return text.match(/(?:[^,"]|"[^"]*"?)+/g) ?? [];
+}
 
 /** Of two options that contradict each other, the later counts. `sloppy` ignores those that are unknown. */
 export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
   const options = { driver: 'kernel' as DriverName, allowOther: false, readOnly: false };
   const flags = new Set<MountFlag>();
-  for (const option of text.match(/(?:[^,"]|"[^"]*"?)+/g) ?? []) {
+  for (const option of splitOptions(text)) {
     const flag = MOUNT_FLAGS.find((name) => option === name || option === OPPOSITES[name]);
     if (isAccessTimeFlag(option)) for (const other of flags) if (isAccessTimeFlag(other)) flags.delete(other);
     if (flag) flags[option === flag ? 'add' : 'delete'](flag);
@@ -47,8 +51,6 @@ export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
       const driver = DRIVERS.find((name) => option === `driver=${name}`);
       if (!driver) throw new UsageError(`${option} names no driver. The drivers are ${DRIVERS.join(' and ')}.`);
       options.driver = driver;
-    } else if (option === 'remount') {
-      throw new UsageError('A Varve mount cannot change its options. Unmount it and mount it again.');
     } else if (!sloppy && !FOR_OTHER_PROGRAMS.test(option) && !ALREADY_SO.test(option)) {
       const known = ['ro', 'allow_other', 'driver=NAME', ...MOUNT_FLAGS].join(', ');
       throw new UsageError(`"${option}" is not a mount option of Varve. Its own are ${known}.`);
@@ -62,7 +64,7 @@ export async function mountForSystem(args: readonly string[], withheld: readonly
   const command = new Command('mount.fuse.varve')
     .description('Mounts a Varve store for mount(8) and fstab.')
     .arguments('<store> <mnt>')
-    .option('-o <options>', `ro, allow_other, driver=NAME, ${MOUNT_FLAGS.join(', ')}, and those of fstab`)
+    .option('-o <options>', `ro, remount, allow_other, driver=NAME, ${MOUNT_FLAGS.join(', ')}, and those of fstab`)
     .option('-f', 'check the options and mount nothing')
     .option('-s', 'ignore unknown options')
     .option('-v', 'say what was mounted')
@@ -75,7 +77,11 @@ export async function mountForSystem(args: readonly string[], withheld: readonly
       const options = parseFstabOptions(o, s);
       if (f) return;
       const flags = options.flags.filter((flag) => !withheld.includes(flag));
-      const pid = await serveInBackground({ store, mountpoint, ...options, flags });
+      const { mountAgain, remount } = await import('./remount.js');
+      if (splitOptions(o).includes('remount')) return remount(mountpoint, { ...options, flags });
+      const pid =
+        (await mountAgain(store, mountpoint, { ...options, flags })) ??
+        (await serveInBackground({ store, mountpoint, ...options, flags }));
       if (v) say(`Mounted ${store} on ${mountpoint}, served by process ${pid}.`);
     });
   try {

@@ -22,6 +22,7 @@ import { createLogger, logFile, standardError } from './logging.js';
 import { dispatch } from './methods/index.js';
 import type { Mounted, Service } from './methods/method.js';
 import { notifySystemd } from './notify.js';
+import { Remounts } from './remounts.js';
 import { makeRoomToOpen } from './store/disks.js';
 import { FILES, findStore } from './store/layout.js';
 import { openStore, readConfig, type OpenStore } from './store/open.js';
@@ -48,6 +49,8 @@ export class Daemon implements Mounted {
   stopping = false;
   readonly store: string;
   readonly driver: DriverName;
+  readonly remounts: Remounts;
+  readonly #vfs: Vfs;
   readonly #service: Service;
   readonly #upkeep: Upkeep;
   readonly #closed = deferred();
@@ -63,6 +66,8 @@ export class Daemon implements Mounted {
     const { fs, config, path } = opened;
     this.store = path;
     this.driver = options.driver;
+    this.#vfs = new Vfs(fs, options.allowOther);
+    this.remounts = new Remounts(this.#vfs);
     this.#service = { fs, config, jobs: new Jobs(systemClock, fs.options.log), notices: new Map(), mounted: this };
     this.#upkeep = new Upkeep(this.#service, opened);
   }
@@ -149,7 +154,7 @@ export class Daemon implements Mounted {
     this.#control = await listen(store, (...call) => dispatch(this.#service, ...call), log);
     const readOnly = this.options.readOnly || config.follow !== undefined;
     const options = { mountpoint, source: sourceOf(store), allowOther, readOnly, flags };
-    this.#fuse = await mount(new Vfs(fs, allowOther), options);
+    this.#fuse = await mount(this.#vfs, options);
     void this.#fuse.ended.then(() => this.#stop());
     await this.#upkeep.start();
     log.info({ store, mountpoint, driver, replayed: records }, 'mounted');

@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import { Errno, messageOf } from '../devices/errors.js';
 import { WINDOW_BYTES } from './extents.js';
 import type { FileSystem } from './file-system.js';
@@ -8,7 +9,7 @@ import { versionOp } from './ops.js';
 import { setAttributes, setXattr } from './posix/attributes.js';
 import { allocate, checkSize, seek, share, type Allocation } from './posix/contents.js';
 import { CAPABILITY_ATTRIBUTE, hasCapabilities, withoutSetId } from './posix/privileges.js';
-import { prefetchFile, readFile } from './posix/reading.js';
+import { prefetchFile, readFile, seemsCold } from './posix/reading.js';
 import { display } from './text/names.js';
 import { requireInode, type Caller, type Editor } from './tree.js';
 import { pathsOf } from './view.js';
@@ -25,12 +26,18 @@ export interface WriteOptions {
   readonly caller?: Caller;
   /** Called if the mode has changed, which the kernel does not expect of a write. */
   readonly onModeChange?: () => void;
+  /** Whether the write belongs at the end. If it is not given, the flags of `open` decide. */
+  readonly append?: boolean;
+  /** Called if an append went elsewhere than the kernel thinks, whose pages are then wrong. */
+  readonly onMisplaced?: () => void;
   /** Asked for only if the write must wait. Aborting it ends the wait, and nothing is written. */
   readonly signal?: () => AbortSignal;
 }
 
 /** An open regular file. */
 export class FileHandle {
+  readonly writable: boolean;
+  readonly #appends: boolean;
   readonly #use: ReturnType<FileSystem['openFiles']['open']>;
   readonly #letGo: (() => void) | undefined;
   #sequence = { start: 0, end: 0, prefetched: 0 };
@@ -38,9 +45,14 @@ export class FileHandle {
   constructor(
     private readonly fs: FileSystem,
     readonly node: TreeNode,
-    readonly writable: boolean,
+    /** Those of open(2). */
+    flags: number,
+    private readonly onRead: () => unknown,
   ) {
-    this.#use = fs.openFiles.open(node.tree, node.ino, writable);
+    this.writable = (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
+    this.#appends = this.writable && (flags & constants.O_APPEND) !== 0;
+    this.#use = fs.openFiles.open(node.tree, node.ino, this.writable);
+    this.#use.appenders += Number(this.#appends);
     this.#letGo = node.tree.kind === 'past' ? fs.timeline.hold(node.tree.timeUs) : undefined;
   }
 
@@ -49,15 +61,24 @@ export class FileHandle {
     return this.#use.handles > 1;
   }
 
-  /** Fills as much of `into` as the file has. If it returns a promise, `into` is in use until that settles. */
-  read(offset: number, into: Buffer): number | Promise<number> {
+  /** Whether reading is likely to wait for the archive. */
+  get cold(): boolean {
+    return seemsCold(this.fs.hsm, this.node.tree.view, this.#inode());
+  }
+
+  /**
+   * Fills as much of `into` as the file has. If it returns a promise, `into` is in use until that settles. `signal` is
+   * asked for only then, and aborting it withdraws the recall.
+   */
+  read(offset: number, into: Buffer, signal?: () => AbortSignal): number | Promise<number> {
     const { tree, ino } = this.node;
     this.#settle();
-    if (tree.kind === 'present' && tree.editor) this.fs.accessTimes.note(ino);
+    this.onRead();
     this.#prefetch(offset, into.length);
-    const result = readFile(this.fs.hsm, tree.view, ino, offset, into);
+    const result = readFile(this.fs.hsm, tree.view, ino, offset, into, signal);
     if (typeof result === 'number') return result;
     return result.catch((error: unknown) => {
+      signal?.().throwIfAborted();
       const path = display(pathsOf(tree.view, ino)[0] ?? `(inode ${ino})`);
       this.fs.options.log.error({ path, offset, cause: messageOf(error) }, 'cannot read a file');
       throw new Errno('EIO', `${path}: ${messageOf(error)}`);
@@ -65,20 +86,23 @@ export class FileHandle {
   }
 
   /** `data` is kept, and must not change afterwards. It returns a promise only if it must wait for room. */
-  write(offset: number, data: Buffer, options: WriteOptions): number | Promise<number> {
+  write(asked: number, data: Buffer, options: WriteOptions): number | Promise<number> {
     const { hsm, writes } = this.fs;
     const editor = this.#editor();
+    const offset = this.#use.endMoved && (options.append ?? this.#appends) ? this.#size(editor) : asked;
     checkSize(offset + 1);
     const accepted = offset + data.length > LIMITS.fileBytes ? data.subarray(0, LIMITS.fileBytes - offset) : data;
     // A write that could never fit whole takes a tiny cache past its limit for a moment, rather than fail.
     const needed = Math.min(accepted.length, hsm.options.limitBytes / 2);
     if (!hsm.space.admits(writes.sizeBytes + needed)) {
       writes.settle();
-      return hsm.space.waitFor(needed, options.signal?.()).then(() => this.write(offset, data, options));
+      return hsm.space.waitFor(needed, options.signal?.()).then(() => this.write(asked, data, options));
     }
     this.fs.reservations.admit(this.node, offset, accepted.length);
     this.#beforeChange(editor, options);
     writes.add(editor, this.node.ino, offset, accepted, options.uid);
+    if (offset !== asked) options.onMisplaced?.();
+    else if (options.append ?? this.#appends) this.#use.endMoved = false;
     return accepted.length;
   }
 
@@ -131,6 +155,7 @@ export class FileHandle {
     try {
       if (this.writable || !this.shared) this.makeVersion();
     } finally {
+      this.#use.appenders -= Number(this.#appends);
       this.fs.openFiles.close(this.node.tree, this.node.ino, this.writable);
       this.fs.reservations.noteClosed(this.node);
       this.#letGo?.();
@@ -139,6 +164,10 @@ export class FileHandle {
 
   #inode(): Inode {
     return requireInode(this.node.tree.view, this.node.ino);
+  }
+
+  #size(editor: Editor): number {
+    return this.fs.writes.overlay(editor, this.#inode()).size;
   }
 
   #editor(): Editor {

@@ -5,10 +5,10 @@ import type { Recovery } from '../hsm/log/recovery.js';
 import { Timeline } from './history/timeline.js';
 import { newInode, ROOT_INO, S_IFDIR } from './inode.js';
 import { OpenFiles } from './open-files.js';
-import { defineFsOps, inodeOp, type FsOp } from './ops.js';
+import { defineFsOps, inodeOp } from './ops.js';
 import { WriteBuffer } from './posix/write-buffer.js';
+import type { KernelCache } from './publish.js';
 import { Reservations } from './space/reservations.js';
-import type { Link } from './tables/entries.js';
 import { FOREVER, SHARED_TABLES } from './tables/schema.js';
 import { Tables } from './tables/tables.js';
 import { AccessTimes } from './tiering/access-times.js';
@@ -23,12 +23,6 @@ export interface FileSystemOptions extends HsmOptions {
   readonly timeZone: string;
   /** Neither history nor any medium is changed. Data can still be recalled and released. */
   readonly readOnly: boolean;
-}
-
-/** What changed in the present without passing through the kernel, and so may be stale in its caches. */
-export interface Staleness {
-  readonly names: readonly Link[];
-  readonly inodes: readonly number[];
 }
 
 interface FileSystemEvents {
@@ -50,8 +44,8 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
   readonly openFiles = new OpenFiles();
   readonly transactions = new Transactions(this);
   readonly locations: Locations;
-  /** Set by the driver. Resolves when the kernel has dropped what it had cached of these. */
-  invalidate: (stale: Staleness) => Promise<void> = () => Promise.resolve();
+  /** Set by a driver that lets the kernel cache the present. */
+  kernelCache: KernelCache | undefined;
 
   constructor(readonly options: FileSystemOptions) {
     super();
@@ -108,20 +102,6 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     if (tree.kind === 'following' || !tree.editor) throw new Errno('EROFS', 'The store is mounted read-only.');
     this.hsm.space.assertRoom('delete');
     return tree.editor;
-  }
-
-  /** Commits a change that did not come through the mount, and resolves when it is durable and the mount shows it. */
-  async publish(ops: readonly FsOp[], uid: number, timeUs: number): Promise<void> {
-    const isOld = (ino: number): boolean => this.tables.inodes.latest(ino) !== undefined;
-    const names = new Map<string, Link>();
-    const inodes: number[] = [];
-    for (const op of ops) {
-      if (op[0] === 'inode' && isOld(op[1])) inodes.push(op[1]);
-      if ((op[0] === 'link' || op[0] === 'unlink') && isOld(op[1]))
-        names.set(`${op[1]} ${op[2]}`, { dir: op[1], name: op[2] });
-    }
-    this.hsm.journal.commit(ops, uid, timeUs);
-    await Promise.all([this.hsm.journal.sync(), this.invalidate({ names: [...names.values()], inodes })]);
   }
 
   /** Makes everything durable and closes the log and the libraries. The catalog is its opener's to close. */

@@ -4,6 +4,9 @@ import type { Tree } from './tree.js';
 interface Use {
   handles: number;
   writers: number;
+  appenders: number;
+  /** A commit or a restore changed its size, and the kernel may still append at the old end. */
+  endMoved: boolean;
   /** Who changed the file since its last version, if anyone did. */
   changedBy: number | undefined;
 }
@@ -28,7 +31,7 @@ export class OpenFiles {
 
   open(tree: Tree, ino: number, writable: boolean): Use {
     const key = keyOf(tree, ino);
-    const use = this.#uses.get(key) ?? { handles: 0, writers: 0, changedBy: undefined };
+    const use = this.#uses.get(key) ?? { handles: 0, writers: 0, appenders: 0, endMoved: false, changedBy: undefined };
     use.handles++;
     use.writers += Number(writable);
     this.#uses.set(key, use);

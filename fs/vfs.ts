@@ -51,6 +51,8 @@ export interface Behaviour {
  */
 export class Vfs {
   behaviour: Behaviour = { grantsPrivilege: false, opensDevices: false, synchronous: false, accessTimes: 'relatime' };
+  /** False while a commit or a restore is being prepared: the kernel must then remember nothing that it is told. */
+  cacheable = true;
   readonly root: TreeNode;
   readonly special: Partial<Record<SpecialName, Folder>>;
 
@@ -71,12 +73,12 @@ export class Vfs {
 
   /** For how long a node's attributes may be cached. */
   attributeSeconds(node: Node): number {
-    return node.kind === 'inode' && node.tree.kind === 'following' ? 0 : LONG_SECONDS;
+    return node.kind === 'inode' && this.#isChanging(node.tree) ? 0 : LONG_SECONDS;
   }
 
   /** For how long a directory's names, and their absence, may be cached. */
   entrySeconds(dir: Node): number {
-    if (dir.kind !== 'inode' || dir.tree.kind === 'following') return 0;
+    if (dir.kind !== 'inode' || this.#isChanging(dir.tree)) return 0;
     return dir.tree.kind === 'past' && this.shared ? 0 : LONG_SECONDS;
   }
 
@@ -160,7 +162,7 @@ export class Vfs {
     // Hiding the privilege instead would take it out of every backup that is made from a snapshot.
     const withheld = flags & OPEN_TO_RUN && this.behaviour.grantsPrivilege && file.tree.kind !== 'present';
     if (withheld && isPrivileged(file.tree.view, inode)) throw new Errno('EACCES');
-    const handle = new FileHandle(this.fs, file, writable);
+    const handle = this.#handle(file, flags);
     try {
       if (flags & O_TRUNC) {
         handle.markChanged(caller.uid);
@@ -177,7 +179,7 @@ export class Vfs {
 
   create(dir: Node, name: Bytes | undefined, mode: number, flags: number, caller: Caller, umask = 0): FileHandle {
     const node = this.make(dir, name, { mode: constants.S_IFREG | (mode & 0o7777), umask }, caller);
-    const handle = new FileHandle(this.fs, node, (flags & (O_WRONLY | O_RDWR)) !== 0);
+    const handle = this.#handle(node, flags);
     handle.markChanged(caller.uid);
     return handle;
   }
@@ -227,6 +229,21 @@ export class Vfs {
   setXattr(node: Node, change: attributes.XattrChange, caller: Caller): void {
     const { editor, ino } = change.value ? this.#growable(node, undefined) : this.#writable(node);
     attributes.setXattr(editor, ino, change, caller.uid, this.#noteChange(node as TreeNode, caller, false));
+  }
+
+  /** Whether the tree may change without the kernel's knowing. */
+  #isChanging({ kind }: Tree): boolean {
+    return kind === 'following' || (kind === 'present' && !this.cacheable);
+  }
+
+  #handle(node: TreeNode, flags: number): FileHandle {
+    const { tree, ino } = node;
+    return new FileHandle(
+      this.fs,
+      node,
+      flags,
+      () => tree.kind === 'present' && tree.editor && this.fs.accessTimes.note(ino),
+    );
   }
 
   /** An open file's change joins the version made when it is closed. Any other goes in the log now. */

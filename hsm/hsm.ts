@@ -169,14 +169,14 @@ export class Hsm {
    * Fills `into` from byte `start` of a slice, at once if the cache has it. False means that the slice was forgotten
    * while the read waited.
    */
-  read(id: number, start: number, into: Buffer): boolean | Promise<boolean> {
+  read(id: number, start: number, into: Buffer, signal?: () => AbortSignal): boolean | Promise<boolean> {
     const slice = this.slices.get(id);
     if (!slice) return false;
     this.#noteRead(slice, start, into.length);
     if (this.disk.read(slice, start, into)) return true;
     const finish = (bytes: Buffer | undefined): boolean | Promise<boolean> =>
-      bytes ? bytes.copy(into, 0, start, start + into.length) > 0 : this.read(id, start, into);
-    const fetched = this.recaller.fetch(slice);
+      bytes ? bytes.copy(into, 0, start, start + into.length) > 0 : this.read(id, start, into, signal);
+    const fetched = this.recaller.fetch(slice, signal);
     this.recaller.noteRead(slice, into.length);
     return fetched instanceof Promise ? fetched.then(finish) : finish(fetched);
   }

@@ -12,6 +12,8 @@ export interface MountEntry {
   readonly mountpoint: Bytes;
   readonly type: string;
   readonly source: Bytes;
+  /** Those of this mount, and then those of its file system. */
+  readonly options: readonly string[];
 }
 
 function unescape(field = ''): Bytes {
@@ -23,8 +25,15 @@ export function mountTable(): MountEntry[] {
   const lines = readFileSync('/proc/self/mountinfo', 'latin1').split('\n').slice(0, -1);
   return lines.map((line) => {
     const fields = line.split(' ').map(unescape);
-    const [type = '', source = ''] = fields.slice(fields.indexOf('-', 6) + 1);
-    return { device: fields[2]!, root: fields[3]!, mountpoint: fields[4]!, type, source };
+    const [type = '', source = '', shared] = fields.slice(fields.indexOf('-', 6) + 1);
+    return {
+      device: fields[2]!,
+      root: fields[3]!,
+      mountpoint: fields[4]!,
+      type,
+      source,
+      options: `${fields[5]},${shared}`.split(','),
+    };
   });
 }
 

@@ -1,14 +1,16 @@
 // Checking, clearing and unmounting a mount point. Anything that might send the daemon a request runs as a child.
-import { execFile } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { accessSync, constants, opendirSync, readlinkSync, realpathSync } from 'node:fs';
 import { statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, Failure, messageOf, UsageError } from '../../devices/errors.js';
+import { fromText, toBuffer, type Bytes } from '../../fs/text/names.js';
 import { FILE_SYSTEM_TYPE, mountAt, storeOf } from './mount-table.js';
 
 const run = promisify(execFile);
 const FLUSH_MS = 10_000;
+const STAT_MS = 1000;
 const MOST_LINKS = 40;
 
 export function requireFuseDevice(): void {
@@ -60,6 +62,20 @@ export async function flushMapped(mountpoint: string): Promise<void> {
   await run('sync', ['-f', '--', mountpoint], { cwd: '/', timeout: FLUSH_MS, killSignal: 'SIGKILL' }).catch(
     () => undefined,
   );
+}
+
+/** Has a child look at files of the mount. It resolves soon, whatever becomes of the child. */
+export function statFromOutside(mountpoint: string, paths: readonly Bytes[]): Promise<void> {
+  return new Promise((resolve) => {
+    const child = spawn('xargs', ['-0', 'stat', '-c', '%s'], { cwd: '/', stdio: ['pipe', 'ignore', 'ignore'] });
+    const timer = setTimeout(resolve, STAT_MS);
+    const end = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    child.on('error', end).on('exit', end);
+    child.stdin.on('error', end).end(toBuffer(paths.map((path) => `${fromText(mountpoint)}/${path}\0`).join('')));
+  });
 }
 
 /** Detaches what a daemon that was killed left at the mount point. Returns whether there was any. */

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { FileSystem } from '../../fs/file-system.js';
 import type { Config } from '../config.js';
 import type { Jobs } from '../jobs.js';
+import type { Remounts } from '../remounts.js';
 
 /** The part of a running daemon that a simulation lacks. */
 export interface Mounted {
@@ -11,6 +12,7 @@ export interface Mounted {
   readonly stopping: boolean;
   /** For a follower: for how long it may have missed changes in the archive. */
   lagSeconds(): number | undefined;
+  readonly remounts: Pick<Remounts, 'prepare' | 'finish'>;
   /** Resolves once the store is closed. Rejects, and goes on serving, if the mount is busy and not `force`. */
   unmount(force: boolean): Promise<void>;
 }

@@ -1,11 +1,19 @@
 import { asError, Corruption } from '../../devices/errors.js';
 import type { Hsm } from '../../hsm/hsm.js';
-import { endOf } from '../extents.js';
+import { endOf, windowOf } from '../extents.js';
+import type { Inode } from '../inode.js';
 import { requireInode } from '../tree.js';
 import { extentsOf, type View } from '../view.js';
 
 /** Fills as much of `into` as the file has. It returns a promise only if it must wait for the archive. */
-export function readFile(hsm: Hsm, view: View, ino: number, offset: number, into: Buffer): number | Promise<number> {
+export function readFile(
+  hsm: Hsm,
+  view: View,
+  ino: number,
+  offset: number,
+  into: Buffer,
+  signal?: () => AbortSignal,
+): number | Promise<number> {
   const inode = requireInode(view, ino);
   const length = Math.max(0, Math.min(into.length, inode.size - offset));
   const waits: Promise<boolean>[] = [];
@@ -15,7 +23,7 @@ export function readFile(hsm: Hsm, view: View, ino: number, offset: number, into
       const from = extent.start - offset;
       if (from > filled) into.fill(0, filled, from);
       filled = endOf(extent) - offset;
-      const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled));
+      const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled), signal);
       if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
       if (done !== true) waits.push(done);
     }
@@ -30,8 +38,18 @@ export function readFile(hsm: Hsm, view: View, ino: number, offset: number, into
     for (const result of results) if (result.status === 'rejected') throw result.reason;
     const whole = results.every((result) => result.status === 'fulfilled' && result.value);
     // A slice can only have been forgotten because the file changed, so reading again finds what replaced it.
-    return whole ? length : readFile(hsm, view, ino, offset, into);
+    return whole ? length : readFile(hsm, view, ino, offset, into, signal);
   });
+}
+
+/** Looks at the start, the middle and the end of a file, so that its size does not matter. */
+export function seemsCold(hsm: Hsm, view: View, { ino, size, dataBytes }: Inode): boolean {
+  const isCold = (index: number): boolean => {
+    const extent = view.window(ino, index).at(-1);
+    return extent !== undefined && !hsm.slices.get(extent.slice)?.disk;
+  };
+  const last = windowOf(size - 1);
+  return dataBytes > 0 && (isCold(last) || (last > 0 && (isCold(0) || isCold(Math.floor(last / 2)))));
 }
 
 /** Has the disk start on a range that a sequential reader will want. */

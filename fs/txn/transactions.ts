@@ -4,6 +4,7 @@ import { Errno, Failure } from '../../devices/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp, TreeOp } from '../ops.js';
+import { publish, type Publication } from '../publish.js';
 import { display, escapeText } from '../text/names.js';
 import type { Editor, Tree } from '../tree.js';
 import { viewAt } from '../view.js';
@@ -78,6 +79,10 @@ export class Transactions {
 
   /** Resolves with the instant of the commit, once it is durable. A conflict aborts the transaction. */
   async commit(id: string): Promise<number> {
+    return (await publish(this.fs, () => this.#plan(id))).timeUs;
+  }
+
+  #plan(id: string): Publication {
     const transaction = this.#require(id);
     this.fs.editorOf(this.fs.present);
     const timeUs = this.fs.hsm.journal.now();
@@ -90,9 +95,8 @@ export class Transactions {
         `Conflict, so nothing was committed. Another writer changed: ${paths.join(', ')}${more}. Run it again.`,
       );
     }
-    this.#end(transaction);
-    await this.fs.publish([...ops, ['unhold', transaction.number]], transaction.owner, timeUs);
-    return timeUs;
+    const onCommit = (): void => this.#end(transaction);
+    return { ops: [...ops, ['unhold', transaction.number]], uid: transaction.owner, timeUs, onCommit };
   }
 
   abort(id: string): void {

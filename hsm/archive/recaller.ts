@@ -1,12 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
 import type { Clock } from '../../devices/clock.js';
-import { Errno, messageOf } from '../../devices/errors.js';
+import { asError, Errno, messageOf } from '../../devices/errors.js';
 import type { Disk, SliceBytes } from '../cache/disk.js';
 import { footprint } from '../cache/files.js';
 import type { Space } from '../cache/space.js';
 import type { Slice, SliceMap } from '../slice-map.js';
 import { deferred, type Deferred } from '../waiting.js';
+import { AbortWatch } from './abort-watch.js';
 import type { ArchiveMap } from './archive-map.js';
 import type { Cartridges } from './cartridges.js';
 import type { SegmentReader } from './segment-reader.js';
@@ -22,10 +23,19 @@ export interface RecallerOptions {
   readonly log: Logger;
 }
 
+/** A segment on its way. */
+interface Fetch {
+  /** The slices that readers are waiting for. */
+  readonly waiting: Map<number, Deferred<Buffer | undefined>>;
+  readonly abort: AbortController;
+  /** Those who asked for it and have not given up. */
+  readers: number;
+}
+
 /** Brings slices back from the archive for reads that need them, and ahead of reads that soon will. */
 export class Recaller {
-  /** For each segment on its way, the slices that readers are waiting for. */
-  readonly #fetches = new Map<number, Map<number, Deferred<Buffer | undefined>>>();
+  readonly #fetches = new Map<number, Fetch>();
+  readonly #aborts = new AbortWatch();
   readonly #overflow: LRUCache<number, Buffer>;
   /** For each recalled segment, how many more of its bytes must be read before the next ones are fetched. */
   readonly #untilReadAhead = new LRUCache<number, number>({ max: 1024 });
@@ -43,20 +53,22 @@ export class Recaller {
     this.#overflow = new LRUCache({ maxSize, sizeCalculation: (bytes) => bytes.length + 256 });
   }
 
-  /** The slice's bytes, or undefined if it has moved or been forgotten and the caller must look again. */
-  fetch(slice: Slice): Buffer | Promise<Buffer | undefined> {
+  /**
+   * The slice's bytes, or undefined if it has moved or been forgotten and the caller must look again. When all who wait
+   * for a segment have aborted, it leaves the library's queue.
+   */
+  fetch(slice: Slice, signal?: () => AbortSignal): Buffer | Promise<Buffer | undefined> {
     const held = this.#overflow.get(slice.id);
     if (held) return held;
     if (slice.segment === undefined) {
       const cause = slice.disk ? 'Its copy in the cache is damaged, and it' : 'It';
       return Promise.reject(new Errno('EIO', `${cause} never reached the archive.`));
     }
-    const running = this.#fetches.get(slice.segment);
-    const waiting = running ?? new Map<number, Deferred<Buffer | undefined>>();
-    const arrival = waiting.get(slice.id) ?? deferred();
-    waiting.set(slice.id, arrival);
-    if (!running) this.#start(slice.segment, waiting);
-    return arrival.promise;
+    const fetch = this.#fetches.get(slice.segment) ?? this.#start(slice.segment, slice.id);
+    const arrival = fetch.waiting.get(slice.id) ?? deferred();
+    fetch.waiting.set(slice.id, arrival);
+    fetch.readers++;
+    return signal ? this.#untilAborted(arrival.promise, slice.segment, fetch, signal()) : arrival.promise;
   }
 
   /** Once half of a recalled segment has been read, those in which its file or directory continues are fetched. */
@@ -71,7 +83,7 @@ export class Recaller {
     let next = this.map.segment(segment)?.next;
     for (let depth = Math.min(room, READ_AHEAD[seekCost ?? 'high']); next && depth > 0; depth--) {
       const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
-      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, new Map([[absent[0]!, deferred()]]));
+      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, absent[0]!);
       next = this.map.segment(next)?.next;
     }
   }
@@ -104,8 +116,28 @@ export class Recaller {
     return this.#overflow.has(id) || this.slices.get(id)?.disk !== undefined;
   }
 
-  #start(segment: number, waiting: Map<number, Deferred<Buffer | undefined>>): void {
-    this.#fetches.set(segment, waiting);
+  #untilAborted<T>(arrival: Promise<T>, segment: number, fetch: Fetch, signal: AbortSignal): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const giveUp = (): void => {
+        reject(asError(signal.reason));
+        if (--fetch.readers > 0) return;
+        this.#forget(segment, fetch);
+        fetch.abort.abort(signal.reason);
+      };
+      if (signal.aborted) return giveUp();
+      const unwatch = this.#aborts.watch(signal, giveUp);
+      arrival.finally(unwatch).then(resolve, reject);
+    });
+  }
+
+  #forget(segment: number, fetch: Fetch): void {
+    if (this.#fetches.get(segment) === fetch) this.#fetches.delete(segment);
+  }
+
+  #start(segment: number, firstSlice: number): Fetch {
+    const fetch: Fetch = { waiting: new Map([[firstSlice, deferred()]]), abort: new AbortController(), readers: 0 };
+    const { waiting } = fetch;
+    this.#fetches.set(segment, fetch);
     this.#untilReadAhead.set(segment, (this.map.segment(segment)?.live ?? 0) / 2);
     const consume = async (recalled: SliceBytes[]): Promise<void> => {
       // A slice keeps its whole block in memory, which the bound counts only if most of that block is live.
@@ -120,14 +152,15 @@ export class Recaller {
       });
     };
     const finish = (settle: (arrival: Deferred<Buffer | undefined>) => void): void => {
-      this.#fetches.delete(segment);
+      this.#forget(segment, fetch);
       waiting.forEach(settle);
     };
     this.reader
-      .readSlices(segment, () => waiting.keys(), consume)
+      .readSlices(segment, () => waiting.keys(), consume, fetch.abort.signal)
       .then(
         () => finish((arrival) => arrival.resolve(undefined)),
         (error: unknown) => finish((arrival) => arrival.reject(error)),
       );
+    return fetch;
   }
 }

@@ -45,6 +45,11 @@ export class Gate {
     this.hsm.journal.freeze(BY_CHOICE);
   }
 
+  /** Undoes `keepReadOnly`, unless the store has been found to be behind since. */
+  endReadOnly(): void {
+    if (!this.behind) this.hsm.journal.thaw(BY_CHOICE);
+  }
+
   /**
    * Compares the store with the archive. One that is behind goes read-only, and copies that are gone stop counting.
    * It rejects if a library does not answer. Unless it is `thorough`, it trusts an inventory until the word changes.

@@ -216,6 +216,11 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.emit('readOnly', reason);
   }
 
+  /** Accepts changes again, if this is why they were refused. */
+  thaw(reason: string): void {
+    if (this.#readOnly === reason) this.#readOnly = undefined;
+  }
+
   /** Rejects if the last changes could not be made durable. */
   async close(): Promise<void> {
     this.#closing = true;

@@ -39,6 +39,7 @@ test('any FUSE request gets one well-formed answer, and no error that nobody for
     pageBytes: 4096,
     dropAttributes: () => undefined,
     dropPages: async () => undefined,
+    askForSizes: async () => undefined,
     dropName: async () => undefined,
   });
   const opcode = fc.oneof(fc.constantFrom(...Object.values(OPCODES)), fc.nat(60));

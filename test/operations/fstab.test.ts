@@ -64,7 +64,7 @@ describe('mount.fuse.varve', () => {
     const cases = [
       [[store, mnt, '-o', 'rw,alow_other'], 1, '"alow_other" is not a mount option'],
       [[store, mnt, '-o', 'driver=nfs'], 1, 'names no driver'],
-      [[store, mnt, '-o', 'remount,ro'], 1, 'Unmount it and mount it again'],
+      [[store, mnt, '-o', 'remount,ro'], 1, 'No Varve store is mounted at'],
       [[home, mnt], 1, 'is not a Varve store'],
       [[store], 1, 'missing required argument'],
       [[store, home], 32, 'is not empty'],

@@ -1,5 +1,6 @@
 // What a file system should do, with no regard for cost. Nodes never change, so a past tree is just an old value.
 import { constants } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { Errno } from '../../devices/errors.js';
 import type { RenameMode } from '../../fs/posix/namespace.js';
 import { joinPath, splitPath } from '../../fs/text/names.js';
@@ -27,6 +28,10 @@ export function blankNode(mode: number, uid = 0): ModelNode {
 
 export const isDir = ({ mode }: { mode: number }) => (mode & constants.S_IFMT) === constants.S_IFDIR;
 export const isFile = ({ mode }: { mode: number }) => (mode & constants.S_IFMT) === constants.S_IFREG;
+
+/** Whatever sets a file's time makes a new buffer, so the same buffer means the same time and the same slices. */
+const isSame = (a: ModelNode, b: ModelNode) =>
+  a.bytes === b.bytes && a.mode === b.mode && a.uid === b.uid && isDeepStrictEqual(a.xattrs, b.xattrs);
 
 export function withKey<T>(record: Readonly<Record<string, T>>, key: string, value: T | undefined): Record<string, T> {
   const changed = { ...record };
@@ -63,6 +68,11 @@ export class Model {
 
   update(id: number, change: Partial<ModelNode> = {}): void {
     this.nodes.set(id, { ...this.get(id), ...change });
+  }
+
+  /** A change that also sets the time of modification. */
+  touch(id: number, change: Partial<ModelNode> = {}): void {
+    this.update(id, { ...change, bytes: this.get(id).bytes.subarray() });
   }
 
   at({ dir, name }: Place): number | undefined {
@@ -116,22 +126,34 @@ export class Model {
   restore(past: Model, path: string, destination: string): void {
     const pastPaths = past.paths();
     const source = pastPaths.get(path)!;
-    const copies = new Map<number, number>();
-    const clone = (id: number): number => {
-      if (!copies.has(id)) {
-        const entries = Object.entries(past.get(id).entries).map(([name, child]) => [name, clone(child)]);
-        this.nodes.set(++lastId, { ...past.get(id), entries: Object.fromEntries(entries) });
-        copies.set(id, lastId);
-      }
-      return copies.get(id)!;
+    const [before, successors] = [new Model(new Map(this.nodes)), new Map<number, number>()];
+    const settle = (place: Place, id: number): number => {
+      const [was, existing] = [past.get(id), this.at(place)];
+      const now = existing === undefined ? undefined : before.get(existing);
+      if (existing !== undefined && now && isDir(was) && isDir(now)) return existing;
+      const keeps = now && isSame(was, now) && ![...successors.values()].includes(existing!);
+      if (!successors.has(id) && !keeps) this.nodes.set(++lastId, { ...was, entries: {} });
+      const successor = successors.get(id) ?? (keeps ? existing! : lastId);
+      successors.set(id, successor);
+      if (successor !== existing) this.#replace(place, successor);
+      return successor;
     };
-    const existing = this.paths().get(destination);
-    for (const id of existing === undefined ? [] : this.paths(existing).values()) this.update(id);
-    if (existing !== undefined && isDir(this.get(existing)) && isDir(past.get(source))) {
-      return this.update(existing, this.get(clone(source)));
-    }
+    const fill = (start: number): void => {
+      const pending = [[start, source] as const];
+      for (let next = pending.pop(); next; next = pending.pop()) {
+        const [dir, { entries, ...settings }] = [next[0], past.get(next[1])];
+        for (const name of Object.keys(this.get(dir).entries))
+          if (!(name in entries)) this.#replace({ dir, name }, undefined);
+        for (const name of Object.keys(entries).sort()) {
+          const id = settle({ dir, name }, entries[name]!);
+          if (isDir(this.get(id))) pending.push([id, entries[name]!]);
+        }
+        this.update(dir, settings);
+      }
+    };
     const names = splitPath(destination);
-    if (names.length === 0) throw new Errno('ENOTDIR');
+    if (names.length === 0 && !isDir(past.get(source))) throw new Errno('ENOTDIR');
+    if (names.length === 0) return fill(ROOT_ID);
     let dir = ROOT_ID;
     for (const [index, name] of names.slice(0, -1).entries()) {
       const id = pastPaths.get(names.slice(0, index + 1).join('/'));
@@ -139,7 +161,14 @@ export class Model {
       dir = this.at({ dir, name }) ?? this.make({ dir, name }, { ...was, entries: {} });
       if (!isDir(this.get(dir))) throw new Errno('ENOTDIR');
     }
-    this.#name({ dir, name: names.at(-1)! }, clone(source));
+    const top = settle({ dir, name: names.at(-1)! }, source);
+    if (isDir(this.get(top))) fill(top);
+  }
+
+  #replace(place: Place, id: number | undefined): void {
+    const old = this.at(place);
+    for (const below of old === undefined ? [] : this.paths(old).values()) this.update(below);
+    this.#name(place, id);
   }
 
   // Gaining or losing a name counts as a change of the node, as it does for its ctime.

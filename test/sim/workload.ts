@@ -110,7 +110,7 @@ export class Workload {
       this.machine.vfs.setAttributes(node, { mode, uid, mtime }, CALLER);
       assert.deepEqual(this.machine.vfs.stat(node).mtime, mtime);
     };
-    return this.#change(scope, (model) => model.update(id, { mode, uid }), real);
+    return this.#change(scope, (model) => model.touch(id, { mode, uid }), real);
   }
 
   xattr(scope: Scope) {
@@ -183,7 +183,7 @@ export class Workload {
     const keepSize = this.random.chance(0.5);
     const zeros = keepSize ? Math.min(length, Math.max(0, scope.model.get(file.id).bytes.length - start)) : length;
     const predict = (model: Model) => {
-      model.update(file.id);
+      model.touch(file.id);
       model.write(file.id, start, Buffer.alloc(zeros));
     };
     return this.#change(scope, predict, () => file.handle.allocate({ start, length, keepSize, zero: true }, WRITING));

@@ -13,6 +13,7 @@ import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = join(PROJECT, 'dist/cli/main.js');
+export const HELPER = join(PROJECT, 'dist/cli/mount-helper.js');
 export const DRIVERS = ['kernel', 'fuse-native'];
 
 export interface RunOptions {

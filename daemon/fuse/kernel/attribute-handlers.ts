@@ -64,6 +64,7 @@ export function attributeHandlers(context: Context): Handlers {
       const changes = changesOf(request);
       changes.dropSetId ||= isBareChown(node, changes, request);
       vfs.setAttributes(node, changes, request);
+      if (changes.size !== undefined) context.reads.restart(request.nodeid);
       writeAttributes(reply, node);
     },
     readlink: (request, reply) => void reply.text(vfs.readlink(nodes.get(request.nodeid))),

@@ -4,10 +4,10 @@ import { performance } from 'node:perf_hooks';
 import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../../../devices/errors.js';
 import { lastErrno, sys, watchReadable, type Watch } from '../../../devices/libc.js';
-import type { Staleness } from '../../../fs/file-system.js';
 import type { Vfs } from '../../../fs/vfs.js';
-import { deferred, Turns } from '../../../hsm/waiting.js';
+import { deferred } from '../../../hsm/waiting.js';
 import { behaviourOf, errnoOf, type Driver, type MountOptions } from '../driver.js';
+import { statFromOutside } from '../mountpoint.js';
 import { attach, setReadAhead } from './attach.js';
 import { Session } from './session.js';
 import { MAX_TRANSFER_BYTES, OPCODES, Reply, Request } from './wire.js';
@@ -31,7 +31,6 @@ const writeAsync = promisify(write);
 class Channel implements Driver {
   readonly session: Session;
   readonly #ended = deferred();
-  readonly #notifications = new Turns();
   readonly #notice = new Reply(24);
   #watch: Watch | undefined;
   // Written data stays where it was received until the log has it, so the next request goes after it.
@@ -42,9 +41,11 @@ class Channel implements Driver {
   constructor(
     private readonly fd: number,
     private readonly vfs: Vfs,
+    mountpoint: string,
   ) {
     this.session = new Session(vfs, {
       send: (bytes, length) => this.#send(bytes, length),
+      askForSizes: (paths) => statFromOutside(mountpoint, paths),
       pageBytes: sys.getpagesize(),
       dropAttributes: (nodeid) => this.#dropAttributes(nodeid),
       dropPages: (nodeid, { start, end }) =>
@@ -66,16 +67,6 @@ class Channel implements Driver {
 
   get ended(): Promise<void> {
     return this.#ended.promise;
-  }
-
-  async invalidate({ names, inodes }: Staleness): Promise<void> {
-    for (const { dir, name } of names) {
-      const message = new Reply(17 + name.length).u64(dir).u32(name.length).u32(0).text(`${name}\0`);
-      await this.#notifications.take(() => this.#notify(NOTIFY.entry, message));
-    }
-    for (const ino of inodes) {
-      await this.#notifications.take(() => this.#notify(NOTIFY.inode, new Reply(24).u64(ino).zeros(16)));
-    }
   }
 
   close(): void {
@@ -154,8 +145,8 @@ class Channel implements Driver {
 
 export async function mountKernel(vfs: Vfs, options: MountOptions): Promise<Driver> {
   vfs.behaviour = behaviourOf(options);
-  const channel = new Channel(attach(options), vfs);
-  vfs.fs.invalidate = (stale) => channel.invalidate(stale);
+  const channel = new Channel(attach(options), vfs, options.mountpoint);
+  vfs.fs.kernelCache = channel.session.coherence;
   await channel.session.initialised.promise;
   setReadAhead(options.mountpoint, MAX_TRANSFER_BYTES);
   return channel;

@@ -1,7 +1,9 @@
 import type { Link } from '../../../fs/tables/entries.js';
+import type { Bytes } from '../../../fs/text/names.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import type { Feature } from './init.js';
 import type { Nodes } from './nodes.js';
+import type { Reads } from './reads.js';
 import type { OPCODES, Reply, Request } from './wire.js';
 
 /** Writes a reply's payload, once a wait is over. */
@@ -27,13 +29,18 @@ export interface Notifier {
   dropPages(nodeid: number, range: Range): Promise<void>;
   /** It waits for the directory's lock. */
   dropName(link: Link): Promise<void>;
+  /** Makes the kernel ask for the sizes of these files now, as far as that can be done soon. */
+  askForSizes(paths: readonly Bytes[]): Promise<void>;
 }
 
 export interface Context {
   readonly vfs: Vfs;
   readonly nodes: Nodes;
+  readonly reads: Reads;
   /** Aborted if the request's process is told to end. */
   signalOf(request: Request): AbortSignal;
+  /** The same, and also aborted once the process is gone, as it may be while the kernel reads ahead for it. */
+  watchReader(request: Request): AbortSignal;
   /** Whether no other process seems to be using the mount. */
   isAlone(): boolean;
   readonly kernel: Notifier;

@@ -4,13 +4,16 @@ import { Errno } from '../../../devices/errors.js';
 import type { FileHandle, WriteOptions } from '../../../fs/file-handle.js';
 import { isCapable } from '../../../fs/posix/credentials.js';
 import { SET_ID_BITS } from '../../../fs/posix/privileges.js';
+import { OPEN_TO_RUN } from '../../../fs/vfs.js';
 import type { Context, Finish, Handler, Handlers } from './context.js';
 import { writeEntry } from './name-handlers.js';
 import { Handles } from './nodes.js';
-import { MAX_TRANSFER_BYTES, OUT_HEADER_BYTES, type Reply, type Request } from './wire.js';
+import type { Reply, Request } from './wire.js';
 
 const OPENED = { directIo: 1, keepCache: 2 };
 const OPEN_KILL_SET_ID = 1;
+/** The read names a lock owner, as only one does that goes straight to a process's memory. */
+const READ_FOR_PROCESS = 2;
 const WRITE = { fromMapping: 1, killSetId: 4 };
 const FALLOCATE = { keepSize: 1, punchHole: 2, zeroRange: 16 };
 const SEEKS: Readonly<Record<number, 'data' | 'hole'>> = { 3: 'data', 4: 'hole' };
@@ -29,16 +32,25 @@ interface OpenFile {
 }
 
 export function fileHandlers(context: Context): { handlers: Handlers; closeAll: () => void } {
-  const { vfs, nodes, kernel } = context;
+  const { vfs, nodes, kernel, reads } = context;
   const files = new Handles<OpenFile>();
   const bypassing = new Map<number, OpenFile>();
   const handleOf = (request: Request): FileHandle => files.require(request.u64()).handle;
-  const optionsFor = ({ nodeid }: OpenFile, request: Request, uid: number, dropSetId: boolean): WriteOptions => ({
+  const optionsFor = (
+    { nodeid }: OpenFile,
+    request: Request,
+    uid: number,
+    dropSetId: boolean,
+    append = false,
+  ): WriteOptions => ({
     uid,
     dropSetId,
+    append,
     caller: request,
     signal: () => context.signalOf(request),
     onModeChange: () => kernel.dropAttributes(nodeid),
+    // The write holds its last page locked until it is answered, so it cannot wait for this.
+    onMisplaced: () => void kernel.dropPages(nodeid, { start: 0, end: Infinity }),
   });
   /** For a change whose request does not say whether it clears set-id bits. */
   const byUser = (file: OpenFile, request: Request): WriteOptions => {
@@ -52,17 +64,21 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     (reply) =>
       void reply.u32(count).u32(0);
 
-  // A file that is only being filled bypasses the page cache, which spares a copy and a request for each file.
   const writeOpened = (reply: Reply, handle: FileHandle, nodeid: number, flags: number, uid: number): void => {
     const other = bypassing.get(nodeid);
     if (other) other.exposed = true;
-    const direct = (flags & constants.O_WRONLY) !== 0 && !handle.shared && vfs.stat(handle.node).size === 0;
+    // A file that is only being filled bypasses the page cache, which spares a copy and a request for each file.
+    const filling = (flags & constants.O_WRONLY) !== 0 && !handle.shared && vfs.stat(handle.node).size === 0;
+    // So does one that is read from the archive: the pages would stay locked meanwhile, and hold up its writers.
+    const direct = filling || (!handle.writable && !(flags & OPEN_TO_RUN) && context.has('mapDirect') && handle.cold);
     const file = { handle, nodeid, uid, direct, synchronous: (flags & constants.O_DSYNC) !== 0, exposed: false };
-    if (direct) bypassing.set(nodeid, file);
-    const released = vfs.fs.openFiles.released.delete(handle.node.ino);
+    if (filling) bypassing.set(nodeid, file);
+    const { released } = vfs.fs.openFiles;
+    const stale =
+      released.has(handle.node.ino) && reads.locked(nodeid).length === 0 && released.delete(handle.node.ino);
     reply
       .u64(files.add(file))
-      .u32(direct ? OPENED.directIo : released ? 0 : OPENED.keepCache)
+      .u32((direct ? OPENED.directIo : 0) | (stale || filling ? 0 : OPENED.keepCache))
       .u32(0);
   };
 
@@ -87,23 +103,32 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     tmpfile: create(false),
     open(request, reply) {
       const [flags, extra] = [request.u32(), request.u32()];
-      const handle = vfs.open(nodes.get(request.nodeid), flags, request, (extra & OPEN_KILL_SET_ID) !== 0);
+      const node = nodes.get(request.nodeid);
+      const dropSetId = (extra & OPEN_KILL_SET_ID) !== 0 && (vfs.stat(node).mode & SET_ID_BITS) !== 0;
+      const handle = vfs.open(node, flags, request, dropSetId);
+      if (dropSetId) kernel.dropAttributes(request.nodeid);
+      if (flags & constants.O_TRUNC) reads.restart(request.nodeid);
       writeOpened(reply, handle, request.nodeid, flags, request.uid);
     },
     read(request, reply) {
-      const [handle, offset, size] = [handleOf(request), request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
-      const into = reply.buffer.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size);
-      const result = handle.read(offset, into);
-      if (typeof result !== 'number')
-        return result.then((count) => (later) => void later.bytes(into.subarray(0, count)));
-      reply.length += result;
-      return undefined;
+      const [{ handle, nodeid }, start, size] = [files.require(request.u64()), request.u64(), request.u32()];
+      const paged = (request.u32() & READ_FOR_PROCESS) === 0;
+      const gone = (): AbortSignal => (paged ? context.watchReader(request) : context.signalOf(request));
+      return reads.answer({ handle, nodeid, start, end: start + size, paged }, reply, gone);
     },
     write(request, reply) {
       const [file, offset, size, flags] = [files.require(request.u64()), request.u64(), request.u32(), request.u32()];
       const [, openFlags] = [request.skip(8), request.u32(), request.skip(4)];
-      const uid = flags & WRITE.fromMapping ? file.uid : request.uid;
-      const options = optionsFor(file, request, uid, (flags & WRITE.killSetId) !== 0);
+      const options =
+        flags & WRITE.fromMapping
+          ? optionsFor(file, request, file.uid, false)
+          : optionsFor(
+              file,
+              request,
+              request.uid,
+              (flags & WRITE.killSetId) !== 0,
+              (openFlags & constants.O_APPEND) !== 0,
+            );
       const result = file.handle.write(offset, request.bytes(size), options);
       // O_SYNC includes this bit, and the kernel also sets it for RWF_DSYNC and for a mount with `sync`.
       const durable = file.direct && (openFlags & constants.O_DSYNC) !== 0;
@@ -133,6 +158,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
         { start, length, keepSize: (mode & keepSize) !== 0, zero, reserve: !(mode & punchHole) },
         byUser(file, request),
       );
+      reads.restart(file.nodeid);
       return syncIf(file.synchronous, file);
     },
     lseek(request, reply) {
@@ -149,6 +175,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
         request.u64(),
       ];
       const finish = written(target.handle.copyFrom(source, from, to, request.u64(), byUser(target, request)));
+      reads.restart(target.nodeid);
       return syncIf(target.synchronous, target)?.then(() => finish) ?? finish(reply);
     },
   };

@@ -26,6 +26,8 @@ const FEATURES = {
   longSetxattr: 29,
   /** A second word of features follows. */
   moreFeatures: 30,
+  /** A file that is read past the page cache can still be mapped. */
+  mapDirect: 36,
 } as const;
 export type Feature = keyof typeof FEATURES;
 
@@ -33,6 +35,13 @@ const PROTOCOL = { major: 7, minor: 39, oldestMinor: 23 };
 /** The default of 12 would let a few waits for tape hold up all read-ahead. */
 const BACKGROUND_REQUESTS = 4096;
 const TIME_GRANULARITY_NS = 1;
+
+/** A kernel without `maxPages` asks for up to this many. */
+const DEFAULT_PAGES = 32;
+
+export function largestRead(pageBytes: number): number {
+  return Math.max(MAX_TRANSFER_BYTES, DEFAULT_PAGES * pageBytes);
+}
 
 /** Answers INIT, and returns the features that both sides have. */
 export function negotiate(request: Request, reply: Reply, pageBytes: number): Set<Feature> {

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import type { Cancel, Clock } from '../../../devices/clock.js';
-import { Errno } from '../../../devices/errors.js';
+import { codeOf, Errno } from '../../../devices/errors.js';
 
 const { SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT } = constants.signals;
 const ENDING = [SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT].reduce((mask, signal) => mask | (1 << (signal - 1)), 0);
@@ -15,6 +15,16 @@ function isToldToEnd(pid: number): boolean {
     return ((mask('SigPnd') | mask('ShdPnd')) & ~mask('SigBlk') & ENDING) !== 0;
   } catch {
     return true;
+  }
+}
+
+/** False for a process that cannot be seen: failing the read of one that lives would give it EIO. */
+function isGone(pid: number): boolean {
+  try {
+    process.kill(pid, 0);
+    return /^State:\s+[ZX]/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+  } catch (error) {
+    return codeOf(error) === 'ESRCH';
   }
 }
 
@@ -35,6 +45,20 @@ export class Waits {
     const wait = this.#waiting.get(unique) ?? { pid, abort: new AbortController() };
     this.#waiting.set(unique, wait);
     return wait.abort.signal;
+  }
+
+  /** For read-ahead, of which the kernel reports no signal. Whoever else wants those pages asks for them again. */
+  watch(request: { unique: number; pid: number }): AbortSignal {
+    const signal = this.signalOf(request);
+    const wait = this.#waiting.get(request.unique);
+    const look = (): void => {
+      if (!wait || wait.pid === 0) return;
+      wait.timer = this.clock.after(RECHECK_MS, () =>
+        isGone(wait.pid) ? wait.abort.abort(new Errno('EINTR')) : look(),
+      );
+    };
+    look();
+    return signal;
   }
 
   interrupt(unique: number): void {

@@ -3,13 +3,15 @@ import type { Vfs } from '../../../fs/vfs.js';
 import { deferred, unlessAborted } from '../../../hsm/waiting.js';
 import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
+import { Coherence } from './coherence.js';
 import type { Context, Finish, Handler, Handlers, Notifier } from './context.js';
 import { fileHandlers } from './file-handlers.js';
-import { negotiate, type Feature } from './init.js';
+import { largestRead, negotiate, type Feature } from './init.js';
 import { Waits } from './interrupts.js';
 import { nameHandlers } from './name-handlers.js';
 import { Nodes } from './nodes.js';
-import { MAX_TRANSFER_BYTES, OPCODES, OUT_HEADER_BYTES, Reply, type Request } from './wire.js';
+import { Reads } from './reads.js';
+import { OPCODES, OUT_HEADER_BYTES, Reply, type Request } from './wire.js';
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batchForget, OPCODES.interrupt]);
 /** Writes are not among these: each carries its own flags. */
@@ -29,10 +31,11 @@ export interface Transport extends Notifier {
 /** Answers the requests of one mount. */
 export class Session {
   readonly initialised = deferred();
+  readonly coherence: Coherence;
   readonly #handlers: (Handler | undefined)[] = [];
   readonly #waits: Waits;
   readonly #closeFiles: () => void;
-  #reply = new Reply(MAX_TRANSFER_BYTES);
+  #reply: Reply;
   #features = new Set<Feature>();
   #lastPid = 0;
   #streak = 0;
@@ -42,8 +45,13 @@ export class Session {
     private readonly transport: Transport,
   ) {
     const waits = (this.#waits = new Waits(vfs.fs.options.clock));
+    const reads = new Reads();
+    this.coherence = new Coherence(vfs, reads, transport);
+    this.#reply = new Reply(largestRead(transport.pageBytes));
     const context: Context = {
       vfs,
+      reads,
+      watchReader: (request) => waits.watch(request),
       nodes: new Nodes(vfs.fs.present),
       signalOf: (request) => waits.signalOf(request),
       isAlone: () => this.#isAlone(),
@@ -81,7 +89,7 @@ export class Session {
       if (!handler) throw new Errno('ENOSYS');
       const waiting = handler(request, reply);
       if (waiting) {
-        if (opcode === OPCODES.read) this.#reply = new Reply(MAX_TRANSFER_BYTES);
+        if (opcode === OPCODES.read) this.#reply = new Reply(largestRead(this.transport.pageBytes));
         this.#answerLater(request, waiting);
         return false;
       }

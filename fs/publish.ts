@@ -1,0 +1,91 @@
+// Changes to the present that do not come through the mount: a commit and a restore.
+import type { FileSystem } from './file-system.js';
+import { fromFields } from './inode.js';
+import type { FsOp } from './ops.js';
+import type { Link } from './tables/entries.js';
+
+export interface Publication {
+  readonly ops: readonly FsOp[];
+  readonly uid: number;
+  readonly timeUs: number;
+  /** Files that the plan leaves alone for what they hold, and of which a program may have dirty pages. */
+  readonly reliesOn?: readonly number[];
+  /** Called when this plan is the one that counts, just before its record is written. */
+  readonly onCommit?: () => void;
+}
+
+/** What a change makes wrong in the kernel's caches. */
+export interface Staleness {
+  readonly names: readonly Link[];
+  readonly inodes: readonly number[];
+  /** The files whose bytes may change, with their sizes before and after. */
+  readonly contents: ReadonlyMap<number, { readonly oldSize: number; readonly newSize: number }>;
+}
+
+/** A driver's hold on what the kernel caches of the present. */
+export interface KernelCache {
+  /**
+   * Empties the cache of what `foresee` names, and keeps it empty until `change` has run, so that no program sees the
+   * old tree after the new one. Mapped pages that are dirty reach the file system first.
+   */
+  replace(foresee: () => Staleness, change: () => Staleness): Promise<void>;
+}
+
+function stalenessOf({ tables }: FileSystem, { ops, reliesOn = [] }: Publication): Staleness {
+  const names = new Map<string, Link>();
+  const inodes: number[] = [];
+  const contents = new Map<number, { oldSize: number; newSize: number }>();
+  const mapped = new Set<number>();
+  for (const op of ops) {
+    if (op[0] === 'map') mapped.add(op[1]);
+    if (op[0] !== 'link' && op[0] !== 'unlink') continue;
+    const [, dir, name] = op;
+    if (tables.inodes.latest(dir)) names.set(`${dir} ${name}`, { dir, name });
+  }
+  for (const op of ops) {
+    if (op[0] !== 'inode') continue;
+    const [, ...fields] = op;
+    const { ino, size } = fromFields(fields, 0);
+    const old = tables.inodes.latest(ino);
+    if (!old) continue;
+    inodes.push(ino);
+    if (mapped.has(ino) || size !== old.size) contents.set(ino, { oldSize: old.size, newSize: size });
+  }
+  for (const ino of reliesOn) {
+    const size = tables.inodes.latest(ino)?.size ?? 0;
+    if (!contents.has(ino)) contents.set(ino, { oldSize: size, newSize: size });
+  }
+  return { names: [...names.values()], inodes, contents };
+}
+
+/**
+ * Commits what `plan` gives as one record, and resolves when that is durable and the mount shows it. Programs go on
+ * working while the kernel's caches are emptied, so `plan` runs both before and after that, and must change nothing.
+ */
+export async function publish<Plan extends Publication>(fs: FileSystem, plan: () => Plan): Promise<Plan> {
+  const foresee = (): Staleness => {
+    const { counters } = fs.tables;
+    const { nextIno } = counters;
+    try {
+      return stalenessOf(fs, plan());
+    } finally {
+      counters.nextIno = nextIno;
+    }
+  };
+  let made!: Plan;
+  const change = (): Staleness => {
+    made = plan();
+    const stale = stalenessOf(fs, made);
+    made.onCommit?.();
+    fs.hsm.journal.commit(made.ops, made.uid, made.timeUs);
+    for (const [ino, { oldSize, newSize }] of stale.contents) {
+      const use = fs.openFiles.use(fs.present, ino);
+      if (use && oldSize !== newSize) use.endMoved = true;
+    }
+    return stale;
+  };
+  if (fs.kernelCache) await fs.kernelCache.replace(foresee, change);
+  else change();
+  await fs.hsm.journal.sync();
+  return made;
+}

@@ -1,0 +1,72 @@
+import { expect, test } from 'vitest';
+import { HELPER, mounted } from '../support/mount.js';
+import { inMountNamespace } from '../support/namespace.js';
+import { python } from '../support/python.js';
+
+/** What the NFS server does with a file system. */
+const HANDLES = `
+  def handle(path):
+      buffer = ctypes.create_string_buffer((128).to_bytes(4, 'little'), 136)
+      same(libc.name_to_handle_at(-100, path.encode(), buffer, ctypes.byref(ctypes.c_int()), 0), 0)
+      return buffer.raw.hex()
+  def follow(text):
+      fd = libc.open_by_handle_at(os.open('.', os.O_RDONLY), bytes.fromhex(text), os.O_RDONLY)
+      if fd < 0: return errno.errorcode[ctypes.get_errno()]
+      path = f'/proc/self/fd/{fd}'
+      return os.path.relpath(os.readlink(path), MNT) if os.path.isdir(path) else os.read(fd, 99).decode()`;
+
+test('file handles outlive the cache, a rename and a new mount, and never open another file', async () => {
+  const v = await mounted();
+  const handles = async (...paths: string[]) =>
+    JSON.parse(await python(v, `${HANDLES}\n  print(json.dumps([handle(p) for p in ${JSON.stringify(paths)}]))`));
+  const follow = (all: string[]) => python(v, `${HANDLES}\n  print(*map(follow, ${JSON.stringify(all)}), end='')`);
+  await v.sh('mkdir -p a/b; printf kept > a/b/f; printf gone > gone; varve snapshot create . s');
+  const old = await handles('a/b/f', 'a/b', 'gone', '.snapshots/s/gone', '.snapshots/s/a/b');
+  // A remount has the kernel forget the unused names and inodes of this mount alone.
+  await v.sh('mv a moved; rm gone; mount -i -o remount "$MNT"');
+  expect(await follow(old)).toBe('kept moved/b ESTALE gone .snapshots/s/a/b');
+
+  await v.unmount();
+  await v.sh('cp -a "$STORE" ../backup');
+  await v.mount();
+  const lostNumber = await v.sh('ls -lR .snapshots > /dev/null; printf lost > lost; stat -c %i lost');
+  const lost = await handles('lost');
+  expect(await follow([...old, ...lost])).toBe('kept moved/b ESTALE ESTALE ESTALE lost');
+
+  await v.unmount();
+  await v.sh('rm -r "$STORE"; mv ../backup "$STORE"');
+  await v.mount();
+  expect(await v.sh('printf other > other; stat -c %i other')).toBe(lostNumber);
+  expect(await follow([old[0], ...lost])).toBe('kept ESTALE');
+});
+
+test('a listing that is opened anew for each part misses nothing while its entries are deleted', async () => {
+  const v = await mounted();
+  await python(
+    v,
+    `
+    libc.opendir.restype = libc.readdir.restype = ctypes.c_void_p; libc.telldir.restype = ctypes.c_long
+    os.mkdir('d'); position = 0
+    for n in range(300): put(f'd/{n}', b'')
+    while True:
+        stream = ctypes.c_void_p(libc.opendir(b'd')); libc.seekdir(stream, ctypes.c_long(position)); part = []
+        while len(part) < 40 and (entry := libc.readdir(stream)): part.append(ctypes.string_at(entry + 19))
+        position = libc.telldir(stream); libc.closedir(stream)
+        if not part: break
+        for name in set(part) - {b'.', b'..'}: os.unlink(b'd/' + name)
+    same(os.listdir('d'), [])`,
+  );
+});
+
+test('it serves as the upper and the lower layer of an overlay', async () => {
+  const v = await mounted();
+  await v.sh('mkdir -p lower/d upper work; echo a > lower/a; echo b > lower/d/b; echo c > lower/c');
+  const script = `mkdir merged; mount -t fuse.varve "$STORE" "$MNT"
+    layers() { mount -t overlay overlay -o lowerdir=mnt/lower,upperdir=mnt/upper,workdir=mnt/work merged; }
+    layers; (cd merged; mv a moved; echo more >> c; rm -r d; mkdir d); umount merged
+    layers; (cd merged; find . -mindepth 1 | sort | xargs; cat moved c); umount merged
+    stat -c '%F %t:%T' mnt/upper/a; umount mnt; flock -w 60 store/lock true`;
+  await v.unmount();
+  expect(await inMountNamespace(v, script, HELPER)).toBe('./c ./d ./moved\na\nc\nmore\ncharacter special file 0:0\n');
+  await v.ok('check', v.store);
+});
