@@ -30,6 +30,11 @@ const OPPOSITES: Readonly<Partial<Record<MountFlag, string>>> = {
   relatime: 'norelatime',
   strictatime: 'nostrictatime',
 };
+/** mount(8) takes `suid` and `dev` for the default, and leaves them out of what it hands to a helper. */
+const SYNONYMS = new Map([
+  ['allow_suid', 'suid'],
+  ['allow_dev', 'dev'],
+]);
 const FOR_OTHER_PROGRAMS = /^(defaults|(no)?auto|nofail|_netdev|(no)?user|users|owner|group|(user|comment)=.*|x-.*)$/i;
 const ALREADY_SO = /^(default_permissions|remount|(user_id|group_id|max_read)=\d+|(no)?(diratime|lazytime))$/;
 
@@ -41,7 +46,7 @@ function splitOptions(text: string): string[] {
 export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
   const options = { driver: 'kernel' as DriverName, allowOther: false, readOnly: false };
   const flags = new Set<MountFlag>();
-  for (const option of splitOptions(text)) {
+  for (const option of splitOptions(text).map((given) => SYNONYMS.get(given) ?? given)) {
     const flag = MOUNT_FLAGS.find((name) => option === name || option === OPPOSITES[name]);
     if (isAccessTimeFlag(option)) for (const other of flags) if (isAccessTimeFlag(other)) flags.delete(other);
     if (flag) flags[option === flag ? 'add' : 'delete'](flag);
@@ -52,7 +57,7 @@ export function parseFstabOptions(text: string, sloppy = false): FstabOptions {
       if (!driver) throw new UsageError(`${option} names no driver. The drivers are ${DRIVERS.join(' and ')}.`);
       options.driver = driver;
     } else if (!sloppy && !FOR_OTHER_PROGRAMS.test(option) && !ALREADY_SO.test(option)) {
-      const known = ['ro', 'allow_other', 'driver=NAME', ...MOUNT_FLAGS].join(', ');
+      const known = ['ro', 'allow_other', ...SYNONYMS.keys(), 'driver=NAME', ...MOUNT_FLAGS].join(', ');
       throw new UsageError(`"${option}" is not a mount option of Varve. Its own are ${known}.`);
     }
   }
@@ -64,7 +69,10 @@ export async function mountForSystem(args: readonly string[], withheld: readonly
   const command = new Command('mount.fuse.varve')
     .description('Mounts a Varve store for mount(8) and fstab.')
     .arguments('<store> <mnt>')
-    .option('-o <options>', `ro, remount, allow_other, driver=NAME, ${MOUNT_FLAGS.join(', ')}, and those of fstab`)
+    .option(
+      '-o <options>',
+      `ro, remount, allow_other, allow_suid, allow_dev, driver=NAME, ${MOUNT_FLAGS.join(', ')}, and those of fstab`,
+    )
     .option('-f', 'check the options and mount nothing')
     .option('-s', 'ignore unknown options')
     .option('-v', 'say what was mounted')
@@ -76,9 +84,10 @@ export async function mountForSystem(args: readonly string[], withheld: readonly
     .action(async (store: string, mountpoint: string, { o = '', f, s, v }: HelperFlags) => {
       const options = parseFstabOptions(o, s);
       if (f) return;
-      const flags = options.flags.filter((flag) => !withheld.includes(flag));
+      const given = splitOptions(o);
+      const flags = options.flags.filter((flag) => !withheld.includes(flag) || given.includes(`allow_${flag}`));
       const { mountAgain, remount } = await import('./remount.js');
-      if (splitOptions(o).includes('remount')) return remount(mountpoint, { ...options, flags });
+      if (given.includes('remount')) return remount(mountpoint, { ...options, flags }, given);
       const pid =
         (await mountAgain(store, mountpoint, { ...options, flags })) ??
         (await serveInBackground({ store, mountpoint, ...options, flags }));

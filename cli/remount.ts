@@ -31,16 +31,20 @@ function assertSameUsers({ options }: MountEntry, { allowOther }: Wanted): void 
   throw new UsageError('The store is mounted without allow_other. To add that, unmount it and mount it again.');
 }
 
-/** The daemon never touches its own mount, so this process tells the kernel. */
-export async function remount(place: string, wanted: Wanted): Promise<void> {
+/**
+ * The daemon never touches its own mount, so this process tells the kernel. `suid` and `dev` stay unless `given` holds
+ * their opposites.
+ */
+export async function remount(place: string, wanted: Wanted, given: readonly string[]): Promise<void> {
   const mountpoint = resolveMountpoint(place);
   const entry = mountAt(mountpoint);
   if (entry?.type !== FILE_SYSTEM_TYPE) throw new UsageError(`No Varve store is mounted at ${mountpoint}.`);
   assertSameUsers(entry, wanted);
   const client = clientOf(storeOf(entry));
-  const options = { readOnly: wanted.readOnly, flags: [...wanted.flags] };
+  const kept = (['suid', 'dev'] as const).filter((flag) => ![...entry.options, ...given].includes(`no${flag}`));
+  const options = { readOnly: wanted.readOnly, flags: [...wanted.flags, ...kept] };
   await client.call('remount', { ...options, step: 'prepare' });
-  mount('', mountpoint, MS.remount | mountBits(wanted));
+  mount('', mountpoint, MS.remount | mountBits(options));
   await client.call('remount', { ...options, step: 'finish' });
 }
 

@@ -22,6 +22,11 @@ export class DirectoryStream {
     private readonly version: () => number,
   ) {}
 
+  /** How many entries have been reached. */
+  get length(): number {
+    return this.#names.length;
+  }
+
   /** The entry at a position that was reached before, or undefined at the end. */
   at(position: number): Listed | undefined {
     const version = this.version();

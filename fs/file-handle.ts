@@ -36,6 +36,8 @@ export interface WriteOptions {
 
 /** An open regular file. */
 export class FileHandle {
+  /** Whether opening it changed the access time that `stat` shows. */
+  movedAccessTime = false;
   readonly writable: boolean;
   readonly #appends: boolean;
   readonly #use: ReturnType<FileSystem['openFiles']['open']>;

@@ -35,7 +35,14 @@ export interface Inode {
   readonly target: Bytes;
   /** The time of the record that made this version. */
   readonly bornUs: number;
+  /** The time of the record that made its first version, or 0 if a release that did not keep that made it. */
+  readonly createdUs: number;
+  /** The last read that `stat` shows, which `noatime` and `relatime` keep behind `readUs`. 0 if none. */
+  readonly shownUs: number | typeof AS_READ;
 }
+
+/** For `shownUs`: it equals `readUs`. */
+export const AS_READ = null;
 
 const seconds = z.number();
 const time = [seconds, whole] as const;
@@ -62,12 +69,22 @@ export function toFields(inode: Inode): InodeFields {
 }
 
 // prettier-ignore
-export function fromFields(f: readonly [...InodeFields, ...unknown[]], bornUs: number): Inode {
+export function fromFields(f: readonly [...InodeFields, ...unknown[]], bornUs: number, createdUs = 0, shownUs: Inode['shownUs'] = AS_READ): Inode {
   return {
     ino: f[0], mode: f[1], uid: f[2], gid: f[3], nlink: f[4], size: f[5], dataBytes: f[6], rdev: f[7],
     atime: { sec: f[8], nsec: f[9] }, mtime: { sec: f[10], nsec: f[11] }, ctime: { sec: f[12], nsec: f[13] },
-    readUs: f[14], xattrs: f[15], target: f[16], bornUs,
+    readUs: f[14], xattrs: f[15], target: f[16], bornUs, createdUs, shownUs,
   };
+}
+
+/** The version that a record makes. Records do not hold `createdUs` and `shownUs`, which carry over from `before`. */
+export function nextVersion(fields: InodeFields, timeUs: number, before: Inode | undefined): Inode {
+  const inode = fromFields(fields, timeUs, before ? before.createdUs : timeUs);
+  return before && before.shownUs !== AS_READ && inode.readUs ? { ...inode, shownUs: before.shownUs } : inode;
+}
+
+export function shownReadUs({ readUs, shownUs }: Inode): number {
+  return shownUs ?? readUs;
 }
 
 export function timespecOf(timeUs: number): Timespec {

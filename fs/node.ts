@@ -51,6 +51,8 @@ export interface Stat {
   readonly atime: Timespec;
   readonly mtime: Timespec;
   readonly ctime: Timespec;
+  /** The instant of its birth, or 0 if that is not known. */
+  readonly createdUs: number;
 }
 
 export const LONG_SECONDS = 86_400;

@@ -3,7 +3,7 @@ import type { Hsm } from '../hsm/hsm.js';
 import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
 import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
 import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './history/forget.js';
-import { fromFields, inodeFieldsShape, toFields, type Inode } from './inode.js';
+import { AS_READ, inodeFieldsShape, nextVersion, shownReadUs, toFields, type Inode } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
 import type { Reservations } from './space/reservations.js';
 import type { Link } from './tables/entries.js';
@@ -28,6 +28,7 @@ const treeShapes = {
 
 const otherShapes = {
   read: z.tuple([z.array(z.tuple([whole, whole]))]),
+  peek: z.tuple([z.array(z.tuple([whole, whole]))]),
   pin: z.tuple([z.array(whole), flag]),
   snapshot: z.tuple([z.string(), whole]),
   horizon: z.tuple([whole, whole.optional()]),
@@ -74,7 +75,7 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
   hsm.journal.ops.define(treeShapes, {
     inode: (fields, { timeUs }) => {
       const [ino] = fields;
-      const inode = fromFields(fields, timeUs);
+      const inode = nextVersion(fields, timeUs, ino >= unusedIno ? undefined : inodes.latest(ino));
       const wasNamed = ino < unusedIno && (inodes.latest(ino)?.nlink ?? 0) > 0;
       if (tables.counters.namedInodes > 0) tables.counters.namedInodes += Number(inode.nlink > 0) - Number(wasNamed);
       inodes.put(inode, ino >= unusedIno);
@@ -103,7 +104,13 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
     read: ([reads]) => {
       for (const [ino, readUs] of reads) {
         const inode = inodes.latest(ino);
-        if (inode) inodes.put({ ...inode, readUs }, false);
+        if (inode) inodes.put({ ...inode, readUs, shownUs: AS_READ }, false);
+      }
+    },
+    peek: ([reads]) => {
+      for (const [ino, readUs] of reads) {
+        const inode = inodes.latest(ino);
+        if (inode) inodes.put({ ...inode, readUs, shownUs: shownReadUs(inode) }, false);
       }
     },
     pin: ([inos, pinned]) => {

@@ -27,11 +27,11 @@ function numberOf(tree: Tree, inode: Inode): number {
 export function statInode(fs: FileSystem, tree: Tree, ino: number): Stat {
   const stored = requireInode(tree.view, ino);
   const inode = 'editor' in tree ? fs.writes.overlay(tree.editor, stored) : stored;
-  const readUs = tree.kind === 'present' ? (fs.accessTimes.unsaved(ino) ?? inode.readUs) : 0;
   const { mode, nlink, uid, gid, rdev, size, mtime, ctime } = inode;
   const blocks = isDirectory(inode) ? 8 : 8 * Math.ceil(fs.reservations.allocatedBytes(tree, inode) / 4096);
-  const atime = readUs ? timespecOf(readUs) : inode.atime;
-  return { ino: numberOf(tree, inode), mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime };
+  const atime = tree.kind === 'present' ? fs.accessTimes.shown(inode) : inode.atime;
+  const { createdUs } = inode;
+  return { ino: numberOf(tree, inode), mode, nlink, uid, gid, rdev, size, blocks, atime, mtime, ctime, createdUs };
 }
 
 export function statMadeUp(fs: FileSystem, node: Folder | Shortcut): Stat {
@@ -40,5 +40,18 @@ export function statMadeUp(fs: FileSystem, node: Folder | Shortcut): Stat {
   const ino = ALIAS_BASE + createHash('sha256').update(node.key).digest().readUIntLE(0, 6);
   const [mode, size] = node.kind === 'folder' ? [S_IFDIR | 0o555, 0] : [S_IFLNK | 0o777, node.target.length];
   // A link count of 1 tells `find` that it cannot count the subdirectories from it.
-  return { ino, mode, nlink: 1, uid, gid, rdev: 0, size, blocks: 0, atime: time, mtime: time, ctime: time };
+  return {
+    ino,
+    mode,
+    nlink: 1,
+    uid,
+    gid,
+    rdev: 0,
+    size,
+    blocks: 0,
+    atime: time,
+    mtime: time,
+    ctime: time,
+    createdUs: 0,
+  };
 }

@@ -28,10 +28,11 @@ import { VersionsFolder } from './special/versions.js';
 import { statInode, statMadeUp } from './stat.js';
 import { byName, type Entry, type Link } from './tables/entries.js';
 import type { Bytes } from './text/names.js';
+import type { AccessTimeRule } from './tiering/access-times.js';
 import { stateOf } from './tiering/state.js';
 import { requireInode, type Caller, type Editor, type Tree } from './tree.js';
 
-const { O_WRONLY, O_RDWR, O_TRUNC } = constants;
+const { O_WRONLY, O_RDWR, O_TRUNC, O_NOATIME } = constants;
 /** The kernel adds this to the flags when it opens a program in order to run it. */
 export const OPEN_TO_RUN = 0x20;
 
@@ -42,7 +43,7 @@ export interface Behaviour {
   readonly opensDevices: boolean;
   /** A change to a name or an attribute is durable when its call returns. */
   readonly synchronous: boolean;
-  readonly accessTimes: 'noatime' | 'relatime' | 'strictatime';
+  readonly accessTimes: AccessTimeRule;
 }
 
 /**
@@ -173,7 +174,9 @@ export class Vfs {
       throw error;
     }
     // Reads that the page cache serves never get here, so opening counts as reading.
-    if (!(flags & O_WRONLY) && file.tree.kind === 'present' && file.tree.editor) this.fs.accessTimes.note(file.ino);
+    if (!(flags & (O_WRONLY | O_NOATIME))) {
+      handle.movedAccessTime = this.#noteRead(file, writable ? 'noatime' : this.behaviour.accessTimes);
+    }
     return handle;
   }
 
@@ -211,6 +214,13 @@ export class Vfs {
     return link && dir.kind === 'inode' ? treeNode(dir.tree, link.dir) : this.root;
   }
 
+  /** Whether a file handle may still lead to a node: it has a name, or it is open. */
+  isAlive(node: Node): boolean {
+    if (node.kind !== 'inode') return true;
+    const { tree, ino } = this.#live(node);
+    return Boolean(tree.view.inode(ino)?.nlink) || this.fs.openFiles.isOpen(tree, ino);
+  }
+
   getXattr(node: Node, name: Bytes, caller: Caller): Buffer | undefined {
     attributes.checkAttributeName(name);
     if (node.kind !== 'inode') return undefined;
@@ -237,13 +247,18 @@ export class Vfs {
   }
 
   #handle(node: TreeNode, flags: number): FileHandle {
-    const { tree, ino } = node;
     return new FileHandle(
       this.fs,
       node,
       flags,
-      () => tree.kind === 'present' && tree.editor && this.fs.accessTimes.note(ino),
+      () => !(flags & O_NOATIME) && this.#noteRead(node, this.behaviour.accessTimes),
     );
+  }
+
+  #noteRead(node: TreeNode, rule: AccessTimeRule): boolean {
+    const { tree } = node;
+    if (tree.kind !== 'present' || !tree.editor) return false;
+    return this.fs.accessTimes.note(this.fs.writes.overlay(tree.editor, this.#inode(node)), rule);
   }
 
   /** An open file's change joins the version made when it is closed. Any other goes in the log now. */

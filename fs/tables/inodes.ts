@@ -2,18 +2,14 @@ import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog.js';
 import { fromFields, toFields, type Inode, type InodeFields } from '../inode.js';
 
-type Row = [...InodeFields, born: number];
+type OldRow = [...InodeFields, born: number, died: number];
+type Row = [...InodeFields, born: number, created: number, shown: number | null];
 
-const COLUMNS = 18;
-const SAVE = `REPLACE INTO inodes VALUES (${Array<string>(COLUMNS).fill('?').join()})`;
-const RETIRE = `INSERT INTO old_inodes VALUES (${Array<string>(COLUMNS + 1)
-  .fill('?')
-  .join()})`;
+const marks = (count: number): string => Array<string>(count).fill('?').join();
+const FIELDS = 17;
+const SAVE = `REPLACE INTO inodes VALUES (${marks(FIELDS + 3)})`;
+const RETIRE = `INSERT INTO old_inodes VALUES (${marks(FIELDS + 2)})`;
 const MOST_UNSAVED = 256;
-
-function fromRow(row: readonly [...Row, ...number[]] | undefined): Inode | undefined {
-  return row && fromFields(row, row[17]);
-}
 
 /** Every version of every inode. A current version often lasts only moments, so it is written to its table late. */
 export class Inodes {
@@ -30,7 +26,8 @@ export class Inodes {
   latest(ino: number): Inode | undefined {
     let inode = this.#unsaved.get(ino) ?? this.#recent.get(ino);
     if (!inode) {
-      inode = fromRow(this.catalog.tuple<Row>('SELECT * FROM inodes WHERE ino = ?', ino));
+      const row = this.catalog.tuple<Row>('SELECT * FROM inodes WHERE ino = ?', ino);
+      inode = row && fromFields(row, row[17], row[18], row[19]);
       if (inode) this.#recent.set(ino, inode);
     }
     return inode;
@@ -40,7 +37,8 @@ export class Inodes {
     const latest = this.latest(ino);
     if (!latest || latest.bornUs <= timeUs) return latest;
     const sql = 'SELECT * FROM old_inodes WHERE ino = ? AND died > ? ORDER BY died LIMIT 1';
-    const old = fromRow(this.catalog.tuple<Row>(sql, ino, timeUs));
+    const row = this.catalog.tuple<OldRow>(sql, ino, timeUs);
+    const old = row && fromFields(row, row[17], latest.createdUs);
     return old && old.bornUs <= timeUs ? old : undefined;
   }
 
@@ -62,7 +60,7 @@ export class Inodes {
   /** Call it before any SQL that reads the `inodes` table. */
   save(): void {
     for (const inode of this.#unsaved.values()) {
-      this.catalog.run(SAVE, ...toFields(inode), inode.bornUs);
+      this.catalog.run(SAVE, ...toFields(inode), inode.bornUs, inode.createdUs, inode.shownUs);
       this.#recent.set(inode.ino, inode);
     }
     this.#unsaved.clear();

@@ -66,8 +66,13 @@ const RESERVED_SCHEMA = `
   CREATE TABLE reserved (ino INTEGER, start INTEGER NOT NULL, end INTEGER, PRIMARY KEY (ino, end)) WITHOUT ROWID;
 `;
 
+const FS_SCHEMA_2 = `
+  ALTER TABLE inodes ADD COLUMN created INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE inodes ADD COLUMN shown_us INTEGER;
+`;
+
 /** A column is added last and with a default, which the rows of an older checkpoint then get. */
-export const SCHEMA: Schema = [HSM_SCHEMA_1 + FS_SCHEMA_1 + KEY_SCHEMA, HSM_SCHEMA_2 + RESERVED_SCHEMA];
+export const SCHEMA: Schema = [HSM_SCHEMA_1 + FS_SCHEMA_1 + KEY_SCHEMA, HSM_SCHEMA_2 + FS_SCHEMA_2 + RESERVED_SCHEMA];
 
 const FS_TABLES = 'inodes old_inodes entries old_entries xattrs windows refs changes snapshots pins'.split(' ');
 const QUERY_TABLES = ['indexes', 'unparsed', 'queries', ...KEY_TABLES];

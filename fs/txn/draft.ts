@@ -1,5 +1,5 @@
 import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
-import { fromFields, type Inode } from '../inode.js';
+import { nextVersion, type Inode } from '../inode.js';
 import type { TreeOp } from '../ops.js';
 import { byName, type Entry, type Link } from '../tables/entries.js';
 import type { Bytes } from '../text/names.js';
@@ -29,7 +29,7 @@ export class Draft implements View {
       case 'inode': {
         const [, ...fields] = op;
         this.steps += Number(!this.inodes.has(op[1]));
-        return void this.inodes.set(op[1], fromFields(fields, timeUs));
+        return void this.inodes.set(op[1], nextVersion(fields, timeUs, this.inode(op[1])));
       }
       case 'link': {
         const [, dir, name, ino, type] = op;

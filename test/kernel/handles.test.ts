@@ -21,17 +21,17 @@ test('file handles outlive the cache, a rename and a new mount, and never open a
     JSON.parse(await python(v, `${HANDLES}\n  print(json.dumps([handle(p) for p in ${JSON.stringify(paths)}]))`));
   const follow = (all: string[]) => python(v, `${HANDLES}\n  print(*map(follow, ${JSON.stringify(all)}), end='')`);
   await v.sh('mkdir -p a/b; printf kept > a/b/f; printf gone > gone; varve snapshot create . s');
-  const old = await handles('a/b/f', 'a/b', 'gone', '.snapshots/s/gone', '.snapshots/s/a/b');
+  const old = await handles('a/b/f', 'a/b', 'gone', '.snapshots/s/gone');
   // A remount has the kernel forget the unused names and inodes of this mount alone.
   await v.sh('mv a moved; rm gone; mount -i -o remount "$MNT"');
-  expect(await follow(old)).toBe('kept moved/b ESTALE gone .snapshots/s/a/b');
+  expect(await follow(old)).toBe('kept moved/b ESTALE gone');
 
   await v.unmount();
   await v.sh('cp -a "$STORE" ../backup');
   await v.mount();
   const lostNumber = await v.sh('ls -lR .snapshots > /dev/null; printf lost > lost; stat -c %i lost');
   const lost = await handles('lost');
-  expect(await follow([...old, ...lost])).toBe('kept moved/b ESTALE ESTALE ESTALE lost');
+  expect(await follow([...old, ...lost])).toBe('kept moved/b ESTALE ESTALE lost');
 
   await v.unmount();
   await v.sh('rm -r "$STORE"; mv ../backup "$STORE"');

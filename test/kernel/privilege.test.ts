@@ -71,5 +71,5 @@ test('the past admits whom the present admits, and the log names who wrote throu
   expect(await v.sh(`! ${AS_USER} cat ${past}/private/f 2>&1`)).toMatch(/Permission denied/);
 
   await python(v, `m = mmap.mmap(os.open('mapped', os.O_RDWR), 3); m[:] = b'new'; m.flush()`, { uid: USER });
-  expect((await v.json('log', v.path('mapped'))).at(-1)).toMatchObject({ kind: 'changed', uid: USER });
+  expect((await v.json('log', v.path('mapped'))).at(-1)).toMatchObject({ change: 'changed', uid: USER });
 });

@@ -47,15 +47,15 @@ test('a birth time outlives changes, pruning and a rebuild', async () => {
 test.each(DRIVERS)('mount -o remount changes the options of a running mount, on %s', async (driver) => {
   const script = `varve() { "${process.execPath}" "${MAIN}" "$@"; }
     options() { findmnt -no VFS-OPTIONS "$MNT"; }
-    mount -t fuse.varve -o driver=${driver} "$STORE" "$MNT"; echo x > mnt/f
+    mount -t fuse.varve -o allow_suid,driver=${driver} "$STORE" "$MNT"; echo x > mnt/f
     exec 3>> mnt/f; mount -o remount,ro "$MNT" 2>&1 || echo y >&3; exec 3>&-
     mount -o remount,ro,noatime "$MNT"; options
-    ! touch mnt/g 2>&1; ! varve snapshot create mnt s 2>&1; ! mount -o remount,dev "$MNT" 2>&1
-    mount -o remount,rw,strictatime "$MNT"; options
+    ! touch mnt/g 2>&1; ! varve snapshot create mnt s 2>&1; ! mount -o remount,allow_dev "$MNT" 2>&1
+    mount -o remount,rw,nosuid,strictatime "$MNT"; options
     touch mnt/g; varve snapshot create mnt s > /dev/null; cat mnt/f; umount mnt`;
   expect((await inMountNamespace(await makeStore(), script, HELPER)).split('\n')).toEqual([
     expect.stringContaining('a program has a file open for writing'),
-    'ro,nosuid,nodev,noatime',
+    'ro,nodev,noatime',
     expect.stringContaining('Read-only file system'),
     expect.stringContaining('mounted read-only'),
     expect.stringContaining('without dev'),
@@ -65,7 +65,7 @@ test.each(DRIVERS)('mount -o remount changes the options of a running mount, on 
 });
 
 test('mount(8) shows a running store at a second place, which outlasts the first', async () => {
-  const script = `mkdir again; mount -t fuse.varve "$STORE" "$MNT"; ! mount -t fuse.varve -o suid "$STORE" again 2>&1
+  const script = `mkdir again; mount -t fuse.varve "$STORE" "$MNT"; ! mount -t fuse.varve -o allow_suid "$STORE" again 2>&1
     mount -t fuse.varve -o ro "$STORE" again
     echo x > mnt/f; ! touch again/g 2>&1; umount mnt; cat again/f; umount again; flock -w 60 store/lock true`;
   expect(await inMountNamespace(await makeStore(), script, HELPER)).toMatch(/without suid.*\n.*Read-only.*\nx\n$/);

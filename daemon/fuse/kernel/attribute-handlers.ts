@@ -1,7 +1,7 @@
 // Requests about an inode's attributes, and the file system's.
 import { Errno } from '../../../devices/errors.js';
 import { capacityOf } from '../../../fs/capacity.js';
-import { isDirectory } from '../../../fs/inode.js';
+import { isDirectory, timespecOf } from '../../../fs/inode.js';
 import { LIMITS } from '../../../fs/limits.js';
 import type { Node } from '../../../fs/node.js';
 import { ACCESS_ACL } from '../../../fs/posix/acl.js';
@@ -59,6 +59,12 @@ export function attributeHandlers(context: Context): Handlers {
 
   return {
     getattr: (request, reply) => writeAttributes(reply, nodes.get(request.nodeid)),
+    statx(request, reply) {
+      const node = nodes.get(request.nodeid);
+      const stat = vfs.stat(node);
+      const birth = stat.createdUs ? timespecOf(vfs.fs.timeline.wallUs(stat.createdUs)) : undefined;
+      reply.u64(vfs.attributeSeconds(node)).zeros(24).extendedAttributes(stat, birth);
+    },
     setattr(request, reply) {
       const node = nodes.get(request.nodeid);
       const changes = changesOf(request);

@@ -1,5 +1,6 @@
 // Requests about open files.
 import { constants } from 'node:fs';
+import { LRUCache } from 'lru-cache';
 import { Errno } from '../../../devices/errors.js';
 import type { FileHandle, WriteOptions } from '../../../fs/file-handle.js';
 import { isCapable } from '../../../fs/posix/credentials.js';
@@ -35,6 +36,8 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
   const { vfs, nodes, kernel, reads } = context;
   const files = new Handles<OpenFile>();
   const bypassing = new Map<number, OpenFile>();
+  /** Files of which the kernel may have pages. */
+  const openedBefore = new LRUCache<number, true>({ max: 65_536 });
   const handleOf = (request: Request): FileHandle => files.require(request.u64()).handle;
   const optionsFor = (
     { nodeid }: OpenFile,
@@ -64,6 +67,11 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     (reply) =>
       void reply.u32(count).u32(0);
 
+  const tellAccessTime = ({ handle, nodeid }: OpenFile): void => {
+    if (handle.movedAccessTime) kernel.dropAttributes(nodeid);
+    handle.movedAccessTime = false;
+  };
+
   const writeOpened = (reply: Reply, handle: FileHandle, nodeid: number, flags: number, uid: number): void => {
     const other = bypassing.get(nodeid);
     if (other) other.exposed = true;
@@ -73,6 +81,9 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     const direct = filling || (!handle.writable && !(flags & OPEN_TO_RUN) && context.has('mapDirect') && handle.cold);
     const file = { handle, nodeid, uid, direct, synchronous: (flags & constants.O_DSYNC) !== 0, exposed: false };
     if (filling) bypassing.set(nodeid, file);
+    // A READ makes the kernel ask for the access time again. If none may come, it has to be told.
+    if (openedBefore.get(nodeid)) tellAccessTime(file);
+    else if (!direct) openedBefore.set(nodeid, true);
     const { released } = vfs.fs.openFiles;
     const stale =
       released.has(handle.node.ino) && reads.locked(nodeid).length === 0 && released.delete(handle.node.ino);
@@ -112,6 +123,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     },
     read(request, reply) {
       const [{ handle, nodeid }, start, size] = [files.require(request.u64()), request.u64(), request.u32()];
+      handle.movedAccessTime = false;
       const paged = (request.u32() & READ_FOR_PROCESS) === 0;
       const gone = (): AbortSignal => (paged ? context.watchReader(request) : context.signalOf(request));
       return reads.answer({ handle, nodeid, start, end: start + size, paged }, reply, gone);
@@ -147,6 +159,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       const file = files.require(id);
       files.delete(id);
       if (bypassing.get(file.nodeid) === file) bypassing.delete(file.nodeid);
+      tellAccessTime(file);
       file.handle.close();
     },
     fallocate(request) {

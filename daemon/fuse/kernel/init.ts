@@ -8,6 +8,8 @@ const FEATURES = {
   asyncRead: 0,
   /** OPEN truncates, and clears privileges as a truncation does. */
   atomicTruncate: 3,
+  /** LOOKUP is asked for `.` and `..`, of nodes that the kernel has forgotten, and generations must tell files apart. */
+  exportable: 4,
   bigWrites: 5,
   /** The umask is ours to apply, unless the directory has a default ACL. */
   noUmask: 6,

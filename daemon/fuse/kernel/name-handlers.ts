@@ -1,8 +1,9 @@
 // Requests about names and directories.
+import { LRUCache } from 'lru-cache';
 import { Errno } from '../../../devices/errors.js';
 import type { DirectoryStream } from '../../../fs/directory-stream.js';
 import { S_IFDIR, S_IFLNK, S_IFMT } from '../../../fs/inode.js';
-import type { Found, Listed, Node } from '../../../fs/node.js';
+import type { Found, Listed, Node, TreeNode } from '../../../fs/node.js';
 import type { NewNode, RenameMode } from '../../../fs/posix/namespace.js';
 import type { Bytes } from '../../../fs/text/names.js';
 import type { Context, Handler, Handlers } from './context.js';
@@ -17,13 +18,19 @@ const DOTS = 2;
 export function writeEntry({ vfs, nodes }: Context, reply: Reply, parent: number, name: Bytes, found: Found): number {
   const stat = vfs.stat(found.node);
   const nodeid = nodes.remember(found.node, stat.mode, parent, name);
-  reply.entry(nodeid, found.validSeconds, vfs.attributeSeconds(found.node), stat);
+  reply.entry(nodeid, nodes.generation(nodeid, stat), found.validSeconds, vfs.attributeSeconds(found.node), stat);
   return nodeid;
 }
 
 export function nameHandlers(context: Context): Handlers {
   const { vfs, nodes } = context;
   const streams = new Handles<DirectoryStream>();
+  /** The NFS server opens a directory anew for each part of a listing, while its client may be deleting the entries. */
+  const closed = new LRUCache<number, DirectoryStream>({
+    max: 256,
+    maxSize: 2 ** 20,
+    sizeCalculation: ({ length }) => length,
+  });
 
   const make = (request: Request, reply: Reply, name: Bytes, what: NewNode): void => {
     const dir = nodes.get(request.nodeid);
@@ -38,6 +45,23 @@ export function nameHandlers(context: Context): Handlers {
     vfs.rename(nodes.get(request.nodeid), name, nodes.get(to), newName, mode, request, whiteout);
   };
 
+  /** For a file handle, which holds an id and no name. */
+  const writeKnown = (reply: Reply, nodeid: number): void => {
+    const node = nodes.get(nodeid);
+    if (!vfs.isAlive(node)) throw new Errno('ESTALE');
+    const stat = vfs.stat(node);
+    nodes.rememberAgain(nodeid);
+    reply.entry(nodeid, nodes.generation(nodeid, stat), 0, vfs.attributeSeconds(node), stat);
+  };
+
+  /** A handle that starts in the middle goes on from the last listing, whose positions stand for the same names. */
+  const streamAt = (id: number, nodeid: number, position: number): DirectoryStream => {
+    const own = streams.require(id);
+    const earlier = position > DOTS && own.length === 0 ? closed.get(nodeid) : undefined;
+    if (earlier) streams.set(id, earlier);
+    return earlier ?? own;
+  };
+
   const entryAt = (dir: Node, stream: DirectoryStream, position: number): Listed | undefined => {
     if (position >= DOTS) return stream.at(position - DOTS);
     return position === 0 ? { name: '.', node: dir } : { name: '..', node: vfs.parentOf(dir) };
@@ -46,8 +70,8 @@ export function nameHandlers(context: Context): Handlers {
   const list =
     (plus: boolean): Handler =>
     (request, reply) => {
-      const stream = streams.require(request.u64());
-      const [start, room] = [request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
+      const [id, start, room] = [request.u64(), request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
+      const stream = streamAt(id, request.nodeid, start);
       const dir = nodes.get(request.nodeid);
       const seconds = vfs.entrySeconds(dir);
       for (let position = start; ; position++) {
@@ -58,7 +82,8 @@ export function nameHandlers(context: Context): Handlers {
         if (reply.payloadBytes + (plus ? ENTRY_BYTES : 0) + DIRENT_BYTES + name.length + padding > room) return;
         const stat = vfs.stat(node);
         if (plus && position >= DOTS && seconds > 0) {
-          reply.entry(nodes.remember(node, stat.mode, request.nodeid, name), seconds, vfs.attributeSeconds(node), stat);
+          const nodeid = nodes.remember(node, stat.mode, request.nodeid, name);
+          reply.entry(nodeid, nodes.generation(nodeid, stat), seconds, vfs.attributeSeconds(node), stat);
         } else if (plus) reply.zeros(ENTRY_BYTES);
         reply
           .u64(stat.ino)
@@ -73,9 +98,12 @@ export function nameHandlers(context: Context): Handlers {
     lookup(request, reply) {
       const dir = nodes.get(request.nodeid);
       const name = request.name();
+      if (name === '.') return writeKnown(reply, request.nodeid);
+      if (name === '..')
+        return writeKnown(reply, nodes.parentOf(request.nodeid) ?? (vfs.parentOf(dir) as TreeNode).ino);
       const answer = (into: Reply, found: Found | undefined): void => {
         if (found) writeEntry(context, into, request.nodeid, name, found);
-        else into.entry(0, vfs.entrySeconds(dir), 0, undefined);
+        else into.entry(0, 0, vfs.entrySeconds(dir), 0, undefined);
       };
       const result = vfs.lookup(dir, name, request);
       return result instanceof Promise
@@ -116,7 +144,16 @@ export function nameHandlers(context: Context): Handlers {
     },
     readdir: list(false),
     readdirplus: list(true),
-    releasedir: (request) => void streams.delete(request.u64()),
+    releasedir(request) {
+      const id = request.u64();
+      const stream = streams.require(id);
+      streams.delete(id);
+      // What a folder lists depends on who asks.
+      if (stream.length === 0 || nodes.get(request.nodeid).kind !== 'inode') return;
+      // The cache measures a value again only if it is new to it.
+      closed.delete(request.nodeid);
+      closed.set(request.nodeid, stream);
+    },
     fsyncdir: () => vfs.fsync(undefined, context.isAlone()),
   };
 }

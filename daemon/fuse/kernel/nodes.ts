@@ -1,23 +1,54 @@
+import { randomInt } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
 import { Errno } from '../../../devices/errors.js';
-import { S_IFDIR, S_IFMT } from '../../../fs/inode.js';
-import { keyOf, treeNode, type Node } from '../../../fs/node.js';
+import { ROOT_INO, S_IFDIR, S_IFMT } from '../../../fs/inode.js';
+import { keyOf, treeNode, type Node, type Stat } from '../../../fs/node.js';
 import type { Tree } from '../../../fs/tree.js';
 
 const FIRST_COUNTED_ID = 2 ** 48;
+/** So many nodes outside the present stay known after the kernel has forgotten them, for the sake of file handles. */
+const MOST_FORGOTTEN = 65_536;
+const GENERATIONS = 2 ** 32 - 1;
+
+interface Counted {
+  readonly node: Node;
+  readonly key: string;
+  /** Where it was last found. */
+  parent: number;
+  lookups: number;
+}
 
 /** The ids by which the kernel knows nodes. Those of the present are inode numbers, and so cost no memory. */
 export class Nodes {
-  readonly #byId = new Map<number, { node: Node; key: string; lookups: number }>();
+  readonly #byId = new Map<number, Counted>();
   readonly #byKey = new Map<string, number>();
+  readonly #forgotten = new LRUCache<number, Counted>({
+    maxSize: MOST_FORGOTTEN,
+    sizeCalculation: () => 1,
+    dispose: ({ key }, id, reason) => reason === 'evict' && this.#byId.delete(id) && this.#byKey.delete(key),
+  });
+  readonly #mountGeneration = 1 + randomInt(GENERATIONS);
   #nextId = FIRST_COUNTED_ID;
 
   constructor(private readonly present: Tree) {}
 
   get(id: number): Node {
-    if (id < FIRST_COUNTED_ID) return treeNode(this.present, id);
-    const known = this.#byId.get(id);
-    if (!known) throw new Errno('ESTALE');
-    return known.node;
+    return id < FIRST_COUNTED_ID ? treeNode(this.present, id) : this.#counted(id).node;
+  }
+
+  /**
+   * A file handle holds an id and this number. A crash or a rebuild can give an inode number out again, but not at the
+   * same instant, and each mount counts the other ids anew.
+   */
+  generation(id: number, { createdUs }: Stat): number {
+    if (id === ROOT_INO) return 0;
+    if (id >= FIRST_COUNTED_ID || this.present.kind !== 'present') return this.#mountGeneration;
+    return createdUs && 1 + (createdUs % GENERATIONS);
+  }
+
+  /** Undefined for a directory of the present, whose inode says where it is. */
+  parentOf(id: number): number | undefined {
+    return id < FIRST_COUNTED_ID ? undefined : this.#counted(id).parent;
   }
 
   /** Counts one lookup, which the kernel will hand back. */
@@ -29,17 +60,29 @@ export class Nodes {
     let id = this.#byKey.get(key);
     if (id === undefined) {
       this.#byKey.set(key, (id = this.#nextId++));
-      this.#byId.set(id, { node, key, lookups: 0 });
+      this.#byId.set(id, { node, key, parent, lookups: 0 });
     }
-    this.#byId.get(id)!.lookups++;
+    this.#counted(id).parent = parent;
+    this.rememberAgain(id);
     return id;
+  }
+
+  /** Counts one lookup of a node by its id. */
+  rememberAgain(id: number): void {
+    if (id >= FIRST_COUNTED_ID && this.#counted(id).lookups++ === 0) this.#forgotten.delete(id);
   }
 
   forget(id: number, lookups: number): void {
     const known = this.#byId.get(id);
-    if (!known || (known.lookups -= lookups) > 0) return;
-    this.#byId.delete(id);
-    this.#byKey.delete(known.key);
+    if (!known) return;
+    known.lookups = Math.max(0, known.lookups - lookups);
+    if (known.lookups === 0) this.#forgotten.set(id, known);
+  }
+
+  #counted(id: number): Counted {
+    const known = this.#byId.get(id);
+    if (!known) throw new Errno('ESTALE');
+    return known;
   }
 }
 

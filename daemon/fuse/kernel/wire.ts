@@ -1,4 +1,4 @@
-// The kernel's FUSE messages (linux/fuse.h, protocol 7.38), for little-endian machines.
+// The kernel's FUSE messages (linux/fuse.h, protocol 7.39), for little-endian machines.
 import { Errno } from '../../../devices/errors.js';
 import type { Timespec } from '../../../fs/inode.js';
 import type { Stat } from '../../../fs/node.js';
@@ -11,7 +11,7 @@ export const OPCODES = {
   rename: 12, link: 13, open: 14, read: 15, write: 16, statfs: 17, release: 18, fsync: 20, setxattr: 21, getxattr: 22,
   listxattr: 23, removexattr: 24, init: 26, opendir: 27, readdir: 28, releasedir: 29, fsyncdir: 30, create: 35,
   interrupt: 36, destroy: 38, batchForget: 42, fallocate: 43, readdirplus: 44, rename2: 45, lseek: 46,
-  copyFileRange: 47, tmpfile: 51,
+  copyFileRange: 47, tmpfile: 51, statx: 52,
 } as const;
 
 export const IN_HEADER_BYTES = 40;
@@ -21,6 +21,7 @@ export const MAX_TRANSFER_BYTES = 2 ** 20;
 /** Programs choose their buffer size by this. */
 export const PREFERRED_IO_BYTES = 128 * 1024;
 
+const STATX = { basic: 0x7ff, birth: 0x800 };
 const HIGH = 2 ** 32;
 
 function viewOf(bytes: Buffer): DataView {
@@ -151,9 +152,30 @@ export class Reply {
     return this.u32(mode).u32(nlink).u32(uid).u32(gid).u32(rdev).u32(PREFERRED_IO_BYTES).u32(0);
   }
 
+  /** struct fuse_statx */
+  extendedAttributes(stat: Stat, birth: Timespec | undefined): this {
+    const { ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev } = stat;
+    this.u32(STATX.basic | (birth ? STATX.birth : 0))
+      .u32(PREFERRED_IO_BYTES)
+      .u64(0);
+    this.u32(nlink).u32(uid).u32(gid).u32(mode).u64(ino).u64(size).u64(blocks).u64(0);
+    for (const time of [atime, birth, ctime, mtime])
+      this.u64(time?.sec ?? 0)
+        .u32(time?.nsec ?? 0)
+        .u32(0);
+    const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
+    return this.u32(major).u32(minor).zeros(120);
+  }
+
   /** struct fuse_entry_out. Without `stat` it says that the name does not exist. */
-  entry(nodeid: number, nameSeconds: number, attributeSeconds: number, stat: Stat | undefined): this {
-    this.u64(nodeid).u64(0).u64(Math.floor(nameSeconds)).u64(attributeSeconds);
+  entry(
+    nodeid: number,
+    generation: number,
+    nameSeconds: number,
+    attributeSeconds: number,
+    stat: Stat | undefined,
+  ): this {
+    this.u64(nodeid).u64(generation).u64(Math.floor(nameSeconds)).u64(attributeSeconds);
     this.u32((nameSeconds % 1) * 1e9).u32(0);
     return stat ? this.attributes(stat) : this.zeros(88);
   }
