@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
 // Top to bottom. A layer imports only from itself and from those after it.
-const LAYERS = ['cli', 'migrator', 'daemon', 'fs', 'hsm', 'devices'];
+const LAYERS = ['cli', 'simulator', 'migrator', 'daemon', 'fs', 'hsm', 'devices', 'base'];
 
 const layerRules = LAYERS.map((layer, index) => ({
   files: [`${layer}/**/*.ts`],
@@ -16,7 +16,7 @@ const layerRules = LAYERS.map((layer, index) => ({
             regex: `^(\\.\\./)+(${[...LAYERS.slice(0, index), 'test'].join('|')})/`,
             message: `Imports point down only: ${LAYERS.join(' > ')}.`,
           },
-          ...(layer === 'devices' ? [] : [{ regex: '^better-sqlite3$', message: 'Use devices/catalog.ts.' }]),
+          ...(layer === 'devices' ? [] : [{ regex: '^better-sqlite3$', message: 'Use devices/catalog/catalog.ts.' }]),
         ],
       },
     ],

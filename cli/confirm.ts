@@ -2,8 +2,8 @@
 import { createInterface } from 'node:readline';
 import { isatty } from 'node:tty';
 import type { Command } from 'commander';
-import { Failure } from '../devices/errors.js';
-import { escapeText } from '../fs/text/names.js';
+import { Failure } from '../base/errors.js';
+import { escapeText } from '../base/text/names.js';
 
 export interface Confirming {
   readonly yes?: boolean;

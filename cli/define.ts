@@ -1,7 +1,7 @@
 // What the definitions of commands share.
 import { InvalidArgumentError, type Command } from 'commander';
-import { messageOf } from '../devices/errors.js';
-import { parseDuration, parseSize } from '../fs/text/units.js';
+import { messageOf } from '../base/errors.js';
+import { parseDuration, parseSize } from '../base/text/units.js';
 
 const examples = new WeakMap<Command, readonly string[]>();
 

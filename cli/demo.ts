@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { mountAt } from '../daemon/fuse/mount-table.js';
-import { Failure } from '../devices/errors.js';
+import { Failure } from '../base/errors.js';
 import { unmount } from './commands/mount.js';
 import { reportError, say } from './output.js';
 

@@ -1,8 +1,8 @@
 import type { SingleBar } from 'cli-progress';
 import type { Outcome, Progress } from '../daemon/jobs.js';
 import type { CallOptions } from '../daemon/methods/index.js';
-import { Failure } from '../devices/errors.js';
-import { formatDuration, formatSize } from '../fs/text/units.js';
+import { Failure } from '../base/errors.js';
+import { formatDuration, formatSize } from '../base/text/units.js';
 import type { Reporting } from './define.js';
 import { count, report } from './output.js';
 

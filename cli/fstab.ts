@@ -1,8 +1,8 @@
 // Mounting on behalf of mount(8): its arguments, its options and its exit codes.
 import { Command, CommanderError } from 'commander';
 import { DRIVERS, isAccessTimeFlag, MOUNT_FLAGS, type DriverName, type MountFlag } from '../daemon/fuse/driver.js';
-import { UsageError } from '../devices/errors.js';
-import { escapeText } from '../fs/text/names.js';
+import { UsageError } from '../base/errors.js';
+import { escapeText } from '../base/text/names.js';
 import { reportError, say } from './output.js';
 import { serveInBackground } from './serve.js';
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { CommanderError } from 'commander';
-import { codeOf } from '../devices/errors.js';
-import { toText } from '../fs/text/names.js';
+import { codeOf } from '../base/errors.js';
+import { toText } from '../base/text/names.js';
 import { reportError } from './output.js';
 import { buildProgram } from './program.js';
 

@@ -1,7 +1,7 @@
 // All that commands print. Text passes through `escapeText`, so names cannot command the terminal.
 import { once } from 'node:events';
-import { codeOf, Failure, messageOf } from '../devices/errors.js';
-import { escapeText } from '../fs/text/names.js';
+import { codeOf, Failure, messageOf } from '../base/errors.js';
+import { escapeText } from '../base/text/names.js';
 import type { Reporting } from './define.js';
 
 export type Cell = string | number;

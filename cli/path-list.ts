@@ -4,9 +4,9 @@ import type { Command } from 'commander';
 import { locator, type Located } from '../daemon/control/locate.js';
 import { REQUEST_LIMIT_BYTES } from '../daemon/control/protocol.js';
 import { toUtf8 } from '../daemon/text-file.js';
-import { codeOf, Failure, messageOf, UsageError } from '../devices/errors.js';
-import { toBuffer, toText, type Bytes } from '../fs/text/names.js';
-import { formatSize } from '../fs/text/units.js';
+import { codeOf, Failure, messageOf, UsageError } from '../base/errors.js';
+import { toBuffer, toText, type Bytes } from '../base/text/names.js';
+import { formatSize } from '../base/text/units.js';
 import { fail } from './output.js';
 
 export interface PathOptions {

@@ -1,7 +1,7 @@
 // Every command. Each loads what it needs only when it runs, so that the others start quickly.
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
-import { escapeText } from '../fs/text/names.js';
+import { escapeText } from '../base/text/names.js';
 import { addDrillCommand } from './commands/drill.js';
 import { addHistoryCommands } from './commands/history.js';
 import { addLibraryCommands } from './commands/library.js';

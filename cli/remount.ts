@@ -5,9 +5,9 @@ import type { MountFlag } from '../daemon/fuse/driver.js';
 import { MS, mountBits } from '../daemon/fuse/mount-bits.js';
 import { FILE_SYSTEM_TYPE, mountAt, mountTable, storeOf, type MountEntry } from '../daemon/fuse/mount-table.js';
 import { requireFree, resolveMountpoint, unmount } from '../daemon/fuse/mountpoint.js';
-import { codeOf, Failure, UsageError } from '../devices/errors.js';
-import { lastError, sys } from '../devices/libc.js';
-import { toText } from '../fs/text/names.js';
+import { codeOf, Failure, UsageError } from '../base/errors.js';
+import { lastError, sys } from '../base/libc.js';
+import { toText } from '../base/text/names.js';
 
 interface Wanted {
   readonly allowOther: boolean;

@@ -2,7 +2,7 @@
 import { fork } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { DaemonOptions } from '../daemon/daemon.js';
-import { Failure, messageOf, UsageError } from '../devices/errors.js';
+import { Failure, messageOf, UsageError } from '../base/errors.js';
 import { reportError, warn } from './output.js';
 
 type Greeting = { error?: string; exitCode?: number; warning?: string | undefined };

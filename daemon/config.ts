@@ -3,9 +3,9 @@ import { closest } from 'fastest-levenshtein';
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
 import { POOL_SETTINGS } from '../devices/back-ends.js';
-import { messageOf, NewerFormat, UsageError } from '../devices/errors.js';
-import { isTimeZone } from '../fs/text/times.js';
-import { ambiguityOf, formatSize, parseDuration, parseSize } from '../fs/text/units.js';
+import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
+import { isTimeZone } from '../base/text/times.js';
+import { ambiguityOf, formatSize, parseDuration, parseSize } from '../base/text/units.js';
 import type { Target } from '../hsm/ops.js';
 
 export const STORE_FORMAT = 1;

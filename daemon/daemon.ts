@@ -1,10 +1,10 @@
 import type { Server } from 'node:http';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { systemClock } from '../devices/clock.js';
-import { messageOf, UsageError } from '../devices/errors.js';
+import { systemClock } from '../base/clock.js';
+import { messageOf, UsageError } from '../base/errors.js';
 import { Vfs } from '../fs/vfs.js';
-import { deferred } from '../hsm/waiting.js';
+import { deferred } from '../base/waiting.js';
 import { retentionWarning } from './config.js';
 import { listen, type ControlServer } from './control/server.js';
 import type { Driver, DriverName, Mounter, MountFlag } from './fuse/driver.js';
@@ -150,7 +150,7 @@ export class Daemon implements Mounted {
         'log',
         `The log was damaged, and later changes are lost: ${damage}. \`varve verify\` names any lost files, and ends this notice.`,
       );
-    if (port) this.#metrics = await (await import('./metrics.js')).serveMetrics(this.#service, host, port);
+    if (port) this.#metrics = await (await import('./status/metrics.js')).serveMetrics(this.#service, host, port);
     this.#control = await listen(store, (...call) => dispatch(this.#service, ...call), log);
     const readOnly = this.options.readOnly || config.follow !== undefined;
     const options = { mountpoint, source: sourceOf(store), allowOther, readOnly, flags };

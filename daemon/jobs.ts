@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
-import type { Clock } from '../devices/clock.js';
-import { Failure, messageOf } from '../devices/errors.js';
-import { formatTime } from '../fs/text/times.js';
-import { deferred } from '../hsm/waiting.js';
+import type { Clock } from '../base/clock.js';
+import { Failure, messageOf } from '../base/errors.js';
+import { formatTime } from '../base/text/times.js';
+import { deferred } from '../base/waiting.js';
 import type { Call } from './methods/method.js';
 
 export interface Progress {

@@ -1,6 +1,6 @@
 import { fstatSync, openSync, closeSync, renameSync, writeSync } from 'node:fs';
 import { pino, type Logger } from 'pino';
-import type { Clock } from '../devices/clock.js';
+import type { Clock } from '../base/clock.js';
 
 const WINDOW_US = 60e6;
 /** How many lines a minute may have the same message, and how many of those may be about the same thing. */

@@ -1,5 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
-import { sys } from '../devices/libc.js';
+import { sys } from '../base/libc.js';
 
 const M_ARENA_MAX = -8;
 

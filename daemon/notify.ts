@@ -1,5 +1,5 @@
 import { closeSync } from 'node:fs';
-import { sys } from '../devices/libc.js';
+import { sys } from '../base/libc.js';
 
 const [AF_UNIX, SOCK_DGRAM_CLOEXEC, MSG_DONTWAIT] = [1, 0o2000002, 0x40];
 

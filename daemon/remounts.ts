@@ -1,5 +1,5 @@
 // The daemon's side of `mount -o remount`. At no moment does it allow more than the kernel's flags stand for.
-import { UsageError } from '../devices/errors.js';
+import { UsageError } from '../base/errors.js';
 import type { Vfs } from '../fs/vfs.js';
 import { behaviourOf, type MountOptions } from './fuse/driver.js';
 

@@ -1,8 +1,8 @@
 // Files that people edit, on any system and with any editor.
 import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
-import { codeOf, messageOf, UsageError } from '../devices/errors.js';
-import { formatSize } from '../fs/text/units.js';
+import { codeOf, messageOf, UsageError } from '../base/errors.js';
+import { formatSize } from '../base/text/units.js';
 
 const DEFAULT_LIMIT_BYTES = 2 ** 20;
 

@@ -1,13 +1,13 @@
 // What a daemon does unasked.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { sleep } from '../devices/clock.js';
-import { messageOf } from '../devices/errors.js';
-import { pruneExpired } from '../fs/history/expiry.js';
-import { replicaOf } from '../fs/rebuild.js';
-import { ArchiveScan } from '../hsm/archive/scan.js';
+import { sleep } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
+import { pruneExpired } from '../fs/pruning/expiry.js';
+import { replicaOf } from '../fs/recovery/rebuild.js';
+import { ArchiveScan } from '../hsm/archive/metadata/scan.js';
 import { saveSetting } from '../hsm/settings.js';
-import { deferred } from '../hsm/waiting.js';
+import { deferred } from '../base/waiting.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
 import { assessorOf } from './protection/assessor.js';

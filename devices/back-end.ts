@@ -1,7 +1,7 @@
 // What a kind of medium must provide besides its `Library`: its settings, and how it is made and opened.
 import type { z } from 'zod';
-import type { Clock } from './clock.js';
-import type { Directory } from './directory.js';
+import type { Clock } from '../base/clock.js';
+import type { Directory } from './disk/directory.js';
 import type { Library } from './library.js';
 
 export interface Opening<Settings> {

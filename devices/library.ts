@@ -1,5 +1,5 @@
 // The one interface to every medium: tape robots, object stores, and whatever else can hold cartridges.
-import { Failure } from './errors.js';
+import { Failure } from '../base/errors.js';
 import type { Word } from './word.js';
 
 /** What a medium is like. The code above asks for a trait, and never for the kind of medium. */
@@ -118,7 +118,7 @@ export class LibraryError extends Failure {
   }
 }
 
-/** A drive does one thing at a time; `hsm/archive/scheduler.ts` sees to that. A drive loads what it is asked for. */
+/** A drive does one thing at a time; `hsm/archive/drives/scheduler.ts` sees to that. A drive loads what it is asked for. */
 export interface Library {
   /** A directory or a URL. */
   readonly location: string;

@@ -1,7 +1,7 @@
 // A library's last word: the one value by which a store tells whether another has written since it did.
 import { crc32c } from '@node-rs/crc32';
 import { z } from 'zod';
-import { NewerFormat } from './errors.js';
+import { NewerFormat } from '../base/errors.js';
 import { parseJson } from './robot/format.js';
 
 const WORD_VERSION = 1;

@@ -1,5 +1,5 @@
 // Extent arithmetic. Pure.
-import { Corruption } from '../devices/errors.js';
+import { Corruption } from '../base/errors.js';
 
 /** A file's map is kept per window of this size, so that no read or write looks at more than its own windows. */
 export const WINDOW_BYTES = 2 ** 20;

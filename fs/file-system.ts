@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { Errno } from '../devices/errors.js';
+import { Errno } from '../base/errors.js';
 import { Hsm, type HsmOptions } from '../hsm/hsm.js';
 import type { Recovery } from '../hsm/log/recovery.js';
 import { Timeline } from './history/timeline.js';
@@ -62,7 +62,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     this.locations = { slice: (id) => hsm.slices.get(id), goodCopies: (id) => hsm.cartridges.goodCopies(id) };
 
     const followed = (): number => Math.max(hsm.shipper.archivedThroughUs, tables.counters.horizonUs);
-    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.now());
+    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.settle());
     this.present = options.replica
       ? { kind: 'following', key: '', view: viewAt(tables, followed) }
       : {
@@ -80,7 +80,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     if (this.options.replica) {
       journal.freeze('it follows another store.');
     } else if (!this.tables.inodes.latest(ROOT_INO)) {
-      const timeUs = journal.now();
+      const timeUs = journal.settle();
       const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
     } else if (!this.options.readOnly) {
@@ -118,7 +118,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     const { hsm } = this;
     return {
       view: viewAt(this.tables, FOREVER),
-      begin: () => hsm.journal.now(),
+      begin: () => hsm.journal.settle(),
       wallUs: (timeUs) => this.timeline.wallUs(timeUs),
       newIno: () => this.newIno(),
       commit: (ops, uid, timeUs) => hsm.journal.commit(ops, uid, timeUs),

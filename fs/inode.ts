@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { z } from 'zod';
 import { whole } from '../hsm/log/record.js';
-import type { Bytes } from './text/names.js';
+import type { Bytes } from '../base/text/names.js';
 
 export const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK } = constants;
 export const S_ISUID = 0o4000;

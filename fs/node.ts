@@ -1,6 +1,6 @@
 // What a driver holds for a name: an inode of some tree, or something made up for a special path.
 import type { Timespec } from './inode.js';
-import type { Bytes } from './text/names.js';
+import type { Bytes } from '../base/text/names.js';
 import type { Caller, Tree } from './tree.js';
 
 export interface TreeNode {

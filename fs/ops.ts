@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Hsm } from '../hsm/hsm.js';
 import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
 import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
-import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './history/forget.js';
+import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './pruning/forget.js';
 import { AS_READ, inodeFieldsShape, nextVersion, shownReadUs, toFields, type Inode } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
 import type { Reservations } from './space/reservations.js';

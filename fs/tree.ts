@@ -1,4 +1,4 @@
-import { Errno } from '../devices/errors.js';
+import { Errno } from '../base/errors.js';
 import type { Inode } from './inode.js';
 import type { TreeOp } from './ops.js';
 import type { View } from './view.js';

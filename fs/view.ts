@@ -2,7 +2,7 @@ import { windowOf, WINDOW_BYTES, within, type Extent } from './extents.js';
 import { isDirectory, ROOT_INO, type Inode } from './inode.js';
 import type { Entry, Link } from './tables/entries.js';
 import type { Tables } from './tables/tables.js';
-import { joinPath, splitPath, type Bytes } from './text/names.js';
+import { joinPath, splitPath, type Bytes } from '../base/text/names.js';
 
 /** The tree as of one time: the present, a past instant, or a transaction. */
 export interface View {

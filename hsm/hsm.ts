@@ -1,18 +1,18 @@
 import type { Logger } from 'pino';
-import type { Catalog } from '../devices/catalog.js';
-import type { Clock } from '../devices/clock.js';
-import type { Directory } from '../devices/directory.js';
+import type { Catalog } from '../devices/catalog/catalog.js';
+import type { Clock } from '../base/clock.js';
+import type { Directory } from '../devices/disk/directory.js';
 import type { Volumes } from '../devices/volume/volume.js';
 import type { Advisor } from './advisor.js';
 import { ArchiveMap } from './archive/archive-map.js';
 import { Archive } from './archive/archive.js';
-import { Archiver } from './archive/archiver.js';
+import { Archiver } from './archive/writing/archiver.js';
 import { Cartridges, closeDevices, type Device } from './archive/cartridges.js';
-import type { ArchiveKey } from './archive/cipher.js';
-import { Recaller } from './archive/recaller.js';
-import { SegmentReader } from './archive/segment-reader.js';
-import { SegmentWriter } from './archive/segment-writer.js';
-import { Shipper } from './archive/shipper.js';
+import type { ArchiveKey } from './archive/format/cipher.js';
+import { Recaller } from './archive/recall/recaller.js';
+import { SegmentReader } from './archive/recall/segment-reader.js';
+import { SegmentWriter } from './archive/writing/segment-writer.js';
+import { Shipper } from './archive/metadata/shipper.js';
 import { Cleaner } from './cache/cleaner.js';
 import { Disk } from './cache/disk.js';
 import { Evictor } from './cache/evictor.js';
@@ -133,7 +133,7 @@ export class Hsm {
     journal.on('reload', () => [slices, map].forEach((part) => part.reload()));
     journal.on('reload', () => this.recaller.dropOverflow());
     journal.on('readOnly', () => this.space.wake());
-    journal.on('checkpoint', () => {
+    journal.on('committed', () => {
       files.removeEmpty(journal.writer.position, journal.lastRecordUs);
       this.watch.afterCommit();
       this.space.wake();

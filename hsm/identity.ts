@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { catalogDamage, type Catalog } from '../devices/catalog.js';
+import { catalogDamage, type Catalog } from '../devices/catalog/catalog.js';
 
 export interface Identity {
   /** 32 hex digits, shared by every segment of the store, and by its followers and rebuilds. */

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Catalog } from '../devices/catalog.js';
+import type { Catalog } from '../devices/catalog/catalog.js';
 import type { ArchiveMap } from './archive/archive-map.js';
 import { binary, flag, whole, type OpOf, type OpTable } from './log/record.js';
 import type { SliceMap } from './slice-map.js';

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../devices/catalog.js';
+import type { Catalog } from '../devices/catalog/catalog.js';
 import type { ArchiveMap } from './archive/archive-map.js';
 import type { CacheFiles } from './cache/files.js';
 import type { Heat } from './cache/heat.js';

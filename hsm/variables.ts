@@ -1,4 +1,4 @@
-import type { Catalog } from '../devices/catalog.js';
+import type { Catalog } from '../devices/catalog/catalog.js';
 
 /** Named numbers that change too often for a row update each. They reach their table at each checkpoint. */
 export class Variables<Values extends Record<string, number>> {

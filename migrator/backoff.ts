@@ -1,4 +1,4 @@
-import type { Clock } from '../devices/clock.js';
+import type { Clock } from '../base/clock.js';
 import type { Claim } from '../fs/policy/claims.js';
 
 const FIRST_DELAY_MS = 2000;

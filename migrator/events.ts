@@ -1,5 +1,5 @@
 // Waits for each kind of event in a loop of its own, so that slow work for one cannot make another late.
-import { sleep } from '../devices/clock.js';
+import { sleep } from '../base/clock.js';
 import type { Seen, Standing } from '../fs/policy/standing.js';
 import { Backoff } from './backoff.js';
 import type { Policy } from './policy.js';

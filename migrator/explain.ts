@@ -1,7 +1,7 @@
 import type { Assessment, Verdict } from '../fs/policy/assess.js';
 import type { PolicyPort } from '../fs/policy/port.js';
-import type { Bytes } from '../fs/text/names.js';
-import { formatDuration, formatSize } from '../fs/text/units.js';
+import type { Bytes } from '../base/text/names.js';
+import { formatDuration, formatSize } from '../base/text/units.js';
 import { claimOf } from './rule-run.js';
 import { rulesAbove, type FileRule, type Rules } from './rules/rule.js';
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { FILES } from '../daemon/store/layout.js';
-import { Failure } from '../devices/errors.js';
-import { lockHolder, tryLock, type Lock } from '../devices/lock.js';
+import { Failure } from '../base/errors.js';
+import { lockHolder, tryLock, type Lock } from '../devices/disk/lock.js';
 
 /** It outlasts a restart of the daemon, and ends with this process however that ends. */
 export function lockMigrator(store: string): Lock {

@@ -1,4 +1,4 @@
-import { formatSize } from '../fs/text/units.js';
+import { formatSize } from '../base/text/units.js';
 import { reportFor, type Policy } from './policy.js';
 import { hasFailed, type Report } from './report.js';
 import { claimOf } from './rule-run.js';

@@ -1,8 +1,8 @@
 import { DaemonGone } from '../daemon/control/client.js';
 import type { Marks } from '../daemon/methods/policy.js';
-import { Failure } from '../devices/errors.js';
-import { display } from '../fs/text/names.js';
-import { formatDuration, formatSize } from '../fs/text/units.js';
+import { Failure } from '../base/errors.js';
+import { display } from '../base/text/names.js';
+import { formatDuration, formatSize } from '../base/text/units.js';
 import { Setbacks } from './backoff.js';
 import { hasFailed, newReport, type Report } from './report.js';
 import { claimOf, RuleRun, type Task, type Workplace } from './rule-run.js';

@@ -1,5 +1,5 @@
 import type { Candidate } from '../fs/policy/candidates.js';
-import type { Bytes } from '../fs/text/names.js';
+import type { Bytes } from '../base/text/names.js';
 
 /** What one run of a rule did, or in a dry run would do. */
 export interface Report {

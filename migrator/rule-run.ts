@@ -1,4 +1,4 @@
-import { sleep, type Clock } from '../devices/clock.js';
+import { sleep, type Clock } from '../base/clock.js';
 import type { Candidate, CandidateRequest } from '../fs/policy/candidates.js';
 import type { Claim } from '../fs/policy/claims.js';
 import type { FileVersion, MoveRequest } from '../fs/policy/moves.js';

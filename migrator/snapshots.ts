@@ -1,6 +1,6 @@
 // Scheduled snapshots. The schedule is read from the snapshots themselves, so a restart neither skips nor adds one.
 import type { AgedSnapshot } from '../fs/policy/port.js';
-import { fromText, type Bytes } from '../fs/text/names.js';
+import { fromText, type Bytes } from '../base/text/names.js';
 import type { SnapshotRule } from './rules/rule.js';
 
 const STAMP = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{3})?Z$/;

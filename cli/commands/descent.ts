@@ -1,8 +1,8 @@
 // The commands for a store that is an older copy or a clone.
 import type { Command } from 'commander';
 import type { CatchUpFlags } from '../../daemon/store/catch-up.js';
-import type { TakeOver } from '../../fs/take-over.js';
-import { toText } from '../../fs/text/names.js';
+import type { TakeOver } from '../../fs/recovery/take-over.js';
+import { toText } from '../../base/text/names.js';
 import { confirm, confirming, type Confirming } from '../confirm.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, fail, report, warn } from '../output.js';

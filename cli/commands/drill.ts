@@ -2,8 +2,8 @@
 import { Option, type Command } from 'commander';
 import { POOL_NAME } from '../../daemon/config.js';
 import { locate } from '../../daemon/control/locate.js';
-import { UsageError } from '../../devices/errors.js';
-import { formatSize } from '../../fs/text/units.js';
+import { UsageError } from '../../base/errors.js';
+import { formatSize } from '../../base/text/units.js';
 import { define, reporting, size, type Waiting } from '../define.js';
 import { followJob, reportRunning } from '../follow-job.js';
 import { count, fail, report, warn } from '../output.js';

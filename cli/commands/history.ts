@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import type { Difference } from '../../fs/history/diff.js';
-import { fromText, toText, type Bytes } from '../../fs/text/names.js';
-import { formatSize } from '../../fs/text/units.js';
+import { fromText, toText, type Bytes } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, Listing, printRows, report, warn } from '../output.js';
 import { userName } from '../users.js';

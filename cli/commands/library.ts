@@ -1,9 +1,9 @@
 import { Argument, type Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
 import type { ParamsOf } from '../../daemon/methods/index.js';
-import { UsageError } from '../../devices/errors.js';
-import { toText } from '../../fs/text/names.js';
-import { formatSize } from '../../fs/text/units.js';
+import { UsageError } from '../../base/errors.js';
+import { toText } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../define.js';
 import { followJob, reportPlan, reportRunning } from '../follow-job.js';
 import { count, fail, printJson, printRows, report, say, warn } from '../output.js';

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
-import { UsageError } from '../../devices/errors.js';
-import { display, toText } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
-import { formatDuration, formatSize } from '../../fs/text/units.js';
+import { UsageError } from '../../base/errors.js';
+import { display, toText } from '../../base/text/names.js';
+import { formatTime } from '../../base/text/times.js';
+import { formatDuration, formatSize } from '../../base/text/units.js';
 import type { Report } from '../../migrator/report.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, printJson, printRows, say, warn } from '../output.js';

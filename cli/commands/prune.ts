@@ -1,9 +1,9 @@
 // The commands that destroy history.
 import type { Command } from 'commander';
 import { locate, type Located } from '../../daemon/control/locate.js';
-import type { PrunePlan } from '../../fs/history/prune-plan.js';
-import { fromText } from '../../fs/text/names.js';
-import { formatSize } from '../../fs/text/units.js';
+import type { PrunePlan } from '../../fs/pruning/prune-plan.js';
+import { fromText } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import { atTerminal, confirm, confirming, type Confirming } from '../confirm.js';
 import { define, reporting, type Waiting } from '../define.js';
 import { followJob, reportRunning } from '../follow-job.js';

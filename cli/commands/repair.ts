@@ -2,8 +2,8 @@
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import type { RepairFlags } from '../../daemon/store/repair.js';
-import type { Reconstructed } from '../../fs/repair/reconstruct.js';
-import { toText } from '../../fs/text/names.js';
+import type { Reconstructed } from '../../fs/recovery/reconstruct.js';
+import { toText } from '../../base/text/names.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, fail, report, warn } from '../output.js';
 import { withMissingOptions } from './descent.js';

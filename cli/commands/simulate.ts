@@ -1,11 +1,11 @@
 import { Option, type Command } from 'commander';
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import { DEFAULT_PRESET, PRESET_NAMES, type PresetName } from '../../devices/robot/presets.js';
-import { formatDuration, formatSize } from '../../fs/text/units.js';
+import { formatDuration, formatSize } from '../../base/text/units.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
-import type { Result, Scenario } from '../../migrator/simulate/simulate.js';
-import type { Trace } from '../../migrator/simulate/trace.js';
-import { generate, WORKLOAD_NAMES, type Workload } from '../../migrator/simulate/workloads.js';
+import type { Result, Scenario } from '../../simulator/simulate.js';
+import type { Trace } from '../../simulator/trace.js';
+import { generate, WORKLOAD_NAMES, type Workload } from '../../simulator/workloads.js';
 import { define, repeated, reporting, scale, size, whole, type Reporting } from '../define.js';
 import { printRows, warn } from '../output.js';
 
@@ -34,7 +34,7 @@ async function traceOf({ trace, workload, files = DEFAULT_FILES, seed = 1 }: Sim
   if (workload) return generate(workload, files, seed);
   if (trace === undefined) throw new UsageError(`Give --trace FILE, or --workload ${WORKLOAD_NAMES.join(' or ')}.`);
   const { readTextFile } = await import('../../daemon/text-file.js');
-  const { parseTrace } = await import('../../migrator/simulate/trace.js');
+  const { parseTrace } = await import('../../simulator/trace.js');
   return parseTrace(readTextFile(trace, TRACE_LIMIT_BYTES), trace);
 }
 
@@ -87,12 +87,12 @@ function rowOf(rules: string, result: Result) {
 async function simulate(flags: SimulateFlags): Promise<void> {
   const trace = await traceOf(flags);
   if (flags.printTrace) {
-    const { formatTrace } = await import('../../migrator/simulate/trace.js');
+    const { formatTrace } = await import('../../simulator/trace.js');
     return void process.stdout.write(formatTrace(trace));
   }
   const { readTextFile } = await import('../../daemon/text-file.js');
   const { parseRules } = await import('../../migrator/rules/parse.js');
-  const { MODEL_STORE, simulate: replay } = await import('../../migrator/simulate/simulate.js');
+  const { MODEL_STORE, simulate: replay } = await import('../../simulator/simulate.js');
   const store = await storeOf(flags);
   const texts = flags.rules?.map((file) => [file, readTextFile(file)] as const) ?? [['(default)', DEFAULT_RULES]];
   const policies = await Promise.all(texts.map(([file, text]) => parseRules(text, file, MODEL_STORE)));

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
-import type { Status } from '../../daemon/status.js';
-import { formatDuration, formatSize } from '../../fs/text/units.js';
+import type { Status } from '../../daemon/status/status.js';
+import { formatDuration, formatSize } from '../../base/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, printJson, report, say } from '../output.js';
 

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { codeOf, Failure, UsageError } from '../../devices/errors.js';
+import { codeOf, Failure, UsageError } from '../../base/errors.js';
 import type { CallOptions, Client } from '../methods/index.js';
 import { linesOf, PROTOCOL_VERSION, REQUEST_LIMIT_BYTES, socketAddress, tooLarge, type Reply } from './protocol.js';
 

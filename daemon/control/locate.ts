@@ -1,8 +1,8 @@
 // From a path that a user typed to the daemon that serves it.
 import { realpathSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
-import { codeOf, Failure, messageOf, UsageError } from '../../devices/errors.js';
-import { escapeText, fromText, toBuffer, toText, type Bytes } from '../../fs/text/names.js';
+import { codeOf, Failure, messageOf, UsageError } from '../../base/errors.js';
+import { escapeText, fromText, toBuffer, toText, type Bytes } from '../../base/text/names.js';
 import { FILE_SYSTEM_TYPE, mountHolding, mountTable, storeOf } from '../fuse/mount-table.js';
 import type { Client } from '../methods/index.js';
 import { clientOf } from './client.js';

@@ -3,7 +3,7 @@
 import { closeSync, constants, openSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { FILES } from '../store/layout.js';
 
 export const PROTOCOL_VERSION = 1;

@@ -4,7 +4,7 @@ import { createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { z } from 'zod';
-import { Failure, messageOf, UsageError } from '../../devices/errors.js';
+import { Failure, messageOf, UsageError } from '../../base/errors.js';
 import type { Call } from '../methods/method.js';
 import { FILES } from '../store/layout.js';
 import { linesOf, PROTOCOL_VERSION, REQUEST_LIMIT_BYTES, socketAddress, type Reply } from './protocol.js';

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import type { Behaviour, Vfs } from '../../fs/vfs.js';
 
 export const DRIVERS = ['kernel', 'fuse-native'] as const;

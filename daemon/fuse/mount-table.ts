@@ -1,6 +1,6 @@
 // What is mounted where, from /proc.
 import { readFileSync } from 'node:fs';
-import { fromText, isWithin, toText, type Bytes } from '../../fs/text/names.js';
+import { fromText, isWithin, toText, type Bytes } from '../../base/text/names.js';
 
 export const FILE_SYSTEM_TYPE = 'fuse.varve';
 

@@ -4,8 +4,8 @@ import { accessSync, constants, opendirSync, readlinkSync, realpathSync } from '
 import { statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, Failure, messageOf, UsageError } from '../../devices/errors.js';
-import { fromText, toBuffer, type Bytes } from '../../fs/text/names.js';
+import { codeOf, Failure, messageOf, UsageError } from '../../base/errors.js';
+import { fromText, toBuffer, type Bytes } from '../../base/text/names.js';
 import { FILE_SYSTEM_TYPE, mountAt, storeOf } from './mount-table.js';
 
 const run = promisify(execFile);

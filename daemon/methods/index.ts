@@ -1,6 +1,6 @@
 // Everything that can be asked of a daemon.
 import type { z } from 'zod';
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { drillMethods } from './drill.js';
 import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';

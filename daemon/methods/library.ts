@@ -1,16 +1,16 @@
 import { z } from 'zod';
 import { backEndOf } from '../../devices/back-ends.js';
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { Changer } from '../../devices/library.js';
-import { display } from '../../fs/text/names.js';
+import { display } from '../../base/text/names.js';
 import { pathsOf } from '../../fs/view.js';
 import type { Device } from '../../hsm/archive/cartridges.js';
 import { estimateCopies } from '../../hsm/archive/estimate.js';
-import { planRepack, repack, requireKnown } from '../../hsm/archive/repack.js';
-import { estimateVerify, verify } from '../../hsm/archive/verify.js';
+import { planRepack, repack, requireKnown } from '../../hsm/archive/upkeep/repack.js';
+import { estimateVerify, verify } from '../../hsm/archive/upkeep/verify.js';
 import { POOL_NAME } from '../config.js';
 import type { Progress } from '../jobs.js';
-import { cartridgeRows, driveRows } from '../status.js';
+import { cartridgeRows, driveRows } from '../status/status.js';
 import { method, type Call, type Service } from './method.js';
 
 const labels = z.array(z.string().max(64));

@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import { MOUNT_FLAGS } from '../fuse/driver.js';
-import { statusOf } from '../status.js';
+import { statusOf } from '../status/status.js';
 import { method } from './method.js';
 
 export const mountMethods = {

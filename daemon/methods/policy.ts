@@ -8,7 +8,7 @@ import { migrateHistory } from '../../fs/policy/history.js';
 import { move } from '../../fs/policy/moves.js';
 import { policyPort } from '../../fs/policy/port.js';
 import { standing } from '../../fs/policy/standing.js';
-import type { Bytes } from '../../fs/text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import { targetShape, type Target } from '../../hsm/ops.js';
 import type { Progress, Running } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { microsecondsOf, typeName } from '../../fs/inode.js';
 import { find, type FindRequest, type Match } from '../../fs/query/find.js';
@@ -7,13 +7,13 @@ import { createIndex, dropIndex, reportIndexes } from '../../fs/query/indexing.j
 import { LARGEST_COORDINATE } from '../../fs/query/keys/box.js';
 import { deleteQuery, savedQueries, saveQuery } from '../../fs/query/saved.js';
 import { totals } from '../../fs/query/totals.js';
-import { GROUPINGS, ORDERS } from '../../fs/query/vocabulary.js';
+import { GROUPINGS, ORDERS } from '../../fs/query/conditions/vocabulary.js';
 import { isSpecialName } from '../../fs/special/names.js';
-import { display, joinPath, splitPath, toText, type Bytes } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
-import { formatSize } from '../../fs/text/units.js';
+import { display, joinPath, splitPath, toText, type Bytes } from '../../base/text/names.js';
+import { formatTime } from '../../base/text/times.js';
+import { formatSize } from '../../base/text/units.js';
 import type { State } from '../../fs/tiering/state.js';
-import { unlessAborted } from '../../hsm/waiting.js';
+import { unlessAborted } from '../../base/waiting.js';
 import { instantOf } from './history.js';
 import { bytesShape, method, type Call } from './method.js';
 
@@ -59,11 +59,11 @@ export async function sendingPatiently<Page>(
     overrun.abort(new Failure(`The query was stopped: ${cause}. Send its output to a file.`));
   };
   const signal = AbortSignal.any([call.signal, overrun.signal]);
-  fs.hsm.journal.on('checkpoint', check);
+  fs.hsm.journal.on('committed', check);
   try {
     for await (const page of pages(signal)) await unlessAborted(call.send(page), signal);
   } finally {
-    fs.hsm.journal.off('checkpoint', check);
+    fs.hsm.journal.off('committed', check);
   }
 }
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { UsageError } from '../../devices/errors.js';
-import { display, type Bytes } from '../../fs/text/names.js';
+import { UsageError } from '../../base/errors.js';
+import { display, type Bytes } from '../../base/text/names.js';
 import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
 import { isPinned } from '../../fs/tiering/pins.js';
 import { select, type Refusal } from '../../fs/tiering/selection.js';

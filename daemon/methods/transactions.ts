@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { Clock } from '../../devices/clock.js';
-import { formatTime } from '../../fs/text/times.js';
-import { deferred } from '../../hsm/waiting.js';
+import type { Clock } from '../../base/clock.js';
+import { formatTime } from '../../base/text/times.js';
+import { deferred } from '../../base/waiting.js';
 import { method, uidShape, type Call } from './method.js';
 
 const id = z.string().max(64);

@@ -1,11 +1,11 @@
 // Works out how well a mounted store is protected, from the catalog and a fresh look at the libraries.
 import type { FileSystem } from '../../fs/file-system.js';
-import { Losses, type Loss } from '../../fs/protection/losses.js';
+import { Losses, type Loss } from '../../fs/tiering/losses.js';
 import type { Device } from '../../hsm/archive/cartridges.js';
-import type { FoundBatch } from '../../hsm/archive/scan.js';
+import type { FoundBatch } from '../../hsm/archive/metadata/scan.js';
 import type { Tally } from '../../hsm/protection/census.js';
 import { survivalOf, SURVIVES_NOTHING, type Survival, type Survives } from '../../hsm/protection/survival.js';
-import { deferred } from '../../hsm/waiting.js';
+import { deferred } from '../../base/waiting.js';
 
 export interface Shortage {
   /** Of data and metadata with fewer good copies than they should have. */

@@ -1,6 +1,6 @@
 // Notices that copies are missing, and makes them again unasked.
-import { sleep } from '../../devices/clock.js';
-import { messageOf } from '../../devices/errors.js';
+import { sleep } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
 import { hasWork, mend, planMending, type MendPlan } from '../../hsm/protection/mend.js';
 import type { Running } from '../jobs.js';
 import type { Service } from '../methods/method.js';

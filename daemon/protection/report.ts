@@ -1,8 +1,8 @@
 // Puts an assessment into the fields and sentences of `varve status`.
 import type { FileSystem } from '../../fs/file-system.js';
-import { display } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
-import { formatSize } from '../../fs/text/units.js';
+import { display } from '../../base/text/names.js';
+import { formatTime } from '../../base/text/times.js';
+import { formatSize } from '../../base/text/units.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import { SURVIVES_NOTHING, type Survival } from '../../hsm/protection/survival.js';
 import { assessorOf, type Assessment } from './assessor.js';

@@ -3,8 +3,8 @@ import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, renameSync, rmSy
 import { join, relative, resolve } from 'node:path';
 import { pino } from 'pino';
 import { backEndOf, isPath } from '../../devices/back-ends.js';
-import { Catalog } from '../../devices/catalog.js';
-import { RealDirectory } from '../../devices/directory.js';
+import { Catalog } from '../../devices/catalog/catalog.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { closeDevices } from '../../hsm/archive/cartridges.js';

@@ -1,12 +1,12 @@
 import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { backEndOf, directoryOf } from '../../devices/back-ends.js';
-import { RealDirectory } from '../../devices/directory.js';
-import { Failure, UsageError } from '../../devices/errors.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import { DEFAULT_PRESET, PRESETS, type PresetName } from '../../devices/robot/presets.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
-import { rebuild } from '../../fs/rebuild.js';
-import { formatSize } from '../../fs/text/units.js';
+import { rebuild } from '../../fs/recovery/rebuild.js';
+import { formatSize } from '../../base/text/units.js';
 import { newIdentity, writeIdentity } from '../../hsm/identity.js';
 import { checkSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';

@@ -1,6 +1,6 @@
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { codeOf, Failure, UsageError } from '../../devices/errors.js';
+import { codeOf, Failure, UsageError } from '../../base/errors.js';
 import { FILE_SYSTEM_TYPE, mountAt, storeOf } from '../fuse/mount-table.js';
 
 /** What a store directory holds. */

@@ -1,12 +1,12 @@
 import { resolve } from 'node:path';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
-import type { Clock } from '../../devices/clock.js';
-import { RealDirectory, type Directory } from '../../devices/directory.js';
-import { UsageError } from '../../devices/errors.js';
+import type { Clock } from '../../base/clock.js';
+import { RealDirectory, type Directory } from '../../devices/disk/directory.js';
+import { UsageError } from '../../base/errors.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
-import { ArchiveKey } from '../../hsm/archive/cipher.js';
-import { Scheduler } from '../../hsm/archive/scheduler.js';
+import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
+import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
 import type { Config } from '../config.js';
 import { readUserFile } from '../text-file.js';
 

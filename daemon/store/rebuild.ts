@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
-import { rebuild } from '../../fs/rebuild.js';
-import type { Bytes } from '../../fs/text/names.js';
-import { parseSize } from '../../fs/text/units.js';
+import { rebuild } from '../../fs/recovery/rebuild.js';
+import type { Bytes } from '../../base/text/names.js';
+import { parseSize } from '../../base/text/units.js';
 import { savedSetting } from '../../hsm/settings.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';

@@ -2,10 +2,10 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { RealDirectory } from '../../devices/directory.js';
-import { codeOf, Failure } from '../../devices/errors.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
+import { codeOf, Failure } from '../../base/errors.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
-import { repair, REPAIRED, type Repair } from '../../fs/repair/repair.js';
+import { repair, REPAIRED, type Repair } from '../../fs/recovery/repair.js';
 import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import type { Config } from '../config.js';

@@ -1,7 +1,7 @@
 // Puts a new catalog and cache in the place of a store's own, which become a store of their own. A crash may come at any step.
 import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { RealDirectory } from '../../devices/directory.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
 import { FILES } from './layout.js';
 
 const PREPARING = 'catching-up';

@@ -1,7 +1,7 @@
 // Opens a catalog's files, and refuses them unless they are a Varve catalog that this release can trust.
 import { existsSync, statSync } from 'node:fs';
 import Database from 'better-sqlite3';
-import { messageOf, NewerFormat } from '../errors.js';
+import { messageOf, NewerFormat } from '../../base/errors.js';
 import { corrected } from './correct.js';
 import { CatalogDamage, isCatalogDamage } from './damage.js';
 import { faultOf, PageGuard, readPage } from './guard.js';

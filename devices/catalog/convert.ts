@@ -2,8 +2,8 @@
 import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
 import Database from 'better-sqlite3';
-import { RealDirectory } from '../directory.js';
-import { codeOf } from '../errors.js';
+import { RealDirectory } from '../disk/directory.js';
+import { codeOf } from '../../base/errors.js';
 import { catalogFiles, Connection, sizeOf } from './connection.js';
 import { CatalogDamage } from './damage.js';
 import { LOCK_PAGE, Page, PAGE_BYTES, TRAILER_BYTES } from './page.js';

@@ -1,5 +1,5 @@
 // Copies a catalog row by row, which reads neither its indexes nor its free pages, and makes both anew.
-import type { Catalog, SqlValue } from '../catalog.js';
+import type { Catalog, SqlValue } from './catalog.js';
 
 const TABLES = `SELECT name FROM pragma_table_list
   WHERE schema = 'main' AND type IN ('table', 'virtual') AND name NOT GLOB 'sqlite_*'`;

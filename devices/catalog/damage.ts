@@ -1,6 +1,6 @@
 // What is said of a damaged catalog.
 import { dirname } from 'node:path';
-import { codeOf, Errno } from '../errors.js';
+import { codeOf, Errno } from '../../base/errors.js';
 
 /** Not a `Corruption`, which callers take to be about the slice or block that they asked for. */
 export class CatalogDamage extends Errno {

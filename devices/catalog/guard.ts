@@ -1,5 +1,5 @@
 // Stands between one connection and its files: it seals each page that is written, and checks each that is read.
-import { addressOf } from '../libc.js';
+import { addressOf } from '../../base/libc.js';
 import { copyMemory, SQLITE, type Address, type NativeFile } from './native.js';
 import { HEADER, Page, PAGE_BYTES } from './page.js';
 import { FRAME_HEADER_BYTES } from './wal.js';

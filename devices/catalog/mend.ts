@@ -1,6 +1,6 @@
 // Makes the best copy of a damaged catalog that its own two files allow. The files themselves are only read.
 import { closeSync, copyFileSync, existsSync, openSync, readSync, writeFileSync } from 'node:fs';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 import { sizeOf } from './connection.js';
 import { corrected } from './correct.js';
 import { HEADER, LAST_COMMIT, LOCK_PAGE, Page, PAGE_BYTES } from './page.js';

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { z } from 'zod';
 import type { BackEnd } from '../back-end.js';
-import { UsageError } from '../errors.js';
+import { UsageError } from '../../base/errors.js';
 import { readManifest } from './manifest.js';
 import { DEFAULT_PRESET, PRESET_NAMES } from './presets.js';
 import { Robot } from './robot.js';

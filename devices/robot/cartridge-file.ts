@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { type Directory, type DiskFile, totalLength } from '../directory.js';
-import { codeOf } from '../errors.js';
+import { type Directory, type DiskFile, totalLength } from '../disk/directory.js';
+import { codeOf } from '../../base/errors.js';
 import { LibraryError } from '../library.js';
 import * as format from './format.js';
 import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES, type Header, SALT_BYTES } from './format.js';

@@ -1,4 +1,4 @@
-import { codeOf, Errno, messageOf } from '../errors.js';
+import { codeOf, Errno, messageOf } from '../../base/errors.js';
 import { LibraryError, type SimulatedFault } from '../library.js';
 import { isFullDisk } from '../volume/volume.js';
 

@@ -1,7 +1,7 @@
 // The bytes of a cartridge file; see docs/cartridges.md.
 import { crc32c } from '@node-rs/crc32';
 import { z } from 'zod';
-import { NewerFormat } from '../errors.js';
+import { NewerFormat } from '../../base/errors.js';
 import { PRESET_NAMES } from './presets.js';
 
 const MAGIC = Buffer.from('VARVTAPE');

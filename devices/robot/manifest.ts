@@ -1,7 +1,7 @@
 // library.json: what the cartridges cannot say about themselves.
 import { z } from 'zod';
-import { type Directory, readWhole } from '../directory.js';
-import { NewerFormat } from '../errors.js';
+import { type Directory, readWhole } from '../disk/directory.js';
+import { NewerFormat } from '../../base/errors.js';
 import { parseJson } from './format.js';
 import { PRESET_NAMES } from './presets.js';
 

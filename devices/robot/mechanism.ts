@@ -1,4 +1,4 @@
-import type { Clock } from '../clock.js';
+import type { Clock } from '../../base/clock.js';
 import type { Drive, LibraryCounters } from '../library.js';
 import { FIRST_POSITION } from './format.js';
 import type { Preset } from './presets.js';

@@ -1,6 +1,6 @@
-import type { Clock } from '../clock.js';
-import { type Directory, totalLength, type Unlock } from '../directory.js';
-import { UsageError } from '../errors.js';
+import type { Clock } from '../../base/clock.js';
+import { type Directory, totalLength, type Unlock } from '../disk/directory.js';
+import { UsageError } from '../../base/errors.js';
 import { closedError, fencedError, offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';
 import type { Changer, NewBlock, SimulatedFault, Traits, Transfer } from '../library.js';

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
-import type { Directory } from '../directory.js';
-import { Failure, UsageError } from '../errors.js';
+import type { Directory } from '../disk/directory.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import { offlineError } from '../library-errors.js';
 import type { Cartridge } from '../library.js';
 import { CARTRIDGE_SUFFIX, CartridgeFile } from './cartridge-file.js';

@@ -1,5 +1,5 @@
-import type { Cancel, Clock } from '../clock.js';
-import { asError } from '../errors.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { asError } from '../../base/errors.js';
 
 interface Step {
   readonly endSeconds: number;

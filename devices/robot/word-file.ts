@@ -1,6 +1,6 @@
 // word.json: the robot's last word, and the lock that makes replacing it one step for all processes.
-import { type Clock, sleep } from '../clock.js';
-import { type Directory, readWhole, type Unlock } from '../directory.js';
+import { type Clock, sleep } from '../../base/clock.js';
+import { type Directory, readWhole, type Unlock } from '../disk/directory.js';
 import { overtakenError } from '../library-errors.js';
 import { decodeWord, encodeWord, type Word } from '../word.js';
 

@@ -2,9 +2,9 @@ import { createHash, randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import * as s3 from '@aws-sdk/client-s3';
-import type { Clock } from '../clock.js';
-import { totalLength } from '../directory.js';
-import { UsageError } from '../errors.js';
+import type { Clock } from '../../base/clock.js';
+import { totalLength } from '../disk/directory.js';
+import { UsageError } from '../../base/errors.js';
 import { nameOf, statusOf } from './errors.js';
 import { type Attempt, DEFAULT_PATIENCE, type Patience, Retrier } from './retry.js';
 

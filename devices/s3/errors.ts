@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from '../errors.js';
+import { codeOf, messageOf } from '../../base/errors.js';
 import { LibraryError } from '../library.js';
 
 export function statusOf(error: unknown): number | undefined {

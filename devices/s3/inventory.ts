@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { Clock } from '../clock.js';
+import type { Clock } from '../../base/clock.js';
 import type { Objects } from './bucket.js';
 import { BLOCKS, endOf, ENDS, parseNumberName } from './keys.js';
 

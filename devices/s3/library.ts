@@ -1,6 +1,6 @@
-import type { Clock } from '../clock.js';
-import { totalLength } from '../directory.js';
-import { UsageError } from '../errors.js';
+import type { Clock } from '../../base/clock.js';
+import { totalLength } from '../disk/directory.js';
+import { UsageError } from '../../base/errors.js';
 import { offlineError } from '../library-errors.js';
 import {
   type Cartridge,

@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { type Cancel, type Clock, sleep } from '../clock.js';
+import { type Cancel, type Clock, sleep } from '../../base/clock.js';
 import { closedError } from '../library-errors.js';
 import { LibraryError } from '../library.js';
 import { refusalOf, unreachableError } from './errors.js';

@@ -1,7 +1,7 @@
 // Gives a file its blocks before they are written.
 import { closeSync, constants, openSync } from 'node:fs';
 import { constants as system } from 'node:os';
-import { lastErrno, sys } from '../libc.js';
+import { lastErrno, sys } from '../../base/libc.js';
 import { isFullDisk } from './volume.js';
 
 const FALLOC_FL_KEEP_SIZE = 1;

@@ -1,5 +1,5 @@
 // A real directory whose writes draw on the reserve of its disk when that is full.
-import { RealDirectory, totalLength, type DiskFile } from '../directory.js';
+import { RealDirectory, totalLength, type DiskFile } from '../disk/directory.js';
 import { isFullDisk, type Volume } from './volume.js';
 
 export class InsistingDirectory extends RealDirectory {

@@ -1,7 +1,7 @@
 // The file systems under a real store, each with one reserve, which lies in the first directory that was named on it.
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { RealDirectory, type Directory } from '../directory.js';
+import { RealDirectory, type Directory } from '../disk/directory.js';
 import { InsistingDirectory } from './insisting-directory.js';
 import { ReservedVolume } from './reserve.js';
 import type { Volumes } from './volume.js';

@@ -1,5 +1,5 @@
 // A file system that holds part of a store, as far as its free space goes.
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 
 export interface Vacancy {
   /** What can still be written, if the reserve is used too. */

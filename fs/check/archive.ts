@@ -1,5 +1,5 @@
 // Archive segments against their slices, and their copies against the cartridges.
-import { Failure, messageOf } from '../../devices/errors.js';
+import { Failure, messageOf } from '../../base/errors.js';
 import type { Copy } from '../../hsm/archive/archive-map.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
 import { isShort } from '../../hsm/protection/mend.js';

@@ -1,5 +1,5 @@
 // Slices against their bytes in the cache, and the cache's space accounts.
-import { messageOf } from '../../devices/errors.js';
+import { messageOf } from '../../base/errors.js';
 import { footprint } from '../../hsm/cache/files.js';
 import { runningSums, wholeSum } from '../../hsm/checksum.js';
 import type { Hsm } from '../../hsm/hsm.js';

@@ -1,4 +1,4 @@
-import { CatalogDamage, catalogDamage } from '../../devices/catalog.js';
+import { CatalogDamage, catalogDamage } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { checkCartridges, checkSegments } from './archive.js';
 import { checkCacheAccounts, checkSlices } from './cache.js';

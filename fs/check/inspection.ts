@@ -1,7 +1,7 @@
-import type { SqlValue } from '../../devices/catalog.js';
+import type { SqlValue } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { FOREVER } from '../tables/schema.js';
-import { display, joinPath } from '../text/names.js';
+import { display, joinPath } from '../../base/text/names.js';
 import { directoryPath, viewAt, type View } from '../view.js';
 
 const MOST_PROBLEMS = 1000;

@@ -1,5 +1,5 @@
 // Files' maps against their inodes, the slices that they name, and the references that keep those alive.
-import { Corruption } from '../../devices/errors.js';
+import { Corruption } from '../../base/errors.js';
 import { decodeExtents, endOf, lengthOf, type Extent } from '../extents.js';
 import type { Inspection } from './inspection.js';
 

@@ -1,7 +1,7 @@
 // Inodes against the entries that name them.
 import { isDirectory, isRegular, ROOT_INO, S_IFDIR, typeOf, type Inode } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
-import { display, type Bytes } from '../text/names.js';
+import { display, type Bytes } from '../../base/text/names.js';
 import { directoryPath } from '../view.js';
 import type { Inspection } from './inspection.js';
 

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { WINDOW_BYTES } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, isRegular, ROOT_INO, type Inode } from '../inode.js';
-import { display, joinPath, type Bytes } from '../text/names.js';
+import { display, joinPath, type Bytes } from '../../base/text/names.js';
 import { entriesOf, viewAt, walk, type View } from '../view.js';
 import type { Findings } from './findings.js';
 

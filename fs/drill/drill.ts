@@ -1,13 +1,13 @@
 // Proves that the archive alone rebuilds a running store. It writes to no medium, and takes nothing over.
 import { pino } from 'pino';
-import type { Catalog } from '../../devices/catalog.js';
-import type { Directory } from '../../devices/directory.js';
-import { Failure, UsageError } from '../../devices/errors.js';
-import { borrow } from '../../hsm/archive/borrowed.js';
-import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { Failure, UsageError } from '../../base/errors.js';
+import { borrow } from '../../hsm/archive/drives/borrowed.js';
+import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
 import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
 import type { FileSystem } from '../file-system.js';
-import { rebuild, type Rebuilt } from '../rebuild.js';
+import { rebuild, type Rebuilt } from '../recovery/rebuild.js';
 import { Comparison } from './compare.js';
 import { Findings } from './findings.js';
 import { Sample } from './sample.js';

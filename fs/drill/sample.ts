@@ -2,13 +2,13 @@
 import { randomInt } from 'node:crypto';
 import { byAddress } from '../../devices/library.js';
 import type { Copy } from '../../hsm/archive/archive-map.js';
-import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
-import type { ReadSegment } from '../../hsm/archive/segment-reader.js';
+import type { ReadSegment } from '../../hsm/archive/recall/segment-reader.js';
 import { wholeSum } from '../../hsm/checksum.js';
 import type { FileSystem } from '../file-system.js';
-import { display } from '../text/names.js';
-import { formatSize } from '../text/units.js';
+import { display } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import { pathsOf } from '../view.js';
 import type { Findings } from './findings.js';
 

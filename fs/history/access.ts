@@ -1,5 +1,5 @@
 // The past is open only to those whom both its permissions then and the latest ones admit.
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { isDirectory, ROOT_INO, type Inode } from '../inode.js';
 import { ACCESS_ACL, aclGrants, aclOfMode, decodeAcl } from '../posix/acl.js';
 import { isCapable, isInGroup } from '../posix/credentials.js';

@@ -1,7 +1,7 @@
 import { typeName } from '../inode.js';
 import { CHANGE_KINDS, type ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
-import { isWithin, joinPath, type Bytes } from '../text/names.js';
+import { isWithin, joinPath, type Bytes } from '../../base/text/names.js';
 import { directoryPath, pathsOf, viewAt } from '../view.js';
 
 export interface Change {

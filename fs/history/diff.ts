@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { isDirectory, typeName, typeOf, type Inode } from '../inode.js';
 import type { ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
-import { isWithin, joinPath, type Bytes } from '../text/names.js';
+import { isWithin, joinPath, type Bytes } from '../../base/text/names.js';
 import { directoryPath, extentsOf, pathsOf, resolvePath, viewAt, walk, type View, type Visit } from '../view.js';
 
 export interface Difference {

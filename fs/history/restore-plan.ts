@@ -1,6 +1,6 @@
 // The steps of a restore: what must change so that a place in the present equals a file or tree of the past.
 import { isDeepStrictEqual } from 'node:util';
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, isRegular, timespecOf, typeOf, type Inode } from '../inode.js';
 import { LIMITS } from '../limits.js';
@@ -9,7 +9,7 @@ import { punch } from '../posix/contents.js';
 import type { Link } from '../tables/entries.js';
 import { entriesOf, extentsOf, walk, type View } from '../view.js';
 import { requireInode } from '../tree.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 
 function xattrsOf(view: View, { ino, xattrs }: Inode): [Bytes, Buffer | undefined][] {
   return xattrs > 0 ? view.xattrNames(ino).map((name) => [name, view.xattr(ino, name)]) : [];

@@ -1,10 +1,10 @@
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, newInode, ROOT_INO, S_IFDIR } from '../inode.js';
 import { checkName } from '../posix/namespace.js';
 import { publish, type Publication } from '../publish.js';
 import { isSpecialName, SPECIAL_NAMES } from '../special/names.js';
-import { display, splitPath, type Bytes } from '../text/names.js';
+import { display, splitPath, type Bytes } from '../../base/text/names.js';
 import { resolvePath, viewAt, type View } from '../view.js';
 import { RestorePlan } from './restore-plan.js';
 

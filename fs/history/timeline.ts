@@ -1,11 +1,11 @@
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { Journal } from '../../hsm/log/journal.js';
-import { Turns } from '../../hsm/waiting.js';
+import { Turns } from '../../base/waiting.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
-import { display, toText, type Bytes } from '../text/names.js';
-import { parseTime } from '../text/times.js';
+import { display, toText, type Bytes } from '../../base/text/names.js';
+import { parseTime } from '../../base/text/times.js';
 import type { Tree } from '../tree.js';
 import { viewAt } from '../view.js';
 import { Calendar, namesEra } from './calendar.js';

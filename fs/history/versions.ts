@@ -2,7 +2,7 @@
 import { ROOT_INO, S_IFDIR } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
 import type { Tables } from '../tables/tables.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 
 /** A path led to this inode for the times in [fromUs, toUs), through the directories in `via`. */
 export interface Holding {

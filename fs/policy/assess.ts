@@ -1,10 +1,10 @@
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';
-import { compileFor } from '../query/compile.js';
-import { holds, turningPoints } from '../query/condition.js';
+import { compileFor } from '../query/conditions/compile.js';
+import { holds, turningPoints } from '../query/conditions/condition.js';
 import { Instant } from '../query/instant.js';
-import { display, type Bytes } from '../text/names.js';
+import { display, type Bytes } from '../../base/text/names.js';
 import type { State } from '../tiering/state.js';
 import { resolvePath } from '../view.js';
 import { obstacleTo, workFor, type Claim } from './claims.js';

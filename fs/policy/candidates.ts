@@ -2,14 +2,14 @@
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';
 import { CHANGE_KINDS } from '../ops.js';
-import { compileFor } from '../query/compile.js';
-import { combine, holds, type Condition } from '../query/condition.js';
+import { compileFor } from '../query/conditions/compile.js';
+import { combine, holds, type Condition } from '../query/conditions/condition.js';
 import { InodeSet } from '../query/inode-set.js';
 import { Instant, type Subject } from '../query/instant.js';
 import { search } from '../query/search.js';
 import { listed, lookup, onDisk, shortOfCopies, union, type Source } from '../query/sources.js';
 import { sql } from '../query/sql.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { State } from '../tiering/state.js';
 import { extentsOf } from '../view.js';
 import { obstacleTo, succeeds, workFor, type Claim } from './claims.js';

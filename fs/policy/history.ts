@@ -1,5 +1,5 @@
 // History leaves the cache before the present does.
-import type { Watching } from '../../hsm/archive/bulk-recall.js';
+import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
 import { RECENT_MS } from '../../hsm/gate/gate.js';
 import type { FileSystem } from '../file-system.js';
 import { mayLeave, SLICES_PER_STEP, type Freeing } from './moves.js';

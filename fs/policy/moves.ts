@@ -1,5 +1,5 @@
 // Carries out what a policy has decided. Every step is safe to repeat and to cut short.
-import { recall, recallRoomBytes, type Watching } from '../../hsm/archive/bulk-recall.js';
+import { recall, recallRoomBytes, type Watching } from '../../hsm/archive/recall/bulk-recall.js';
 import { footprint } from '../../hsm/cache/files.js';
 import type { Target } from '../../hsm/ops.js';
 import type { FileSystem } from '../file-system.js';

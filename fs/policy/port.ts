@@ -1,7 +1,7 @@
 import type { Target } from '../../hsm/ops.js';
 import type { FileSystem } from '../file-system.js';
 import type { Snapshot } from '../history/timeline.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import { assess, type Assessment } from './assess.js';
 import { candidates, type CandidatePage, type CandidateRequest } from './candidates.js';
 import type { Claim } from './claims.js';

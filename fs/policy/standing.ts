@@ -17,10 +17,10 @@ export type Seen = Pick<Standing, 'lastRecordUs' | 'usedBytes'>;
 export async function standing(fs: FileSystem, seen?: Seen, signal?: AbortSignal): Promise<Standing> {
   const { journal, space } = fs.hsm;
   while (journal.lastRecordUs === seen?.lastRecordUs && space.usedBytes === seen.usedBytes) {
-    await once(journal, 'checkpoint', signal && { signal });
+    await once(journal, 'committed', signal && { signal });
   }
   return {
-    nowUs: journal.now(),
+    nowUs: journal.settle(),
     lastRecordUs: journal.lastRecordUs,
     usedBytes: space.usedBytes,
     limitBytes: space.limitBytes,

@@ -1,7 +1,7 @@
 // POSIX access control lists, in the form in which Linux passes them as extended attributes. Pure.
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { LIMITS } from '../limits.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 
 export const ACCESS_ACL = 'system.posix_acl_access';
 export const DEFAULT_ACL = 'system.posix_acl_default';

@@ -1,9 +1,9 @@
 // Changes to an inode's own fields and to its extended attributes.
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { isDirectory, isRegular, S_IFMT, S_ISGID, timespecOf, type Inode, type Timespec } from '../inode.js';
 import { LIMITS } from '../limits.js';
 import { inodeOp, mapOp, type TreeOp } from '../ops.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import { requireInode, type Caller, type Editor } from '../tree.js';
 import type { View } from '../view.js';
 import {

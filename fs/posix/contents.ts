@@ -1,5 +1,5 @@
 // Changes to a file's bytes, and the search for its holes.
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { byWindow, endOf, lengthOf, shift, windowOf, within, type Extent } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';
 import { LIMITS } from '../limits.js';

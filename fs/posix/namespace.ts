@@ -1,11 +1,11 @@
 // Changes to names. Each is one record. The kernel has checked the caller's permissions.
 import { constants } from 'node:fs';
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { isDirectory, newInode, S_IFDIR, S_IFLNK, S_ISGID, timespecOf, typeOf, type Inode } from '../inode.js';
 import { LIMITS } from '../limits.js';
 import { inodeOp, noteOp, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import { requireInode, type Caller, type Editor } from '../tree.js';
 import type { View } from '../view.js';
 import { ACCESS_ACL, decodeAcl, DEFAULT_ACL, encodeAcl, isExtended, permissionsOf, withPermissions } from './acl.js';

@@ -1,4 +1,4 @@
-import { asError, Corruption } from '../../devices/errors.js';
+import { asError, Corruption } from '../../base/errors.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import { endOf, windowOf } from '../extents.js';
 import type { Inode } from '../inode.js';

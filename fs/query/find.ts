@@ -1,16 +1,16 @@
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, microsecondsOf } from '../inode.js';
-import { display, isWithin, type Bytes } from '../text/names.js';
+import { display, isWithin, type Bytes } from '../../base/text/names.js';
 import { resolvePath } from '../view.js';
-import { compileFor } from './compile.js';
-import { combine, type Condition, type Expression } from './condition.js';
+import { compileFor } from './conditions/compile.js';
+import { combine, type Condition, type Expression } from './conditions/condition.js';
 import { Instant, type Subject } from './instant.js';
 import { nearest, type Nearness } from './nearest.js';
 import { MOST_RANKED, Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
 import { atPath } from './sources.js';
-import type { Order } from './vocabulary.js';
+import type { Order } from './conditions/vocabulary.js';
 
 export interface Selection extends SearchOptions {
   /** Relative to the root. A directory stands for what lies below it. */

@@ -1,17 +1,17 @@
 // `.queries/<name>/`: a link to each file that a saved query finds and that the caller could have found by walking.
 import { posix } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { Errno, UsageError } from '../../devices/errors.js';
-import { Turns } from '../../hsm/waiting.js';
+import { Errno, UsageError } from '../../base/errors.js';
+import { Turns } from '../../base/waiting.js';
 import type { FileSystem } from '../file-system.js';
 import { permits, READ, SEARCH } from '../history/access.js';
 import { LIMITS } from '../limits.js';
 import type { Folder, Found, Listed, Shortcut } from '../node.js';
-import { display, type Bytes } from '../text/names.js';
+import { display, type Bytes } from '../../base/text/names.js';
 import type { Caller } from '../tree.js';
 import { resolvePath } from '../view.js';
-import { compileFor } from './compile.js';
-import { combine, conditionsOf, holds, type Expression } from './condition.js';
+import { compileFor } from './conditions/compile.js';
+import { combine, conditionsOf, holds, type Expression } from './conditions/condition.js';
 import { inside } from './find.js';
 import { Instant, type Subject } from './instant.js';
 import { savedQueries, savedQuery, type SavedQuery } from './saved.js';
@@ -145,7 +145,7 @@ export class QueriesFolder implements Folder {
 
   async #search(query: SavedQuery, caller: Caller): Promise<Results> {
     const expression = combine('and', [await compileFor(this.fs, query.where), inside(query.path)]);
-    const timeUs = this.fs.hsm.journal.now();
+    const timeUs = this.fs.hsm.journal.settle();
     const instant = await Instant.open(this.fs);
     try {
       const visible = visibleTo(caller, instant, expression);

@@ -1,12 +1,12 @@
 // Declaring and dropping indexes, in records small enough that the mount goes on meanwhile.
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
 import { STATE_ATTRIBUTE } from '../posix/attributes.js';
 import { FOREVER } from '../tables/schema.js';
-import { display, type Bytes } from '../text/names.js';
-import { isAttributeName } from './attributes.js';
+import { display, type Bytes } from '../../base/text/names.js';
+import { isAttributeName } from './conditions/attributes.js';
 import { Instant } from './instant.js';
 import type { Index } from './keys/indexes.js';
 import { attributeText, KIND_NAMES, readValue } from './keys/kinds.js';

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import { Catalog } from '../../devices/catalog.js';
-import { Failure } from '../../devices/errors.js';
+import { Catalog } from '../../devices/catalog/catalog.js';
+import { Failure } from '../../base/errors.js';
 import { readCopies, type Copy } from '../../hsm/archive/archive-map.js';
 import { readSlice } from '../../hsm/slice-map.js';
 import type { FileSystem } from '../file-system.js';
@@ -8,7 +8,7 @@ import { isRegular, microsecondsOf, ROOT_INO, type Inode } from '../inode.js';
 import { getXattr } from '../posix/attributes.js';
 import { FOREVER } from '../tables/schema.js';
 import { Tables } from '../tables/tables.js';
-import { joinPath, type Bytes } from '../text/names.js';
+import { joinPath, type Bytes } from '../../base/text/names.js';
 import { stateOf, type FileState, type Locations } from '../tiering/state.js';
 import { directoryPath, viewAt, type View } from '../view.js';
 
@@ -42,7 +42,7 @@ export class Instant {
     const letGo = timeUs === FOREVER ? undefined : fs.timeline.hold(timeUs);
     try {
       fs.accessTimes.save();
-      if (!journal.failed) await journal.checkpoint();
+      if (!journal.failed) await journal.commitCatalog();
       const catalog = Catalog.snapshot(fs.tables.catalog.path);
       const copies = new LRUCache<number, Copy[]>({
         max: CACHED_ROWS,
@@ -63,7 +63,7 @@ export class Instant {
 
   /** The present on the daemon's own connection, for testing a few files before anything else can run. */
   static live(fs: FileSystem): Instant {
-    const nowUs = fs.timeline.wallUs(fs.hsm.journal.now());
+    const nowUs = fs.timeline.wallUs(fs.hsm.journal.settle());
     return new Instant(fs, fs.tables, fs.locations, fs.options.replica ? fs.timeline.now() : FOREVER, nowUs);
   }
 

@@ -1,8 +1,8 @@
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { FOREVER } from '../tables/schema.js';
-import { display, type Bytes } from '../text/names.js';
-import { bearersOf, indexed } from './attributes.js';
-import { combine, type Expression } from './condition.js';
+import { display, type Bytes } from '../../base/text/names.js';
+import { bearersOf, indexed } from './conditions/attributes.js';
+import { combine, type Expression } from './conditions/condition.js';
 import type { Instant } from './instant.js';
 import { boxKind, distanceTo, LARGEST_COORDINATE, searchBoxes, type Point } from './keys/box.js';
 import type { Index } from './keys/indexes.js';

@@ -1,6 +1,6 @@
-import { Failure } from '../../devices/errors.js';
-import { Heap } from '../../devices/heap.js';
-import type { Bytes } from '../text/names.js';
+import { Failure } from '../../base/errors.js';
+import { Heap } from '../../base/heap.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { Subject } from './instant.js';
 
 export const MOST_RANKED = 250_000;

@@ -1,8 +1,8 @@
-import { Failure, UsageError } from '../../devices/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
-import { display, fromText, toText, type Bytes } from '../text/names.js';
+import { display, fromText, toText, type Bytes } from '../../base/text/names.js';
 import { openSelection } from './find.js';
 
 export interface SavedQuery {

@@ -1,5 +1,5 @@
 // Finds the files for which an expression holds. There are no statistics to plan by, so the sources race.
-import { holds, type Expression } from './condition.js';
+import { holds, type Expression } from './conditions/condition.js';
 import { InodeSet } from './inode-set.js';
 import type { Instant, Subject } from './instant.js';
 import { scan, union, type Source, type Step } from './sources.js';

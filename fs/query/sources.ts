@@ -1,7 +1,7 @@
 // Ways to find candidates: inodes among which all matches must be. Each goes in steps short enough for the mount.
 import { S_IFDIR } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
-import { fromText, type Bytes } from '../text/names.js';
+import { fromText, type Bytes } from '../../base/text/names.js';
 import { entriesOf, resolvePath } from '../view.js';
 import type { Instant } from './instant.js';
 import { sql, type Sql } from './sql.js';

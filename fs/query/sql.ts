@@ -1,4 +1,4 @@
-import type { SqlValue } from '../../devices/catalog.js';
+import type { SqlValue } from '../../devices/catalog/catalog.js';
 
 /** A piece of SQL. What users wrote is only ever among the parameters. */
 export interface Sql {

@@ -1,11 +1,11 @@
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';
-import { joinPath, splitPath, type Bytes } from '../text/names.js';
+import { joinPath, splitPath, type Bytes } from '../../base/text/names.js';
 import { find, type FindRequest } from './find.js';
 import type { Subject } from './instant.js';
 import { MOST_RANKED } from './ranking.js';
-import type { Grouping } from './vocabulary.js';
+import type { Grouping } from './conditions/vocabulary.js';
 
 export interface Total {
   /** A state, a user's number, or a path from the root. */

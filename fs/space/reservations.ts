@@ -1,10 +1,10 @@
 // What `fallocate` promises: that each byte of a range can be written once. A log has no blocks to give a file, so the
 // promise is kept by refusing every other write that would take the room.
 import { z } from 'zod';
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../hsm/checksum.js';
 import { whole, type OpOf } from '../../hsm/log/record.js';
-import { canPromise, freeBytesOf } from '../capacity.js';
+import { canPromise, freeBytesOf } from './capacity.js';
 import { endOf, lengthOf, paint, within, type Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import type { Inode } from '../inode.js';

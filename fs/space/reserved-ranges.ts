@@ -1,7 +1,7 @@
 // The ranges of present files for which room is set aside. They concern this machine's disks, so they have no history
 // and never go to the archive. Only ops change them.
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 
 type Range = [start: number, end: number];
 

@@ -1,4 +1,4 @@
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 
 /** They exist at the mount's root only, and are left out of its listing. */
 export const SPECIAL_NAMES = ['.at', '.snapshots', '.versions', '.txn', '.queries'] as const;

@@ -1,10 +1,10 @@
 // The folders whose entries are whole trees.
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { ROOT_INO } from '../inode.js';
 import { treeNode, type Folder, type Found } from '../node.js';
-import { toText } from '../text/names.js';
-import { distanceMs } from '../text/times.js';
+import { toText } from '../../base/text/names.js';
+import { distanceMs } from '../../base/text/times.js';
 import type { Caller, Tree } from '../tree.js';
 
 function rootOf(tree: Tree, validSeconds = 0): Found {

@@ -1,10 +1,10 @@
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { latestPermits, permits, READ, SEARCH } from '../history/access.js';
 import { holdings, isVersion, versionsOf, type Holding } from '../history/versions.js';
 import { S_IFDIR } from '../inode.js';
 import { treeNode, type Folder, type Found, type Listed, type Node } from '../node.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { Caller } from '../tree.js';
 import { viewAt } from '../view.js';
 

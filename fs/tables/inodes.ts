@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { fromFields, toFields, type Inode, type InodeFields } from '../inode.js';
 
 type OldRow = [...InodeFields, born: number, died: number];

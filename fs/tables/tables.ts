@@ -1,4 +1,4 @@
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../../hsm/variables.js';
 import { ROOT_INO } from '../inode.js';
 import { Indexes } from '../query/keys/indexes.js';

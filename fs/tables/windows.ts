@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { decodeExtents, encodeExtents, paint, type Extent } from '../extents.js';
 import { FOREVER } from './schema.js';
 

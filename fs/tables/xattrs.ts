@@ -1,5 +1,5 @@
-import type { Catalog } from '../../devices/catalog.js';
-import type { Bytes } from '../text/names.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Bytes } from '../../base/text/names.js';
 import { FOREVER } from './schema.js';
 
 /** Every value that an extended attribute has or had. */

@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../../devices/clock.js';
+import type { Cancel, Clock } from '../../base/clock.js';
 import type { Journal } from '../../hsm/log/journal.js';
 import { microsecondsOf, shownReadUs, timespecOf, type Inode, type Timespec } from '../inode.js';
 import type { FsOp } from '../ops.js';

@@ -1,12 +1,12 @@
 // Archive, release, recall and pin, for the files below some paths.
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import {
   recall,
   recallAhead,
   recallRoomBytes,
   type RecallFailures,
   type Watching,
-} from '../../hsm/archive/bulk-recall.js';
+} from '../../hsm/archive/recall/bulk-recall.js';
 import { estimateReading, estimateWriting, type Estimate } from '../../hsm/archive/estimate.js';
 import { footprint } from '../../hsm/cache/files.js';
 import { RECENT_MS, type Proof } from '../../hsm/gate/gate.js';
@@ -14,8 +14,8 @@ import type { Target } from '../../hsm/ops.js';
 import type { Slice } from '../../hsm/slice-map.js';
 import { endOf } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
-import type { Bytes } from '../text/names.js';
-import { formatSize } from '../text/units.js';
+import type { Bytes } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import { extentsOf } from '../view.js';
 import { isPinned, pinnedBytes, setPinned } from './pins.js';
 import { current, select, type Refusal, type Selected } from './selection.js';

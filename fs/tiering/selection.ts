@@ -1,8 +1,8 @@
 // From the paths that an admin names to regular files.
-import { Failure, messageOf } from '../../devices/errors.js';
+import { Failure, messageOf } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, isRegular, type Inode } from '../inode.js';
-import { display, splitPath, toText, type Bytes } from '../text/names.js';
+import { display, splitPath, toText, type Bytes } from '../../base/text/names.js';
 import type { Tree } from '../tree.js';
 import { resolvePath, walk } from '../view.js';
 

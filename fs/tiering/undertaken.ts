@@ -1,5 +1,5 @@
 // What a move set out to do for each file, so that it can report only what came about.
-import type { Clock } from '../../devices/clock.js';
+import type { Clock } from '../../base/clock.js';
 import type { Slice } from '../../hsm/slice-map.js';
 
 export interface Amount {

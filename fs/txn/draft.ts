@@ -2,7 +2,7 @@ import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
 import { nextVersion, type Inode } from '../inode.js';
 import type { TreeOp } from '../ops.js';
 import { byName, type Entry, type Link } from '../tables/entries.js';
-import type { Bytes } from '../text/names.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { View } from '../view.js';
 
 /** Changed values by inode and key. */

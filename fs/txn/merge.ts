@@ -4,7 +4,7 @@ import { WINDOW_BYTES } from '../extents.js';
 import { isDirectory, isRegular, microsecondsOf, S_IFDIR, type Inode } from '../inode.js';
 import { inodeOp, mapOp, noteOp, versionOp, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
-import { joinPath, type Bytes } from '../text/names.js';
+import { joinPath, type Bytes } from '../../base/text/names.js';
 import { directoryPath, pathsOf, type View } from '../view.js';
 import { Draft } from './draft.js';
 

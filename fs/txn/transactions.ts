@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import type { Cancel } from '../../devices/clock.js';
-import { Errno, Failure } from '../../devices/errors.js';
+import type { Cancel } from '../../base/clock.js';
+import { Errno, Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp, TreeOp } from '../ops.js';
 import { publish, type Publication } from '../publish.js';
-import { display, escapeText } from '../text/names.js';
+import { display, escapeText } from '../../base/text/names.js';
 import type { Editor, Tree } from '../tree.js';
 import { viewAt } from '../view.js';
 import { Draft } from './draft.js';
@@ -85,7 +85,7 @@ export class Transactions {
   #plan(id: string): Publication {
     const transaction = this.#require(id);
     this.fs.editorOf(this.fs.present);
-    const timeUs = this.fs.hsm.journal.now();
+    const timeUs = this.fs.hsm.journal.settle();
     const { ops, conflicts } = merge(transaction.draft, this.fs.present.view, timeUs);
     if (conflicts.length > 0) {
       this.abort(id);
@@ -119,7 +119,7 @@ export class Transactions {
     const hold = (slices: Iterable<number>): FsOp[] => [...slices].map((slice) => ['hold', number, slice]);
     return {
       view: draft,
-      begin: () => hsm.journal.now(),
+      begin: () => hsm.journal.settle(),
       wallUs: (timeUs) => this.fs.timeline.wallUs(timeUs),
       newIno: () => this.fs.newIno(),
       commit: (ops, uid, timeUs) => {

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { CartridgeState, Target } from '../ops.js';
 import { Variables } from '../variables.js';
 

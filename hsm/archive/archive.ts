@@ -1,11 +1,11 @@
-import { asError, Errno } from '../../devices/errors.js';
+import { asError, Errno } from '../../base/errors.js';
 import type { Hsm } from '../hsm.js';
 import type { Target } from '../ops.js';
 import type { Slice } from '../slice-map.js';
-import type { Staged } from './archiver.js';
-import type { Watching } from './bulk-recall.js';
-import type { Purpose } from './placement.js';
-import { replenish } from './replenish.js';
+import type { Staged } from './writing/archiver.js';
+import type { Watching } from './recall/bulk-recall.js';
+import type { Purpose } from './writing/placement.js';
+import { replenish } from './upkeep/replenish.js';
 
 export interface ArchiveRequest extends Watching {
   /** Where the copies go. Slices that have fewer copies than this asks for get more. */

@@ -1,7 +1,7 @@
 import type { Cartridge, Library } from '../../devices/library.js';
 import type { Ledger } from '../gate/ledger.js';
 import type { ArchiveMap, Copy } from './archive-map.js';
-import type { Scheduler } from './scheduler.js';
+import type { Scheduler } from './drives/scheduler.js';
 
 /** A library with the scheduler that all its reads and writes go through. */
 export interface Device {

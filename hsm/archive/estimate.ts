@@ -3,7 +3,7 @@ import { byAddress, type Transfer } from '../../devices/library.js';
 import type { Hsm } from '../hsm.js';
 import type { Target } from '../ops.js';
 import type { Copy } from './archive-map.js';
-import { HEAD_BYTES } from './block.js';
+import { HEAD_BYTES } from './format/block.js';
 import { isOnline } from './cartridges.js';
 
 export interface Estimate {

@@ -1,4 +1,4 @@
-import type { Clock } from '../../devices/clock.js';
+import type { Clock } from '../../base/clock.js';
 import type { Journal } from '../log/journal.js';
 import type { Room } from '../room/room.js';
 import type { SliceMap } from '../slice-map.js';
@@ -25,8 +25,8 @@ export class Cleaner {
     this.journal.flush();
     const open = this.files.all().find((file) => file.id === this.journal.writer.position.segment);
     if (open && open.live <= open.size * maxUtilisation) this.journal.seal();
-    // A segment is deleted only by a checkpoint, when the moves that emptied it are durable.
-    await this.journal.checkpoint();
+    // A segment is deleted only after a commit of the catalog, when the moves that emptied it are durable.
+    await this.journal.commitCatalog();
 
     const sealed = this.files.all().filter((file) => file.id < this.journal.writer.position.segment);
     let emptiedBytes = 0;
@@ -39,11 +39,11 @@ export class Cleaner {
       await this.#empty(file);
       if (file.live === 0) emptiedBytes += file.size;
       if (movedBytes >= this.segmentBytes / 2) {
-        await this.journal.checkpoint();
+        await this.journal.commitCatalog();
         emptiedBytes = movedBytes = 0;
       }
     }
-    if (movedBytes > 0) await this.journal.checkpoint();
+    if (movedBytes > 0) await this.journal.commitCatalog();
   }
 
   async #empty(file: CacheFile): Promise<void> {

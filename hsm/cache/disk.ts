@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { codeOf, messageOf } from '../../devices/errors.js';
+import { codeOf, messageOf } from '../../base/errors.js';
 import type { Cartridges } from '../archive/cartridges.js';
 import { BLOCK_BYTES, blocksMatch } from '../checksum.js';
 import { segmentName } from '../log/frame.js';

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog.js';
-import type { Directory, DiskFile } from '../../devices/directory.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { BLOCK_BYTES } from '../checksum.js';
 import { CoveredMark } from '../gate/torn-tail.js';
 import { segmentId, segmentName } from '../log/frame.js';

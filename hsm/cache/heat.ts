@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Clock } from '../../devices/clock.js';
+import type { Clock } from '../../base/clock.js';
 
 interface Reading {
   /** On the monotonic clock, so that data cools at the same pace however the wall clock is set. */

@@ -1,10 +1,10 @@
 import type { Logger } from 'pino';
-import { sleep, type Clock } from '../../devices/clock.js';
-import { codeOf, Errno, messageOf } from '../../devices/errors.js';
+import { sleep, type Clock } from '../../base/clock.js';
+import { codeOf, Errno, messageOf } from '../../base/errors.js';
 import { LibraryError } from '../../devices/library.js';
 import type { Journal } from '../log/journal.js';
 import type { Demand, Watch } from '../room/watch.js';
-import { deferred, unlessAborted } from '../waiting.js';
+import { deferred, unlessAborted } from '../../base/waiting.js';
 import type { Evictor } from './evictor.js';
 import type { CacheFiles } from './files.js';
 

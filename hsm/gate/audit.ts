@@ -1,9 +1,9 @@
 // Finds out what happened to cartridges that are not as the ledger has them. The caller holds the writer's turn.
-import { Corruption, NewerFormat } from '../../devices/errors.js';
+import { Corruption, NewerFormat } from '../../base/errors.js';
 import { LibraryError, type Cartridge } from '../../devices/library.js';
 import type { Copy } from '../archive/archive-map.js';
 import { isOnline, type Device } from '../archive/cartridges.js';
-import { readHead, scanCartridge, type FoundBlock } from '../archive/scan.js';
+import { readHead, scanCartridge, type FoundBlock } from '../archive/metadata/scan.js';
 import type { Hsm } from '../hsm.js';
 import type { HsmOp } from '../ops.js';
 import { ledgerOp, type LedgerOp } from './ledger.js';

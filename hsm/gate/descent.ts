@@ -1,12 +1,12 @@
 // One line of descent: a store writes to a library only while the library's last word is its own.
 import { randomBytes } from 'node:crypto';
 import { dirname } from 'node:path';
-import { asError, codeOf, Errno, messageOf, NewerFormat } from '../../devices/errors.js';
+import { asError, codeOf, Errno, messageOf, NewerFormat } from '../../base/errors.js';
 import { LibraryError, type Cartridge } from '../../devices/library.js';
 import type { Word } from '../../devices/word.js';
 import type { Device } from '../archive/cartridges.js';
 import type { Hsm } from '../hsm.js';
-import { deferred, unlessAborted } from '../waiting.js';
+import { deferred, unlessAborted } from '../../base/waiting.js';
 import { audit, changedCartridges, settle } from './audit.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 

@@ -1,5 +1,5 @@
 // When a cartridge counts as emptied, and when it is erased. The caller holds the writer's turn.
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { Library } from '../../devices/library.js';
 import { isOnline, type Device, type Shelved } from '../archive/cartridges.js';
 import type { Hsm } from '../hsm.js';
@@ -37,7 +37,7 @@ export class Eraser {
   async retire(label: string, holdsMetadata: boolean, signal?: AbortSignal): Promise<void> {
     const { shipper, journal, map, cartridges, writer } = this.hsm;
     await shipper.ship({ checkpoint: holdsMetadata, purpose: 'before-erase', signal });
-    await journal.checkpoint();
+    await journal.commitCatalog();
     if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
     this.requireKnown(label);
     const cartridge = cartridges.find(label);

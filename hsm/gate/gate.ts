@@ -1,5 +1,5 @@
 // The one place that decides whether something may be destroyed. docs/architecture.md gives its seven rules.
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
 import { isOnline, type Device } from '../archive/cartridges.js';
 import type { Hsm } from '../hsm.js';

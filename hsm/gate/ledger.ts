@@ -1,6 +1,6 @@
 // What a store remembers of the archive, so that it can tell when the archive is no longer as it left it.
 import { z } from 'zod';
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Cartridge } from '../../devices/library.js';
 import type { Word } from '../../devices/word.js';
 import type { Journal } from '../log/journal.js';

@@ -1,9 +1,9 @@
 // The archive stands alone: it hears that old versions are pruned only once it has the data that replaced them.
-import { codeOf, Errno } from '../../devices/errors.js';
-import type { Purpose } from '../archive/placement.js';
+import { codeOf, Errno } from '../../base/errors.js';
+import type { Purpose } from '../archive/writing/placement.js';
 import type { Hsm } from '../hsm.js';
 import { oldestUnarchivedUs } from '../slice-map.js';
-import { Turns } from '../waiting.js';
+import { Turns } from '../../base/waiting.js';
 import type { LedgerOp } from './ledger.js';
 
 const SLICES_PER_STEP = 8192;
@@ -36,7 +36,7 @@ export class RecoveryPoint {
       for (let horizonUs = -1; horizonUs !== advisor.horizonUs();) {
         horizonUs = advisor.horizonUs();
         await this.cover(signal);
-        await journal.checkpoint();
+        await journal.commitCatalog();
       }
       return take();
     }, signal);

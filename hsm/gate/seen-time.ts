@@ -10,7 +10,7 @@ export class SeenTime {
 
   /** How far pruning may go if nobody names a time: the latest instant that is `retentionMs` old for sure, or 0. */
   horizonUs(retentionMs: number): number {
-    this.journal.now();
+    this.journal.settle();
     return this.journal.time.tickSeenAgo(Math.ceil(retentionMs * 1000));
   }
 

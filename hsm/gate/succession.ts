@@ -2,7 +2,7 @@
 import type { Word } from '../../devices/word.js';
 import type { Copy } from '../archive/archive-map.js';
 import { isOnline, type Device, type Shelved } from '../archive/cartridges.js';
-import { ArchiveScan, type FoundBatch, type FoundBlock } from '../archive/scan.js';
+import { ArchiveScan, type FoundBatch, type FoundBlock } from '../archive/metadata/scan.js';
 import type { Hsm } from '../hsm.js';
 import { newIdentity, writeIdentity } from '../identity.js';
 import type { HsmOp } from '../ops.js';
@@ -169,12 +169,12 @@ export async function succeed(hsm: Hsm, { survey, findings, abandoned }: Success
   // The epoch is durable first: with the other store's words and its own old epoch, this one would fork the metadata.
   Object.assign(identity, newIdentity({ store, key, epoch: Math.max(identity.epoch + 1, survey.nextEpoch(store)) }));
   writeIdentity(options.catalog, identity);
-  await journal.checkpoint();
+  await journal.commitCatalog();
   journal.commit([
     ['setting', `${FORK}${identity.epoch}`, String(began)] satisfies HsmOp,
     ...abandoned.map((label): LedgerOp => ['doubt', label, 1]),
   ]);
   await settle(hsm, findings);
   journal.commitLocal(survey.inheritance(store));
-  await journal.checkpoint();
+  await journal.commitCatalog();
 }

@@ -1,5 +1,5 @@
 // The bytes of a cache segment: a header, then frames (partial segments). See docs/format.md.
-import { NewerFormat } from '../../devices/errors.js';
+import { NewerFormat } from '../../base/errors.js';
 import { checksum } from '../checksum.js';
 
 export const LOG_VERSION = 2;

@@ -1,14 +1,14 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
 import { z } from 'zod';
-import { CatalogDamage, type Catalog } from '../../devices/catalog.js';
-import type { Cancel, Clock } from '../../devices/clock.js';
-import { Errno, messageOf } from '../../devices/errors.js';
+import { CatalogDamage, type Catalog } from '../../devices/catalog/catalog.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { Errno, messageOf } from '../../base/errors.js';
 import { requireCurrentCatalog } from '../gate/torn-tail.js';
 import type { Room } from '../room/room.js';
 import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
-import { deferred, type Deferred } from '../waiting.js';
+import { deferred, type Deferred } from '../../base/waiting.js';
 import { Outbox } from './outbox.js';
 import { encode, OpTable, whole, type LogRecord, type Op, type OpOf } from './record.js';
 import { rollForward, settleLog, type Recovery } from './recovery.js';
@@ -16,10 +16,10 @@ import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
 
 const FRAME_BYTES = 256 * 1024;
 const FLUSH_MS = 100;
-const CHECKPOINT_MS = 2000;
+const COMMIT_MS = 2000;
 // These two bound the work of recovery.
-const CHECKPOINT_RECORDS = 40_000;
-const CHECKPOINT_SEGMENTS = 64;
+const COMMIT_RECORDS = 40_000;
+const COMMIT_SEGMENTS = 64;
 
 /** Each segment begins by naming the record before it, so that a repair can tell whether any are missing between. */
 const shapes = { follows: z.tuple([whole]) };
@@ -40,7 +40,7 @@ interface JournalEvents {
   /** Write state held in memory to the catalog: it is about to be committed. */
   save: [];
   /** The catalog on disk now equals the present state. */
-  checkpoint: [];
+  committed: [];
   /** The shared tables were replaced: forget what was cached from them. */
   reload: [];
   /** No more changes are accepted. */
@@ -59,7 +59,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #readOnly: string | undefined;
   #failure: Errno | undefined;
   #flushTimer: Cancel | undefined;
-  #checkpointTimer: Cancel | undefined;
+  #commitTimer: Cancel | undefined;
   #uncovered = 0;
   #begunSegment = 0;
   #nextRound: { synced: Deferred<void>; committed?: Deferred<void> } | undefined;
@@ -109,12 +109,12 @@ export class Journal extends EventEmitter<JournalEvents> {
     settleLog(this.options.directory, recovery);
     this.#writer = new LogWriter(this.options, recovery.next);
     // Frames that follow a torn one are safe only once the catalog has passed it.
-    if (!this.#commitCatalog()) this.#fail(this.#noRoom());
+    if (!this.#saveAndCommit()) this.#fail(this.#noRoom());
     // Damage is met in the middle of a query. The log is sound, so what was accepted until then is still synced.
     this.options.catalog.onDamage((damage) =>
       this.after(0, () => {
         this.freeze(damage.message);
-        void this.checkpoint();
+        void this.commitCatalog();
       }),
     );
   }
@@ -129,8 +129,8 @@ export class Journal extends EventEmitter<JournalEvents> {
     return this.time.seenUs();
   }
 
-  /** The present as an instant that can no longer change: all earlier records are applied, all others come later. */
-  now(): number {
+  /** Commits all that is being held back, and returns the present as an instant that can no longer change. */
+  settle(): number {
     this.emit('settle');
     return this.stamp();
   }
@@ -140,7 +140,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   }
 
   /** Returns the record's time, which must be later than the last record's if it is given. */
-  commit(ops: readonly Op[], uid = 0, timeUs = this.now()): number {
+  commit(ops: readonly Op[], uid = 0, timeUs = this.settle()): number {
     this.assertWritable();
     this.#append([timeUs, uid, this.time.eras.allRecorded ? ops : [...this.time.dueOps(), ...ops]]);
     this.#cutFrame();
@@ -179,7 +179,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Ends the open segment and starts to sync it. */
   seal(): void {
     this.#guard(() => this.#writer.seal());
-    void this.#request(this.#writer.position.segment - this.#covered.values.segment >= CHECKPOINT_SEGMENTS);
+    void this.#request(this.#writer.position.segment - this.#covered.values.segment >= COMMIT_SEGMENTS);
   }
 
   /**
@@ -198,14 +198,14 @@ export class Journal extends EventEmitter<JournalEvents> {
   }
 
   /** Syncs the log and then commits the catalog. */
-  checkpoint(): Promise<void> {
+  commitCatalog(): Promise<void> {
     return this.#request(true);
   }
 
-  /** As `checkpoint`, but done on return if no sync is under way. Only between two changes. */
-  checkpointSoon(): void {
-    if (this.#rounds) void this.checkpoint();
-    else this.#guard(() => this.#checkpointNow());
+  /** As `commitCatalog`, but done on return if no sync is under way. Only between two changes. */
+  commitCatalogSoon(): void {
+    if (this.#rounds) void this.commitCatalog();
+    else this.#guard(() => this.#commitNow());
   }
 
   /** Refuses further changes to the tree. Local records still work, so reads can still fill the cache. */
@@ -227,17 +227,17 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.stamp();
     try {
       // A catalog that has no room for its commit is brought up to date from the log by the next mount.
-      await this.checkpoint().catch(() => this.sync());
+      await this.commitCatalog().catch(() => this.sync());
     } finally {
       await this.#rounds;
       this.#failure ??= new Errno('EIO', 'The store is closed.');
       this.#flushTimer?.();
-      this.#checkpointTimer?.();
+      this.#commitTimer?.();
       this.#writer.close();
     }
   }
 
-  /** Sees that a `settle` event, a flush and a checkpoint come soon. */
+  /** Sees that a `settle` event, a flush and a commit of the catalog come soon. */
   touch(): void {
     if (this.#failure) return;
     this.#flushTimer ??= this.after(FLUSH_MS, () => {
@@ -245,7 +245,7 @@ export class Journal extends EventEmitter<JournalEvents> {
       this.flush();
       this.#flushTimer = undefined;
     });
-    this.#checkpointTimer ??= this.after(CHECKPOINT_MS, () => void this.checkpoint());
+    this.#commitTimer ??= this.after(COMMIT_MS, () => void this.commitCatalog());
   }
 
   /** A timer for work that commits. Nobody waits for it, so its failure makes the store read-only and goes no further. */
@@ -267,7 +267,7 @@ export class Journal extends EventEmitter<JournalEvents> {
       this.#writer.addRecord(bytes);
     });
     this.touch();
-    if (++this.#uncovered === CHECKPOINT_RECORDS) void this.checkpoint();
+    if (++this.#uncovered === COMMIT_RECORDS) void this.commitCatalog();
   }
 
   #beginSegment(): void {
@@ -291,10 +291,10 @@ export class Journal extends EventEmitter<JournalEvents> {
     else if (this.#writer.pendingBytes >= FRAME_BYTES) this.flush();
   }
 
-  #request(checkpoint: boolean): Promise<void> {
+  #request(commit: boolean): Promise<void> {
     const round = (this.#nextRound ??= { synced: deferred() });
     this.#rounds ??= this.#runRounds();
-    return checkpoint ? (round.committed ??= deferred()).promise : round.synced.promise;
+    return commit ? (round.committed ??= deferred()).promise : round.synced.promise;
   }
 
   async #runRounds(): Promise<void> {
@@ -307,7 +307,7 @@ export class Journal extends EventEmitter<JournalEvents> {
         this.emit('settle');
         const written = this.#writer.flush();
         await this.#writer.sync();
-        if (round.committed && this.#checkpointNow()) round.committed.resolve();
+        if (round.committed && this.#commitNow()) round.committed.resolve();
         else round.committed?.reject(this.#noRoom());
         if (written) round.synced.resolve();
         else round.synced.reject(this.#noRoom());
@@ -326,17 +326,17 @@ export class Journal extends EventEmitter<JournalEvents> {
   }
 
   // Nothing can come between the sync and the commit, so the catalog on disk is never ahead of the log on disk.
-  #checkpointNow(): boolean {
+  #commitNow(): boolean {
     if (this.#failure) throw this.#failure;
     const written = this.#syncNow();
-    this.#checkpointTimer?.();
-    this.#checkpointTimer = undefined;
-    if (written && this.#commitCatalog()) return true;
+    this.#commitTimer?.();
+    this.#commitTimer = undefined;
+    if (written && this.#saveAndCommit()) return true;
     this.touch();
     return false;
   }
 
-  #commitCatalog(): boolean {
+  #saveAndCommit(): boolean {
     Object.assign(this.#covered.values, this.#writer.position);
     this.emit('save');
     this.outbox.save();
@@ -345,7 +345,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#covered.save();
     if (!this.options.room.commitCatalog()) return false;
     this.#uncovered = 0;
-    this.emit('checkpoint');
+    this.emit('committed');
     return true;
   }
 

@@ -1,4 +1,4 @@
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../variables.js';
 
 const LEAST_LIMIT_BYTES = 64 * 2 ** 20;

@@ -1,6 +1,6 @@
 import { Packr } from 'msgpackr';
 import { z } from 'zod';
-import { Corruption, messageOf } from '../../devices/errors.js';
+import { Corruption, messageOf } from '../../base/errors.js';
 
 /** One step of a change: its name, then its arguments. */
 export type Op = readonly [name: string, ...args: unknown[]];

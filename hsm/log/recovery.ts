@@ -1,5 +1,5 @@
 // Reads the log beyond the catalog, after a crash or a clean stop alike.
-import type { Directory } from '../../devices/directory.js';
+import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch } from '../checksum.js';
 import { cutTail } from '../gate/torn-tail.js';
 import type { HsmOp } from '../ops.js';

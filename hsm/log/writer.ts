@@ -1,4 +1,4 @@
-import type { Directory, DiskFile } from '../../devices/directory.js';
+import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { BLOCK_BYTES } from '../checksum.js';
 import {

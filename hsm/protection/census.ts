@@ -1,6 +1,6 @@
 // Sorts the archive's segments into kinds, so that a question about all of them is asked once for each kind.
-import type { Catalog } from '../../devices/catalog.js';
-import type { Clock } from '../../devices/clock.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Clock } from '../../base/clock.js';
 import type { ArchiveMap } from '../archive/archive-map.js';
 import type { Target } from '../ops.js';
 

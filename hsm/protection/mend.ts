@@ -1,10 +1,10 @@
 // Makes the copies that the archive lacks: for upkeep, `sync` and `verify` alike.
-import { Failure } from '../../devices/errors.js';
+import { Failure } from '../../base/errors.js';
 import { byAddress } from '../../devices/library.js';
-import type { Watching } from '../archive/bulk-recall.js';
+import type { Watching } from '../archive/recall/bulk-recall.js';
 import { isOnline } from '../archive/cartridges.js';
-import { addLacking, readIntact, requireRoom, rewrite } from '../archive/replenish.js';
-import type { Segment } from '../archive/segment.js';
+import { addLacking, readIntact, requireRoom, rewrite } from '../archive/upkeep/replenish.js';
+import type { Segment } from '../archive/format/segment.js';
 import type { Hsm } from '../hsm.js';
 import type { Kind } from './census.js';
 

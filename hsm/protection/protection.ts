@@ -5,7 +5,7 @@ import type { Hsm } from '../hsm.js';
 import { whole, type OpOf } from '../log/record.js';
 import type { Target } from '../ops.js';
 import { savedSetting, saveSetting } from '../settings.js';
-import { Turns } from '../waiting.js';
+import { Turns } from '../../base/waiting.js';
 import { Census, type Kind } from './census.js';
 import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targets.js';
 

@@ -1,8 +1,8 @@
 // What a store still knows of its own changes when its catalog cannot be used: the log, and any rows that can be read.
-import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/catalog.js';
-import type { Directory } from '../../devices/directory.js';
-import { Corruption } from '../../devices/errors.js';
-import type { ShippedOp } from '../archive/shipper.js';
+import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/catalog/catalog.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { Corruption } from '../../base/errors.js';
+import type { ShippedOp } from '../archive/metadata/shipper.js';
 import { CoveredMark } from '../gate/torn-tail.js';
 import { intactFrames, segmentId, storeOfSegment, type Frame } from '../log/frame.js';
 import type { FollowsOp } from '../log/journal.js';

@@ -1,7 +1,7 @@
 // How much more data the archive can take: what placement allows on the cartridges, within the disks under them.
 import type { Volume } from '../../devices/volume/volume.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
-import { reserveBytes } from '../archive/placement.js';
+import { reserveBytes } from '../archive/writing/placement.js';
 import type { Hsm } from '../hsm.js';
 
 /** An object store has no size, and counts as this much. */

@@ -1,5 +1,5 @@
 // SQLite answers a full disk by rolling its transaction back, so the room for a commit is secured before it begins.
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { allocate } from '../../devices/volume/allocate.js';
 import { isFullDisk, type Volume } from '../../devices/volume/volume.js';
 

@@ -2,7 +2,7 @@
 import type { Volume } from '../../devices/volume/volume.js';
 import type { ArchiveMap } from '../archive/archive-map.js';
 import { isOnline, type Cartridges, type Device } from '../archive/cartridges.js';
-import type { Purpose } from '../archive/placement.js';
+import type { Purpose } from '../archive/writing/placement.js';
 import type { CacheFiles } from '../cache/files.js';
 import type { Target } from '../ops.js';
 import type { Room, Standing } from './room.js';

@@ -1,7 +1,7 @@
 // How the free space of the disks under a store is shared out. See docs/space.md.
-import type { Catalog } from '../../devices/catalog.js';
-import type { Directory } from '../../devices/directory.js';
-import { Errno } from '../../devices/errors.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { Errno } from '../../base/errors.js';
 import { plainVolume, type Vacancy, type Volume, type Volumes } from '../../devices/volume/volume.js';
 import type { Device } from '../archive/cartridges.js';
 import { CatalogRoom, MOST_COMMIT_BYTES } from './catalog-room.js';

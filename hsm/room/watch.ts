@@ -1,6 +1,6 @@
 // What the free space of the disks allows at present. It is asked at every write, so it looks only now and then.
-import type { Clock } from '../../devices/clock.js';
-import type { Errno } from '../../devices/errors.js';
+import type { Clock } from '../../base/clock.js';
+import type { Errno } from '../../base/errors.js';
 import type { Volume } from '../../devices/volume/volume.js';
 import type { CacheFiles } from '../cache/files.js';
 import type { Journal } from '../log/journal.js';
@@ -97,7 +97,7 @@ export class Watch {
     this.afterCommit();
     if (this.journal.readOnly) return;
     this.room.refill(this.room.libraries.values());
-    if (this.room.shrinkCatalog()) void this.journal.checkpoint();
+    if (this.room.shrinkCatalog()) void this.journal.commitCatalog();
   }
 
   survey(): void {
@@ -109,7 +109,7 @@ export class Watch {
     for (const [volume, standing] of standings) {
       // The longer a commit waits, the more room it takes.
       if (this.#committing && room.recordBytes > 0 && standing.commitBytes > standing.freeBytes / 2)
-        void journal.checkpoint();
+        void journal.commitCatalog();
       if (volume !== room.cache) continue;
       const ownBytes = files.usedBytes + room.cacheGrowth(standing);
       // On a disk that it shares with a library, the cache takes only as much as the library has room to archive.
@@ -126,7 +126,7 @@ export class Watch {
     const { room, journal } = this;
     if (!room.catalog || !this.#committing || room.recordBytes === 0 || journal.failed) return;
     const { commitBytes, freeBytes } = room.standing(room.catalog);
-    if (commitBytes > freeBytes / 3) journal.checkpointSoon();
+    if (commitBytes > freeBytes / 3) journal.commitCatalogSoon();
   }
 
   #surveyIfDue(): void {

@@ -1,5 +1,5 @@
 // The map from ticks, which order records, to the wall time that names them.
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 
 /** From `startUs` until the next era starts, the clock showed a tick less `offsetUs`. */
 export interface Era {

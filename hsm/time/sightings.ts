@@ -1,5 +1,5 @@
 // Which ticks had been given out after how much of the time that this store directory has seen pass.
-import type { Catalog } from '../../devices/catalog.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 
 /** From one sighting to the next, ticks and seen time went on at the same pace. */
 type Sighting = readonly [seenUs: number, timeUs: number];

@@ -1,8 +1,8 @@
 // A store's three kinds of time: ticks, which order its records; wall time, which names them; and seen time, which
 // passes only while the store is mounted, and alone may decide what is old enough to destroy.
 import { z } from 'zod';
-import type { Catalog } from '../../devices/catalog.js';
-import type { Clock } from '../../devices/clock.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Clock } from '../../base/clock.js';
 import { whole, type Op, type OpOf, type OpTable } from '../log/record.js';
 import { Variables } from '../variables.js';
 import { Eras } from './eras.js';

@@ -1,6 +1,6 @@
-import { parseExpression } from '../../fs/query/compile.js';
+import { parseExpression } from '../../fs/query/conditions/compile.js';
 import type { Syntax } from '../../fs/query/language/parser.js';
-import { tryDuration, trySize } from '../../fs/text/units.js';
+import { tryDuration, trySize } from '../../base/text/units.js';
 import { releases, type FileRule } from './rule.js';
 
 /** The same for conditions that differ only in layout, letter case, units or the order of their terms. */

@@ -1,12 +1,12 @@
 import { parse, TomlError } from 'smol-toml';
 import type { StoreFacts } from '../../daemon/methods/policy.js';
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { FILE_ACTIONS, type FileAction } from '../../fs/policy/claims.js';
-import { compile } from '../../fs/query/compile.js';
-import type { Context } from '../../fs/query/condition.js';
+import { compile } from '../../fs/query/conditions/compile.js';
+import type { Context } from '../../fs/query/conditions/condition.js';
 import { kindNamed } from '../../fs/query/keys/kinds.js';
 import { Mistake, positionOf, quoted, suggestion } from '../../fs/query/language/mistakes.js';
-import { escapeText } from '../../fs/text/names.js';
+import { escapeText } from '../../base/text/names.js';
 import { targetShape, type Target } from '../../hsm/ops.js';
 import { contradict } from './conflicts.js';
 import { rulePlaces } from './places.js';

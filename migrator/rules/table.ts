@@ -1,6 +1,6 @@
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { Mistake, quoted, suggestion } from '../../fs/query/language/mistakes.js';
-import { parseDuration, parseSize } from '../../fs/text/units.js';
+import { parseDuration, parseSize } from '../../base/text/units.js';
 import { offsetInString, type TablePlace } from './places.js';
 
 /** One `[[rule]]`, read key by key. Every fault is a `Mistake` with its offset in the file. */

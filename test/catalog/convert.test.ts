@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { addChecksums, Catalog } from '../../devices/catalog.js';
+import { addChecksums, Catalog } from '../../devices/catalog/catalog.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { flip, killer } from '../support/damage.js';
 import { FIXTURES, observe } from '../support/fixtures.js';
@@ -29,7 +29,7 @@ test('a kill at any step leaves the old catalog or the new one, and the next sta
   const rows = (path: string) => sqlite(path, '.mode quote', ...tables.map((table) => `SELECT * FROM ${table}`));
   const truth = rows(original);
   const from = (module: string) => JSON.stringify(join(PROJECT, 'dist', module));
-  const script = `import { addChecksums } from ${from('devices/catalog.js')};
+  const script = `import { addChecksums } from ${from('devices/catalog/catalog.js')};
     import { SCHEMA } from ${from('fs/tables/schema.js')};
     addChecksums(process.argv[1], SCHEMA)`;
   const killedAt = killer(scratch());

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import Database from 'better-sqlite3';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { addChecksums, Catalog, CatalogDamage } from '../../devices/catalog.js';
+import { addChecksums, Catalog, CatalogDamage } from '../../devices/catalog/catalog.js';
 import { corrected } from '../../devices/catalog/correct.js';
 import { HEADER, Page, PAGE_BYTES } from '../../devices/catalog/page.js';
 import { FRAME_BYTES } from '../../devices/catalog/wal.js';
@@ -266,7 +266,7 @@ test('a catalog without checksums gets them, together with the latest version', 
 test('a process can end with catalogs open', async () => {
   const { path, catalog } = make();
   catalog.close();
-  const main = `import(${JSON.stringify(join(PROJECT, 'dist/devices/catalog.js'))}).then(({ Catalog }) => {
+  const main = `import(${JSON.stringify(join(PROJECT, 'dist/devices/catalog/catalog.js'))}).then(({ Catalog }) => {
     const catalog = Catalog.open(process.argv[1]);
     catalog.run('DELETE FROM t WHERE id = 1');
     catalog.commit();

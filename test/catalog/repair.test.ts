@@ -7,10 +7,10 @@ import { expect, test } from 'vitest';
 import { initStore } from '../../daemon/store/init.js';
 import { openStore, readConfig } from '../../daemon/store/open.js';
 import { repairStore } from '../../daemon/store/repair.js';
-import { CatalogDamage } from '../../devices/catalog.js';
+import { CatalogDamage } from '../../devices/catalog/catalog.js';
 import { check } from '../../fs/check/check.js';
 import type { FileSystem } from '../../fs/file-system.js';
-import { prune } from '../../fs/history/prune.js';
+import { prune } from '../../fs/pruning/prune.js';
 import { isRegular, ROOT_INO } from '../../fs/inode.js';
 import { FOREVER } from '../../fs/tables/schema.js';
 import { viewAt, walk } from '../../fs/view.js';
@@ -77,7 +77,7 @@ async function live(random: Random) {
         hsm.evictor.release(fs.tables.catalog.column('SELECT id FROM slices'), await hsm.gate.proveThoroughly());
         await hsm.evictor.compact();
       }
-      if (random.chance(0.3)) await hsm.journal.checkpoint();
+      if (random.chance(0.3)) await hsm.journal.commitCatalog();
     }
   };
   await within(store, (fs) => act(fs, 6));

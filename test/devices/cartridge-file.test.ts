@@ -1,8 +1,8 @@
 import { crc32c } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { describe, expect, it, vi } from 'vitest';
-import type { Directory } from '../../devices/directory.js';
-import { NewerFormat } from '../../devices/errors.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { NewerFormat } from '../../base/errors.js';
 import { decodeHeader, FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES } from '../../devices/robot/format.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { appendBlock, appendText, textsOn } from '../support/library-contract.js';

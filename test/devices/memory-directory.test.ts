@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { MemoryDirectory } from '../../devices/memory-directory.js';
+import { MemoryDirectory } from '../../devices/disk/memory-directory.js';
 import { contentsOf } from '../support/robot.js';
 
 it('holds what one flat buffer would after any writes and truncations', () => {

@@ -1,11 +1,11 @@
 // The store asks no more of a medium than the interface promises.
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { systemClock } from '../../devices/clock.js';
+import { systemClock } from '../../base/clock.js';
 import { check } from '../../fs/check/check.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
-import { Scheduler } from '../../hsm/archive/scheduler.js';
-import { verify } from '../../hsm/archive/verify.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
+import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
+import { verify } from '../../hsm/archive/upkeep/verify.js';
 import { makeFileSystem } from '../support/file-system.js';
 import { CONTRACT_CARTRIDGE_BYTES, describeLibraryContract } from '../support/library-contract.js';
 import { strictMedia, StrictMedium } from '../support/strict-medium.js';

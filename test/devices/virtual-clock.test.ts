@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { expect, it } from 'vitest';
-import { sleep } from '../../devices/clock.js';
-import { VirtualClock } from '../../devices/virtual-clock.js';
+import { sleep } from '../../base/clock.js';
+import { VirtualClock } from '../../base/virtual-clock.js';
 
 it('fires timers in order, skips cancelled ones, and keeps their delays when stepped back', async () => {
   const clock = new VirtualClock(1_000_000);

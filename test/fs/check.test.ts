@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { closeSync, openSync, readFileSync, writeSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { Catalog } from '../../devices/catalog.js';
+import { Catalog } from '../../devices/catalog/catalog.js';
 import { check } from '../../fs/check/check.js';
 import { FileSystem } from '../../fs/file-system.js';
 import type { TreeNode } from '../../fs/node.js';
@@ -20,7 +20,7 @@ async function makeStore() {
   const ino = (path: string) => (node(path) as TreeNode).ino;
   const slice = (path: string) => fs.present.view.window(ino(path), 0)[0]!.slice;
   fs.hsm.evictor.release([slice('d/cold')], await fs.hsm.gate.prove());
-  await fs.hsm.journal.checkpoint();
+  await fs.hsm.journal.commitCatalog();
   return { ...made, ino, slice };
 }
 

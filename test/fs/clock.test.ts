@@ -1,10 +1,10 @@
 // Whatever the wall clock does, history stays for its retention, and changes carry the time that the clock shows.
 import { expect, test } from 'vitest';
-import { sleep } from '../../devices/clock.js';
-import { clockProblems } from '../../daemon/clock-problems.js';
-import { pruneExpired, reachOf } from '../../fs/history/expiry.js';
+import { sleep } from '../../base/clock.js';
+import { clockProblems } from '../../daemon/status/clock-problems.js';
+import { pruneExpired, reachOf } from '../../fs/pruning/expiry.js';
 import { mayLeave } from '../../fs/policy/moves.js';
-import { formatTime } from '../../fs/text/times.js';
+import { formatTime } from '../../base/text/times.js';
 import { Random } from '../sim/random.js';
 import { Store } from '../sim/store.js';
 

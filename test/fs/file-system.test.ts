@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { formatTime } from '../../fs/text/times.js';
+import { formatTime } from '../../base/text/times.js';
 import { makeFileSystem } from '../support/file-system.js';
 
 test('data written through a small cache comes back from the archive, now and in the past', async () => {

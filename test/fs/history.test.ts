@@ -1,11 +1,11 @@
 import { constants } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { sleep } from '../../devices/clock.js';
+import { sleep } from '../../base/clock.js';
 import { diff } from '../../fs/history/diff.js';
 import { restore } from '../../fs/history/restore.js';
 import type { Found, Node } from '../../fs/node.js';
-import { splitPath } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
+import { splitPath } from '../../base/text/names.js';
+import { formatTime } from '../../base/text/times.js';
 import { CALLER, linesOf, observe } from '../sim/observe.js';
 import { KIB, Store } from '../sim/store.js';
 

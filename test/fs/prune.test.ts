@@ -3,8 +3,8 @@ import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
 import { WINDOW_BYTES } from '../../fs/extents.js';
 import { changeLog } from '../../fs/history/change-log.js';
-import { prune } from '../../fs/history/prune.js';
-import { planPrune } from '../../fs/history/prune-plan.js';
+import { prune } from '../../fs/pruning/prune.js';
+import { planPrune } from '../../fs/pruning/prune-plan.js';
 import { inodeOp, mapOp } from '../../fs/ops.js';
 import { extentsOf, viewAt, walk } from '../../fs/view.js';
 import { CALLER } from '../sim/observe.js';
@@ -129,7 +129,7 @@ test('no step of a prune changes many rows, however the history is spread', asyn
   );
   await store.fill('many', 600, 1);
   for (const path of ['many', 'wide']) await store.remove(path);
-  await store.run(store.hsm.journal.checkpoint());
+  await store.run(store.hsm.journal.commitCatalog());
 
   const changed = () => fs.tables.catalog.value('SELECT total_changes()')!;
   let [before, most] = [changed(), 0];

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { verify } from '../../hsm/archive/verify.js';
+import { verify } from '../../hsm/archive/upkeep/verify.js';
 import { CALLER } from '../sim/observe.js';
 import { Power } from '../sim/power.js';
 import { KIB, Store } from '../sim/store.js';

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { sleep, systemClock } from '../../devices/clock.js';
-import { MemoryDirectory } from '../../devices/memory-directory.js';
+import { sleep, systemClock } from '../../base/clock.js';
+import { MemoryDirectory } from '../../devices/disk/memory-directory.js';
 import { Robot } from '../../devices/robot/robot.js';
-import { ArchiveKey } from '../../hsm/archive/cipher.js';
-import { Scheduler } from '../../hsm/archive/scheduler.js';
-import { decodeSegment, encodeSegment } from '../../hsm/archive/segment.js';
+import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
+import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
+import { decodeSegment, encodeSegment } from '../../hsm/archive/format/segment.js';
 import { runningSums } from '../../hsm/checksum.js';
 import { bytesOf } from '../sim/observe.js';
 import { Power } from '../sim/power.js';

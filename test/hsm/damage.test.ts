@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { sleep } from '../../devices/clock.js';
-import type { Directory } from '../../devices/directory.js';
-import { verify } from '../../hsm/archive/verify.js';
+import { sleep } from '../../base/clock.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { verify } from '../../hsm/archive/upkeep/verify.js';
 import { segmentName } from '../../hsm/log/frame.js';
 import { CALLER } from '../sim/observe.js';
 import { Power } from '../sim/power.js';
@@ -86,7 +86,7 @@ test('a read that fails part way settles only when its other parts have stopped 
 describe('the log', () => {
   /** Three synced frames that the catalog does not cover. Returns where each ends. */
   async function crashed(store: Store): Promise<{ name: string; ends: number[] }> {
-    await store.run(store.hsm.journal.checkpoint());
+    await store.run(store.hsm.journal.commitCatalog());
     const ends: number[] = [];
     for (const name of 'abc') {
       await store.write(name, 100);
@@ -127,7 +127,7 @@ describe('the log', () => {
   test('what a failed sync left in the page cache is made durable by recovery', async () => {
     for (let seed = 1; seed <= 4; seed++) {
       const store = await Store.make({}, seed);
-      await store.run(store.hsm.journal.checkpoint());
+      await store.run(store.hsm.journal.commitCatalog());
       const files = await store.fill('d', 1, 9000);
       store.hsm.journal.flush();
       store.power.fault = { kind: 'EIO', steps: 0 };
@@ -162,13 +162,13 @@ describe('the log', () => {
     await store.write('f', 9000);
     await store.run(store.hsm.archive.describe());
     store.power.off = true;
-    await expect(store.clock.run(store.hsm.journal.checkpoint())).rejects.toMatchObject({ code: 'EIO' });
+    await expect(store.clock.run(store.hsm.journal.commitCatalog())).rejects.toMatchObject({ code: 'EIO' });
     await expect(store.clock.run(store.hsm.archive.coldest(9000))).rejects.toMatchObject({ code: 'EROFS' });
   });
 
   test('nothing reaches the catalog after SQLite has rolled back by itself', async () => {
     const store = await Store.make();
-    await store.run(store.hsm.journal.checkpoint());
+    await store.run(store.hsm.journal.commitCatalog());
     await store.write('f', 10);
     store.fs.tables.catalog.exec('ROLLBACK');
     await expect(store.problems()).rejects.toMatchObject({ code: 'EIO' });

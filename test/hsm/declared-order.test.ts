@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { fetchOrder as fetches } from '../../hsm/archive/declared-order.js';
+import { fetchOrder as fetches } from '../../hsm/archive/recall/declared-order.js';
 
 const fetchOrder = (...args: Parameters<typeof fetches>) => fetches(...args).map((fetch) => fetch.segment);
 const byNumber = (segment: number) => segment;

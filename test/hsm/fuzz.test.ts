@@ -1,12 +1,12 @@
 // Each decoder gets valid bytes with random damage. It must give what was encoded, less, or a clear error.
 import { expect, test } from 'vitest';
-import { Corruption, NewerFormat } from '../../devices/errors.js';
-import { MemoryDirectory } from '../../devices/memory-directory.js';
+import { Corruption, NewerFormat } from '../../base/errors.js';
+import { MemoryDirectory } from '../../devices/disk/memory-directory.js';
 import { decodeExtents, encodeExtents, endOf, windowOf } from '../../fs/extents.js';
-import { framePiece, loadCheckpointPiece, piecesOf } from '../../hsm/archive/batch.js';
-import { decodeBlock, encodeHead } from '../../hsm/archive/block.js';
-import { ArchiveKey } from '../../hsm/archive/cipher.js';
-import { decodeSegment, encodeSegment } from '../../hsm/archive/segment.js';
+import { framePiece, loadCheckpointPiece, piecesOf } from '../../hsm/archive/format/batch.js';
+import { decodeBlock, encodeHead } from '../../hsm/archive/format/block.js';
+import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
+import { decodeSegment, encodeSegment } from '../../hsm/archive/format/segment.js';
 import { checksum, runningSums } from '../../hsm/checksum.js';
 import { decodeFrame, segmentName, SEGMENT_HEADER_BYTES } from '../../hsm/log/frame.js';
 import { encode, type LogRecord } from '../../hsm/log/record.js';

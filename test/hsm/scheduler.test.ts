@@ -2,7 +2,7 @@ import { getEventListeners } from 'node:events';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { Robot, type RobotLayout } from '../../devices/robot/robot.js';
-import { Scheduler } from '../../hsm/archive/scheduler.js';
+import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
 import { makeRobot } from '../support/robot.js';
 import { appendBlock } from '../support/library-contract.js';
 

@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
-import { sleep } from '../../devices/clock.js';
-import { recall, recallAhead } from '../../hsm/archive/bulk-recall.js';
-import { deferred } from '../../hsm/waiting.js';
+import { sleep } from '../../base/clock.js';
+import { recall, recallAhead } from '../../hsm/archive/recall/bulk-recall.js';
+import { deferred } from '../../base/waiting.js';
 import { bytesOf, CALLER } from '../sim/observe.js';
 import { KIB, Store } from '../sim/store.js';
 
@@ -86,7 +86,7 @@ test('when the disk under the cache fills up, the cache shrinks, and then only r
   expect(store.hsm.space.usedBytes).toBeLessThan(512 * KIB);
 
   store.cache.capacityBytes = 6 * KIB * KIB;
-  await store.run(store.hsm.journal.checkpoint());
+  await store.run(store.hsm.journal.commitCatalog());
   await expect(store.write('new', 10)).rejects.toMatchObject({ code: 'ENOSPC' });
   await expect(store.write('d/0', 10)).rejects.toMatchObject({ code: 'ENOSPC' });
   await store.remove('d/0');

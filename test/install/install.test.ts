@@ -15,7 +15,7 @@ fi
 exec sh "$@"
 `;
 const SOURCES = 'LICENSE README.md package.json package-lock.json tsconfig.json .gitignore scripts systemd';
-const LAYERS = 'cli migrator daemon fs hsm devices';
+const LAYERS = 'cli simulator migrator daemon fs hsm devices base';
 const INSTALL_LIMIT_MS = 400_000;
 
 function workshop() {

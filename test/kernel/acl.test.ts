@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import { decodeAcl, encodeAcl } from '../../fs/posix/acl.js';
 import { DRIVERS, instant, mounted, scratch, succeed, run } from '../support/mount.js';
 import { python } from '../support/python.js';

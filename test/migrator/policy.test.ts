@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
 import { unarchivedSinceUs } from '../../fs/policy/backlog.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { explain } from '../../migrator/explain.js';
 import { parseRules } from '../../migrator/rules/parse.js';

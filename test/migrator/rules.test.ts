@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { UsageError } from '../../devices/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import { parseRules } from '../../migrator/rules/parse.js';
 import { toml } from '../support/policy.js';

@@ -2,9 +2,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseRules } from '../../migrator/rules/parse.js';
-import { MODEL_STORE, simulate } from '../../migrator/simulate/simulate.js';
-import { formatTrace, parseTrace, type Trace } from '../../migrator/simulate/trace.js';
-import { generate } from '../../migrator/simulate/workloads.js';
+import { MODEL_STORE, simulate } from '../../simulator/simulate.js';
+import { formatTrace, parseTrace, type Trace } from '../../simulator/trace.js';
+import { generate } from '../../simulator/workloads.js';
 import { scratch, succeed, varve } from '../support/mount.js';
 import { HOUR, MIB, toml } from '../support/policy.js';
 

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { createLogger } from '../../daemon/logging.js';
-import { systemClock } from '../../devices/clock.js';
+import { systemClock } from '../../base/clock.js';
 import { makeStore, mounted } from '../support/mount.js';
 
 /** The local addresses, as /proc spells them, on which a process listens for TCP. */

@@ -2,7 +2,7 @@
 import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { RealDirectory } from '../../devices/directory.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
 import { Robot } from '../../devices/robot/robot.js';
 import { MAIN, makeStore, mounted, start, until, type Store } from '../support/mount.js';
 import { MiB, VARIETY, writeRandom } from '../support/trees.js';

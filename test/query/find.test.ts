@@ -7,8 +7,8 @@ import { find, openSelection, ordered } from '../../fs/query/find.js';
 import { createIndex } from '../../fs/query/indexing.js';
 import { InodeSet } from '../../fs/query/inode-set.js';
 import { totals } from '../../fs/query/totals.js';
-import { fromText, joinPath, toText } from '../../fs/text/names.js';
-import { formatTime } from '../../fs/text/times.js';
+import { fromText, joinPath, toText } from '../../base/text/names.js';
+import { formatTime } from '../../base/text/times.js';
 import type { Vfs } from '../../fs/vfs.js';
 import { entriesOf } from '../../fs/view.js';
 import { DAY, expressions, randomFiles, type Walked } from '../support/expressions.js';
@@ -155,7 +155,7 @@ test('a query sees one instant from its first row to its last, while the tree an
       paths.slice(-100).forEach(remove);
       await write('d/new', 'x');
       vfs.rename(vfs.root, 'd', vfs.root, 'moved', 'replace', ROOT);
-      await fs.hsm.journal.checkpoint();
+      await fs.hsm.journal.commitCatalog();
     }
     seen.push(...page.map(({ subject }) => subject.path));
   }

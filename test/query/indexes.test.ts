@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { prune } from '../../fs/history/prune.js';
+import { prune } from '../../fs/pruning/prune.js';
 import { createIndex, dropIndex, reportIndexes } from '../../fs/query/indexing.js';
 import { KEY_TABLES } from '../../fs/query/keys/kinds.js';
 import { boxCases, randomScenes } from '../support/scenes.js';

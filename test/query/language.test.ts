@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import picomatch from 'picomatch';
 import { expect, test } from 'vitest';
-import { compile } from '../../fs/query/compile.js';
+import { compile } from '../../fs/query/conditions/compile.js';
 import { pathGlob, textGlob } from '../../fs/query/language/glob.js';
 import { Mistake } from '../../fs/query/language/mistakes.js';
 import { makeQueryable } from '../support/query.js';

@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import type { ParamsOf } from '../../daemon/methods/index.js';
-import { fromText, toText } from '../../fs/text/names.js';
+import { fromText, toText } from '../../base/text/names.js';
 import { DAY, expressions, randomFiles, type Walked } from '../support/expressions.js';
 import { instant, mounted, storeAt, until, type Store } from '../support/mount.js';
 import { boxCases, randomScenes } from '../support/scenes.js';

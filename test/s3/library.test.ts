@@ -1,6 +1,6 @@
 import { DeleteObjectCommand, ListObjectsV2Command, PutObjectCommand } from '@aws-sdk/client-s3';
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../devices/clock.js';
+import { systemClock } from '../../base/clock.js';
 import { blockKey } from '../../devices/s3/keys.js';
 import { S3Library, type S3Options } from '../../devices/s3/library.js';
 import { type Ceph, startCeph } from '../support/ceph.js';

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Cancel, Clock } from '../../devices/clock.js';
-import { Heap } from '../../devices/heap.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { Heap } from '../../base/heap.js';
 
 interface Event {
   readonly dueUs: number;

@@ -1,7 +1,7 @@
 // A disk that keeps only the promises of POSIX: what was not synced may be lost, torn or reordered.
-import type { Clock } from '../../devices/clock.js';
-import type { Directory, DiskFile } from '../../devices/directory.js';
-import { Errno } from '../../devices/errors.js';
+import type { Clock } from '../../base/clock.js';
+import type { Directory, DiskFile } from '../../devices/disk/directory.js';
+import { Errno } from '../../base/errors.js';
 import type { DeviceName, Power } from './power.js';
 import type { Random } from './random.js';
 

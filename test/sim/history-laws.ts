@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import type { FileSystem } from '../../fs/file-system.js';
 import { changeLog } from '../../fs/history/change-log.js';
 import { diff } from '../../fs/history/diff.js';
-import { isWithin, joinPath, splitPath } from '../../fs/text/names.js';
+import { isWithin, joinPath, splitPath } from '../../base/text/names.js';
 import type { Vfs } from '../../fs/vfs.js';
 import type { History, Instant } from './history.js';
 import { isFile, type Model } from './model.js';

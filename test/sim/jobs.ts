@@ -1,9 +1,9 @@
 // The work that moves data. None of it may change what any tree shows.
 import assert from 'node:assert/strict';
-import { prune } from '../../fs/history/prune.js';
-import { recall } from '../../hsm/archive/bulk-recall.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
-import { verify } from '../../hsm/archive/verify.js';
+import { prune } from '../../fs/pruning/prune.js';
+import { recall } from '../../hsm/archive/recall/bulk-recall.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
+import { verify } from '../../hsm/archive/upkeep/verify.js';
 import type { History } from './history.js';
 import type { Machine } from './machine.js';
 import type { Random } from './random.js';

@@ -1,9 +1,9 @@
 // What a file system should do, with no regard for cost. Nodes never change, so a past tree is just an old value.
 import { constants } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 import type { RenameMode } from '../../fs/posix/namespace.js';
-import { joinPath, splitPath } from '../../fs/text/names.js';
+import { joinPath, splitPath } from '../../base/text/names.js';
 
 export interface ModelNode {
   readonly mode: number;

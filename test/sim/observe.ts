@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
 import { ROOT_INO } from '../../fs/inode.js';
 import type { Found, Listed, Node } from '../../fs/node.js';
-import { joinPath, splitPath } from '../../fs/text/names.js';
+import { joinPath, splitPath } from '../../base/text/names.js';
 import type { Vfs } from '../../fs/vfs.js';
 import { walk, type View } from '../../fs/view.js';
 import { checksum } from '../../hsm/checksum.js';

@@ -1,4 +1,4 @@
-import { Errno } from '../../devices/errors.js';
+import { Errno } from '../../base/errors.js';
 
 export type DeviceName = 'cache' | 'library' | 'catalog';
 

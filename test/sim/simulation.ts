@@ -1,14 +1,14 @@
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { sleep } from '../../devices/clock.js';
-import { codeOf, Failure } from '../../devices/errors.js';
+import { sleep } from '../../base/clock.js';
+import { codeOf, Failure } from '../../base/errors.js';
 import { check } from '../../fs/check/check.js';
 import type { FileSystem } from '../../fs/file-system.js';
-import { prune } from '../../fs/history/prune.js';
-import { replicaOf } from '../../fs/rebuild.js';
+import { prune } from '../../fs/pruning/prune.js';
+import { replicaOf } from '../../fs/recovery/rebuild.js';
 import { Vfs } from '../../fs/vfs.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
-import { ArchiveScan } from '../../hsm/archive/scan.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
+import { ArchiveScan } from '../../hsm/archive/metadata/scan.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
@@ -113,7 +113,7 @@ export class Simulation {
       else machine.cutPower();
       await machine.boot();
       const { journal } = machine.fs.hsm;
-      journal.once('checkpoint', () => (survivedUs ??= journal.lastRecordUs));
+      journal.once('committed', () => (survivedUs ??= journal.lastRecordUs));
       if (faultsInRecovery && random.chance(0.2)) machine.power.fault = this.#randomFault(5);
       try {
         assert.equal(machine.fs.start().damage, undefined);

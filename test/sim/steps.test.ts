@@ -1,8 +1,8 @@
 // A fault at each step, in turn, of each job that moves data.
 import assert from 'node:assert/strict';
 import { expect, test } from 'vitest';
-import { recall } from '../../hsm/archive/bulk-recall.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
+import { recall } from '../../hsm/archive/recall/bulk-recall.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import type { Fault } from './power.js';
 import { Simulation } from './simulation.js';
@@ -19,7 +19,7 @@ async function migrate(hsm: Hsm): Promise<void> {
 
 const JOBS: Record<string, { prepare: (hsm: Hsm) => Promise<unknown>; job: (hsm: Hsm) => Promise<unknown> }> = {
   'archive and release': { prepare: (hsm) => hsm.journal.sync(), job: migrate },
-  recall: { prepare: migrate, job: (hsm) => recall(hsm, new Set(allSlices(hsm))).then(() => hsm.journal.checkpoint()) },
+  recall: { prepare: migrate, job: (hsm) => recall(hsm, new Set(allSlices(hsm))).then(() => hsm.journal.commitCatalog()) },
   repack: {
     async prepare(hsm) {
       await migrate(hsm);

@@ -2,11 +2,11 @@
 import { constants } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { check } from '../../fs/check/check.js';
-import { prune } from '../../fs/history/prune.js';
+import { prune } from '../../fs/pruning/prune.js';
 import type { Found, Node, TreeNode } from '../../fs/node.js';
-import { splitPath } from '../../fs/text/names.js';
+import { splitPath } from '../../base/text/names.js';
 import { extentsOf } from '../../fs/view.js';
-import { planRepack, repack } from '../../hsm/archive/repack.js';
+import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
 import { Machine, type Layout } from './machine.js';
 import { bytesOf, CALLER, listingOf, nodeAt } from './observe.js';
 import { Random } from './random.js';

@@ -1,12 +1,12 @@
 // Random operations, each done to the model and to the store, with the same outcome required of both.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
-import { codeOf, Errno, Failure } from '../../devices/errors.js';
+import { codeOf, Errno, Failure } from '../../base/errors.js';
 import { WINDOW_BYTES } from '../../fs/extents.js';
-import type { FileHandle } from '../../fs/file-handle.js';
+import type { FileHandle } from '../../fs/posix/file-handle.js';
 import { restore } from '../../fs/history/restore.js';
 import type { Node } from '../../fs/node.js';
-import { joinPath } from '../../fs/text/names.js';
+import { joinPath } from '../../base/text/names.js';
 import type { History } from './history.js';
 import type { Machine } from './machine.js';
 import { mergeModels } from './model-merge.js';

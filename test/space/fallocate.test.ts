@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { expect, test } from 'vitest';
-import { capacityOf } from '../../fs/capacity.js';
+import { capacityOf } from '../../fs/space/capacity.js';
 import type { TreeNode } from '../../fs/node.js';
 import { setPinned } from '../../fs/tiering/pins.js';
 import { CALLER, nodeAt } from '../sim/observe.js';

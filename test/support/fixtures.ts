@@ -1,7 +1,7 @@
 // What the stores under test/fixtures/ hold, and how that is looked at.
 import { join } from 'node:path';
-import { CATALOG_VERSION } from '../../devices/catalog.js';
-import { ARCHIVE_VERSION } from '../../hsm/archive/block.js';
+import { CATALOG_VERSION } from '../../devices/catalog/catalog.js';
+import { ARCHIVE_VERSION } from '../../hsm/archive/format/block.js';
 import { LOG_VERSION } from '../../hsm/log/frame.js';
 import { instant, PROJECT, type storeAt } from './mount.js';
 import { describeTree, VARIETY } from './trees.js';

@@ -3,7 +3,7 @@ import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import type { Library, NewBlock } from '../../devices/library.js';
-import { Scheduler } from '../../hsm/archive/scheduler.js';
+import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
 
 export const CONTRACT_CARTRIDGE_BYTES = 8 * 1024 * 1024;
 

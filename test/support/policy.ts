@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { onTestFinished } from 'vitest';
 import type { Marks } from '../../daemon/methods/policy.js';
-import { VirtualClock } from '../../devices/virtual-clock.js';
+import { VirtualClock } from '../../base/virtual-clock.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { policyPort } from '../../fs/policy/port.js';
 import { dryPort } from '../../migrator/dry-port.js';

@@ -1,6 +1,6 @@
 // Queries on a store without a mount.
 import { find, type FindRequest } from '../../fs/query/find.js';
-import { fromText, toText } from '../../fs/text/names.js';
+import { fromText, toText } from '../../base/text/names.js';
 import { extentsOf, resolvePath } from '../../fs/view.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { makeFileSystem, ROOT } from './file-system.js';

@@ -1,7 +1,7 @@
-import type { Directory } from '../../devices/directory.js';
-import { MemoryDirectory } from '../../devices/memory-directory.js';
+import type { Directory } from '../../devices/disk/directory.js';
+import { MemoryDirectory } from '../../devices/disk/memory-directory.js';
 import { Robot, type RobotLayout } from '../../devices/robot/robot.js';
-import { VirtualClock } from '../../devices/virtual-clock.js';
+import { VirtualClock } from '../../base/virtual-clock.js';
 
 export interface TestRobot {
   readonly robot: Robot;

@@ -1,8 +1,8 @@
 // Makes the mount, and gets the descriptor on which the kernel sends its requests.
 import { spawnSync } from 'node:child_process';
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
-import { codeOf, Failure } from '../../../devices/errors.js';
-import { addressOf, lastError, sys } from '../../../devices/libc.js';
+import { codeOf, Failure } from '../../../base/errors.js';
+import { addressOf, lastError, sys } from '../../../base/libc.js';
 import { flagsForLibfuse, type MountOptions } from '../driver.js';
 import { mountBits } from '../mount-bits.js';
 import { FILE_SYSTEM_TYPE, mountAt } from '../mount-table.js';

@@ -1,13 +1,13 @@
 // Requests about an inode's attributes, and the file system's.
-import { Errno } from '../../../devices/errors.js';
-import { capacityOf } from '../../../fs/capacity.js';
+import { Errno } from '../../../base/errors.js';
+import { capacityOf } from '../../../fs/space/capacity.js';
 import { isDirectory, timespecOf } from '../../../fs/inode.js';
 import { LIMITS } from '../../../fs/limits.js';
 import type { Node } from '../../../fs/node.js';
 import { ACCESS_ACL } from '../../../fs/posix/acl.js';
 import type { AttributeChanges } from '../../../fs/posix/attributes.js';
 import { keepsSetGid, SET_ID_BITS } from '../../../fs/posix/privileges.js';
-import { toBuffer } from '../../../fs/text/names.js';
+import { toBuffer } from '../../../base/text/names.js';
 import type { Context, Handlers } from './context.js';
 import { timespec, type Reply, type Request } from './wire.js';
 

@@ -5,7 +5,7 @@
 import type { KernelCache, Staleness } from '../../../fs/publish.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { pathsOf } from '../../../fs/view.js';
-import { Turns } from '../../../hsm/waiting.js';
+import { Turns } from '../../../base/waiting.js';
 import type { Notifier, Range } from './context.js';
 import type { Reads } from './reads.js';
 

@@ -1,5 +1,5 @@
 import type { Link } from '../../../fs/tables/entries.js';
-import type { Bytes } from '../../../fs/text/names.js';
+import type { Bytes } from '../../../base/text/names.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import type { Feature } from './init.js';
 import type { Nodes } from './nodes.js';

@@ -1,8 +1,8 @@
 // Requests about open files.
 import { constants } from 'node:fs';
 import { LRUCache } from 'lru-cache';
-import { Errno } from '../../../devices/errors.js';
-import type { FileHandle, WriteOptions } from '../../../fs/file-handle.js';
+import { Errno } from '../../../base/errors.js';
+import type { FileHandle, WriteOptions } from '../../../fs/posix/file-handle.js';
 import { isCapable } from '../../../fs/posix/credentials.js';
 import { SET_ID_BITS } from '../../../fs/posix/privileges.js';
 import { OPEN_TO_RUN } from '../../../fs/vfs.js';

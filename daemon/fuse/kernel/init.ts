@@ -1,5 +1,5 @@
 // What this driver asks of the kernel at INIT. Each feature hands it the duty that is noted beside it.
-import { Errno } from '../../../devices/errors.js';
+import { Errno } from '../../../base/errors.js';
 import { MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
 
 /** The bit of each. Asynchronous direct I/O is left out: a process that waits for it cannot be killed. */

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
-import type { Cancel, Clock } from '../../../devices/clock.js';
-import { codeOf, Errno } from '../../../devices/errors.js';
+import type { Cancel, Clock } from '../../../base/clock.js';
+import { codeOf, Errno } from '../../../base/errors.js';
 
 const { SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT } = constants.signals;
 const ENDING = [SIGKILL, SIGTERM, SIGINT, SIGHUP, SIGQUIT].reduce((mask, signal) => mask | (1 << (signal - 1)), 0);

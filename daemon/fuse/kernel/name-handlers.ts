@@ -1,11 +1,11 @@
 // Requests about names and directories.
 import { LRUCache } from 'lru-cache';
-import { Errno } from '../../../devices/errors.js';
-import type { DirectoryStream } from '../../../fs/directory-stream.js';
+import { Errno } from '../../../base/errors.js';
+import type { DirectoryStream } from '../../../fs/posix/directory-stream.js';
 import { S_IFDIR, S_IFLNK, S_IFMT } from '../../../fs/inode.js';
 import type { Found, Listed, Node, TreeNode } from '../../../fs/node.js';
 import type { NewNode, RenameMode } from '../../../fs/posix/namespace.js';
-import type { Bytes } from '../../../fs/text/names.js';
+import type { Bytes } from '../../../base/text/names.js';
 import type { Context, Handler, Handlers } from './context.js';
 import { Handles } from './nodes.js';
 import { ENTRY_BYTES, MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { Errno } from '../../../devices/errors.js';
+import { Errno } from '../../../base/errors.js';
 import { ROOT_INO, S_IFDIR, S_IFMT } from '../../../fs/inode.js';
 import { keyOf, treeNode, type Node, type Stat } from '../../../fs/node.js';
 import type { Tree } from '../../../fs/tree.js';

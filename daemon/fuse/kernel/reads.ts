@@ -1,7 +1,7 @@
 // Reads that cannot be answered at once: those that wait for the archive, and those held back for a commit.
-import { asError, Errno } from '../../../devices/errors.js';
-import type { FileHandle } from '../../../fs/file-handle.js';
-import { deferred, unlessAborted, type Deferred } from '../../../hsm/waiting.js';
+import { asError, Errno } from '../../../base/errors.js';
+import type { FileHandle } from '../../../fs/posix/file-handle.js';
+import { deferred, unlessAborted, type Deferred } from '../../../base/waiting.js';
 import type { Finish, Range } from './context.js';
 import { OUT_HEADER_BYTES, type Reply } from './wire.js';
 

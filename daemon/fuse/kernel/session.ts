@@ -1,6 +1,6 @@
-import { Errno } from '../../../devices/errors.js';
+import { Errno } from '../../../base/errors.js';
 import type { Vfs } from '../../../fs/vfs.js';
-import { deferred, unlessAborted } from '../../../hsm/waiting.js';
+import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
 import { Coherence } from './coherence.js';

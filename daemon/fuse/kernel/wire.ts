@@ -1,8 +1,8 @@
 // The kernel's FUSE messages (linux/fuse.h, protocol 7.39), for little-endian machines.
-import { Errno } from '../../../devices/errors.js';
+import { Errno } from '../../../base/errors.js';
 import type { Timespec } from '../../../fs/inode.js';
 import type { Stat } from '../../../fs/node.js';
-import type { Bytes } from '../../../fs/text/names.js';
+import type { Bytes } from '../../../base/text/names.js';
 import type { Caller } from '../../../fs/tree.js';
 
 // prettier-ignore

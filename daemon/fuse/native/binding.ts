@@ -1,9 +1,9 @@
 // Connects the operations to fuse-native 2.2.6, whose internals this relies on.
 import { createRequire } from 'node:module';
-import { Failure, messageOf, UsageError } from '../../../devices/errors.js';
-import { withLibrary } from '../../../devices/libc.js';
+import { Failure, messageOf, UsageError } from '../../../base/errors.js';
+import { withLibrary } from '../../../base/libc.js';
 import type { Vfs } from '../../../fs/vfs.js';
-import { deferred } from '../../../hsm/waiting.js';
+import { deferred } from '../../../base/waiting.js';
 import { behaviourOf, errnoOf, flagsForLibfuse, type Driver, type MountOptions } from '../driver.js';
 import { mountAt } from '../mount-table.js';
 import { operationsOn, type Answer, type Operation } from './operations.js';

@@ -1,15 +1,15 @@
 // The operations in the form in which fuse-native's addon calls them. Its JavaScript wrappers lose too much.
 import { constants } from 'node:fs';
-import { Errno } from '../../../devices/errors.js';
-import { capacityOf } from '../../../fs/capacity.js';
-import type { FileHandle } from '../../../fs/file-handle.js';
+import { Errno } from '../../../base/errors.js';
+import { capacityOf } from '../../../fs/space/capacity.js';
+import type { FileHandle } from '../../../fs/posix/file-handle.js';
 import { S_IFDIR, S_IFLNK, type Timespec } from '../../../fs/inode.js';
 import { LIMITS } from '../../../fs/limits.js';
 import type { Node, Stat } from '../../../fs/node.js';
 import type { AttributeChanges } from '../../../fs/posix/attributes.js';
 import type { NewNode } from '../../../fs/posix/namespace.js';
-import { ALIAS_BASE } from '../../../fs/stat.js';
-import { toBuffer } from '../../../fs/text/names.js';
+import { ALIAS_BASE } from '../../../fs/posix/stat.js';
+import { toBuffer } from '../../../base/text/names.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { Handles } from '../kernel/nodes.js';
 import { PREFERRED_IO_BYTES } from '../kernel/wire.js';

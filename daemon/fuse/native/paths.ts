@@ -1,7 +1,7 @@
 // The inode-based interface, for a library that has only paths and does not say who is calling.
-import { Errno } from '../../../devices/errors.js';
+import { Errno } from '../../../base/errors.js';
 import type { Node } from '../../../fs/node.js';
-import { fromText, splitPath, toText, type Bytes } from '../../../fs/text/names.js';
+import { fromText, splitPath, toText, type Bytes } from '../../../base/text/names.js';
 import type { Caller } from '../../../fs/tree.js';
 import type { Vfs } from '../../../fs/vfs.js';
 

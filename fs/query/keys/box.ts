@@ -1,4 +1,4 @@
-import { UsageError } from '../../../devices/errors.js';
+import { UsageError } from '../../../base/errors.js';
 import { quoted } from '../language/mistakes.js';
 import { sql, type Sql } from '../sql.js';
 import type { KeyKind, KeyStore } from './kind.js';

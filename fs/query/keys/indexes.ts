@@ -1,6 +1,6 @@
-import type { Catalog } from '../../../devices/catalog.js';
-import { UsageError } from '../../../devices/errors.js';
-import type { Bytes } from '../../text/names.js';
+import type { Catalog } from '../../../devices/catalog/catalog.js';
+import { UsageError } from '../../../base/errors.js';
+import type { Bytes } from '../../../base/text/names.js';
 import type { KeyKind } from './kind.js';
 import { kindNamed, readValue } from './kinds.js';
 

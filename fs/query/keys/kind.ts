@@ -1,5 +1,5 @@
 // What a type of attribute has to supply, after the generalized search tree: parse, index, predicates.
-import type { Catalog } from '../../../devices/catalog.js';
+import type { Catalog } from '../../../devices/catalog/catalog.js';
 import type { Sql } from '../sql.js';
 
 /** The version of an attribute that a key was made from. */

@@ -1,5 +1,5 @@
-import { UsageError } from '../../../devices/errors.js';
-import { toText } from '../../text/names.js';
+import { UsageError } from '../../../base/errors.js';
+import { toText } from '../../../base/text/names.js';
 import { boxKind } from './box.js';
 import type { KeyKind } from './kind.js';
 import { numberKind } from './number.js';

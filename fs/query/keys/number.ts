@@ -1,4 +1,4 @@
-import { UsageError } from '../../../devices/errors.js';
+import { UsageError } from '../../../base/errors.js';
 import { quoted } from '../language/mistakes.js';
 import { ORDERING_NAMES, type Ordering } from '../sql.js';
 import type { KeyKind } from './kind.js';

@@ -1,5 +1,5 @@
-import { UsageError } from '../../../devices/errors.js';
-import { fromText } from '../../text/names.js';
+import { UsageError } from '../../../base/errors.js';
+import { fromText } from '../../../base/text/names.js';
 import type { KeyKind } from './kind.js';
 import { searchSorted, sortedKeys } from './sorted.js';
 

@@ -1,5 +1,5 @@
-import { UsageError } from '../../../devices/errors.js';
-import { distanceMs, parseTime } from '../../text/times.js';
+import { UsageError } from '../../../base/errors.js';
+import { distanceMs, parseTime } from '../../../base/text/times.js';
 import { quoted } from '../language/mistakes.js';
 import { ORDERING_NAMES, type Ordering } from '../sql.js';
 import type { KeyKind } from './kind.js';

@@ -1,6 +1,6 @@
 // Globs are matched here rather than as regular expressions, whose backtracking lets a pattern such as
 // *a*a*a*a*a*b stall the daemon on one long name. This takes at most pattern × text steps.
-import { UsageError } from '../../../devices/errors.js';
+import { UsageError } from '../../../base/errors.js';
 
 const ANY = Symbol('any run of items');
 const MOST_ALTERNATIVES = 64;

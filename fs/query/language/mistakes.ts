@@ -1,6 +1,6 @@
 import { closest, distance } from 'fastest-levenshtein';
-import { UsageError } from '../../../devices/errors.js';
-import { escapeText } from '../../text/names.js';
+import { UsageError } from '../../../base/errors.js';
+import { escapeText } from '../../../base/text/names.js';
 
 export interface Position {
   readonly line: number;

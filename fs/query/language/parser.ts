@@ -1,5 +1,5 @@
 // The grammar. What the words mean is left to fields.ts and attributes.ts.
-import { tryDuration, trySize } from '../../text/units.js';
+import { tryDuration, trySize } from '../../../base/text/units.js';
 import { Mistake, quoted, suggestion } from './mistakes.js';
 import { tokenize, type Token } from './tokens.js';
 

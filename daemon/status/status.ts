@@ -1,0 +1,152 @@
+// What `varve status` and `varve library status` report. Scripts rely on the field names.
+import type { LibraryCounters } from '../../devices/library.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { HistoryCost } from '../../fs/history/cost.js';
+import { isOnline } from '../../hsm/archive/cartridges.js';
+import type { Hsm } from '../../hsm/hsm.js';
+import { oldestUnarchivedUs } from '../../hsm/slice-map.js';
+import { attentionOf } from './attention.js';
+import type { JobView } from '../jobs.js';
+import type { Service } from '../methods/method.js';
+import { assessorOf } from '../protection/assessor.js';
+import { protectionOf, type ProtectionStatus } from '../protection/report.js';
+
+export interface DriveRow {
+  readonly library: string;
+  readonly drive: number;
+  readonly working: boolean;
+  readonly loaded: string | null;
+}
+
+export interface CartridgeRow {
+  readonly label: string;
+  readonly pool: string;
+  readonly place: string;
+  readonly state: string;
+  readonly capacity_bytes: number;
+  readonly used_bytes: number;
+  readonly live_bytes: number;
+  readonly bad_copies: number;
+}
+
+type Counter =
+  'loads' | 'seeks' | 'backward_seeks' | 'segments_read' | 'bytes_read' | 'bytes_written' | 'simulated_seconds';
+
+export interface Status {
+  readonly attention: readonly string[];
+  readonly pid: number;
+  readonly store: string | null;
+  readonly mountpoint: string | null;
+  readonly driver: string | null;
+  readonly read_only: boolean;
+  readonly archived_through: string | null;
+  readonly protection: ProtectionStatus;
+  readonly migrator: { readonly running: boolean };
+  /** Null unless the store follows another. */
+  readonly lag_seconds: number | null;
+  readonly cache: Readonly<Record<'used_bytes' | 'limit_bytes' | 'unarchived_bytes' | 'unarchived_seconds', number>>;
+  readonly library: Readonly<Record<Counter | 'waiting' | 'cartridges' | 'blank_cartridges' | 'used_bytes', number>> & {
+    readonly paused: boolean;
+    readonly drives: readonly DriveRow[];
+  };
+  readonly history: {
+    readonly oldest: string;
+    /** Null while the first count of a large store is under way. */
+    readonly bytes: number | null;
+    readonly snapshots: number;
+    /** Null for `forever`. */
+    readonly retention_seconds: number | null;
+  };
+  readonly jobs: readonly JobView[];
+}
+
+const costs = new WeakMap<FileSystem, HistoryCost>();
+
+export function driveRows({ options }: Hsm): DriveRow[] {
+  return options.devices.flatMap(({ library }) =>
+    (library.traits.seekCost === 'none' ? [] : library.drives()).map(({ working, loaded = null }, drive) => {
+      return { library: library.location, drive, working, loaded };
+    }),
+  );
+}
+
+export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
+  const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
+  const shown = hsm.cartridges
+    .all()
+    .filter(({ device, usedBytes }) => usedBytes > 0 || device.library.traits.supply === 'fixed');
+  return shown.map(({ label, pool, place, capacityBytes, usedBytes }) => {
+    const { state } = hsm.map.cartridge(label);
+    const stranger = state === 'blank' && usedBytes > 0;
+    return {
+      label,
+      pool,
+      place,
+      state: !stranger ? state : uses.has(label) ? 'open' : 'foreign',
+      capacity_bytes: capacityBytes,
+      used_bytes: usedBytes,
+      live_bytes: uses.get(label)?.liveBytes ?? 0,
+      bad_copies: uses.get(label)?.badCopies ?? 0,
+    };
+  });
+}
+
+function libraryOf(hsm: Hsm): Status['library'] {
+  const { devices } = hsm.options;
+  const total = (name: keyof LibraryCounters): number =>
+    devices.reduce((sum, { library }) => sum + library.counters[name], 0);
+  const cartridges = hsm.cartridges.all();
+  return {
+    loads: total('loads'),
+    seeks: total('seeks'),
+    backward_seeks: total('backwardSeeks'),
+    segments_read: total('blocksRead'),
+    bytes_read: total('bytesRead'),
+    bytes_written: total('bytesWritten'),
+    simulated_seconds: total('simulatedSeconds'),
+    waiting: devices.reduce((sum, { scheduler }) => sum + scheduler.waiting().length, 0),
+    cartridges: cartridges.length,
+    blank_cartridges: cartridges.filter((cartridge) => isOnline(cartridge) && cartridge.usedBytes === 0).length,
+    used_bytes: cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
+    paused: devices.some(({ library }) => library.changer?.paused),
+    drives: driveRows(hsm),
+  };
+}
+
+export async function statusOf(service: Service): Promise<Status> {
+  const { fs, config, jobs, mounted } = service;
+  const { hsm, timeline, options } = fs;
+  if (!costs.has(fs)) costs.set(fs, new HistoryCost(fs));
+  const historyBytes = await costs.get(fs)!.bytes();
+  const assessor = assessorOf(fs);
+  const assessment = await assessor.assess();
+  const { archivedThroughUs } = hsm.shipper;
+  const unarchivedSeconds = timeline.ageUs(oldestUnarchivedUs(options.catalog) ?? Infinity) / 1e6;
+  const { retention } = config.history;
+  return {
+    attention: attentionOf(service, assessment, unarchivedSeconds),
+    pid: process.pid,
+    store: mounted?.store ?? null,
+    mountpoint: mounted?.mountpoint ?? null,
+    driver: mounted?.driver ?? null,
+    read_only: options.readOnly || hsm.journal.readOnly !== undefined,
+    archived_through: archivedThroughUs > 0 ? timeline.name(archivedThroughUs) : null,
+    protection: protectionOf(fs, assessment),
+    migrator: { running: assessor.migrators.size > 0 },
+    lag_seconds: mounted?.lagSeconds() ?? null,
+    cache: {
+      used_bytes: hsm.space.usedBytes,
+      limit_bytes: config.cache.size,
+      unarchived_bytes: hsm.files.unarchivedBytes,
+      unarchived_seconds: unarchivedSeconds,
+    },
+    library: libraryOf(hsm),
+    history: {
+      oldest: timeline.name(timeline.horizonUs),
+      bytes: historyBytes ?? null,
+      snapshots: timeline.snapshots().length,
+      retention_seconds: retention === Infinity ? null : retention / 1000,
+    },
+    jobs: jobs.list(),
+  };
+}

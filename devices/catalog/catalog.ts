@@ -1,0 +1,340 @@
+// The catalog: one SQLite file, each page of which is checked as it is read.
+import Database from 'better-sqlite3';
+import { LRUCache } from 'lru-cache';
+import { APPLICATION_ID, Connection, sizeOf } from './connection.js';
+import { sealFile, type Schema } from './convert.js';
+import { CatalogDamage, catalogDamage } from './damage.js';
+import { NativeConnection } from './native.js';
+import { PAGE_BYTES, TRAILER_BYTES } from './page.js';
+import { Errno } from '../../base/errors.js';
+
+export { CATALOG_VERSION, catalogFiles } from './connection.js';
+export { addChecksums, type Schema } from './convert.js';
+export { CatalogDamage, catalogDamage, isCatalogDamage } from './damage.js';
+
+const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
+
+export type SqlValue = number | string | Buffer | null;
+type Statement = Database.Statement<SqlValue[]>;
+
+export interface CatalogOptions {
+  /** False only for throw-away catalogs: commits are not synced. */
+  readonly durable?: boolean | undefined;
+  /** Reads every page, however many there are, and checks that they fit together. */
+  readonly thorough?: boolean;
+}
+
+/** The open writer of each file, which must hear of damage that a reader finds. */
+const writers = new Map<string, Catalog>();
+
+/**
+ * One SQLite connection, always inside a transaction. The writer's lasts until `commit`, so the file changes only
+ * when the journal says so; a reader's lasts until `close`, so it sees one instant.
+ */
+export class Catalog {
+  readonly #db: Database.Database;
+  // A statement remembers the shape in which it returns rows, so each shape has its own.
+  readonly #objects = new LRUCache<string, Statement>({ max: 512 });
+  readonly #arrays = new LRUCache<string, Statement>({ max: 512 });
+  readonly #values = new LRUCache<string, Statement>({ max: 512 });
+
+  readonly path: string;
+  readonly #connection: Connection;
+  readonly #watchers: ((damage: CatalogDamage) => void)[] = [];
+  #damage: CatalogDamage | undefined;
+  #committed = false;
+
+  private constructor(connection: Connection) {
+    this.path = connection.path;
+    this.#connection = connection;
+    this.#db = connection.db;
+  }
+
+  static create(path: string, schema: Schema, options: CatalogOptions = {}): Catalog {
+    const db = new Database(path);
+    try {
+      db.pragma(`page_size = ${PAGE_BYTES}`);
+      new NativeConnection(db).reserveInEachPage(TRAILER_BYTES);
+      if (options.durable === false) db.pragma('synchronous = OFF');
+      db.pragma('auto_vacuum = INCREMENTAL');
+      db.pragma('journal_mode = WAL');
+      db.exec(`BEGIN; PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${schema.length}`);
+      for (const step of schema) db.exec(step);
+      db.exec('COMMIT');
+    } finally {
+      db.close();
+    }
+    sealFile(path, options.durable !== false);
+    return Catalog.open(path, options);
+  }
+
+  static open(path: string, options: CatalogOptions = {}): Catalog {
+    const connection = new Connection(path, false);
+    const { db } = connection;
+    try {
+      connection.requireWholeWal(options.durable !== false);
+      if (options.thorough || sizeOf(path) <= CHECKED_AT_OPEN_BYTES) {
+        const [fault] = connection.faults();
+        const test = options.thorough ? 'integrity_check(1)' : !connection.guard && 'quick_check(1)';
+        const verdict = fault ?? (test ? String(db.pragma(test, { simple: true })) : 'ok');
+        if (verdict !== 'ok') throw catalogDamage(path, verdict.replaceAll('\n', ' '));
+      }
+      // FULL, because cache segments are deleted on the strength of a commit.
+      db.pragma(`synchronous = ${options.durable === false ? 'OFF' : 'FULL'}`);
+      db.pragma('cache_size = -65536');
+      db.pragma('temp_store = MEMORY');
+      db.pragma('wal_autocheckpoint = 4096');
+      db.pragma(`journal_size_limit = ${32 * 2 ** 20}`);
+      db.exec('BEGIN');
+    } catch (error) {
+      connection.close(!connection.foundWal);
+      throw connection.explain(error);
+    }
+    const catalog = new Catalog(connection);
+    writers.set(path, catalog);
+    return catalog;
+  }
+
+  /** A read-only view of the last commit. */
+  static snapshot(path: string): Catalog {
+    let catalog: Catalog | undefined;
+    try {
+      catalog = new Catalog(new Connection(path, true));
+      catalog.#db.exec('BEGIN');
+      catalog.value('SELECT count(*) FROM sqlite_schema');
+      return catalog;
+    } catch (error) {
+      catalog?.close();
+      if (error instanceof CatalogDamage) writers.get(path)?.condemn(error);
+      throw error;
+    }
+  }
+
+  /** False for a catalog that `addChecksums` has not converted yet. */
+  get checked(): boolean {
+    return this.#connection.guard !== undefined;
+  }
+
+  /** The damage that has been found, after which nothing more is committed. */
+  get damage(): CatalogDamage | undefined {
+    return this.#damage;
+  }
+
+  onDamage(watcher: (damage: CatalogDamage) => void): void {
+    this.#watchers.push(watcher);
+  }
+
+  /** Takes note of damage, whoever found it. */
+  condemn(damage: CatalogDamage): void {
+    if (this.#damage) return;
+    this.#damage = damage;
+    for (const watcher of this.#watchers) watcher(damage);
+    writers.get(this.path)?.condemn(damage);
+  }
+
+  /** Reads the whole file, and says what is wrong with each page that fails its check. */
+  faults(): Iterable<string> {
+    return this.#connection.faults();
+  }
+
+  /**
+   * Takes the steps that this catalog lacks. They are part of the open transaction, so the file has either all of them
+   * or none, and a caller that never commits changes nothing.
+   */
+  upgrade(schema: Schema): void {
+    const version = this.value('PRAGMA user_version') ?? 0;
+    if (version < 1) throw catalogDamage(this.path, 'it has no version');
+    for (const step of schema.slice(version)) this.exec(step);
+    if (version < schema.length) this.exec(`PRAGMA user_version = ${schema.length}`);
+  }
+
+  /** Returns the number of rows changed. */
+  run(sql: string, ...params: SqlValue[]): number {
+    this.#assertInTransaction();
+    try {
+      return this.#forObjects(sql).run(...params).changes;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  exec(sql: string): void {
+    this.#assertInTransaction();
+    try {
+      // The statements may commit.
+      this.#touchFirstPage();
+      // Else a dropped table can leave a free page that was never written, and so has no checksum.
+      this.#db.pragma('secure_delete = ON');
+      try {
+        this.#db.exec(sql);
+      } finally {
+        this.#db.pragma('secure_delete = OFF');
+      }
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  row<Row>(sql: string, ...params: SqlValue[]): Row | undefined {
+    try {
+      return this.#forObjects(sql).get(...params) as Row | undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  rows<Row>(sql: string, ...params: SqlValue[]): Row[] {
+    try {
+      return this.#forObjects(sql).all(...params) as Row[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  /** Rows as arrays, which is faster. */
+  tuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
+    try {
+      return this.#forArrays(sql).get(...params) as Row | undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  tuples<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row[] {
+    try {
+      return this.#forArrays(sql).all(...params) as Row[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  /** The connection cannot write until the iterator ends. */
+  *iterate<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): IterableIterator<Row> {
+    try {
+      const statement = this.#db.prepare<SqlValue[]>(sql).raw();
+      yield* statement.iterate(...params) as IterableIterator<Row>;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  /** The first column of the first row; undefined for no row or NULL. */
+  value<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value | undefined {
+    try {
+      return (this.#forValues(sql).get(...params) as Value | undefined) ?? undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  column<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value[] {
+    try {
+      return this.#forValues(sql).all(...params) as Value[];
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  /** SQLite ends the transaction itself after some errors, such as a full disk. */
+  get inTransaction(): boolean {
+    return this.#db.inTransaction;
+  }
+
+  commit(): void {
+    this.#between(() => undefined);
+  }
+
+  /** Commits, and empties the write-ahead log to give its room back. False if a reader is in the way. */
+  trimWal(): boolean {
+    return this.#between(() => {
+      const waitMs = this.#db.pragma('busy_timeout', { simple: true }) as number;
+      this.#db.pragma('busy_timeout = 0');
+      try {
+        return this.#db.pragma('wal_checkpoint(TRUNCATE)', { simple: true }) === 0;
+      } finally {
+        this.#db.pragma(`busy_timeout = ${waitMs}`);
+      }
+    });
+  }
+
+  sizeBytes(): number {
+    return this.value('PRAGMA page_count')! * this.value('PRAGMA page_size')!;
+  }
+
+  walBytes(): number {
+    return sizeOf(this.#connection.walPath);
+  }
+
+  /** Drops what was not committed. If nothing ever was, the files are left as they were found. */
+  close(): void {
+    if (writers.get(this.path) === this) writers.delete(this.path);
+    // A repair needs both files as they are, be it the catalog or its caller that has refused them.
+    const keep = this.#committed ? this.#damage !== undefined : this.#connection.foundWal;
+    this.#connection.close(!keep);
+  }
+
+  /** Commits, does `work` outside any transaction, and begins the next. */
+  #between<Result>(work: () => Result): Result {
+    this.#assertSound();
+    let result: Result;
+    try {
+      if (this.#connection.native.hasChanges) this.#touchFirstPage();
+      this.#db.exec('COMMIT');
+      this.#committed = true;
+      try {
+        result = work();
+      } finally {
+        this.#db.exec('BEGIN');
+      }
+    } catch (error) {
+      throw this.#explain(error);
+    }
+    // SQLite does not report what it meets as it moves pages from its log to the file.
+    this.#assertSound();
+    return result;
+  }
+
+  // The trailer of page 1 counts the commits, so that page must be part of each.
+  #touchFirstPage(): void {
+    if (this.checked && !this.#db.readonly) this.#db.exec(`PRAGMA application_id = ${APPLICATION_ID}`);
+  }
+
+  #assertSound(): void {
+    const fault = this.#connection.guard?.fault;
+    if (fault) this.condemn(catalogDamage(this.path, fault));
+    if (this.#damage) throw this.#damage;
+  }
+
+  #explain(error: unknown): unknown {
+    const explained = this.#connection.explain(error);
+    if (explained instanceof CatalogDamage) this.condemn(explained);
+    return explained;
+  }
+
+  // Outside a transaction each change would be committed at once, ahead of the log and without the rest of its record.
+  #assertInTransaction(): void {
+    if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
+  }
+
+  // SQLite compiles a statement again at every run if its limit is a bare parameter.
+  #prepare(sql: string): Statement {
+    return this.#db.prepare<SqlValue[]>(sql.replaceAll('LIMIT ?', 'LIMIT 0 + ?'));
+  }
+
+  #forObjects(sql: string): Statement {
+    return this.#objects.get(sql) ?? keep(this.#objects, sql, this.#prepare(sql));
+  }
+
+  #forArrays(sql: string): Statement {
+    return this.#arrays.get(sql) ?? keep(this.#arrays, sql, this.#prepare(sql).raw());
+  }
+
+  #forValues(sql: string): Statement {
+    return this.#values.get(sql) ?? keep(this.#values, sql, this.#prepare(sql).pluck());
+  }
+}
+
+function keep(cache: LRUCache<string, Statement>, sql: string, statement: Statement): Statement {
+  cache.set(sql, statement);
+  return statement;
+}

@@ -1,0 +1,196 @@
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { codeOf } from '../../base/errors.js';
+import { lastError, sys } from '../../base/libc.js';
+
+/** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
+export interface DiskFile {
+  size(): number;
+  read(into: Buffer, position: number): Promise<number>;
+  readNow(into: Buffer, position: number): number;
+  /** Hints that a range will be read soon. */
+  prefetch(position: number, length: number): void;
+  write(parts: readonly Buffer[], position: number): Promise<void>;
+  writeNow(parts: readonly Buffer[], position: number): void;
+  truncate(size: number): void;
+  sync(): Promise<void>;
+  syncNow(): void;
+  close(): void;
+}
+
+export type Unlock = () => void;
+
+/** A flat directory. Contents survive a power cut after the file's sync, names after the directory's. */
+export interface Directory {
+  readonly path: string;
+  /** The same for all directories on one file system. */
+  readonly disk: string;
+  list(): string[];
+  sizeOf(name: string): number | undefined;
+  /** Fails with EEXIST if the name is taken. */
+  create(name: string): DiskFile;
+  open(name: string, access?: 'read' | 'write'): DiskFile;
+  rename(from: string, to: string): void;
+  /** Does nothing if the name is absent. */
+  remove(name: string): void;
+  sync(): Promise<void>;
+  syncNow(): void;
+  freeBytes(): number;
+  /** Locks the directory against other holders, in this process too. Undefined if one of them is in the way. */
+  tryLock(mode: 'shared' | 'exclusive'): Unlock | undefined;
+}
+
+const read = promisify(fs.read);
+const writev = promisify(fs.writev);
+const fdatasync = promisify(fs.fdatasync);
+const POSIX_FADV_WILLNEED = 3;
+const FLOCK = { shared: 1, exclusive: 2, withoutWaiting: 4 };
+
+export function totalLength(parts: readonly Buffer[]): number {
+  let length = 0;
+  for (const part of parts) length += part.length;
+  return length;
+}
+
+/** Undefined if there is no such file. */
+export function readWhole(directory: Directory, name: string): Buffer | undefined {
+  if (directory.sizeOf(name) === undefined) return undefined;
+  const file = directory.open(name);
+  try {
+    const bytes = Buffer.alloc(file.size());
+    return bytes.subarray(0, file.readNow(bytes, 0));
+  } finally {
+    file.close();
+  }
+}
+
+class RealFile implements DiskFile {
+  readonly #fd: number;
+
+  constructor(path: string, flags: string) {
+    this.#fd = fs.openSync(path, flags, 0o600);
+  }
+
+  size(): number {
+    return fs.fstatSync(this.#fd).size;
+  }
+
+  async read(into: Buffer, position: number): Promise<number> {
+    let done = 0;
+    while (done < into.length) {
+      const { bytesRead } = await read(this.#fd, into, done, into.length - done, position + done);
+      if (bytesRead === 0) break;
+      done += bytesRead;
+    }
+    return done;
+  }
+
+  readNow(into: Buffer, position: number): number {
+    let done = 0;
+    while (done < into.length) {
+      const bytesRead = fs.readSync(this.#fd, into, done, into.length - done, position + done);
+      if (bytesRead === 0) break;
+      done += bytesRead;
+    }
+    return done;
+  }
+
+  prefetch(position: number, length: number): void {
+    sys.fadvise(this.#fd, position, length, POSIX_FADV_WILLNEED);
+  }
+
+  // After a short write, writing the rest either finishes it or raises the error that cut it short.
+  async write(parts: readonly Buffer[], position: number): Promise<void> {
+    const { bytesWritten } = await writev(this.#fd, parts, position);
+    if (bytesWritten === totalLength(parts)) return;
+    await this.write([Buffer.concat(parts).subarray(bytesWritten)], position + bytesWritten);
+  }
+
+  writeNow(parts: readonly Buffer[], position: number): void {
+    const written = fs.writevSync(this.#fd, parts, position);
+    if (written < totalLength(parts)) this.writeNow([Buffer.concat(parts).subarray(written)], position + written);
+  }
+
+  truncate(size: number): void {
+    fs.ftruncateSync(this.#fd, size);
+  }
+
+  sync(): Promise<void> {
+    return fdatasync(this.#fd);
+  }
+
+  syncNow(): void {
+    fs.fdatasyncSync(this.#fd);
+  }
+
+  close(): void {
+    fs.closeSync(this.#fd);
+  }
+}
+
+export class RealDirectory implements Directory {
+  #disk: string | undefined;
+
+  constructor(readonly path: string) {}
+
+  get disk(): string {
+    return (this.#disk ??= `device ${fs.statSync(this.path).dev}`);
+  }
+
+  list(): string[] {
+    return fs.readdirSync(this.path);
+  }
+
+  sizeOf(name: string): number | undefined {
+    return fs.statSync(join(this.path, name), { throwIfNoEntry: false })?.size;
+  }
+
+  create(name: string): DiskFile {
+    return new RealFile(join(this.path, name), 'wx+');
+  }
+
+  open(name: string, access: 'read' | 'write' = 'read'): DiskFile {
+    return new RealFile(join(this.path, name), access === 'read' ? 'r' : 'r+');
+  }
+
+  rename(from: string, to: string): void {
+    fs.renameSync(join(this.path, from), join(this.path, to));
+  }
+
+  remove(name: string): void {
+    fs.rmSync(join(this.path, name), { force: true });
+  }
+
+  async sync(): Promise<void> {
+    const handle = await fs.promises.open(this.path, 'r');
+    try {
+      await handle.sync();
+    } finally {
+      await handle.close();
+    }
+  }
+
+  syncNow(): void {
+    const fd = fs.openSync(this.path, 'r');
+    try {
+      fs.fsyncSync(fd);
+    } finally {
+      fs.closeSync(fd);
+    }
+  }
+
+  freeBytes(): number {
+    const { bavail, bsize } = fs.statfsSync(this.path);
+    return bavail * bsize;
+  }
+
+  tryLock(mode: 'shared' | 'exclusive'): Unlock | undefined {
+    const fd = fs.openSync(this.path, 'r');
+    const refused = sys.flock(fd, FLOCK[mode] | FLOCK.withoutWaiting) !== 0;
+    // A file system without locks refuses in other ways, and must still be usable.
+    if (!refused || codeOf(lastError('flock')) !== 'EAGAIN') return () => fs.closeSync(fd);
+    fs.closeSync(fd);
+    return undefined;
+  }
+}

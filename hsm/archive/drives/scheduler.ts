@@ -1,0 +1,270 @@
+import { type Cancel, type Clock, systemClock } from '../../../base/clock.js';
+import { asError } from '../../../base/errors.js';
+import { closedError, offlineError } from '../../../devices/library-errors.js';
+import { type Library, LibraryError, type NewBlock } from '../../../devices/library.js';
+import { type Job, type ReadJob, Requests, type SerialJob } from './requests.js';
+import { chooseByArrival, chooseBySweep, chooseSerial, type Visit } from './sweep.js';
+
+export interface SchedulerOptions {
+  readonly longestWaitSeconds: number;
+  /** `arrival` is first come, first served, for comparisons. */
+  readonly order?: 'sweep' | 'arrival';
+  readonly clock?: Clock;
+}
+
+export interface WaitingRequest {
+  readonly label: string;
+  readonly kind: 'read' | 'write' | 'other';
+  readonly position?: number;
+  readonly waitedSeconds: number;
+  readonly running: boolean;
+}
+
+/** The block being consumed, and one read ahead. */
+const MOST_BLOCKS_HELD = 2;
+/** Consumers that hold a drive up for this long may be waiting for a write, so the drive then takes writes. */
+const STALL_MS = 250;
+
+interface Worker {
+  readonly drive: number;
+  job: Job | undefined;
+  visit: Visit;
+  blocksHeld: number;
+  stalled: boolean;
+  cancelStall: Cancel | undefined;
+  /** For one turn after a job the cartridge stays, as its caller often wants more of it. */
+  lingering: boolean;
+  lastJobSequence: number;
+}
+
+/** Decides which drive does what, and when, for all of one library's reads and writes. */
+export class Scheduler {
+  readonly #library: Library;
+  readonly #options: SchedulerOptions;
+  readonly #clock: Clock;
+  readonly #requests: Requests;
+  readonly #workers: readonly Worker[];
+  #blockBytes = 0;
+  #dispatchQueued = false;
+  #inventoryStale = false;
+  #closed = false;
+
+  constructor(library: Library, options: SchedulerOptions) {
+    this.#library = library;
+    this.#options = options;
+    this.#clock = options.clock ?? systemClock;
+    this.#requests = new Requests(library);
+    this.#workers = library.drives().map((_, drive) => ({
+      drive,
+      job: undefined,
+      visit: { sinceSeconds: 0 },
+      blocksHeld: 0,
+      stalled: false,
+      cancelStall: undefined,
+      lingering: false,
+      lastJobSequence: -1,
+    }));
+  }
+
+  /** `consume` shares the block with others and must not change it. It may wait for a write, but not for a read. */
+  read<T>(
+    label: string,
+    position: number,
+    consume: (block: Buffer) => Promise<T> | T,
+    { signal, maxBytes = Infinity }: { signal?: AbortSignal; maxBytes?: number } = {},
+  ): Promise<T> {
+    const enqueue = (): Promise<T> =>
+      new Promise((resolve, fail) => {
+        this.#admit(signal);
+        const deliver = (block: Buffer): Promise<void> =>
+          Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
+        this.#requests.addRead(label, position, { maxBytes, deliver, fail }, signal);
+      });
+    const requested = this.#library.traits.readsByRequest && this.#library.request?.(label, position, signal);
+    return requested ? requested.then(enqueue) : enqueue();
+  }
+
+  /** The block is built again if a drive dies under it. */
+  append(label: string, block: NewBlock, signal?: AbortSignal): Promise<number> {
+    return this.#serial('write', label, signal, (drive) => this.#library.append(drive, label, block));
+  }
+
+  erase(label: string, signal?: AbortSignal): Promise<void> {
+    return this.#serial('other', label, signal, (drive) => this.#library.erase(drive, label));
+  }
+
+  positions(label: string, signal?: AbortSignal): Promise<number[]> {
+    return this.#serial('other', label, signal, (drive) => this.#library.positions(drive, label));
+  }
+
+  /** Oldest first. Requests that share a read count once. */
+  waiting(): WaitingRequest[] {
+    const nowSeconds = this.#library.counters.simulatedSeconds;
+    return this.#requests
+      .jobs()
+      .sort((a, b) => a.sequence - b.sequence)
+      .map(({ label, kind, position, sinceSeconds, state }) => ({
+        label,
+        kind,
+        ...(position === undefined ? {} : { position }),
+        waitedSeconds: nowSeconds - sinceSeconds,
+        running: state === 'running',
+      }));
+  }
+
+  /** Call after a cartridge has left the library, so that those who wait for it fail now and not at their turn. */
+  recheck(): void {
+    this.#inventoryStale = true;
+    this.#dispatchSoon();
+  }
+
+  /** Fails all that waits, and reads in flight. Other work in flight ends by itself, or when the library closes. */
+  close(): void {
+    this.#closed = true;
+    for (const worker of this.#workers) worker.cancelStall?.();
+    const error = closedError(this.#library.location);
+    for (const job of this.#requests.jobs()) {
+      if (job.state === 'waiting' || job.kind === 'read') this.#requests.fail(job, error);
+    }
+  }
+
+  #serial<T>(
+    kind: SerialJob['kind'],
+    label: string,
+    signal: AbortSignal | undefined,
+    work: (drive: number) => Promise<T>,
+  ): Promise<T> {
+    return new Promise((resolve, fail) => {
+      this.#admit(signal);
+      const run = (drive: number): Promise<() => void> => work(drive).then((result) => () => resolve(result));
+      this.#requests.addSerial({ kind, label, run }, { fail }, signal);
+    });
+  }
+
+  #admit(signal: AbortSignal | undefined): void {
+    signal?.throwIfAborted();
+    if (this.#closed) throw closedError(this.#library.location);
+    this.recheck();
+  }
+
+  #dispatchSoon(): void {
+    if (this.#dispatchQueued) return;
+    this.#dispatchQueued = true;
+    queueMicrotask(() => {
+      this.#dispatchQueued = false;
+      this.#requests.endBatch();
+      if (this.#closed) return;
+      if (this.#inventoryStale) this.#failHopeless();
+      if (this.#library.traits.seekCost === 'none') this.#dispatchAnywhere();
+      else this.#dispatchTapes();
+    });
+  }
+
+  #failHopeless(): void {
+    this.#inventoryStale = false;
+    // A remote medium's inventory can lag, so only a read can show that a cartridge is gone.
+    if (this.#library.traits.remote) return;
+    const places = new Map(this.#library.cartridges().map(({ label, place }) => [label, place]));
+    const driveless = !this.#library.drives().some((drive) => drive.working);
+    for (const queue of this.#requests.queues.values()) {
+      const place = places.get(queue.label) ?? 'missing';
+      const offline = place === 'exported' || place === 'missing';
+      if (!offline && !driveless) continue;
+      const error = offline
+        ? offlineError(queue.label, place)
+        : new LibraryError('dead-drive', `No drive of ${this.#library.location} works.`);
+      for (const job of queue.stops()) if (job.state === 'waiting') this.#requests.fail(job, error);
+    }
+  }
+
+  // Cartridges take turns, so that a big recall does not hold up everything else.
+  #dispatchAnywhere(): void {
+    const { queues } = this.#requests;
+    for (const worker of this.#workers.filter(({ job }) => !job).sort((a, b) => a.blocksHeld - b.blocksHeld)) {
+      for (const queue of queues.values()) {
+        const job = worker.blocksHeld < MOST_BLOCKS_HELD ? queue.nextAnywhere() : queue.nextSerial();
+        if (!job) continue;
+        queues.delete(queue.label);
+        queues.set(queue.label, queue);
+        void this.#run(worker, job);
+        break;
+      }
+    }
+  }
+
+  #dispatchTapes(): void {
+    const { queues } = this.#requests;
+    const drives = this.#library.drives();
+    const labelOf = (worker: Worker): string => worker.job?.label ?? drives[worker.drive]!.loaded ?? '';
+    // Empty drives choose first, then idle ones, so that no drive leaves work that it has while another has none.
+    const busyness = (worker: Worker): number => Number(labelOf(worker) !== '') + Number(queues.has(labelOf(worker)));
+    const free = this.#workers
+      .filter((worker) => !worker.job && drives[worker.drive]!.working)
+      .sort((a, b) => busyness(a) - busyness(b) || a.lastJobSequence - b.lastJobSequence);
+    const chooseAny = this.#options.order === 'arrival' ? chooseByArrival : chooseBySweep;
+    for (const worker of free) {
+      const takenOver = this.#workers.some(({ job }) => job?.label === labelOf(worker));
+      const here = takenOver ? undefined : queues.get(labelOf(worker));
+      const mayRead = worker.blocksHeld < MOST_BLOCKS_HELD;
+      if ((!here && worker.lingering) || (!mayRead && !worker.stalled)) continue;
+      const attended = new Set(this.#workers.map(labelOf));
+      const choice = (mayRead ? chooseAny : chooseSerial)<Job>({
+        nowSeconds: this.#library.counters.simulatedSeconds,
+        longestWaitSeconds: this.#options.longestWaitSeconds,
+        visit: worker.visit,
+        here,
+        rivals: [...queues.values()].filter((queue) => !attended.has(queue.label)),
+        reachSeconds: ({ label, oldest }) =>
+          this.#library.estimateSeconds([{ label, position: oldest.position ?? 0, lengthBytes: this.#blockBytes }]),
+      });
+      if (!choice) continue;
+      worker.visit = choice.visit;
+      void this.#run(worker, choice.stop);
+    }
+  }
+
+  async #run(worker: Worker, job: Job): Promise<void> {
+    job.state = 'running';
+    worker.job = job;
+    worker.lastJobSequence = job.sequence;
+    try {
+      if (job.kind === 'read') {
+        const maxBytes = job.maxBytes === Infinity ? undefined : job.maxBytes;
+        const block = await this.#library.read(worker.drive, job.label, job.position, maxBytes);
+        this.#requests.finish(job);
+        void this.#deliver(worker, job, block);
+      } else {
+        const answer = await job.run(worker.drive);
+        this.#requests.finish(job);
+        answer();
+      }
+    } catch (error) {
+      const died = error instanceof LibraryError && error.fault === 'dead-drive';
+      const movable = died && !this.#library.drives()[worker.drive]!.working && job.callers.size > 0 && !this.#closed;
+      if (movable) this.#requests.queues.get(job.label)!.putBack(job);
+      else this.#requests.fail(job, asError(error));
+      this.#inventoryStale = true;
+    }
+    worker.job = undefined;
+    worker.lingering = true;
+    this.#dispatchSoon();
+    await this.#clock.breathe();
+    worker.lingering = false;
+    this.#dispatchSoon();
+  }
+
+  async #deliver(worker: Worker, job: ReadJob, block: Buffer): Promise<void> {
+    this.#blockBytes = Math.max(this.#blockBytes, block.length);
+    if (++worker.blocksHeld === MOST_BLOCKS_HELD && !this.#closed) {
+      worker.cancelStall = this.#clock.after(STALL_MS, () => {
+        worker.stalled = true;
+        this.#dispatchSoon();
+      });
+    }
+    await Promise.all([...job.callers].map((reader) => reader.deliver(block)));
+    worker.blocksHeld--;
+    worker.stalled = false;
+    worker.cancelStall?.();
+    this.#dispatchSoon();
+  }
+}

@@ -1,0 +1,152 @@
+import { Corruption, messageOf } from '../../../base/errors.js';
+import { LibraryError, type Cartridge } from '../../../devices/library.js';
+import { Pipeline } from '../../../base/waiting.js';
+import { decodeBlock, HEAD_BYTES, INDEX_ENTRIES, type BlockHead } from '../format/block.js';
+import { isOnline, type Device } from '../cartridges.js';
+import type { BatchPart } from '../format/segment.js';
+
+export interface FoundBlock extends BlockHead {
+  readonly device: Device;
+}
+
+/** A batch of metadata of which every part was found, each with its copies. */
+export interface FoundBatch extends Omit<BatchPart, 'part' | 'last'> {
+  readonly epoch: number;
+  readonly parts: readonly (readonly FoundBlock[])[];
+}
+
+interface Scanned {
+  readonly usedBytes: number;
+  /** Its last readable block, which tells whose cartridge it is. */
+  readonly last: FoundBlock | undefined;
+  readonly metadata: ReadonlyMap<number, FoundBlock>;
+}
+
+/** Finds the metadata in an archive through each cartridge's index, reading no file data. */
+export class ArchiveScan {
+  /** What could not be read in the last `update`. */
+  readonly problems: string[] = [];
+  #cartridges = new Map<string, Scanned>();
+
+  constructor(private readonly devices: readonly Device[]) {}
+
+  /** Reads only what has changed since the last call. */
+  async update(): Promise<void> {
+    const scanned = new Map<string, Scanned>();
+    this.problems.length = 0;
+    for (const device of this.devices) {
+      await device.library.refresh();
+      const pipeline = new Pipeline(device.library.drives().length);
+      await pipeline.drive(async () => {
+        for (const cartridge of device.library.cartridges()) {
+          if (!isOnline(cartridge)) this.problems.push(`Cartridge ${cartridge.label} is ${cartridge.place}.`);
+          else if (cartridge.usedBytes > 0) {
+            await pipeline.add(this.#scan(device, cartridge).then((result) => scanned.set(cartridge.label, result)));
+          }
+        }
+      });
+    }
+    this.#cartridges = scanned;
+  }
+
+  /** The last readable block of each cartridge. */
+  lastBlocks(): FoundBlock[] {
+    return [...this.#cartridges.values()].flatMap(({ last }) => last ?? []);
+  }
+
+  batches(store: string): FoundBatch[] {
+    const byId = new Map<string, FoundBlock[]>();
+    for (const { metadata } of this.#cartridges.values()) {
+      for (const block of metadata.values()) {
+        const { batch, store: owner } = block.segment;
+        if (batch && owner === store) byId.set(batch.id, [...(byId.get(batch.id) ?? []), block]);
+      }
+    }
+    const whole = [...byId.values()].flatMap((blocks): FoundBatch[] => {
+      const final = blocks.find(({ segment }) => segment.batch?.last)?.segment;
+      if (!final?.batch || final.batch.part >= blocks.length) return [];
+      const parts = Array.from({ length: final.batch.part + 1 }, (): FoundBlock[] => []);
+      for (const block of blocks) parts[block.segment.batch!.part]?.push(block);
+      return parts.every((copies) => copies.length > 0) ? [{ ...final.batch, epoch: final.epoch, parts }] : [];
+    });
+    return whole.filter((batch) => !isAbandoned(batch, whole));
+  }
+
+  async #scan(device: Device, cartridge: Cartridge): Promise<Scanned> {
+    const { label, usedBytes } = cartridge;
+    const before = this.#cartridges.get(label);
+    if (before?.usedBytes === usedBytes) return before;
+    // Where no label is used again, a block that was seen cannot have been replaced.
+    const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
+    const { last, metadata, problems } = await scanCartridge(device, label, { known });
+    this.problems.push(...problems);
+    return { usedBytes, last, metadata };
+  }
+}
+
+/**
+ * Whether a later writer of the same epoch went on from a point before this batch's end. The batch was then never
+ * acknowledged, or was written by a copy of the store that lost its place.
+ */
+function isAbandoned(batch: FoundBatch, all: readonly FoundBatch[]): boolean {
+  return all.some(
+    ({ epoch, count = 0, checkpoint, after, through }) =>
+      epoch === batch.epoch && count > (batch.count ?? 0) && (checkpoint ? through : after) < batch.through,
+  );
+}
+
+export async function readHead(
+  device: Device,
+  label: string,
+  position: number,
+  signal?: AbortSignal,
+): Promise<FoundBlock> {
+  const decode = (block: Buffer): BlockHead => decodeBlock(block, label, position).head;
+  return { ...(await device.scheduler.read(label, position, decode, { maxBytes: HEAD_BYTES, signal })), device };
+}
+
+interface ScanOptions {
+  /** Blocks before this position are left out. */
+  readonly from?: number | undefined;
+  /** Heads that need not be read again. */
+  readonly known?: ReadonlyMap<number, FoundBlock> | undefined;
+  readonly signal?: AbortSignal | undefined;
+}
+
+export async function scanCartridge(
+  device: Device,
+  label: string,
+  { from = 0, known, signal }: ScanOptions,
+): Promise<Omit<Scanned, 'usedBytes'> & { positions: number[]; problems: string[] }> {
+  const problems: string[] = [];
+  const read = async (position: number): Promise<FoundBlock | undefined> => {
+    try {
+      return await readHead(device, label, position, signal);
+    } catch (error) {
+      if (!(error instanceof Corruption || (error instanceof LibraryError && error.fault === 'bad-block'))) throw error;
+      problems.push(messageOf(error));
+      return undefined;
+    }
+  };
+
+  const positions = await device.scheduler.positions(label, signal);
+  const wanted = positions.filter((position) => position >= from);
+  const metadata = new Map<number, FoundBlock>();
+  let last: FoundBlock | undefined;
+  // Each readable block lists the metadata before it. Where that trail is broken, the block before takes it up.
+  for (let at = wanted.length - 1; at >= 0;) {
+    const block = await read(wanted[at]!);
+    at--;
+    if (!block) continue;
+    last ??= block;
+    if (block.segment.batch) metadata.set(block.position, block);
+    const full = block.index.length === INDEX_ENTRIES;
+    const listed = (full ? block.index.slice(0, -1) : block.index).filter((position) => position >= from).toReversed();
+    for (const found of await Promise.all(listed.map(async (position) => known?.get(position) ?? read(position)))) {
+      if (found) metadata.set(found.position, found);
+    }
+    if (!full) break;
+    at = wanted.findLastIndex((position) => position <= block.index.at(-1)! && position < block.position);
+  }
+  return { positions, last, metadata, problems };
+}

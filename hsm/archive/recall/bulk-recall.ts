@@ -1,0 +1,171 @@
+import { asError, Errno } from '../../../base/errors.js';
+import { byAddress } from '../../../devices/library.js';
+import type { SliceBytes } from '../../cache/disk.js';
+import type { Evictor } from '../../cache/evictor.js';
+import { footprint } from '../../cache/files.js';
+import { RECENT_MS } from '../../gate/gate.js';
+import type { Hsm } from '../../hsm.js';
+import { deferred, unlessAborted } from '../../../base/waiting.js';
+import { fetchOrder } from './declared-order.js';
+
+export interface Watching {
+  readonly signal?: AbortSignal | undefined;
+  readonly onProgress?: ((bytes: number) => void) | undefined;
+}
+
+/** Why each slice that did not come back failed. */
+export type RecallFailures = Map<number, Error>;
+
+/** How much of the cache one recall may fill. */
+const RECALL_SHARE = 0.8;
+
+export function recallRoomBytes(hsm: Hsm): number {
+  return hsm.space.limitBytes * RECALL_SHARE;
+}
+
+/** The slices that are not on disk, by the archive segment that holds them. */
+export function absentBySegment(hsm: Hsm, ids: Iterable<number>): Map<number, Set<number>> {
+  const segments = new Map<number, Set<number>>();
+  for (const id of ids) {
+    const slice = hsm.slices.get(id);
+    if (slice?.segment === undefined || (slice.disk && !slice.disk.damaged)) continue;
+    segments.set(slice.segment, (segments.get(slice.segment) ?? new Set<number>()).add(id));
+  }
+  return segments;
+}
+
+function hold({ held }: Evictor, ids: Iterable<number>, change: 1 | -1): void {
+  for (const id of ids) {
+    const count = (held.get(id) ?? 0) + change;
+    if (count > 0) held.set(id, count);
+    else held.delete(id);
+  }
+}
+
+async function fetchSegment(
+  hsm: Hsm,
+  segment: number,
+  wanted: ReadonlySet<number>,
+  failures: RecallFailures,
+  { signal, onProgress }: Watching,
+): Promise<void> {
+  const owed = new Set(wanted);
+  const consume = async (slices: SliceBytes[]): Promise<void> => {
+    const kept = slices.filter(({ id }) => owed.has(id));
+    if (!(await hsm.recaller.keep(kept))) throw new Errno('ENOSPC', 'The cache has no room for it.');
+    for (const { id } of kept) owed.delete(id);
+    onProgress?.(kept.reduce((sum, { bytes }) => sum + bytes.length, 0));
+  };
+  try {
+    await hsm.reader.readSlices(segment, () => owed, consume, signal);
+  } catch (error) {
+    signal?.throwIfAborted();
+    for (const id of owed) failures.set(id, asError(error));
+    return;
+  }
+  // What is still owed was moved by a repack while it waited.
+  for (const [moved, ids] of absentBySegment(hsm, owed)) await fetchSegment(hsm, moved, ids, failures, { signal });
+}
+
+async function allSettled(work: readonly Promise<void>[]): Promise<void> {
+  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
+}
+
+/** Unarchived data cannot be evicted, so it must be out of the way before the drives are busy reading. */
+async function clearRoom(hsm: Hsm, bytes: number, signal: AbortSignal | undefined): Promise<void> {
+  const excess = (): number => hsm.files.unarchivedBytes + bytes - recallRoomBytes(hsm);
+  while (!hsm.journal.readOnly && excess() > 0 && (await hsm.archive.coldest(excess(), signal)));
+}
+
+/** Brings slices that fit in the cache together to disk. All segments are queued at once, for the scheduler to sort. */
+export async function recall(hsm: Hsm, ids: ReadonlySet<number>, watching: Watching = {}): Promise<RecallFailures> {
+  const failures: RecallFailures = new Map();
+  hold(hsm.evictor, ids, 1);
+  try {
+    const absent = [...absentBySegment(hsm, ids).values()].flatMap((some) => [...some]);
+    const bytes = absent.reduce((sum, id) => sum + footprint(hsm.slices.get(id)!.length), 0);
+    if (bytes > 0) await clearRoom(hsm, bytes, watching.signal);
+    const segments = [...absentBySegment(hsm, ids)];
+    await allSettled(segments.map(([segment, wanted]) => fetchSegment(hsm, segment, wanted, failures, watching)));
+    hsm.journal.flush();
+    return failures;
+  } finally {
+    hold(hsm.evictor, ids, -1);
+  }
+}
+
+function placeRanks(hsm: Hsm, segments: Iterable<number>): Map<number, number> {
+  const placed = [...segments].map((segment) => {
+    const [copy] = hsm.cartridges.readingOrder(segment);
+    return { segment, label: copy?.label ?? '', position: copy?.position ?? 0 };
+  });
+  placed.sort(byAddress);
+  return new Map(placed.map(({ segment }, rank) => [segment, rank]));
+}
+
+/**
+ * Stays ahead of a program that reads the slices in this order, however many there are, and releases them behind it.
+ * `onPrimed` is called when nothing more can be fetched until the program reads.
+ */
+export async function recallAhead(
+  hsm: Hsm,
+  order: readonly number[],
+  watching: Watching & { readonly onPrimed: () => void },
+): Promise<RecallFailures> {
+  const bySegment = absentBySegment(hsm, order);
+  const absent = order.filter((id) => bySegment.get(hsm.slices.get(id)?.segment ?? 0)?.has(id));
+  const indexOf = new Map(absent.map((id, index) => [id, index] as const).reverse());
+  const ranks = placeRanks(hsm, bySegment.keys());
+  // One window is being read, one is behind it and may be wanted again, and one is being fetched.
+  const room = Math.max(1, Math.floor(recallRoomBytes(hsm) / 3 / hsm.options.segmentBytes));
+  const wanted = absent.map((id) => hsm.slices.get(id)!.segment!);
+  const fetches = fetchOrder(wanted, room, (segment) => ranks.get(segment)!);
+  const byNeed = fetches.toSorted((a, b) => a.wantedAt - b.wantedAt);
+
+  const failures: RecallFailures = new Map();
+  const holding = new Set<(typeof fetches)[number]>();
+  let reached = 0;
+  let passed = 0;
+  let moved = deferred();
+  const onRead = (id: number): void => {
+    while (reached < byNeed.length && byNeed[reached]!.wantedAt <= (indexOf.get(id) ?? -1)) {
+      reached++;
+      moved.resolve();
+    }
+  };
+  hsm.readWatchers.add(onRead);
+  try {
+    await clearRoom(hsm, 3 * room * hsm.options.segmentBytes, watching.signal);
+    for (let next = 0; next < fetches.length;) {
+      moved = deferred();
+      for (; passed < reached - room; passed++) {
+        const fetch = byNeed[passed]!;
+        const ids = [...bySegment.get(fetch.segment)!];
+        if (holding.delete(fetch)) hold(hsm.evictor, ids, -1);
+        const proof = await hsm.gate.prove(RECENT_MS);
+        hsm.evictor.release(
+          ids.filter((id) => !hsm.evictor.held.has(id)),
+          proof,
+        );
+      }
+      const due = fetches.slice(next, reached + room);
+      next += due.length;
+      const ahead = due.filter((fetch) => fetch.wantedAt >= byNeed[passed]!.wantedAt);
+      await allSettled(
+        ahead.flatMap((fetch) => {
+          const ids = bySegment.get(fetch.segment)!;
+          holding.add(fetch);
+          hold(hsm.evictor, ids, 1);
+          return [...absentBySegment(hsm, ids)].map(([at, some]) => fetchSegment(hsm, at, some, failures, watching));
+        }),
+      );
+      if (due.length > 0) continue;
+      watching.onPrimed();
+      await unlessAborted(moved.promise, watching.signal);
+    }
+    return failures;
+  } finally {
+    hsm.readWatchers.delete(onRead);
+    for (const { segment } of holding) hold(hsm.evictor, bySegment.get(segment)!, -1);
+  }
+}

@@ -1,0 +1,114 @@
+import { codeOf, Failure, UsageError } from '../../../base/errors.js';
+import type { Hsm } from '../../hsm.js';
+import type { CartridgeUse } from '../archive-map.js';
+import type { Watching } from '../recall/bulk-recall.js';
+import { isOnline, type Shelved } from '../cartridges.js';
+import { rewrite } from './replenish.js';
+
+export interface RepackStep {
+  readonly label: string;
+  readonly liveBytes: number;
+  readonly deadBytes: number;
+}
+
+export interface RepackOutcome extends RepackStep {
+  /** An emptied cartridge is erased when it is needed again, or at once if its room is shared or paid for. */
+  readonly result: 'erased' | 'emptied' | 'failed';
+  readonly error?: string;
+}
+
+export interface RepackRequest extends Watching {
+  /** Gives up what the cartridges hold that this store cannot account for. */
+  readonly discardUnknown?: boolean | undefined;
+}
+
+/** A cartridge is worth repacking unasked when this much of what is on it is dead. */
+const SPARSE = { share: 0.2, bytes: 2 ** 20 };
+
+export function requireKnown(hsm: Hsm, labels: readonly string[]): void {
+  const unknown = labels.find((label) => !hsm.cartridges.find(label) && !hsm.map.holdsCopies(label));
+  if (unknown !== undefined) throw new UsageError(`There is no cartridge ${unknown}. See \`varve library status\`.`);
+}
+
+/** The named cartridges, or else those that are sparse or failing. Those with least to move come first. */
+export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
+  requireKnown(hsm, labels);
+  const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
+  const doubted = new Set(hsm.gate.doubted());
+  const stepFor = (label: string): RepackStep => {
+    const liveBytes = uses.get(label)?.liveBytes ?? 0;
+    return { label, liveBytes, deadBytes: Math.max(0, (hsm.cartridges.find(label)?.usedBytes ?? 0) - liveBytes) };
+  };
+  const isWorthIt = (cartridge: Shelved, use: CartridgeUse | undefined): boolean => {
+    const { label, usedBytes, capacityBytes, device } = cartridge;
+    const { state } = hsm.map.cartridge(label);
+    if (!isOnline(cartridge) || state === 'blank' || state === 'retired') return false;
+    if (doubted.has(label)) return false;
+    if (use?.badCopies) return true;
+    const leastBytes = Math.max(usedBytes * SPARSE.share, Math.min(SPARSE.bytes, capacityBytes / 16));
+    return device.library.traits.deletion !== 'nothing' && stepFor(label).deadBytes >= leastBytes;
+  };
+  const chosen = hsm.cartridges.all().filter((cartridge) => isWorthIt(cartridge, uses.get(cartridge.label)));
+  const steps = (labels.length > 0 ? [...new Set(labels)] : chosen.map(({ label }) => label)).map(stepFor);
+  return steps.sort((a, b) => a.liveBytes - b.liveBytes);
+}
+
+async function repackOne(hsm: Hsm, label: string, request: RepackRequest): Promise<'erased' | 'emptied'> {
+  const { map, cartridges, gate } = hsm;
+  const { eraser, descent } = gate;
+  const { signal } = request;
+  await descent.admit(signal);
+  const cartridge = cartridges.find(label);
+  if (cartridge && isOnline(cartridge)) {
+    await descent.check(cartridge.device, signal);
+    if (cartridges.isForeign(cartridge) && !map.holdsCopies(label)) throw new Failure('It belongs to another store.');
+  }
+  if (request.discardUnknown) eraser.discardUnknown(label);
+
+  const segments = map.copiesOn(label).map((copy) => copy.segment);
+  const data = segments.filter((id) => !map.segment(id)?.metadata);
+  await rewrite(hsm, data, request);
+  await eraser.retire(label, data.length < segments.length, signal);
+
+  const due = eraser.due().find((some) => some.label === label);
+  if (due) await eraser.erase(due, signal);
+  return cartridges.find(label)?.usedBytes === 0 || (due && !cartridges.find(label)) ? 'erased' : 'emptied';
+}
+
+/** Moves what is live off cartridges, so that they can be used again. */
+export async function repack(
+  hsm: Hsm,
+  plan: readonly RepackStep[],
+  watching: RepackRequest = {},
+): Promise<RepackOutcome[]> {
+  const { turns, draining } = hsm.writer;
+  const attempt = (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> =>
+    turns.take(() => {
+      for (const other of avoided) draining.add(other);
+      return repackOne(hsm, label, watching).finally(() => draining.clear());
+    }, watching.signal);
+
+  const outcomes: RepackOutcome[] = [];
+  const steps = [...plan];
+  for (const [index, step] of steps.entries()) {
+    const { label } = step;
+    const later = steps.slice(index).map((other) => other.label);
+    try {
+      // Data is best not moved to a cartridge whose own turn is to come, but a full library leaves no choice.
+      const result = await attempt(label, later).catch((error: unknown) => {
+        if (codeOf(error) !== 'ENOSPC' || later.length === 1) throw error;
+        return attempt(label, [label]);
+      });
+      outcomes.push({ ...step, result });
+    } catch (error) {
+      watching.signal?.throwIfAborted();
+      if (!(error instanceof Failure)) throw error;
+      // Those that follow may make the room that it lacked.
+      if (codeOf(error) === 'ENOSPC' && index < plan.length - 1) steps.push(step);
+      else outcomes.push({ ...step, result: 'failed', error: error.message });
+    }
+  }
+  await turns.take(() => hsm.gate.eraser.eraseDue(watching.signal), watching.signal);
+  await hsm.journal.sync();
+  return outcomes;
+}

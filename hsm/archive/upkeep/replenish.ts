@@ -1,0 +1,163 @@
+// Restores the copies that a segment is short of. Whoever has it write holds the writer's turn.
+import { asError, Errno } from '../../../base/errors.js';
+import type { SliceBytes } from '../../cache/disk.js';
+import type { Hsm } from '../../hsm.js';
+import type { HsmOp, Target } from '../../ops.js';
+import { targetFor } from '../../protection/targets.js';
+import type { Staged } from '../writing/archiver.js';
+import type { Watching } from '../recall/bulk-recall.js';
+import { isOnline } from '../cartridges.js';
+import type { Segment } from '../format/segment.js';
+
+/** How many segments' worth of live slices are held in memory to be regrouped. */
+const REGROUPED_SEGMENTS = 4;
+const REGROUPED_SLICES = 2048;
+const SLICES_PER_BREATH = 256;
+
+/** Throws unless `some` or `all` of these copies each have a cartridge that might take them, beside those named. */
+export function requireRoom(hsm: Hsm, target: Target, beside: readonly string[], enough: 'some' | 'all'): void {
+  const taken = new Set(beside);
+  const open = hsm.cartridges.all().filter((some) => isOnline(some) && hsm.map.cartridge(some.label).state !== 'full');
+  const homeless = target.filter((pools) => {
+    const home = open.find(({ label, pool }) => pools.includes(pool) && !taken.has(label));
+    if (home && home.device.library.traits.supply === 'fixed') taken.add(home.label);
+    return !home;
+  });
+  const [pools] = homeless;
+  if (!pools || (enough === 'some' && homeless.length < target.length)) return;
+  throw new Errno(
+    'ENOSPC',
+    `No cartridge in pool ${pools.join(' or ')} can take another copy. Use \`varve library add\` or \`varve library import\`.`,
+  );
+}
+
+/** The segment as it is stored, from the first copy that is whole. */
+export async function readIntact(hsm: Hsm, segment: number, signal?: AbortSignal): Promise<Segment | undefined> {
+  let intact: Segment | undefined;
+  for (const copy of hsm.cartridges.readingOrder(segment)) {
+    if (intact || hsm.cartridges.isMissing(copy.label)) continue;
+    await hsm.reader.readCopy(copy, (read) => void (intact = read.intact ? read.stored : undefined), signal);
+  }
+  return intact;
+}
+
+/**
+ * Writes the copies that a data segment lacks. Each is recorded by itself, so that a full pool costs the others nothing.
+ * Copies on a missing cartridge stay in the catalog, and count again if it comes back.
+ */
+export async function addLacking(
+  hsm: Hsm,
+  segment: number,
+  intact: Segment,
+  asked: Target | undefined,
+  signal?: AbortSignal,
+): Promise<void> {
+  const { map, cartridges, writer, journal, protection } = hsm;
+  const standing = protection.standing();
+  const stored = protection.kindOf(segment);
+  if (!stored) return;
+  const wantsMore = asked && asked.length > targetFor(standing.demand(stored)).length;
+  const kind = wantsMore ? { ...stored, target: asked } : stored;
+  const target = targetFor(standing.demand(kind));
+  let failure: Error | undefined;
+  for (const pools of standing.lacking(kind)) {
+    const beside = cartridges.goodCopies(segment).map(({ label }) => label);
+    try {
+      const written = await writer.write(intact, [pools], { purpose: 'upkeep', beside, signal });
+      const spoilt = map.copies(segment).filter(({ good }) => !good);
+      const timeUs = journal.commit([
+        ...spoilt.map(({ label }): HsmOp => ['uncopy', segment, label]),
+        ...written.map(({ label, position }): HsmOp => ['copy', segment, label, position, 1]),
+        ['target', segment, target],
+      ] satisfies HsmOp[]);
+      protection.note('mended', timeUs);
+    } catch (error) {
+      failure ??= asError(error);
+    }
+  }
+  if (failure) throw failure;
+}
+
+/** Gives a data segment the copies that `asked` wants: as it is if some copy is intact, or else what can be saved of it. */
+export async function replenish(hsm: Hsm, segment: number, asked: Target, signal?: AbortSignal): Promise<void> {
+  if (!hsm.map.segment(segment)) return;
+  const intact = await readIntact(hsm, segment, signal);
+  if (intact) await addLacking(hsm, segment, intact, asked, signal);
+  else await rewrite(hsm, [segment], { signal }, asked);
+}
+
+/**
+ * Moves the live slices of data segments into new ones, which leaves the old ones dead. It saves all that it can
+ * before it rejects for those that it cannot read.
+ */
+export async function rewrite(
+  hsm: Hsm,
+  segments: readonly number[],
+  { signal, onProgress }: Watching,
+  asked: Target = [],
+): Promise<void> {
+  const { protection, journal, options } = hsm;
+  const standing = protection.standing();
+  const byTarget = new Map<string, number[]>();
+  let mends = false;
+  for (const [index, id] of segments.entries()) {
+    if (index % SLICES_PER_BREATH === SLICES_PER_BREATH - 1) await options.clock.breathe();
+    const kind = protection.kindOf(id);
+    if (!kind) continue;
+    mends ||= standing.lacking(kind).length > 0;
+    const target = targetFor(standing.demand(kind));
+    const key = JSON.stringify(asked.length > target.length ? asked : target);
+    if (!byTarget.get(key)?.push(id)) byTarget.set(key, [id]);
+  }
+  const onWritten = (bytes: number): void => {
+    if (mends) protection.note('mended', journal.lastRecordUs);
+    onProgress?.(bytes);
+  };
+  const causes = new Set<string>();
+  for (const [key, ids] of byTarget) {
+    const staging = { signal, onProgress: onWritten, target: JSON.parse(key) as Target, purpose: 'upkeep' } as const;
+    await hsm.archiver.stage(() => liveSlices(hsm, ids, causes, signal), staging);
+  }
+  if (causes.size > 0) throw new Errno('EIO', `Some data cannot be read. ${[...causes].slice(0, 3).join(' ')}`);
+}
+
+async function* liveSlices(
+  hsm: Hsm,
+  segments: readonly number[],
+  causes: Set<string>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Staged> {
+  const gathered = new Map<number, SliceBytes>();
+  let gatheredBytes = 0;
+  const gather = (slice: SliceBytes): void => {
+    if (gathered.has(slice.id)) return;
+    // A copy, or a few live bytes would keep their whole segment in memory.
+    gathered.set(slice.id, { ...slice, bytes: Buffer.from(slice.bytes) });
+    gatheredBytes += slice.bytes.length;
+  };
+  for (const [index, segment] of segments.entries()) {
+    const ids = hsm.slices.inSegment(segment);
+    for (const [at, id] of ids.entries()) {
+      if (at % SLICES_PER_BREATH === 0) await hsm.options.clock.breathe();
+      const slice = hsm.slices.get(id);
+      const loaded = slice && (await hsm.disk.load(slice));
+      if (loaded) gather(loaded);
+    }
+    try {
+      const absent = (): number[] => ids.filter((id) => !gathered.has(id));
+      await hsm.reader.readSlices(segment, absent, (slices) => slices.forEach(gather), signal);
+    } catch (error) {
+      if (!(error instanceof Errno) || error.code !== 'EIO') throw error;
+      causes.add(error.message);
+    }
+    if (index < segments.length - 1 && gatheredBytes < REGROUPED_SEGMENTS * hsm.options.segmentBytes) continue;
+    const all = [...gathered.keys()];
+    for (let from = 0; from < all.length; from += REGROUPED_SLICES) {
+      for (const group of hsm.advisor.group(all.slice(from, from + REGROUPED_SLICES))) {
+        for (const [at, id] of group.entries()) yield { ...gathered.get(id)!, joined: at > 0 };
+      }
+    }
+    gathered.clear();
+    gatheredBytes = 0;
+  }
+}

@@ -1,0 +1,129 @@
+import type { Clock } from '../../../base/clock.js';
+import { codeOf } from '../../../base/errors.js';
+import type { SliceBytes } from '../../cache/disk.js';
+import type { Identity } from '../../identity.js';
+import type { Journal } from '../../log/journal.js';
+import type { HsmOp, Target } from '../../ops.js';
+import { Pipeline } from '../../../base/waiting.js';
+import type { ArchiveMap } from '../archive-map.js';
+import { HEAD_BYTES } from '../format/block.js';
+import type { Purpose } from './placement.js';
+import type { SegmentWriter } from './segment-writer.js';
+import { encodeSegment, storedBytes, type Encoding } from '../format/segment.js';
+import { BlocksLost } from './stream.js';
+
+export interface Staging {
+  readonly target: Target;
+  readonly purpose: Purpose;
+  readonly signal?: AbortSignal | undefined;
+  /** Told of the slice bytes in each segment that has reached the archive. */
+  readonly onProgress?: ((bytes: number) => void) | undefined;
+}
+
+/** A slice to archive, and whether it is read together with the one before it. */
+export interface Staged extends SliceBytes {
+  readonly joined: boolean;
+  /** Called once every copy is written, after which its bytes may be overwritten. */
+  readonly recycle?: (() => void) | undefined;
+}
+
+/** The slices of one segment. `next` is the segment in which their file or directory goes on, or 0. */
+interface Gathered {
+  readonly id: number;
+  readonly next: number;
+  readonly members: readonly Staged[];
+}
+
+const SLICES_PER_BREATH = 128;
+/** When so many cartridges in a row lose their blocks, the fault is taken to be the library's. */
+const MOST_LOSSES = 3;
+
+/** Gathers slices into segments, writes them whole, and then switches the map. Its caller holds the writer's turn. */
+export class Archiver {
+  constructor(
+    private readonly journal: Journal,
+    private readonly map: ArchiveMap,
+    private readonly writer: SegmentWriter,
+    private readonly identity: Identity,
+    private readonly clock: Clock,
+    private readonly format: Encoding & { readonly segmentBytes: number },
+  ) {}
+
+  /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
+  async stage(source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
+    const losses: BlocksLost[] = [];
+    for (let done = false; !done;) {
+      try {
+        await this.#stream(
+          source(),
+          staging,
+          losses.map(({ label }) => label),
+        );
+        done = true;
+      } catch (error) {
+        if (!(error instanceof BlocksLost)) throw codeOf(error) === 'ENOSPC' ? (losses[0] ?? error) : error;
+        if (losses.push(error) === MOST_LOSSES) throw error;
+      }
+    }
+    // Only now is it known that the fault lay with those cartridges.
+    for (const { label, fault } of losses) if (fault !== 'offline') this.writer.mark(label, 'full');
+  }
+
+  async #stream(slices: AsyncIterable<Staged>, staging: Staging, beside: readonly string[]): Promise<void> {
+    const { target, purpose, signal, onProgress } = staging;
+    const { store, epoch } = this.identity;
+    const pipeline = new Pipeline(this.writer.depthFor(target));
+    const stream = this.writer.newStream();
+    const unflushed: { ops: HsmOp[]; bytes: number }[] = [];
+    const record = async (): Promise<void> => {
+      const segments = unflushed.splice(0);
+      await stream.flush();
+      for (const { ops, bytes } of segments) {
+        this.journal.commit(ops);
+        onProgress?.(bytes);
+      }
+    };
+
+    // Encoding one at a time keeps segments in order on the cartridge.
+    let encoded: Promise<unknown> = Promise.resolve();
+    const send = async ({ id, next, members }: Gathered): Promise<void> => {
+      const encoding = encoded.then(() => encodeSegment({ store, epoch, id, batch: null }, members, this.format));
+      encoded = encoding;
+      const segment = await encoding;
+      const copies = await this.writer.write(segment, target, { purpose, signal, stream, beside });
+      for (const slice of members) slice.recycle?.();
+      unflushed.push({
+        ops: [
+          ['segment', id, 0, segment.header.bodyBytes, target, next, members.map((slice) => slice.id)],
+          ...copies.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
+        ],
+        bytes: members.reduce((sum, slice) => sum + slice.bytes.length, 0),
+      });
+      if (stream.isDue) await record();
+    };
+    // What was written counts even if the rest fails.
+    await pipeline
+      .drive(async () => {
+        for await (const gathered of this.#gather(slices, signal)) await pipeline.add(send(gathered));
+      })
+      .finally(record);
+  }
+
+  async *#gather(slices: AsyncIterable<Staged>, signal: AbortSignal | undefined): AsyncGenerator<Gathered> {
+    let id = 0;
+    let members: Staged[] = [];
+    let sizeBytes = HEAD_BYTES;
+    for await (const slice of slices) {
+      signal?.throwIfAborted();
+      if (members.length > 0 && sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes) {
+        id ||= this.map.newId();
+        const next = slice.joined ? this.map.newId() : 0;
+        yield { id, next, members };
+        [id, members, sizeBytes] = [next, [], HEAD_BYTES];
+      }
+      sizeBytes += storedBytes(slice.bytes.length);
+      if (members.push(slice) % SLICES_PER_BREATH === 0) await this.clock.breathe();
+    }
+    if (members.length > 0) yield { id: id || this.map.newId(), next: 0, members };
+  }
+}
