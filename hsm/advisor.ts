@@ -1,3 +1,5 @@
+import type { Clock } from '../base/clock.js';
+
 /** What the layer above knows about slices that bears on where they should live. */
 export interface Advisor {
   isPinned(slice: number): boolean;
@@ -7,4 +9,6 @@ export interface Advisor {
   horizonUs(): number;
   /** Splits slices into groups that are likely to be read together, each in reading order. */
   group(slices: readonly number[]): number[][];
+  /** As `group`, but other callers are served meanwhile. */
+  groupInSteps(slices: readonly number[], clock: Clock): Promise<number[][]>;
 }

@@ -109,7 +109,7 @@ export class Hsm {
     const cartridges = (this.cartridges = new Cartridges(options.devices, map, this.ledger));
     const disk = (this.disk = new Disk(journal, files, slices, cartridges, log));
     const cleaner = new Cleaner(journal, files, slices, disk, room, clock, segmentBytes);
-    this.evictor = new Evictor(journal, files, slices, gate, cleaner, advisor);
+    this.evictor = new Evictor(journal, files, slices, gate, cleaner, advisor, clock);
     this.libraryRoom = new LibraryRoom(room, files, cartridges, map, options.target);
     this.watch = new Watch(journal, files, room, this.libraryRoom, options);
     this.space = new Space(journal, files, this.evictor, this.watch, {

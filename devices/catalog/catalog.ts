@@ -83,7 +83,8 @@ export class Catalog {
       db.pragma(`synchronous = ${options.durable === false ? 'OFF' : 'FULL'}`);
       db.pragma('cache_size = -65536');
       db.pragma('temp_store = MEMORY');
-      db.pragma('wal_autocheckpoint = 4096');
+      // Moving the log into the file is part of a commit, and holds up every caller.
+      db.pragma('wal_autocheckpoint = 1024');
       db.pragma(`journal_size_limit = ${32 * 2 ** 20}`);
       db.exec('BEGIN');
     } catch (error) {

@@ -1,9 +1,11 @@
+import type { Clock } from '../../base/clock.js';
 import type { Advisor } from '../../hsm/advisor.js';
 import type { Tables } from '../tables/tables.js';
 import { FOREVER } from '../tables/schema.js';
 
 /** Files last read within the same span of this length are taken to be read together. */
 const SESSION_US = 60e6;
+const SLICES_PER_STEP = 512;
 
 /** Answers `hsm`'s questions about slices from the files that refer to them. */
 export class FileAdvisor implements Advisor {
@@ -30,9 +32,27 @@ export class FileAdvisor implements Advisor {
 
   /** History goes apart. The present is grouped by when it was last read, and what was never read by directory. */
   group(slices: readonly number[]): number[][] {
+    const grouping = this.#grouping(slices);
+    for (;;) {
+      const step = grouping.next();
+      if (step.done) return step.value;
+    }
+  }
+
+  async groupInSteps(slices: readonly number[], clock: Clock): Promise<number[][]> {
+    const grouping = this.#grouping(slices);
+    for (;;) {
+      const step = grouping.next();
+      if (step.done) return step.value;
+      await clock.breathe();
+    }
+  }
+
+  *#grouping(slices: readonly number[]): Generator<void, number[][]> {
     const groups = new Map<string, [ino: number, window: number, slice: number][]>();
     const keys = new Map<number, string>();
-    for (const slice of slices) {
+    for (const [at, slice] of slices.entries()) {
+      if (at % SLICES_PER_STEP === SLICES_PER_STEP - 1) yield;
       const references = this.#references(slice);
       const current = references.find((reference) => this.#anyCurrent(slice, [reference]));
       const [ino, window] = current ?? references[0] ?? [0, 0];

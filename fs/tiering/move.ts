@@ -289,12 +289,13 @@ export class Move {
     const error = 'Its copy in the archive could not be counted on, so it stays on disk. See `varve status`.';
     if (stayed.size > 0) await this.#failFiles((id) => (stayed.has(id) ? error : undefined), signal);
     for (const { id } of this.#wantsHistory() ? hsm.files.all() : []) {
-      proof = await hsm.gate.prove(RECENT_MS);
-      hsm.evictor.release(
-        hsm.slices.inFile(id).filter((slice) => !advisor.isCurrent(slice)),
-        proof,
-      );
-      await hsm.options.clock.breathe();
+      const inFile = hsm.slices.inFile(id);
+      for (let at = 0; at < inFile.length; at += FILES_PER_RECORD) {
+        proof = await hsm.gate.prove(RECENT_MS);
+        const history = inFile.slice(at, at + FILES_PER_RECORD).filter((slice) => !advisor.isCurrent(slice));
+        hsm.evictor.release(history, proof);
+        await hsm.options.clock.breathe();
+      }
     }
     hsm.recaller.dropOverflow();
     await hsm.evictor.compact(signal);

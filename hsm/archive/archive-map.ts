@@ -123,7 +123,11 @@ export class ArchiveMap {
     return this.#states.get(label) ?? { state: 'blank', sinceUs: 0 };
   }
 
+  /** A data segment of many slices comes in several records, each of which adds to its content. */
   add({ id, metadata, length, content, live, target, next }: ArchivedSegment): void {
+    const more =
+      'UPDATE segments SET content = content + ?, live = live + ? WHERE id = ? AND length = ? AND NOT metadata';
+    if (!metadata && this.catalog.run(more, content, live, id, length) > 0) return;
     const values = [id, metadata, length, content, live, JSON.stringify(target), next];
     this.catalog.run('INSERT INTO segments VALUES (?, ?, ?, ?, ?, ?, ?)', ...values);
     this.#next.values.nextSegment = Math.max(this.#next.values.nextSegment, id + 1, next + 1);

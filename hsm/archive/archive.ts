@@ -16,6 +16,7 @@ export interface ArchiveRequest extends Watching {
 const TURN = { bytes: 2 ** 30, slices: 50_000 };
 /** How many of the oldest unarchived slices are searched for history. */
 const COLD_SEARCH_SLICES = 8192;
+const SLICES_PER_BREATH = 512;
 
 /** Copies slices to the archive, and with them the metadata that describes them. */
 export class Archive {
@@ -32,7 +33,7 @@ export class Archive {
     const target = request.target ?? options.target;
     const segments = new Set<number>();
     let turn: [id: number, joined: boolean][] = [];
-    let turnBytes = 0;
+    let [turnBytes, seen] = [0, 0];
     const write = (): Promise<void> => {
       const batch = turn;
       const staged = (): AsyncIterable<Staged> => this.#load(batch);
@@ -44,6 +45,7 @@ export class Archive {
     };
     for (const group of groups) {
       for (const [index, id] of group.entries()) {
+        if (++seen % SLICES_PER_BREATH === 0) await options.clock.breathe();
         const slice = slices.get(id);
         if (slice?.segment !== undefined) segments.add(slice.segment);
         if (!this.needs(slice)) continue;
@@ -78,15 +80,20 @@ export class Archive {
     // Callers repeat this until it is false, and a failed log cannot record that a slice is unreadable.
     journal.assertWritable();
     const oldest = slices.unarchived(0, COLD_SEARCH_SLICES);
-    const history = new Set(oldest.filter((id) => !advisor.isCurrent(id)));
+    const { clock } = this.hsm.options;
+    const history = new Set<number>();
+    for (const [at, id] of oldest.entries()) {
+      if (at % SLICES_PER_BREATH === SLICES_PER_BREATH - 1) await clock.breathe();
+      if (!advisor.isCurrent(id)) history.add(id);
+    }
     let left = bytes;
     const chosen = [...history, ...oldest.filter((id) => !history.has(id))].filter((id) => {
       const wanted = left > 0;
-      if (wanted) left -= slices.get(id)!.length;
+      if (wanted) left -= slices.get(id)?.length ?? 0;
       return wanted;
     });
     if (chosen.length > 0) {
-      await this.groups(advisor.group(chosen), { signal });
+      await this.groups(await advisor.groupInSteps(chosen, clock), { signal });
       return true;
     }
     // What another writer has appended can be released only at the end of its turn.
@@ -104,7 +111,7 @@ export class Archive {
     for (let after = 0; ;) {
       const ids = slices.unarchived(after, TURN.slices).filter((id) => id < end);
       if (ids.length === 0) break;
-      await this.groups(advisor.group(ids), watching);
+      await this.groups(await advisor.groupInSteps(ids, this.hsm.options.clock), watching);
       after = ids.at(-1)!;
     }
     await this.describe(watching.signal);

@@ -55,6 +55,7 @@ export class Cleaner {
       if (this.journal.writer.stalled) return;
       // It may have been released or forgotten during the read.
       if (loaded && this.slices.get(id)?.disk?.file === file.id) this.disk.put(loaded);
+      this.journal.noteBulk(1);
       if (++count % SLICES_PER_BREATH === 0) await this.clock.breathe();
     }
     if (file.reused && this.journal.writer.position.offset > 0) {

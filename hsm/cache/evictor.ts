@@ -1,3 +1,4 @@
+import type { Clock } from '../../base/clock.js';
 import type { Advisor } from '../advisor.js';
 import { RECENT_MS, type Gate, type Proof } from '../gate/gate.js';
 import type { Journal } from '../log/journal.js';
@@ -12,6 +13,7 @@ import { evictionOrder } from './ranking.js';
 const UTILISATION = { cheap: 0.5, thorough: 0.9, urgent: 0.9 };
 /** How many of the coldest segments are searched for history, and how many slices of each. */
 const HISTORY_SEARCH = { files: 32, slices: 8 };
+const SLICES_PER_STEP = 1024;
 
 /** Frees cache space without writing to the archive: it drops disk copies that the archive backs up, and cleans. */
 export class Evictor {
@@ -26,6 +28,7 @@ export class Evictor {
     private readonly gate: Gate,
     private readonly cleaner: Cleaner,
     private readonly advisor: Advisor,
+    private readonly clock: Clock,
   ) {}
 
   /** Drops the disk copy of each slice that the proof covers and that is not pinned. Returns the bytes dropped. */
@@ -35,6 +38,7 @@ export class Evictor {
       return slice?.disk && proof.covers(slice) && !this.advisor.isPinned(id) ? [slice] : [];
     });
     if (releasable.length > 0) this.journal.commitLocal([['evict', releasable.map(({ id }) => id)] satisfies HsmOp]);
+    this.journal.noteBulk(releasable.length);
     return releasable.reduce((sum, slice) => sum + slice.length, 0);
   }
 
@@ -53,13 +57,18 @@ export class Evictor {
       const gain = (file: CacheFile): number =>
         file.live <= file.size * UTILISATION[effort] ? file.size - file.live : 0;
       let excess = this.files.all().reduce((sum, file) => sum - gain(file), this.files.usedBytes - goalBytes);
-      for (const file of this.#victims()) {
+      let sinceBreath = 0;
+      for (const file of await this.#victims()) {
         if (excess <= 0) break;
         excess += gain(file);
-        this.release(
-          this.slices.inFile(file.id).filter((id) => effort === 'urgent' || !this.held.has(id)),
-          proof,
-        );
+        const ids = this.slices.inFile(file.id);
+        for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
+          const step = ids.slice(at, at + SLICES_PER_STEP);
+          this.release(effort === 'urgent' ? step : step.filter((id) => !this.held.has(id)), proof);
+          if ((sinceBreath += step.length) < SLICES_PER_STEP) continue;
+          sinceBreath = 0;
+          await this.clock.breathe();
+        }
         excess -= gain(file);
       }
       await this.cleaner.clean(UTILISATION[effort], goalBytes, signal);
@@ -70,9 +79,14 @@ export class Evictor {
     await this.#turns.idle();
   }
 
-  #victims(): CacheFile[] {
+  async #victims(): Promise<CacheFile[]> {
     const order = evictionOrder(this.files.all()).filter((file) => file.live > 0 && this.#hasArchived(file));
-    const history = order.slice(0, HISTORY_SEARCH.files).filter((file) => this.#isMostlyHistory(file));
+    const history: CacheFile[] = [];
+    for (const file of order.slice(0, HISTORY_SEARCH.files)) {
+      const ids = this.slices.inFile(file.id);
+      if (this.#isMostlyHistory(ids)) history.push(file);
+      if (ids.length >= SLICES_PER_STEP) await this.clock.breathe();
+    }
     return [...new Set([...history, ...order])];
   }
 
@@ -80,8 +94,7 @@ export class Evictor {
     return file.unarchived === 0 || this.slices.hasArchivedIn(file.id);
   }
 
-  #isMostlyHistory(file: CacheFile): boolean {
-    const ids = this.slices.inFile(file.id);
+  #isMostlyHistory(ids: readonly number[]): boolean {
     const sample = ids.filter((_, index) => index % Math.ceil(ids.length / HISTORY_SEARCH.slices) === 0);
     return sample.filter((id) => this.advisor.isCurrent(id)).length * 2 < sample.length;
   }

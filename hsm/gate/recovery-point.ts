@@ -67,9 +67,9 @@ export class RecoveryPoint {
   }
 
   async #archive(page: (after: number) => number[], purpose: Purpose, signal: AbortSignal | undefined): Promise<void> {
-    const { archive, advisor } = this.hsm;
+    const { archive, advisor, options } = this.hsm;
     for (let ids = page(0); ids.length > 0; ids = page(ids.at(-1) ?? Infinity)) {
-      await archive.stage(advisor.group(ids), purpose, signal);
+      await archive.stage(await advisor.groupInSteps(ids, options.clock), purpose, signal);
     }
   }
 }

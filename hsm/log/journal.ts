@@ -20,6 +20,8 @@ const COMMIT_MS = 2000;
 // These two bound the work of recovery.
 const COMMIT_RECORDS = 40_000;
 const COMMIT_SEGMENTS = 64;
+/** A commit of the catalog holds up every caller, for a time that grows with what was changed. */
+const COMMIT_BULK_SLICES = 8192;
 
 /** Each segment begins by naming the record before it, so that a repair can tell whether any are missing between. */
 const shapes = { follows: z.tuple([whole]) };
@@ -61,6 +63,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #flushTimer: Cancel | undefined;
   #commitTimer: Cancel | undefined;
   #uncovered = 0;
+  #bulkSlices = 0;
   #begunSegment = 0;
   #nextRound: { synced: Deferred<void>; committed?: Deferred<void> } | undefined;
   #rounds: Promise<void> | undefined;
@@ -200,6 +203,14 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Syncs the log and then commits the catalog. */
   commitCatalog(): Promise<void> {
     return this.#request(true);
+  }
+
+  /** Counts the slices that work in the background has moved, so that they are committed a few at a time. */
+  noteBulk(slices: number): void {
+    this.#bulkSlices += slices;
+    if (this.#bulkSlices < COMMIT_BULK_SLICES) return;
+    this.#bulkSlices = 0;
+    void this.commitCatalog();
   }
 
   /** As `commitCatalog`, but done on return if no sync is under way. Only between two changes. */
@@ -344,7 +355,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     if (!this.#readOnly) this.time.save(this.#closing || this.#uncovered > 0);
     this.#covered.save();
     if (!this.options.room.commitCatalog()) return false;
-    this.#uncovered = 0;
+    this.#uncovered = this.#bulkSlices = 0;
     this.emit('committed');
     return true;
   }

@@ -301,7 +301,10 @@ export class Workload {
       [model, wanted] = [scope.model, error.code];
     }
     if (!scope.transaction) this.history.begin({ model });
-    assert.equal(await outcomeOf(real), wanted);
+    const outcome = await outcomeOf(real);
+    // The change stays in memory while the disk is full, so it is neither promised nor undone.
+    if (outcome === 'ENOSPC' && this.machine.power.failed.has('cache')) throw new Errno(outcome);
+    assert.equal(outcome, wanted);
     scope.model = model;
     if (!scope.transaction) this.history.end();
     return wanted;

@@ -11,7 +11,7 @@ import type { Segment } from '../format/segment.js';
 
 /** How many segments' worth of live slices are held in memory to be regrouped. */
 const REGROUPED_SEGMENTS = 4;
-const REGROUPED_SLICES = 2048;
+const REGROUPED_SLICES = 32_768;
 const SLICES_PER_BREATH = 256;
 
 /** Throws unless `some` or `all` of these copies each have a cartridge that might take them, beside those named. */
@@ -150,12 +150,10 @@ async function* liveSlices(
       if (!(error instanceof Errno) || error.code !== 'EIO') throw error;
       causes.add(error.message);
     }
-    if (index < segments.length - 1 && gatheredBytes < REGROUPED_SEGMENTS * hsm.options.segmentBytes) continue;
-    const all = [...gathered.keys()];
-    for (let from = 0; from < all.length; from += REGROUPED_SLICES) {
-      for (const group of hsm.advisor.group(all.slice(from, from + REGROUPED_SLICES))) {
-        for (const [at, id] of group.entries()) yield { ...gathered.get(id)!, joined: at > 0 };
-      }
+    const enough = gatheredBytes >= REGROUPED_SEGMENTS * hsm.options.segmentBytes || gathered.size >= REGROUPED_SLICES;
+    if (index < segments.length - 1 && !enough) continue;
+    for (const group of await hsm.advisor.groupInSteps([...gathered.keys()], hsm.options.clock)) {
+      for (const [at, id] of group.entries()) yield { ...gathered.get(id)!, joined: at > 0 };
     }
     gathered.clear();
     gatheredBytes = 0;

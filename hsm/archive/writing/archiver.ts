@@ -8,7 +8,7 @@ import { Pipeline } from '../../../base/waiting.js';
 import type { ArchiveMap } from '../archive-map.js';
 import { HEAD_BYTES } from '../format/block.js';
 import type { Purpose } from './placement.js';
-import type { SegmentWriter } from './segment-writer.js';
+import type { SegmentWriter, Written } from './segment-writer.js';
 import { encodeSegment, storedBytes, type Encoding } from '../format/segment.js';
 import { BlocksLost } from './stream.js';
 
@@ -34,7 +34,18 @@ interface Gathered {
   readonly members: readonly Staged[];
 }
 
+/** A segment that is on its cartridges, but not in the map yet. */
+interface Stored extends Omit<Gathered, 'members'> {
+  readonly copies: readonly Written[];
+  readonly slices: readonly number[];
+  readonly bodyBytes: number;
+  readonly sliceBytes: number;
+}
+
 const SLICES_PER_BREATH = 128;
+/** A segment's summary is encoded and checked in one step, so tiny slices make smaller segments. */
+const MOST_SLICES = 8192;
+const SLICES_PER_RECORD = 1024;
 /** When so many cartridges in a row lose their blocks, the fault is taken to be the library's. */
 const MOST_LOSSES = 3;
 
@@ -74,13 +85,13 @@ export class Archiver {
     const { store, epoch } = this.identity;
     const pipeline = new Pipeline(this.writer.depthFor(target));
     const stream = this.writer.newStream();
-    const unflushed: { ops: HsmOp[]; bytes: number }[] = [];
+    const unflushed: Stored[] = [];
     const record = async (): Promise<void> => {
       const segments = unflushed.splice(0);
       await stream.flush();
-      for (const { ops, bytes } of segments) {
-        this.journal.commit(ops);
-        onProgress?.(bytes);
+      for (const stored of segments) {
+        await this.#record(stored, target);
+        onProgress?.(stored.sliceBytes);
       }
     };
 
@@ -93,11 +104,12 @@ export class Archiver {
       const copies = await this.writer.write(segment, target, { purpose, signal, stream, beside });
       for (const slice of members) slice.recycle?.();
       unflushed.push({
-        ops: [
-          ['segment', id, 0, segment.header.bodyBytes, target, next, members.map((slice) => slice.id)],
-          ...copies.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
-        ],
-        bytes: members.reduce((sum, slice) => sum + slice.bytes.length, 0),
+        id,
+        next,
+        copies,
+        slices: members.map((slice) => slice.id),
+        bodyBytes: segment.header.bodyBytes,
+        sliceBytes: members.reduce((sum, slice) => sum + slice.bytes.length, 0),
       });
       if (stream.isDue) await record();
     };
@@ -109,13 +121,28 @@ export class Archiver {
       .finally(record);
   }
 
+  async #record({ id, next, copies, slices, bodyBytes }: Stored, target: Target): Promise<void> {
+    for (let at = 0; at < slices.length; at += SLICES_PER_RECORD) {
+      const some = slices.slice(at, at + SLICES_PER_RECORD);
+      // A segment goes with its last live slice, which a prune may have taken since the last record.
+      const unknown = this.map.segment(id) ? [] : copies;
+      this.journal.commit([
+        ['segment', id, 0, bodyBytes, target, next, some],
+        ...unknown.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
+      ] satisfies HsmOp[]);
+      this.journal.noteBulk(some.length);
+      if (slices.length >= SLICES_PER_BREATH) await this.clock.breathe();
+    }
+  }
+
   async *#gather(slices: AsyncIterable<Staged>, signal: AbortSignal | undefined): AsyncGenerator<Gathered> {
     let id = 0;
     let members: Staged[] = [];
     let sizeBytes = HEAD_BYTES;
     for await (const slice of slices) {
       signal?.throwIfAborted();
-      if (members.length > 0 && sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes) {
+      const overflows = sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes;
+      if (members.length > 0 && (overflows || members.length === MOST_SLICES)) {
         id ||= this.map.newId();
         const next = slice.joined ? this.map.newId() : 0;
         yield { id, next, members };
