@@ -19,6 +19,9 @@ const wordShape = z.object({
   labels: z.array(z.string()),
 });
 
+const versionShape = z.object({ version: z.int() });
+const storedShape = wordShape.extend({ sum: whole });
+
 export type Word = z.infer<typeof wordShape>;
 
 function sumOf({ store, count, token, epoch, through, labels }: Word): number {
@@ -32,8 +35,8 @@ export function encodeWord(word: Word): Buffer {
 /** Undefined if it is damaged. The cartridges then say what the word would have said. */
 export function decodeWord(bytes: Buffer, what: string): Word | undefined {
   const json = parseJson(bytes);
-  const version = z.object({ version: z.int() }).safeParse(json).data?.version ?? 0;
+  const version = versionShape.safeParse(json).data?.version ?? 0;
   if (version > WORD_VERSION) throw new NewerFormat(what, version, WORD_VERSION);
-  const { sum, ...word } = wordShape.extend({ sum: whole }).safeParse(json).data ?? {};
+  const { sum, ...word } = storedShape.safeParse(json).data ?? {};
   return 'token' in word && sum === sumOf(word) ? word : undefined;
 }

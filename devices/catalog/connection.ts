@@ -7,7 +7,7 @@ import { CatalogDamage, isCatalogDamage } from './damage.js';
 import { faultOf, PageGuard, readPage } from './guard.js';
 import { NativeConnection, type NativeFile } from './native.js';
 import { HEADER, LOCK_PAGE, TRAILER_BYTES } from './page.js';
-import { syncWal, walFault, walFrames } from './wal.js';
+import { damagedFrames, syncWal, walFault, walFrames } from './wal.js';
 
 export const CATALOG_VERSION = 2;
 export const APPLICATION_ID = 0x56525645; // "VRVE"
@@ -82,6 +82,13 @@ export class Connection {
     const first = readPage(guard.database, 1);
     const fault = walFault(this.walPath, guard.commits, first?.intact ? first.commit : undefined);
     if (fault) throw new CatalogDamage(this.path, fault);
+    // A merge that met such a page has stopped halfway, and SQLite now ignores the commit that would complete it.
+    for (const { number, commit } of damagedFrames(this.walPath)) {
+      const page = commit <= guard.commits && number > 0 ? readPage(guard.database, number) : undefined;
+      if (page?.intact && page.commit < commit) {
+        throw new CatalogDamage(this.path, `page ${number} is damaged in its write-ahead log, and older in the file`);
+      }
+    }
     if (durable) syncWal(this.walPath);
   }
 

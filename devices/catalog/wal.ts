@@ -54,3 +54,17 @@ export function walFault(path: string, commits: number, merged: number | undefin
   if (merged < commits && first > merged + 1) return 'the file is older than its write-ahead log';
   return undefined;
 }
+
+/** The pages that are damaged in the log, each with its commit, as far as the frames beside it tell that. */
+export function* damagedFrames(path: string): Generator<{ number: number; commit: number }> {
+  let before: { number: number; commit: number | undefined; salts: bigint; endsCommit: boolean } | undefined;
+  for (const { header, page } of walFrames(path)) {
+    const [number, endsCommit, salts] = [header.readUInt32BE(0), header.readUInt32BE(4) > 0, header.readBigUInt64BE(8)];
+    const commit = page.intact ? page.commit : undefined;
+    if (before?.salts === salts && !before.endsCommit) {
+      if (commit === undefined && before.commit !== undefined) yield { number, commit: before.commit };
+      if (commit !== undefined && before.commit === undefined) yield { number: before.number, commit };
+    }
+    before = { number, commit, salts, endsCommit };
+  }
+}

@@ -196,6 +196,8 @@ export async function keepChanges(old: FileSystem, next: FileSystem): Promise<Ke
   let name = base;
   for (let count = 2; present.view.lookup(ROOT_INO, name); count++) name = `${base}-${count}`;
 
+  // Until a bucket has been listed, the copies on its missing cartridges count as readable.
+  await Promise.all([old, next].map(({ hsm }) => hsm.cartridges.survey()));
   await carryData(old, next);
   const keeper = new Keeper(old, next, name);
   const [files, damaged]: [Bytes[], Bytes[]] = [[], []];

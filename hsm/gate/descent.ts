@@ -216,7 +216,10 @@ export class Descent {
       const word = await library.lastWord();
       const changed = word?.token !== contact.heard || contact.seenUs === undefined;
       if (thorough || changed) await this.hsm.cartridges.refresh([contact.device]);
-      this.#compare(contact.device, await library.epoch(), word);
+      const epoch = await library.epoch();
+      this.#compare(contact.device, epoch, word);
+      // Two rebuilds can choose the same epoch. Claiming one that is taken writes nothing, and tells whose it is.
+      if (epoch === this.hsm.identity.epoch) await this.claim(contact.device);
       contact.heard = word?.token;
       contact.failure = undefined;
       if (thorough || changed) contact.seenUs = startUs;

@@ -65,6 +65,11 @@ export function forkUs(successor: Hsm, { shipper }: Hsm): number {
   return Math.min(throughUs, ...later.map(({ value }) => Number(value)));
 }
 
+/** The last record that the store took over from an earlier writer, or 0. */
+export function inheritedThroughUs({ options }: Hsm): number {
+  return options.catalog.value('SELECT max(CAST(value AS INTEGER)) FROM settings WHERE name GLOB ?', `${FORK}*`) ?? 0;
+}
+
 function asFound({ label, stamp = '', end }: Finding['cartridge']): LedgerOp {
   return ledgerOp({ label, stamp, end, sealed: end });
 }
@@ -162,7 +167,7 @@ export async function planSuccession(hsm: Hsm): Promise<Succession> {
  * opened. What the other store wrote stays on its cartridges, in doubt.
  */
 export async function succeed(hsm: Hsm, { survey, findings, abandoned }: Succession): Promise<void> {
-  const { identity, journal, options, shipper } = hsm;
+  const { identity, journal, map, options, shipper } = hsm;
   journal.assertWritable();
   const { store, key } = identity;
   const began = Math.min(journal.lastRecordUs, shipper.shipped.throughUs);
@@ -175,6 +180,11 @@ export async function succeed(hsm: Hsm, { survey, findings, abandoned }: Success
     ...abandoned.map((label): LedgerOp => ['doubt', label, 1]),
   ]);
   await settle(hsm, findings);
-  journal.commitLocal(survey.inheritance(store));
+  // Until this epoch's first checkpoint is written, a rebuild gives the other store's tree, and `status` must say so.
+  const superseded = map.metadataSegments().flatMap((id) => map.copies(id));
+  journal.commitLocal([
+    ...survey.inheritance(store),
+    ...superseded.map(({ segment, label }): HsmOp => ['uncopy', segment, label]),
+  ]);
   await journal.commitCatalog();
 }

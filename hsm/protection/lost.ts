@@ -1,4 +1,5 @@
 // Finds the slices of which there is no good copy, on disk or in the archive.
+import { inheritedThroughUs } from '../gate/succession.js';
 import type { Hsm } from '../hsm.js';
 import type { Kind } from './census.js';
 
@@ -24,12 +25,18 @@ function isLost({ options, shipper }: Hsm, { onDisk, bornUs }: Row): boolean {
   return !onDisk && (!options.replica || bornUs <= shipper.archivedThroughUs);
 }
 
-/** Whether a slice that never reached the archive is lost. Those that a rebuild found so are older than all others. */
+/**
+ * Whether a slice that never reached the archive is lost. Those that a rebuild found so are older than all that this
+ * store wrote, but a catch-up may have brought some of their neighbours back.
+ */
 export function hasLostUnarchived(hsm: Hsm): boolean {
   const { catalog } = hsm.options;
-  const oldest = catalog.row<Row>(PAGE, null, 0, 1);
   const damaged = catalog.value('SELECT 1 FROM cached INDEXED BY damaged_slices WHERE damaged AND unarchived');
-  return damaged !== undefined || (oldest !== undefined && isLost(hsm, oldest));
+  if (damaged !== undefined) return true;
+  let oldest = catalog.row<Row>(PAGE, null, 0, 1);
+  const inheritedUs = oldest?.onDisk ? inheritedThroughUs(hsm) : 0;
+  while (oldest?.onDisk && oldest.bornUs <= inheritedUs) oldest = catalog.row<Row>(PAGE, null, oldest.id, 1);
+  return oldest !== undefined && isLost(hsm, oldest);
 }
 
 async function* lostIn(hsm: Hsm, segment: number | null, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {

@@ -240,6 +240,20 @@ test('a log that is lost after part of it was merged is noticed', () => {
   expect(() => read(copy)).toThrow(/newer than the rest/);
 });
 
+test('a merge that stops at a damaged page of the log is noticed, whichever page that is', () => {
+  const { path, catalog } = make(200);
+  catalog.trimWal();
+  for (let frame = 2; frame <= 6; frame++) {
+    const copy = killed(path);
+    const running = Catalog.open(copy, QUICK);
+    running.run('UPDATE t SET body = randomblob(100) WHERE length(body) = 100');
+    running.commit();
+    flip(`${copy}-wal`, frame * FRAME_BYTES - 100);
+    running.close();
+    expect(() => read(copy)).toThrow(/is damaged in its write-ahead log, and older in the file/);
+  }
+});
+
 test('a catalog without checksums gets them, together with the latest version', () => {
   const path = join(scratch(), 'catalog.db');
   const db = new Database(path);

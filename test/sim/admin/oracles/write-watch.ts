@@ -1,0 +1,118 @@
+// Each change that a process makes to a medium, as it is made: whether that store may write, and may erase that.
+import assert, { AssertionError } from 'node:assert/strict';
+import { forfeit } from './adoption.js';
+import { blankIn, placeOf, type Block } from './census.js';
+import { descends, nameOf } from './lineage.js';
+import type { Medium } from '../site/media.js';
+import type { Run, Sight, Store } from '../site/store.js';
+import type { World } from '../world.js';
+
+export class WriteWatch {
+  /** For each library, a name for each run of writes that led to its present state. */
+  readonly states = new Map<Medium, readonly string[]>();
+  /** The admin is adding, exporting or importing cartridges, which no rule forbids. */
+  handling = false;
+  /** Blocks that the admin has given up with `repack --discard-unknown`. */
+  readonly discarded = new Set<Block>();
+  #copies = 0;
+  readonly #writers = new Map<string, Set<Store>>();
+  readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
+
+  constructor(private readonly world: World) {}
+
+  /** Call it when a store or a library is copied: the copy lacks what is written from now on. */
+  copied(): void {
+    this.#copies++;
+  }
+
+  /** An old copy of a library is back, with the state that it was copied in. */
+  rewind(medium: Medium, states: readonly string[]): void {
+    this.states.set(medium, states);
+    this.copied();
+  }
+
+  isOvertaken(store: Store): boolean {
+    const { site, blocks, storeId } = this.world;
+    const states = site.media.flatMap((medium) => this.states.get(medium) ?? []);
+    const isNews = (block: Block) => block.store === storeId && !store.blocks.has(block) && !store.seen.has(block);
+    return states.some((state) => !store.states.has(state)) || [...blocks.values()].some(isNews);
+  }
+
+  /** What a store that reads the archive from now on is sure to find. What others write meanwhile, it may miss. */
+  sight(): Sight {
+    this.copied();
+    return { states: [...this.states.values()].flat(), blocks: [...this.world.blocks.values()] };
+  }
+
+  observe(run: Run, medium: Medium, name: string, how: 'write' | 'destroy'): void {
+    if (this.handling && !name.startsWith('word') && !(name.endsWith('.tape') && medium.contents().has(name))) return;
+    const { world } = this;
+    const { store } = run;
+    try {
+      assert(!run.readOnly, `A read-only mount changed ${name} of ${medium.location}.`);
+      if (store.mayDrop && descends(store.mayDrop, world.archive.rebuilt.latest)) this.#takesOver(store);
+      const { latest } = world.archive.rebuilt;
+      const line = `${nameOf(store.head)}, and the archive has ${nameOf(latest)}`;
+      assert(!store.head || descends(store.head, latest), `An old store changed ${name}: it has ${line}.`);
+      if (how === 'destroy') this.#destroys(run, medium, name);
+    } catch (error) {
+      if (!(error instanceof AssertionError)) throw error;
+      world.failure ??= error;
+    }
+    const state = `${this.#copies} ${store.id}`;
+    const states = this.states.get(medium) ?? [];
+    if (!states.includes(state)) this.states.set(medium, [...states, state]);
+    store.states.add(state);
+    for (const other of world.mounts) other.mayBeBehind ||= other.store !== store;
+    this.#writers.set(name, (this.#writers.get(name) ?? new Set<Store>()).add(store));
+  }
+
+  attribute(block: Block): void {
+    for (const store of this.#writers.get(block.name) ?? []) store.blocks.add(block);
+  }
+
+  surveyed(): void {
+    this.#writers.clear();
+  }
+
+  /** A cartridge that costs nothing to keep is erased only when no blank one would have done. */
+  checkErasures(): void {
+    for (const { medium, label, copies, blank } of this.#erased.splice(0)) {
+      // Each of the other copies of that segment may have been on its way to a blank one.
+      const spares = this.#blankIn(medium).filter((name) => blank.includes(name));
+      assert(spares.length < copies, `Cartridge ${label} was erased before it was needed: ${spares.join()} are blank.`);
+    }
+  }
+
+  /** Whoever takes over gives up the other store's line, and the places that it found for their common data. */
+  #takesOver(store: Store): void {
+    const { world } = this;
+    world.archive.beforeTakeOver(store.head);
+    for (const [chunk, holder] of store.holders)
+      if (!holder.cached && !holder.blocks.some((block) => world.blocks.get(placeOf(block)) === block))
+        forfeit(world, store, chunk);
+    if (!world.mounts.some((mount) => mount.store !== store)) store.learn(this.sight());
+  }
+
+  #blankIn(medium: Medium): string[] {
+    const { exported } = this.world;
+    return blankIn(medium).filter((label) => !exported.has(label));
+  }
+
+  #destroys({ store, config }: Run, medium: Medium, name: string): void {
+    const { world } = this;
+    const blocks = [...world.blocks.values()].filter((block) => block.medium === medium && block.name === name);
+    for (const block of blocks) {
+      const isOwn = block.store === world.storeId;
+      const ofItsLine = [...block.chunks].every((chunk) => world.lineage.had(store.head, chunk));
+      const known = isOwn && (store.blocks.has(block) || ofItsLine || this.discarded.has(block));
+      assert(known, `The block at ${block.position} of ${block.label} was erased by a store that does not know it.`);
+    }
+    const [first] = blocks;
+    if (!first) return;
+    const late = medium.volume !== undefined && medium.volume !== world.site.storeVolume;
+    world.count(late ? 'cartridge erased late' : medium.volume ? 'cartridge erased at once' : 'object deleted');
+    if (late && !medium.volume?.isTight)
+      this.#erased.push({ medium, label: first.label, copies: config.archive.copies, blank: this.#blankIn(medium) });
+  }
+}

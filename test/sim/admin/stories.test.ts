@@ -1,0 +1,80 @@
+// Faults that the simulator has found, each cut down to a short story. The simulator's checks judge them.
+import './site/determinism.js';
+import { expect, onTestFinished, test } from 'vitest';
+import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
+import { replaceCartridge } from './events/libraries.js';
+import { bringUp, catchUp, rebuilt, within } from './events/recovery.js';
+import { append } from './events/work.js';
+import { isHeld } from './oracles/holders.js';
+import type { LayoutName } from './site/site.js';
+import type { Mount } from './site/store.js';
+import { Tally, World } from './world.js';
+
+async function begin(layout: LayoutName) {
+  const world = new World(1, layout, new Tally());
+  onTestFinished(() => world.dispose());
+  const { site } = world;
+  site.choices = { ...site.choices, copies: 1, mirror: false, cacheSegments: 64, retentionSeconds: 86_400 };
+  site.mirrorListed = false;
+  await world.create();
+  const settle = async (work: Promise<unknown>) => {
+    await world.run(work);
+    await world.check();
+  };
+  const sync = ({ client }: Mount) => settle(client.call('sync', {}));
+  const clone = async ({ store, fs }: Mount) => {
+    await settle(fs.hsm.journal.sync());
+    world.writes.copied();
+    return bringUp(world, store.copy());
+  };
+  return { world, first: world.mounts[0]!, settle, sync, clone };
+}
+
+test('a lost file is reported, though a catch-up has brought back an older one', async () => {
+  const { world, first, settle, clone } = await begin('robot');
+  await append(world, first, 'older');
+  const old = await clone(first);
+  await append(world, first, 'newer');
+  await settle(first.fs.hsm.archive.describe());
+  await catchUp(world, old);
+  const { protection } = await world.run(world.mounts.at(-1)!.client.call('status', {}));
+  expect(protection.lost_files).toBe(1);
+});
+
+test('a catch-up carries what the old cache has and the bucket has lost', async () => {
+  const { world, first, settle, sync, clone } = await begin('S3');
+  await append(world, first, 'thesis');
+  await sync(first);
+  const old = await clone(first);
+  await settle(first.client.call('move', { action: 'release', paths: [''] }));
+  const { medium, label } = [...world.blocks.values()].find(({ metadata }) => !metadata)!;
+  await world.tamper(() => replaceCartridge(medium, label, new Map()), 'in the inventory');
+  await sync(first);
+  await catchUp(world, old);
+  await world.check();
+  expect([...world.mounts.at(-1)!.holders.values()].map(isHeld)).toEqual([true]);
+});
+
+test('a take-over that stops before its checkpoint claims no protection', async () => {
+  const { world, first, sync, clone } = await begin('robot');
+  await append(world, first, 'thesis');
+  await sync(first);
+  const old = await clone(first);
+  await append(world, first, 'letter');
+  await sync(first);
+  await world.unmount(old);
+  const run = world.start(old.store);
+  await world.run(within(run, async ({ hsm }) => succeed(hsm, await planSuccession(hsm))));
+  run.end();
+  const { client } = await bringUp(world, old.store, true);
+  expect((await world.run(client.call('status', {}))).protection.survives_disk_loss).toBe(false);
+});
+
+test('of two rebuilds that chose one epoch, the one that has not claimed it is behind at once', async () => {
+  const { world, first, sync } = await begin('S3');
+  await append(world, first, 'thesis');
+  await sync(first);
+  const late = await rebuilt(world, true);
+  await rebuilt(world, false);
+  expect((await bringUp(world, late!)).fs.hsm.gate.behind).toContain('Another writer has taken over');
+});
