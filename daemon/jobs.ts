@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 import { Failure, messageOf } from '../base/errors.js';
 import { formatTime } from '../base/text/times.js';
 import { deferred } from '../base/waiting.js';
-import type { Call } from './methods/method.js';
+import type { Call } from './control/protocol.js';
 
 export interface Progress {
   readonly done_bytes: number;

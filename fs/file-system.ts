@@ -2,12 +2,13 @@ import { EventEmitter } from 'node:events';
 import { Errno } from '../base/errors.js';
 import { Hsm, type HsmOptions } from '../hsm/hsm.js';
 import type { Recovery } from '../hsm/log/recovery.js';
+import { defineFsOps } from './apply-ops.js';
+import type { Core, KernelCache } from './core.js';
 import { Timeline } from './history/timeline.js';
 import { newInode, ROOT_INO, S_IFDIR } from './inode.js';
 import { OpenFiles } from './open-files.js';
-import { defineFsOps, inodeOp } from './ops.js';
+import { inodeOp } from './ops.js';
 import { WriteBuffer } from './posix/write-buffer.js';
-import type { KernelCache } from './publish.js';
 import { Reservations } from './space/reservations.js';
 import { FOREVER, SHARED_TABLES } from './tables/schema.js';
 import { Tables } from './tables/tables.js';
@@ -31,7 +32,7 @@ interface FileSystemEvents {
 }
 
 /** One store's trees, on top of the `Hsm` that holds their bytes. */
-export class FileSystem extends EventEmitter<FileSystemEvents> {
+export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
   readonly hsm: Hsm;
   readonly tables: Tables;
   readonly advisor: FileAdvisor;
@@ -42,7 +43,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
   readonly reservations: Reservations;
   readonly accessTimes: AccessTimes;
   readonly openFiles = new OpenFiles();
-  readonly transactions = new Transactions(this);
+  readonly transactions: Transactions = new Transactions(this);
   readonly locations: Locations;
   /** Set by a driver that lets the kernel cache the present. */
   kernelCache: KernelCache | undefined;
@@ -62,7 +63,12 @@ export class FileSystem extends EventEmitter<FileSystemEvents> {
     this.locations = { slice: (id) => hsm.slices.get(id), goodCopies: (id) => hsm.cartridges.goodCopies(id) };
 
     const followed = (): number => Math.max(hsm.shipper.archivedThroughUs, tables.counters.horizonUs);
-    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.settle());
+    this.timeline = new Timeline(
+      tables,
+      journal,
+      options.timeZone,
+      options.replica ? followed : () => journal.settle(),
+    );
     this.present = options.replica
       ? { kind: 'following', key: '', view: viewAt(tables, followed) }
       : {

@@ -1,13 +1,10 @@
 import { z } from 'zod';
-import type { Hsm } from '../hsm/hsm.js';
-import { binary, flag, whole, type OpOf } from '../hsm/log/record.js';
-import { byWindow, fromExtentFields, toExtentFields, windowOf, type Extent } from './extents.js';
-import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './pruning/forget.js';
-import { AS_READ, inodeFieldsShape, nextVersion, shownReadUs, toFields, type Inode } from './inode.js';
+import { args, type OpOf, type OpShape } from '../hsm/log/op.js';
+import { binary, flag, whole } from '../hsm/log/record.js';
+import { toExtentFields, windowOf, type Extent } from './extents.js';
+import { inodeFieldsShape, toFields, type Inode, type InodeFields } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';
-import type { Reservations } from './space/reservations.js';
 import type { Link } from './tables/entries.js';
-import type { Tables } from './tables/tables.js';
 
 export const CHANGE_KINDS = ['created', 'changed', 'renamed', 'deleted'] as const;
 export type ChangeKind = (typeof CHANGE_KINDS)[number];
@@ -16,32 +13,57 @@ const extentShape = z
   .tuple([whole, whole.positive(), whole, whole])
   .refine(([start, length]) => windowOf(start) === windowOf(start + length - 1));
 
-/** The ops that change what a view shows. */
-const treeShapes = {
-  inode: inodeFieldsShape,
-  link: z.tuple([whole, z.string(), whole, whole]),
-  unlink: z.tuple([whole, z.string()]),
-  map: z.tuple([whole, z.array(extentShape)]),
-  xattr: z.tuple([whole, z.string(), binary.nullable()]),
-  note: z.tuple([whole, whole.max(CHANGE_KINDS.length - 1), whole, z.string(), whole, z.string(), whole]),
+/** `fromFields` names its arguments, and needs the record's time for that. */
+const inodeShape: OpShape<InodeFields, { readonly ino: number; readonly fields: InodeFields }> = {
+  stored: inodeFieldsShape,
+  read(op) {
+    const fields = op.slice(1) as InodeFields;
+    const [ino] = fields;
+    return { ino, fields };
+  },
 };
 
-const otherShapes = {
-  read: z.tuple([z.array(z.tuple([whole, whole]))]),
-  peek: z.tuple([z.array(z.tuple([whole, whole]))]),
-  pin: z.tuple([z.array(whole), flag]),
-  snapshot: z.tuple([z.string(), whole]),
-  horizon: z.tuple([whole, whole.optional()]),
-  prune: z.tuple([z.array(z.tuple([whole, flag])), z.array(whole)]),
-  thin: z.tuple([whole, flag, z.array(whole), z.array(whole), whole, z.array(whole).nullable()]),
-  shed: z.tuple([whole, flag, z.array(whole), whole, whole]),
-  hold: z.tuple([whole, whole]),
-  unhold: z.tuple([whole]),
-  index: z.tuple([z.string(), z.enum(KIND_NAMES), z.string()]),
-  cover: z.tuple([z.string(), whole]),
-  unindex: z.tuple([z.string()]),
-  query: z.tuple([z.string(), z.string(), z.string()]),
-  unquery: z.tuple([z.string()]),
+/** The ops that change what a view shows. */
+export const treeShapes = {
+  inode: inodeShape,
+  link: args({ dir: whole }, { name: z.string() }, { ino: whole }, { type: whole }),
+  unlink: args({ dir: whole }, { name: z.string() }),
+  map: args({ ino: whole }, { changes: z.array(extentShape) }),
+  xattr: args({ ino: whole }, { name: z.string() }, { value: binary.nullable() }),
+  note: args(
+    { ino: whole },
+    { kind: whole.max(CHANGE_KINDS.length - 1) },
+    { dir: whole },
+    { name: z.string() },
+    { fromDir: whole },
+    { fromName: z.string() },
+    { versionUs: whole },
+  ),
+};
+
+export const otherShapes = {
+  read: args({ reads: z.array(z.tuple([whole, whole])) }),
+  peek: args({ reads: z.array(z.tuple([whole, whole])) }),
+  pin: args({ inos: z.array(whole) }, { pinned: flag }),
+  snapshot: args({ name: z.string() }, { timeUs: whole }),
+  horizon: args({ timeUs: whole }, { notesUs: whole.optional() }),
+  prune: args({ targets: z.array(z.tuple([whole, flag])) }, { kept: z.array(whole) }),
+  thin: args(
+    { ino: whole },
+    { open: flag },
+    { kept: z.array(whole) },
+    { some: z.array(whole) },
+    { throughUs: whole },
+    { later: z.array(whole).nullable() },
+  ),
+  shed: args({ ino: whole }, { open: flag }, { kept: z.array(whole) }, { afterUs: whole }, { throughUs: whole }),
+  hold: args({ transaction: whole }, { slice: whole }),
+  unhold: args({ transaction: whole }),
+  index: args({ attribute: z.string() }, { kind: z.enum(KIND_NAMES) }, { zone: z.string() }),
+  cover: args({ attribute: z.string() }, { through: whole }),
+  unindex: args({ attribute: z.string() }),
+  query: args({ name: z.string() }, { path: z.string() }, { expression: z.string() }),
+  unquery: args({ name: z.string() }),
 };
 
 export type TreeOp = OpOf<typeof treeShapes>;
@@ -65,85 +87,4 @@ export function noteOp(kind: ChangeKind, ino: number, at = NOWHERE, from = NOWHE
 /** Marks the state that a file had at `timeUs` as one of its versions. */
 export function versionOp(ino: number, timeUs: number): TreeOp {
   return ['note', ino, CHANGE_KINDS.indexOf('changed'), 0, '', 0, '', timeUs];
-}
-
-export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations): void {
-  const { catalog, inodes, entries, xattrs, windows, indexes, counters } = tables;
-  let unusedIno = counters.nextIno;
-  hsm.journal.on('reload', () => (unusedIno = Infinity));
-
-  hsm.journal.ops.define(treeShapes, {
-    inode: (fields, { timeUs }) => {
-      const [ino] = fields;
-      const inode = nextVersion(fields, timeUs, ino >= unusedIno ? undefined : inodes.latest(ino));
-      const wasNamed = ino < unusedIno && (inodes.latest(ino)?.nlink ?? 0) > 0;
-      if (tables.counters.namedInodes > 0) tables.counters.namedInodes += Number(inode.nlink > 0) - Number(wasNamed);
-      inodes.put(inode, ino >= unusedIno);
-      if (inode.nlink === 0) reservations.noteUnlinked(ino);
-      unusedIno = Math.max(unusedIno, ino + 1);
-      counters.nextIno = Math.max(counters.nextIno, ino + 1);
-      if (counters.createdUs === 0) counters.createdUs = counters.horizonUs = timeUs;
-    },
-    link: ([dir, name, ino, type], { timeUs }) => entries.link(dir, name, ino, type, timeUs),
-    unlink: ([dir, name], { timeUs }) => entries.unlink(dir, name, timeUs),
-    map: ([ino, changes], { timeUs }) => {
-      const extents = changes.map(fromExtentFields);
-      for (const [window, some] of byWindow(extents)) windows.change(ino, window, some, timeUs);
-      reservations.noteMapped(ino, extents);
-    },
-    xattr: ([ino, name, value], { timeUs }) => {
-      indexes.put(ino, name, value, timeUs);
-      xattrs.put(ino, name, value, timeUs);
-    },
-    note: (fields, { timeUs, uid }) => {
-      catalog.run('INSERT OR IGNORE INTO changes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)', timeUs, ...fields, uid);
-    },
-  });
-
-  hsm.journal.ops.define(otherShapes, {
-    read: ([reads]) => {
-      for (const [ino, readUs] of reads) {
-        const inode = inodes.latest(ino);
-        if (inode) inodes.put({ ...inode, readUs, shownUs: AS_READ }, false);
-      }
-    },
-    peek: ([reads]) => {
-      for (const [ino, readUs] of reads) {
-        const inode = inodes.latest(ino);
-        if (inode) inodes.put({ ...inode, readUs, shownUs: shownReadUs(inode) }, false);
-      }
-    },
-    pin: ([inos, pinned]) => {
-      const sql = pinned ? 'INSERT OR IGNORE INTO pins VALUES (?)' : 'DELETE FROM pins WHERE ino = ?';
-      for (const ino of inos) catalog.run(sql, ino);
-    },
-    snapshot: ([name, timeUs]) => {
-      if (timeUs === 0) catalog.run('DELETE FROM snapshots WHERE name = ?', name);
-      else catalog.run('INSERT INTO snapshots VALUES (?, ?)', name, timeUs);
-    },
-    horizon: ([timeUs, notesUs = timeUs]) => {
-      counters.horizonUs = timeUs;
-      catalog.run('DELETE FROM changes WHERE time <= ?', notesUs);
-    },
-    prune: ([targets, kept]) => {
-      for (const [ino, open] of targets) forgetHistory(hsm, tables, { ino, kept, open: open === 1 });
-    },
-    thin: ([ino, open, kept, some, throughUs, later]) => {
-      forgetMaps(hsm, tables, { ino, kept, open: open === 1 }, some, throughUs, later ?? undefined);
-    },
-    shed: ([ino, open, kept, afterUs, throughUs]) => {
-      const dirs = forgetRows(tables, { ino, kept, open: open === 1 }, afterUs, throughUs);
-      for (const dir of dirs) forgetHistory(hsm, tables, { ino: dir, kept, open: false });
-    },
-    hold: ([transaction, slice]) => catalog.run('INSERT OR IGNORE INTO refs VALUES (?, 0, ?)', slice, transaction),
-    unhold: ([transaction]) => {
-      const sql = 'DELETE FROM refs INDEXED BY held_refs WHERE ino = 0 AND win = ? RETURNING slice';
-      forgetUnreferenced(hsm, tables, catalog.column(sql, transaction));
-    },
-    index: ([attribute, kind, zone]) => indexes.declare(attribute, kind, zone),
-    cover: ([attribute, through]) => indexes.cover(attribute, through),
-    unindex: ([attribute]) => indexes.drop(attribute),
-    query: (fields) => catalog.run('REPLACE INTO queries VALUES (?, ?, ?)', ...fields),
-    unquery: ([name]) => catalog.run('DELETE FROM queries WHERE name = ?', name),
-  });
 }

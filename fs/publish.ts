@@ -1,7 +1,8 @@
 // Changes to the present that do not come through the mount: a commit and a restore.
-import type { FileSystem } from './file-system.js';
+import { opsNamed, readOp } from '../hsm/log/op.js';
+import type { Core, Staleness } from './core.js';
 import { fromFields } from './inode.js';
-import type { FsOp } from './ops.js';
+import { treeShapes, type FsOp } from './ops.js';
 import type { Link } from './tables/entries.js';
 
 export interface Publication {
@@ -14,37 +15,19 @@ export interface Publication {
   readonly onCommit?: () => void;
 }
 
-/** What a change makes wrong in the kernel's caches. */
-export interface Staleness {
-  readonly names: readonly Link[];
-  readonly inodes: readonly number[];
-  /** The files whose bytes may change, with their sizes before and after. */
-  readonly contents: ReadonlyMap<number, { readonly oldSize: number; readonly newSize: number }>;
-}
-
-/** A driver's hold on what the kernel caches of the present. */
-export interface KernelCache {
-  /**
-   * Empties the cache of what `foresee` names, and keeps it empty until `change` has run, so that no program sees the
-   * old tree after the new one. Mapped pages that are dirty reach the file system first.
-   */
-  replace(foresee: () => Staleness, change: () => Staleness): Promise<void>;
-}
-
-function stalenessOf({ tables }: FileSystem, { ops, reliesOn = [] }: Publication): Staleness {
+function stalenessOf({ tables }: Core, { ops, reliesOn = [] }: Publication): Staleness {
   const names = new Map<string, Link>();
   const inodes: number[] = [];
   const contents = new Map<number, { oldSize: number; newSize: number }>();
   const mapped = new Set<number>();
-  for (const op of ops) {
-    if (op[0] === 'map') mapped.add(op[1]);
-    if (op[0] !== 'link' && op[0] !== 'unlink') continue;
-    const [, dir, name] = op;
+  for (const stored of ops) {
+    const op = readOp(treeShapes, stored);
+    if (op?.is === 'map') mapped.add(op.ino);
+    if (op?.is !== 'link' && op?.is !== 'unlink') continue;
+    const { dir, name } = op;
     if (tables.inodes.latest(dir)) names.set(`${dir} ${name}`, { dir, name });
   }
-  for (const op of ops) {
-    if (op[0] !== 'inode') continue;
-    const [, ...fields] = op;
+  for (const { fields } of opsNamed(treeShapes, 'inode', ops)) {
     const { ino, size } = fromFields(fields, 0);
     const old = tables.inodes.latest(ino);
     if (!old) continue;
@@ -62,7 +45,7 @@ function stalenessOf({ tables }: FileSystem, { ops, reliesOn = [] }: Publication
  * Commits what `plan` gives as one record, and resolves when that is durable and the mount shows it. Programs go on
  * working while the kernel's caches are emptied, so `plan` runs both before and after that, and must change nothing.
  */
-export async function publish<Plan extends Publication>(fs: FileSystem, plan: () => Plan): Promise<Plan> {
+export async function publish<Plan extends Publication>(fs: Core, plan: () => Plan): Promise<Plan> {
   const foresee = (): Staleness => {
     const { counters } = fs.tables;
     const { nextIno } = counters;

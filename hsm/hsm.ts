@@ -27,7 +27,7 @@ import { keepStrangers } from './gate/torn-tail.js';
 import { readIdentity, type Identity } from './identity.js';
 import { segmentName } from './log/frame.js';
 import { Journal } from './log/journal.js';
-import type { Op } from './log/record.js';
+import type { Op } from './log/op.js';
 import type { Recovery } from './log/recovery.js';
 import { defineHsmOps, type HsmOp, type Target } from './ops.js';
 import { Protection } from './protection/protection.js';

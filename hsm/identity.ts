@@ -30,5 +30,5 @@ export function readIdentity(catalog: Catalog): Identity {
 
 export function writeIdentity(catalog: Catalog, { store, writer, epoch, key }: Identity): void {
   catalog.run('DELETE FROM identity');
-  catalog.run('INSERT INTO identity VALUES (?, ?, ?, ?)', store, writer, epoch, key);
+  catalog.run('INSERT INTO identity (store, writer, epoch, key) VALUES (?, ?, ?, ?)', store, writer, epoch, key);
 }

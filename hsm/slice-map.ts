@@ -109,12 +109,26 @@ export class SliceMap {
   }
 
   add(id: number, length: number, crc: number, bornUs: number): void {
-    this.catalog.run('INSERT INTO slices VALUES (?, ?, ?, ?, NULL)', id, length, crc, bornUs);
+    this.catalog.run(
+      'INSERT INTO slices (id, length, crc, born, segment) VALUES (?, ?, ?, ?, NULL)',
+      id,
+      length,
+      crc,
+      bornUs,
+    );
     this.#next.values.nextSlice = id + 1;
   }
 
   place(id: number, { file, offset, length, sums, unarchived }: DiskLocation): void {
-    this.catalog.run('INSERT INTO cached VALUES (?, ?, ?, ?, ?, 0, ?)', id, file, offset, length, unarchived, sums);
+    this.catalog.run(
+      'INSERT INTO cached (slice, file, offset, length, unarchived, damaged, sums) VALUES (?, ?, ?, ?, ?, 0, ?)',
+      id,
+      file,
+      offset,
+      length,
+      unarchived,
+      sums,
+    );
     this.files.account(file, length, 1, unarchived);
     this.#recent.delete(id);
   }

@@ -22,7 +22,8 @@ export class Variables<Values extends Record<string, number>> {
 
   save(): void {
     for (const [name, value] of Object.entries(this.values)) {
-      if (this.#saved[name] !== value) this.catalog.run(`REPLACE INTO ${this.table} VALUES (?, ?)`, name, value);
+      if (this.#saved[name] !== value)
+        this.catalog.run(`REPLACE INTO ${this.table} (name, value) VALUES (?, ?)`, name, value);
     }
     this.#saved = { ...this.values };
   }

@@ -37,3 +37,11 @@ export async function* linesOf(stream: Readable, limitBytes = Infinity): AsyncGe
     }
   }
 }
+
+/** A call in progress, as the one who answers it sees it. */
+export interface Call<Event> {
+  /** Aborted when the caller has gone. */
+  readonly signal: AbortSignal;
+  /** Resolves when the caller can take more. */
+  readonly send: (event: Event) => Promise<void>;
+}

@@ -5,9 +5,8 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 import { Failure, messageOf, UsageError } from '../../base/errors.js';
-import type { Call } from '../methods/method.js';
 import { FILES } from '../store/layout.js';
-import { linesOf, PROTOCOL_VERSION, REQUEST_LIMIT_BYTES, socketAddress, type Reply } from './protocol.js';
+import { linesOf, PROTOCOL_VERSION, REQUEST_LIMIT_BYTES, socketAddress, type Call, type Reply } from './protocol.js';
 
 export type Dispatch = (method: string, params: unknown, call: Call<unknown>) => Promise<unknown>;
 

@@ -11,10 +11,11 @@ import type { FileSystem } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { formatSize } from '../../base/text/units.js';
 import { POOL_NAME } from '../config.js';
+import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
 import { FILES } from '../store/layout.js';
-import { method, type Call } from './method.js';
+import { method } from './method.js';
 
 /** For a second catalog, its write-ahead log, and the log of the records that are replayed into it. */
 const CATALOGS_OF_ROOM = 3;

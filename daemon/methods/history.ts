@@ -11,10 +11,11 @@ import { holdings } from '../../fs/history/versions.js';
 import { agedSnapshots } from '../../fs/policy/port.js';
 import { display, fromText, splitPath, type Bytes } from '../../base/text/names.js';
 import { resolvePath } from '../../fs/view.js';
+import type { Call } from '../control/protocol.js';
 import { clockProblems } from '../status/clock-problems.js';
 import { retentionWarning } from '../config.js';
 import type { Progress } from '../jobs.js';
-import { bytesShape, method, uidShape, type Call, type Service } from './method.js';
+import { bytesShape, method, uidShape, type Service } from './method.js';
 
 const time = z.string().max(1024);
 const ROWS_PER_EVENT = 500;

@@ -1,10 +1,11 @@
 // Everything that can be asked of a daemon.
 import type { z } from 'zod';
 import { UsageError } from '../../base/errors.js';
+import type { Call } from '../control/protocol.js';
 import { drillMethods } from './drill.js';
 import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';
-import type { Call, Method, Service } from './method.js';
+import type { Method, Service } from './method.js';
 import { mountMethods } from './mount.js';
 import { policyMethods } from './policy.js';
 import { queryMethods } from './query.js';

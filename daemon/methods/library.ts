@@ -9,9 +9,10 @@ import { estimateCopies } from '../../hsm/archive/estimate.js';
 import { planRepack, repack, requireKnown } from '../../hsm/archive/upkeep/repack.js';
 import { estimateVerify, verify } from '../../hsm/archive/upkeep/verify.js';
 import { POOL_NAME } from '../config.js';
+import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { cartridgeRows, driveRows } from '../status/status.js';
-import { method, type Call, type Service } from './method.js';
+import { method, type Service } from './method.js';
 
 const labels = z.array(z.string().max(64));
 const wait = z.boolean().default(true);

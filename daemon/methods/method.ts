@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { FileSystem } from '../../fs/file-system.js';
 import type { Config } from '../config.js';
+import type { Call } from '../control/protocol.js';
 import type { Jobs } from '../jobs.js';
 import type { Remounts } from '../remounts.js';
 
@@ -25,13 +26,6 @@ export interface Service {
   /** Things that need an admin's attention, by who noticed them. `status` shows them. */
   readonly notices: Map<string, string>;
   readonly mounted?: Mounted;
-}
-
-export interface Call<Event> {
-  /** Aborted when the caller has gone. */
-  readonly signal: AbortSignal;
-  /** Resolves when the caller can take more. */
-  readonly send: (event: Event) => Promise<void>;
 }
 
 export interface Method<Shape extends z.ZodType, Result, Event> {

@@ -10,9 +10,10 @@ import { policyPort } from '../../fs/policy/port.js';
 import { standing } from '../../fs/policy/standing.js';
 import type { Bytes } from '../../base/text/names.js';
 import { targetShape, type Target } from '../../hsm/ops.js';
+import type { Call } from '../control/protocol.js';
 import type { Progress, Running } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
-import { bytesShape, method, type Call, type Service } from './method.js';
+import { bytesShape, method, type Service } from './method.js';
 import { sendingPatiently } from './query.js';
 
 /** From varve.toml. The marks are shares of the cache's limit. */

@@ -14,8 +14,9 @@ import { formatTime } from '../../base/text/times.js';
 import { formatSize } from '../../base/text/units.js';
 import type { State } from '../../fs/tiering/state.js';
 import { unlessAborted } from '../../base/waiting.js';
+import type { Call } from '../control/protocol.js';
 import { instantOf } from './history.js';
-import { bytesShape, method, type Call } from './method.js';
+import { bytesShape, method } from './method.js';
 
 export interface FileDetails {
   readonly type: string;

@@ -9,9 +9,10 @@ import { isOnline } from '../../hsm/archive/cartridges.js';
 import { estimateWriting } from '../../hsm/archive/estimate.js';
 import { mendAll } from '../../hsm/protection/mend.js';
 import { targetOf } from '../config.js';
+import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
-import { bytesShape, method, type Call, type Service } from './method.js';
+import { bytesShape, method, type Service } from './method.js';
 
 export interface StateRow {
   readonly path: Bytes;

@@ -2,7 +2,8 @@ import { z } from 'zod';
 import type { Clock } from '../../base/clock.js';
 import { formatTime } from '../../base/text/times.js';
 import { deferred } from '../../base/waiting.js';
-import { method, uidShape, type Call } from './method.js';
+import type { Call } from '../control/protocol.js';
+import { method, uidShape } from './method.js';
 
 const id = z.string().max(64);
 

@@ -4,11 +4,12 @@ import type { Directory } from '../../devices/disk/directory.js';
 import { Failure } from '../../base/errors.js';
 import { inherit, Survey } from '../../hsm/gate/succession.js';
 import { newIdentity, writeIdentity } from '../../hsm/identity.js';
+import { opsNamed } from '../../hsm/log/op.js';
 import { Remains } from '../../hsm/repair/remains.js';
 import { adoptCache, ownRecords, resume, type Resumed } from '../../hsm/repair/resume.js';
 import { FileSystem, type FileSystemOptions } from '../file-system.js';
 import { ROOT_INO } from '../inode.js';
-import type { FsOp } from '../ops.js';
+import { treeShapes } from '../ops.js';
 import { census, EmptyArchive, rebuild } from './rebuild.js';
 import type { Bytes } from '../../base/text/names.js';
 import { viewAt } from '../view.js';
@@ -76,8 +77,8 @@ function lastSharedUs({ hsm, tables }: FileSystem, remains: Remains, knownUs: nu
   let sharedUs = knownUs;
   for (const { record } of ownRecords(hsm, remains, knownUs)) {
     const [timeUs, , ops] = record;
-    const made = (ops as readonly FsOp[]).some(
-      (op) => op[0] === 'inode' && tables.inodes.at(op[1], timeUs)?.bornUs === timeUs,
+    const made = [...opsNamed(treeShapes, 'inode', ops)].some(
+      ({ ino }) => tables.inodes.at(ino, timeUs)?.bornUs === timeUs,
     );
     if (made || tables.catalog.value('SELECT 1 FROM changes WHERE time = ?', timeUs)) sharedUs = timeUs;
   }

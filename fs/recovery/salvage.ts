@@ -2,14 +2,15 @@
 import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch, runningSums, wholeSum } from '../../hsm/checksum.js';
 import { segmentName } from '../../hsm/log/frame.js';
-import type { LogRecord, Op } from '../../hsm/log/record.js';
-import type { HsmOp } from '../../hsm/ops.js';
+import { opsNamed, readOp, type Op } from '../../hsm/log/op.js';
+import type { LogRecord } from '../../hsm/log/record.js';
+import { hsmShapes, type HsmOp } from '../../hsm/ops.js';
 import type { Place } from '../../hsm/repair/remains.js';
 import { applyOwn } from '../../hsm/repair/resume.js';
 import { byWindow, fromExtentFields, lengthOf, paint, within, type Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { fromFields, isDirectory, newInode, ROOT_INO, S_IFDIR, S_IFREG, typeOf, type Inode } from '../inode.js';
-import { inodeOp, mapOp, noteOp, type FsOp, type TreeOp } from '../ops.js';
+import { inodeOp, mapOp, noteOp, treeShapes, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
 import { FOREVER } from '../tables/schema.js';
 import type { Bytes } from '../../base/text/names.js';
@@ -40,18 +41,19 @@ export class Traces {
   constructor(private readonly before: View) {}
 
   add([timeUs, , ops]: LogRecord): void {
-    for (const op of ops as readonly (FsOp | HsmOp)[]) {
-      if (op[0] === 'slice') this.slices.set(op[1], { length: op[2], crc: op[3] });
-      if (op[0] === 'link') this.#links.set(op[3], { dir: op[1], name: op[2] });
-      if (op[0] === 'inode') {
-        const [, ...fields] = op;
-        this.inodes.set(op[1], fromFields(fields, timeUs));
-      } else if (op[0] === 'map') {
-        const changes = this.#changes.get(op[1]) ?? [];
-        for (const fields of op[2]) changes.push(fromExtentFields(fields));
-        this.#changes.set(op[1], changes);
-      } else if (op[0] === 'xattr') {
-        this.#xattrs.set(op[1], (this.#xattrs.get(op[1]) ?? new Map<Bytes, Buffer | null>()).set(op[2], op[3]));
+    for (const { id, length, crc } of opsNamed(hsmShapes, 'slice', ops)) this.slices.set(id, { length, crc });
+    for (const stored of ops) {
+      const op = readOp(treeShapes, stored);
+      if (op?.is === 'link') {
+        this.#links.set(op.ino, { dir: op.dir, name: op.name });
+      } else if (op?.is === 'inode') {
+        this.inodes.set(op.ino, fromFields(op.fields, timeUs));
+      } else if (op?.is === 'map') {
+        const changes = this.#changes.get(op.ino) ?? [];
+        for (const fields of op.changes) changes.push(fromExtentFields(fields));
+        this.#changes.set(op.ino, changes);
+      } else if (op?.is === 'xattr') {
+        this.#xattrs.set(op.ino, (this.#xattrs.get(op.ino) ?? new Map<Bytes, Buffer | null>()).set(op.name, op.value));
       }
     }
   }

@@ -3,7 +3,7 @@ import { isOnline } from '../../hsm/archive/cartridges.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import { archiveRoom } from '../../hsm/room/archive-room.js';
 import { isFull } from '../../hsm/room/room.js';
-import type { FileSystem } from '../file-system.js';
+import type { Core } from '../core.js';
 import { pinnedBytes } from '../tiering/pins.js';
 
 const MOST_FREE_INODES = 2 ** 31;
@@ -18,7 +18,10 @@ const RESERVE_GROWTH = { share: 0.5, mostBytes: 256 * 2 ** 20 };
 /** Pins are counted again only after this many times as long as it took to count them. */
 const PIN_COUNT_REST = 20;
 
-const pinCounts = new WeakMap<FileSystem, { readonly bytes: number; readonly untilUs: number }>();
+/** A file system, with what `fallocate` has promised in it. */
+export type Promising = Core & { readonly reservations: { readonly promisedBytes: number } };
+
+const pinCounts = new WeakMap<Promising, { readonly bytes: number; readonly untilUs: number }>();
 
 export interface Capacity {
   readonly totalBytes: number;
@@ -45,7 +48,7 @@ function storableBytes(hsm: Hsm): number {
 }
 
 /** A pinned file takes room in the cache as well as in the archive. */
-function pinnedBytesOf(fs: FileSystem): number {
+function pinnedBytesOf(fs: Promising): number {
   const { clock } = fs.options;
   const startUs = clock.monotonicUs();
   const known = pinCounts.get(fs);
@@ -59,7 +62,7 @@ function pinnedBytesOf(fs: FileSystem): number {
  * The room that is left, and what of it is held for these promised bytes. They may come a block at a time and in any
  * order, which costs rows and records as well.
  */
-function shareOut(fs: FileSystem, promisedBytes: number): Record<'roomBytes' | 'heldBytes', number> {
+function shareOut(fs: Promising, promisedBytes: number): Record<'roomBytes' | 'heldBytes', number> {
   const { room, options } = fs.hsm;
   const roomBytes = Math.max(0, storableBytes(fs.hsm) - pinnedBytesOf(fs) - fs.writes.sizeBytes);
   const forReserves = Math.min(promisedBytes * RESERVE_GROWTH.share, RESERVE_GROWTH.mostBytes);
@@ -70,17 +73,17 @@ function shareOut(fs: FileSystem, promisedBytes: number): Record<'roomBytes' | '
 }
 
 /** How much more data would fit, beside what `fallocate` has promised. */
-export function freeBytesOf(fs: FileSystem): number {
+export function freeBytesOf(fs: Promising): number {
   const { roomBytes, heldBytes } = shareOut(fs, fs.reservations.promisedBytes);
   return Math.max(0, roomBytes - heldBytes);
 }
 
-export function canPromise(fs: FileSystem, bytes: number): boolean {
+export function canPromise(fs: Promising, bytes: number): boolean {
   const { roomBytes, heldBytes } = shareOut(fs, fs.reservations.promisedBytes + bytes);
   return heldBytes <= roomBytes;
 }
 
-function creatableInodes({ hsm: { room }, reservations }: FileSystem, freeBytes: number): number {
+function creatableInodes({ hsm: { room }, reservations }: Promising, freeBytes: number): number {
   const standings = room.own.map((volume) => room.standing(volume));
   if (standings.some(isFull)) return 0;
   const leastBytes = Math.min(...standings.map(({ spareBytes }) => spareBytes));
@@ -89,7 +92,7 @@ function creatableInodes({ hsm: { room }, reservations }: FileSystem, freeBytes:
 }
 
 /** What is stored, history included and counted once, and how much more would fit. */
-export function capacityOf(fs: FileSystem): Capacity {
+export function capacityOf(fs: Promising): Capacity {
   const { hsm, tables, options, writes, reservations } = fs;
   const pools = new Set(options.target.flat());
   const holding = hsm.cartridges

@@ -1,19 +1,21 @@
 // What `fallocate` promises: that each byte of a range can be written once. A log has no blocks to give a file, so the
 // promise is kept by refusing every other write that would take the room.
-import { z } from 'zod';
 import { Errno } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../hsm/checksum.js';
-import { whole, type OpOf } from '../../hsm/log/record.js';
-import { canPromise, freeBytesOf } from './capacity.js';
+import { args, readOp, type OpOf } from '../../hsm/log/op.js';
+import { whole } from '../../hsm/log/record.js';
+import type { Transactions } from '../txn/transactions.js';
+import { canPromise, freeBytesOf, type Promising } from './capacity.js';
 import { endOf, lengthOf, paint, within, type Extent } from '../extents.js';
-import type { FileSystem } from '../file-system.js';
 import type { Inode } from '../inode.js';
 import type { TreeNode } from '../node.js';
 import { checkSize } from '../posix/contents.js';
 import { requireInode, type Tree } from '../tree.js';
 import { ReservedRanges } from './reserved-ranges.js';
 
-const range = z.tuple([whole, whole, whole]);
+type Host = Promising & { readonly transactions: Pick<Transactions, 'list'> };
+
+const range = args({ ino: whole }, { start: whole }, { end: whole });
 const shapes = { reserve: range, unreserve: range };
 type ReservationOp = OpOf<typeof shapes>;
 type File = Pick<TreeNode, 'tree' | 'ino'>;
@@ -32,12 +34,12 @@ export class Reservations {
   /** What others may take before the free room is worked out again, which costs too much for every write. */
   #budget = { bytes: 0, untilUs: 0 };
 
-  constructor(private readonly fs: FileSystem) {
+  constructor(private readonly fs: Host) {
     const { journal } = fs.hsm;
     const present = (this.#present = new ReservedRanges(fs.tables.catalog));
     journal.ops.define(shapes, {
-      reserve: ([ino, start, end]) => present.add(ino, start, end),
-      unreserve: ([ino, start, end]) => present.remove(ino, start, end),
+      reserve: ({ ino, start, end }) => present.add(ino, start, end),
+      unreserve: ({ ino, start, end }) => present.remove(ino, start, end),
     });
   }
 
@@ -141,9 +143,9 @@ export class Reservations {
 
   #commit(file: File, op: ReservationOp): void {
     if (file.tree.kind === 'present') return this.fs.hsm.journal.commitLocal([op]);
-    const [name, ino, start, end] = op;
+    const { is, ino, start, end } = readOp(shapes, op);
     const before = this.#draftedIn(file);
-    const after = paint(before, [{ start, length: end - start, slice: Number(name === 'reserve'), skip: 0 }]);
+    const after = paint(before, [{ start, length: end - start, slice: Number(is === 'reserve'), skip: 0 }]);
     const drafted = this.#drafted.get(file.tree) ?? { bytes: 0, files: new Map() };
     drafted.bytes += lengthOf(after) - lengthOf(before);
     drafted.files.set(ino, after);

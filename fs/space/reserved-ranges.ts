@@ -82,6 +82,7 @@ export class ReservedRanges {
     const [first, last] = [old[0], old.at(-1)];
     if (first && last)
       this.catalog.run('DELETE FROM reserved WHERE ino = ? AND end BETWEEN ? AND ?', ino, first[1], last[1]);
-    for (const [from, to] of fresh) this.catalog.run('INSERT INTO reserved VALUES (?, ?, ?)', ino, from, to);
+    for (const [from, to] of fresh)
+      this.catalog.run('INSERT INTO reserved (ino, start, end) VALUES (?, ?, ?)', ino, from, to);
   }
 }

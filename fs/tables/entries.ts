@@ -111,11 +111,19 @@ export class Entries {
   }
 
   link(dir: number, name: Bytes, ino: number, type: number, timeUs: number): void {
-    this.catalog.run('INSERT INTO entries VALUES (?, ?, ?, ?, ?)', dir, name, ino, type, timeUs);
+    this.catalog.run(
+      'INSERT INTO entries (dir, name, ino, type, born) VALUES (?, ?, ?, ?, ?)',
+      dir,
+      name,
+      ino,
+      type,
+      timeUs,
+    );
   }
 
   unlink(dir: number, name: Bytes, timeUs: number): void {
-    const retire = 'INSERT INTO old_entries SELECT *, ? FROM entries WHERE dir = ? AND name = ? AND born < ?';
+    const retire = `INSERT INTO old_entries (dir, name, ino, type, born, died)
+      SELECT dir, name, ino, type, born, ? FROM entries WHERE dir = ? AND name = ? AND born < ?`;
     this.catalog.run(retire, timeUs, dir, name, timeUs);
     this.catalog.run('DELETE FROM entries WHERE dir = ? AND name = ?', dir, name);
   }

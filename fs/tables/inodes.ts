@@ -2,13 +2,18 @@ import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { fromFields, toFields, type Inode, type InodeFields } from '../inode.js';
 
-type OldRow = [...InodeFields, born: number, died: number];
-type Row = [...InodeFields, born: number, created: number, shown: number | null];
+type Row = [born: number, created: number, shown: number | null, ...InodeFields];
+type OldRow = [born: number, ...InodeFields];
 
-const marks = (count: number): string => Array<string>(count).fill('?').join();
-const FIELDS = 17;
-const SAVE = `REPLACE INTO inodes VALUES (${marks(FIELDS + 3)})`;
-const RETIRE = `INSERT INTO old_inodes VALUES (${marks(FIELDS + 2)})`;
+/** The columns that hold `InodeFields`, in their order. */
+const FIELDS = `ino, mode, uid, gid, nlink, size, data_bytes, rdev, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns,
+  read_us, xattrs, target`;
+
+const valuesOf = (columns: string): string => `(${columns}) VALUES (${columns.replace(/\w+/g, '?')})`;
+const SAVE = `REPLACE INTO inodes ${valuesOf(`${FIELDS}, born, created, shown_us`)}`;
+const RETIRE = `INSERT INTO old_inodes ${valuesOf(`${FIELDS}, born, died`)}`;
+const LATEST = `SELECT born, created, shown_us, ${FIELDS} FROM inodes WHERE ino = ?`;
+const EARLIER = `SELECT born, ${FIELDS} FROM old_inodes WHERE ino = ? AND died > ? ORDER BY died LIMIT 1`;
 const MOST_UNSAVED = 256;
 
 /** Every version of every inode. A current version often lasts only moments, so it is written to its table late. */
@@ -26,9 +31,11 @@ export class Inodes {
   latest(ino: number): Inode | undefined {
     let inode = this.#unsaved.get(ino) ?? this.#recent.get(ino);
     if (!inode) {
-      const row = this.catalog.tuple<Row>('SELECT * FROM inodes WHERE ino = ?', ino);
-      inode = row && fromFields(row, row[17], row[18], row[19]);
-      if (inode) this.#recent.set(ino, inode);
+      const row = this.catalog.tuple<Row>(LATEST, ino);
+      if (!row) return undefined;
+      const [bornUs, createdUs, shownUs, ...fields] = row;
+      inode = fromFields(fields, bornUs, createdUs, shownUs);
+      this.#recent.set(ino, inode);
     }
     return inode;
   }
@@ -36,10 +43,10 @@ export class Inodes {
   at(ino: number, timeUs: number): Inode | undefined {
     const latest = this.latest(ino);
     if (!latest || latest.bornUs <= timeUs) return latest;
-    const sql = 'SELECT * FROM old_inodes WHERE ino = ? AND died > ? ORDER BY died LIMIT 1';
-    const row = this.catalog.tuple<OldRow>(sql, ino, timeUs);
-    const old = row && fromFields(row, row[17], latest.createdUs);
-    return old && old.bornUs <= timeUs ? old : undefined;
+    const row = this.catalog.tuple<OldRow>(EARLIER, ino, timeUs);
+    if (!row) return undefined;
+    const [bornUs, ...fields] = row;
+    return bornUs <= timeUs ? fromFields(fields, bornUs, latest.createdUs) : undefined;
   }
 
   /** `isNew` spares the search for an earlier version. */

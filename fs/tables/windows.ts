@@ -48,9 +48,17 @@ export class Windows {
     const whole = map.length <= changes.length || before.depth >= DEEPEST || before.timeUs === timeUs;
     const depth = whole ? 0 : before.depth + 1;
     const extents = encodeExtents(whole ? map : changes);
-    this.catalog.run('REPLACE INTO windows VALUES (?, ?, ?, ?, ?)', ino, window, timeUs, depth, extents);
+    this.catalog.run(
+      'REPLACE INTO windows (ino, win, time, depth, extents) VALUES (?, ?, ?, ?, ?)',
+      ino,
+      window,
+      timeUs,
+      depth,
+      extents,
+    );
     for (const { slice } of changes) {
-      if (slice !== 0) this.catalog.run('INSERT OR IGNORE INTO refs VALUES (?, ?, ?)', slice, ino, window);
+      if (slice !== 0)
+        this.catalog.run('INSERT OR IGNORE INTO refs (slice, ino, win) VALUES (?, ?, ?)', slice, ino, window);
     }
     this.#recent.set(`${ino} ${window}`, { map, timeUs, depth });
   }
@@ -85,7 +93,13 @@ export class Windows {
     for (const [timeUs, map] of states) {
       written ||= map.length > 0;
       if (written)
-        this.catalog.run('INSERT INTO windows VALUES (?, ?, ?, 0, ?)', ino, window, timeUs, encodeExtents(map));
+        this.catalog.run(
+          'INSERT INTO windows (ino, win, time, depth, extents) VALUES (?, ?, ?, 0, ?)',
+          ino,
+          window,
+          timeUs,
+          encodeExtents(map),
+        );
       for (const { slice } of map) dropped.delete(slice);
     }
     for (const slice of dropped.size > 0 ? [0, ...(later ?? slicesIn('time > ?'))] : []) dropped.delete(slice);

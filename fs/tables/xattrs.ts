@@ -26,6 +26,13 @@ export class Xattrs {
     const current = `ino = ? AND died = ${FOREVER} AND name = ?`;
     this.catalog.run(`DELETE FROM xattrs WHERE ${current} AND born = ?`, ino, name, timeUs);
     this.catalog.run(`UPDATE xattrs SET died = ? WHERE ${current}`, timeUs, ino, name);
-    if (value) this.catalog.run(`INSERT INTO xattrs VALUES (?, ?, ${FOREVER}, ?, ?)`, ino, name, timeUs, value);
+    if (value)
+      this.catalog.run(
+        `INSERT INTO xattrs (ino, name, died, born, value) VALUES (?, ?, ${FOREVER}, ?, ?)`,
+        ino,
+        name,
+        timeUs,
+        value,
+      );
   }
 }

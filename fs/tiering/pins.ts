@@ -1,19 +1,19 @@
 import { footprint } from '../../hsm/cache/files.js';
-import type { FileSystem } from '../file-system.js';
+import type { Core } from '../core.js';
 import type { FsOp } from '../ops.js';
 
-export function isPinned({ tables }: FileSystem, ino: number): boolean {
+export function isPinned({ tables }: Core, ino: number): boolean {
   return tables.catalog.value('SELECT 1 FROM pins WHERE ino = ?', ino) !== undefined;
 }
 
 /** What the pinned files that still have a name take in the cache. */
-export function pinnedBytes({ tables }: FileSystem): number {
+export function pinnedBytes({ tables }: Core): number {
   tables.inodes.save();
   const sizes = tables.catalog.column('SELECT data_bytes FROM pins CROSS JOIN inodes USING (ino) WHERE nlink > 0');
   return sizes.reduce((sum, size) => sum + footprint(size), 0);
 }
 
-export function setPinned(fs: FileSystem, inos: readonly number[], pinned: boolean): void {
+export function setPinned(fs: Core, inos: readonly number[], pinned: boolean): void {
   const changed = inos.filter((ino) => isPinned(fs, ino) !== pinned);
   if (changed.length > 0) fs.hsm.journal.commit([['pin', changed, pinned ? 1 : 0] satisfies FsOp]);
 }

@@ -1,6 +1,7 @@
+import { readOp } from '../../hsm/log/op.js';
 import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
 import { nextVersion, type Inode } from '../inode.js';
-import type { TreeOp } from '../ops.js';
+import { treeShapes, type TreeOp } from '../ops.js';
 import { byName, type Entry, type Link } from '../tables/entries.js';
 import type { Bytes } from '../../base/text/names.js';
 import type { View } from '../view.js';
@@ -24,33 +25,32 @@ export class Draft implements View {
 
   constructor(readonly base: View) {}
 
-  apply(op: TreeOp, timeUs: number): void {
-    switch (op[0]) {
-      case 'inode': {
-        const [, ...fields] = op;
-        this.steps += Number(!this.inodes.has(op[1]));
-        return void this.inodes.set(op[1], nextVersion(fields, timeUs, this.inode(op[1])));
-      }
+  apply(stored: TreeOp, timeUs: number): void {
+    const op = readOp(treeShapes, stored);
+    switch (op.is) {
+      case 'inode':
+        this.steps += Number(!this.inodes.has(op.ino));
+        return void this.inodes.set(op.ino, nextVersion(op.fields, timeUs, this.inode(op.ino)));
       case 'link': {
-        const [, dir, name, ino, type] = op;
+        const { dir, name, ino, type } = op;
         this.steps += 2;
         this.#addedLinks.put(ino, `${dir} ${name}`, { dir, name });
         return this.entries.put(dir, name, { name, ino, type, bornUs: timeUs });
       }
       case 'unlink':
         this.steps += 2;
-        return this.entries.put(op[1], op[2], null);
+        return this.entries.put(op.dir, op.name, null);
       case 'map':
-        for (const [index, changes] of byWindow(op[2].map(fromExtentFields))) {
-          const before = this.window(op[1], index);
+        for (const [index, changes] of byWindow(op.changes.map(fromExtentFields))) {
+          const before = this.window(op.ino, index);
           const after = paint(before, changes);
-          this.steps += after.length - (this.windows.get(op[1])?.has(index) ? before.length : 0);
-          this.windows.put(op[1], index, after);
+          this.steps += after.length - (this.windows.get(op.ino)?.has(index) ? before.length : 0);
+          this.windows.put(op.ino, index, after);
         }
         return;
       case 'xattr':
-        this.steps += 1 + ((op[3]?.length ?? 0) >> 7);
-        return this.xattrs.put(op[1], op[2], op[3]);
+        this.steps += 1 + ((op.value?.length ?? 0) >> 7);
+        return this.xattrs.put(op.ino, op.name, op.value);
       case 'note':
         // The log gets the net effect, at commit.
         return;

@@ -1,8 +1,9 @@
 // Turns a transaction's draft into ops on the present, or into the list of what stands in the way.
 import { isDeepStrictEqual } from 'node:util';
+import { opsNamed, readOp } from '../../hsm/log/op.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { isDirectory, isRegular, microsecondsOf, S_IFDIR, type Inode } from '../inode.js';
-import { inodeOp, mapOp, noteOp, versionOp, type TreeOp } from '../ops.js';
+import { inodeOp, mapOp, noteOp, treeShapes, versionOp, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
 import { joinPath, type Bytes } from '../../base/text/names.js';
 import { directoryPath, pathsOf, type View } from '../view.js';
@@ -86,14 +87,17 @@ class Merge {
   /** Each side may be sound alone and yet leave a directory non-empty but removed, or inside itself. */
   shape(): void {
     const result = new Draft(this.present);
-    for (const op of this.ops) if (op[0] === 'link' || op[0] === 'unlink') result.apply(op, this.timeUs);
+    for (const op of this.ops) {
+      const { is } = readOp(treeShapes, op);
+      if (is === 'link' || is === 'unlink') result.apply(op, this.timeUs);
+    }
     for (const [ino, ours] of this.draft.inodes) {
       if (isDirectory(ours) && ours.nlink === 0 && result.list(ino, '', 1).length > 0)
         this.conflicts.add(this.#pathOf(ino));
     }
-    for (const op of this.ops) {
-      const movedDirectory = op[0] === 'link' && op[4] === S_IFDIR && this.#base.inode(op[3]);
-      if (movedDirectory && directoryPath(result, op[3]) === undefined) this.conflicts.add(this.#pathOf(op[3]));
+    for (const { ino, type } of opsNamed(treeShapes, 'link', this.ops)) {
+      const movedDirectory = type === S_IFDIR && this.#base.inode(ino);
+      if (movedDirectory && directoryPath(result, ino) === undefined) this.conflicts.add(this.#pathOf(ino));
     }
   }
 

@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import type { Cancel } from '../../base/clock.js';
 import { Errno, Failure } from '../../base/errors.js';
-import type { FileSystem } from '../file-system.js';
+import { opsNamed } from '../../hsm/log/op.js';
+import type { Core } from '../core.js';
+import { fromExtentFields } from '../extents.js';
 import { LIMITS } from '../limits.js';
-import type { FsOp, TreeOp } from '../ops.js';
+import { treeShapes, type FsOp, type TreeOp } from '../ops.js';
 import { publish, type Publication } from '../publish.js';
 import { display, escapeText } from '../../base/text/names.js';
 import type { Editor, Tree } from '../tree.js';
@@ -39,7 +41,7 @@ const NAMED_CONFLICTS = 50;
 export class Transactions {
   readonly #open = new Map<string, Open>();
 
-  constructor(private readonly fs: FileSystem) {}
+  constructor(private readonly fs: Core) {}
 
   list(): Transaction[] {
     return [...this.#open.values()];
@@ -124,7 +126,8 @@ export class Transactions {
       newIno: () => this.fs.newIno(),
       commit: (ops, uid, timeUs) => {
         // Slices shared from another view could be pruned there while only this draft refers to them.
-        const shared = new Set(ops.flatMap((op) => (op[0] === 'map' ? op[2].map((extent) => extent[2]) : [])));
+        const mapped = [...opsNamed(treeShapes, 'map', ops)].flatMap(({ changes }) => changes.map(fromExtentFields));
+        const shared = new Set(mapped.map(({ slice }) => slice));
         shared.delete(0);
         if (shared.size > 0) hsm.journal.commit(hold(shared), uid, timeUs);
         apply(ops, timeUs);

@@ -129,7 +129,10 @@ export class ArchiveMap {
       'UPDATE segments SET content = content + ?, live = live + ? WHERE id = ? AND length = ? AND NOT metadata';
     if (!metadata && this.catalog.run(more, content, live, id, length) > 0) return;
     const values = [id, metadata, length, content, live, JSON.stringify(target), next];
-    this.catalog.run('INSERT INTO segments VALUES (?, ?, ?, ?, ?, ?, ?)', ...values);
+    this.catalog.run(
+      'INSERT INTO segments (id, metadata, length, content, live, target, next) VALUES (?, ?, ?, ?, ?, ?, ?)',
+      ...values,
+    );
     this.#next.values.nextSegment = Math.max(this.#next.values.nextSegment, id + 1, next + 1);
     this.#changed(id);
   }
@@ -150,7 +153,7 @@ export class ArchiveMap {
 
   putCopy({ segment, label, position, good }: Copy): void {
     this.catalog.run(
-      'REPLACE INTO copies SELECT id, ?, ?, ? FROM segments WHERE id = ?',
+      'REPLACE INTO copies (segment, label, position, good) SELECT id, ?, ?, ? FROM segments WHERE id = ?',
       label,
       position,
       good,
@@ -174,7 +177,7 @@ export class ArchiveMap {
       this.catalog.run('DELETE FROM cartridges WHERE label = ?', label);
       this.#states.delete(label);
     } else {
-      this.catalog.run('REPLACE INTO cartridges VALUES (?, ?, ?)', label, state, sinceUs);
+      this.catalog.run('REPLACE INTO cartridges (label, state, since) VALUES (?, ?, ?)', label, state, sinceUs);
       this.#states.set(label, { state, sinceUs });
     }
   }

@@ -128,7 +128,14 @@ export class CacheFiles {
   save(): void {
     for (const { id, size, live, unarchived } of this.#changed) {
       if (live === 0) this.catalog.run('DELETE FROM cache_files WHERE id = ?', id);
-      else this.catalog.run('REPLACE INTO cache_files VALUES (?, ?, ?, ?)', id, size, live, unarchived);
+      else
+        this.catalog.run(
+          'REPLACE INTO cache_files (id, size, live, unarchived) VALUES (?, ?, ?, ?)',
+          id,
+          size,
+          live,
+          unarchived,
+        );
     }
     this.#changed.clear();
   }

@@ -4,16 +4,17 @@ import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Cartridge } from '../../devices/library.js';
 import type { Word } from '../../devices/word.js';
 import type { Journal } from '../log/journal.js';
-import { flag, whole, type OpOf } from '../log/record.js';
+import { args, type OpOf } from '../log/op.js';
+import { flag, whole } from '../log/record.js';
 import { Variables } from '../variables.js';
 
 const shapes = {
-  word: z.tuple([whole, z.string()]),
-  inherit: z.tuple([whole]),
-  ledger: z.tuple([z.string(), z.string(), whole, whole]),
-  unledger: z.tuple([z.string()]),
-  doubt: z.tuple([z.string(), flag]),
-  heirs: z.tuple([z.array(whole)]),
+  word: args({ count: whole }, { token: z.string() }),
+  inherit: args({ count: whole }),
+  ledger: args({ label: z.string() }, { stamp: z.string() }, { end: whole }, { sealed: whole }),
+  unledger: args({ label: z.string() }),
+  doubt: args({ label: z.string() }, { doubted: flag }),
+  heirs: args({ slices: z.array(whole) }),
 };
 export type LedgerOp = OpOf<typeof shapes>;
 
@@ -50,26 +51,26 @@ export class Ledger {
     this.#words = new Variables(catalog, 'local_counters', { wordCount: 0, inheritedWords: 0 });
     journal.on('save', () => this.#words.save());
     journal.ops.define(shapes, {
-      word: ([count, token]) => {
-        catalog.run('REPLACE INTO words VALUES (?, ?)', token, count);
+      word: ({ count, token }) => {
+        catalog.run('REPLACE INTO words (token, count) VALUES (?, ?)', token, count);
         this.#words.values.wordCount = Math.max(this.wordCount, count);
         if (count % REMEMBERED_WORDS === 0) this.#inherit(count - REMEMBERED_WORDS);
       },
-      inherit: ([count]) => this.#inherit(count),
-      ledger: ([label, stamp, end, sealed]) => {
-        catalog.run('REPLACE INTO ledger VALUES (?, ?, ?, ?)', label, stamp, end, sealed);
+      inherit: ({ count }) => this.#inherit(count),
+      ledger: ({ label, stamp, end, sealed }) => {
+        catalog.run('REPLACE INTO ledger (label, stamp, end, sealed) VALUES (?, ?, ?, ?)', label, stamp, end, sealed);
         this.#entries.set(label, { label, stamp, end, sealed });
         this.changes++;
       },
-      unledger: ([label]) => {
+      unledger: ({ label }) => {
         catalog.run('DELETE FROM ledger WHERE label = ?', label);
         this.#entries.delete(label);
       },
-      doubt: ([label, doubted]) =>
-        catalog.run(doubted ? 'REPLACE INTO doubts VALUES (?)' : 'DELETE FROM doubts WHERE label = ?', label),
-      heirs: ([slices]) => {
+      doubt: ({ label, doubted }) =>
+        catalog.run(doubted ? 'REPLACE INTO doubts (label) VALUES (?)' : 'DELETE FROM doubts WHERE label = ?', label),
+      heirs: ({ slices }) => {
         if (slices.length === 0) catalog.run('DELETE FROM heirs');
-        for (const slice of slices) catalog.run('REPLACE INTO heirs VALUES (?)', slice);
+        for (const slice of slices) catalog.run('REPLACE INTO heirs (slice) VALUES (?)', slice);
       },
     });
   }

@@ -1,6 +1,5 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
-import { z } from 'zod';
 import { CatalogDamage, type Catalog } from '../../devices/catalog/catalog.js';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { Errno, messageOf } from '../../base/errors.js';
@@ -9,8 +8,9 @@ import type { Room } from '../room/room.js';
 import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
 import { deferred, type Deferred } from '../../base/waiting.js';
+import { args, type Op, type OpOf } from './op.js';
 import { Outbox } from './outbox.js';
-import { encode, OpTable, whole, type LogRecord, type Op, type OpOf } from './record.js';
+import { encode, OpTable, whole, type LogRecord } from './record.js';
 import { rollForward, settleLog, type Recovery } from './recovery.js';
 import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
 
@@ -24,8 +24,8 @@ const COMMIT_SEGMENTS = 64;
 const COMMIT_BULK_SLICES = 8192;
 
 /** Each segment begins by naming the record before it, so that a repair can tell whether any are missing between. */
-const shapes = { follows: z.tuple([whole]) };
-export type FollowsOp = OpOf<typeof shapes>;
+export const followsShapes = { follows: args({ timeUs: whole }) };
+export type FollowsOp = OpOf<typeof followsShapes>;
 
 export interface JournalOptions extends LogOptions {
   readonly catalog: Catalog;
@@ -76,7 +76,7 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#time = new Variables(options.catalog, 'counters', { lastRecordUs: 0 });
     this.time = new Timekeeper(options, this.ops);
     this.#writer = new LogWriter(options, this.#covered.values);
-    this.ops.define(shapes, { follows: () => undefined });
+    this.ops.define(followsShapes, { follows: () => undefined });
     this.on('reload', () => this.#time.load());
     this.on('reload', () => this.time.reload());
   }

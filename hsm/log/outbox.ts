@@ -45,7 +45,11 @@ export class Outbox {
 
   save(): void {
     if (this.#fresh.length > 0) {
-      this.catalog.run('INSERT INTO outbox VALUES (NULL, ?, ?)', this.#through, Buffer.concat(this.#fresh));
+      this.catalog.run(
+        'INSERT INTO outbox (id, through, records) VALUES (NULL, ?, ?)',
+        this.#through,
+        Buffer.concat(this.#fresh),
+      );
       this.#fresh = [];
       if (this.sizeBytes > LEAST_LIMIT_BYTES && this.sizeBytes > this.catalog.sizeBytes() / 2) {
         this.discard(this.#through);

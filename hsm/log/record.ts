@@ -1,27 +1,27 @@
 import { Packr } from 'msgpackr';
 import { z } from 'zod';
+import { must } from '../../base/assert.js';
 import { Corruption, messageOf } from '../../base/errors.js';
-
-/** One step of a change: its name, then its arguments. */
-export type Op = readonly [name: string, ...args: unknown[]];
+import type { FieldsOf, Op, OpShape, OpShapes } from './op.js';
 
 /** An atomic change. Time 0 marks a local record, which describes this machine's cache and is never archived. */
 export type LogRecord = readonly [timeUs: number, uid: number, ops: readonly Op[]];
+
+export function timeOf([timeUs]: LogRecord): number {
+  return timeUs;
+}
+
+export function opsOf([, , ops]: LogRecord): readonly Op[] {
+  return ops;
+}
 
 export interface Stamp {
   readonly timeUs: number;
   readonly uid: number;
 }
 
-/** The arguments of each op of a layer, by name. */
-export type OpShapes = Readonly<Record<string, z.ZodType<unknown[]>>>;
-
-export type OpOf<Shapes extends OpShapes> = {
-  [Name in keyof Shapes & string]: readonly [Name, ...z.infer<Shapes[Name]>];
-}[keyof Shapes & string];
-
 export type Appliers<Shapes extends OpShapes> = {
-  readonly [Name in keyof Shapes]: (args: z.infer<Shapes[Name]>, stamp: Stamp) => void;
+  readonly [Name in keyof Shapes]: (fields: FieldsOf<Shapes[Name]>, stamp: Stamp) => void;
 };
 
 export const whole = z.number().int().nonnegative();
@@ -51,11 +51,11 @@ export function decodeOne<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): 
   return values[0]!;
 }
 
-type Applier = (args: unknown[], stamp: Stamp) => void;
+type Applier = (fields: object, stamp: Stamp) => void;
 
 /** Every op that a record may hold. Live operation, recovery, rebuild and followers all apply records through it. */
 export class OpTable {
-  readonly #kinds = new Map<string, { shape: z.ZodType; apply: Applier }>();
+  readonly #kinds = new Map<string, { shape: OpShape; apply: Applier }>();
 
   define<Shapes extends OpShapes>(shapes: Shapes, appliers: Appliers<Shapes>): void {
     for (const [name, shape] of Object.entries(shapes)) {
@@ -66,14 +66,18 @@ export class OpTable {
 
   apply([timeUs, uid, ops]: LogRecord): void {
     const stamp = { timeUs, uid };
-    for (const op of ops) this.#kinds.get(op[0])!.apply(op.slice(1), stamp);
+    for (const op of ops) {
+      const [name] = op;
+      const { shape, apply } = must(this.#kinds.get(name), 'each op that is applied has been defined');
+      apply(shape.read(op), stamp);
+    }
   }
 
   decode(bytes: Buffer): LogRecord[] {
     const records = decodeAll(bytes, recordShape, 'record');
-    for (const [name, ...args] of records.flatMap((record) => record[2])) {
+    for (const [name, ...args] of records.flatMap(opsOf)) {
       const shape = this.#kinds.get(name)?.shape;
-      if (!shape?.safeParse(args).success) {
+      if (!shape?.stored.safeParse(args).success) {
         throw new Corruption(`Malformed record: ${shape ? 'bad arguments to' : 'unknown'} op ${JSON.stringify(name)}`);
       }
     }

@@ -2,7 +2,7 @@
 import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch } from '../checksum.js';
 import { cutTail } from '../gate/torn-tail.js';
-import type { HsmOp } from '../ops.js';
+import { hsmShapes } from '../ops.js';
 import {
   decodeFrame,
   intactFrames,
@@ -11,7 +11,8 @@ import {
   segmentId,
   segmentName,
 } from './frame.js';
-import type { LogRecord, OpTable } from './record.js';
+import { opsNamed } from './op.js';
+import { opsOf, type LogRecord, type OpTable } from './record.js';
 import type { LogPosition } from './writer.js';
 
 /** The bytes of a frame, with the segment's header if it is the first. */
@@ -59,13 +60,10 @@ export function readSegment(directory: Directory, id: number): Buffer {
 }
 
 export function dataIsIntact(segment: Buffer, records: readonly LogRecord[]): boolean {
-  return records.every((record) =>
-    (record[2] as HsmOp[]).every((op) => {
-      if (op[0] !== 'place') return true;
-      const [, , , offset, length, sums] = op;
-      return blocksMatch(segment.subarray(offset, offset + length), 0, sums);
-    }),
-  );
+  for (const { offset, length, sums } of opsNamed(hsmShapes, 'place', records.flatMap(opsOf))) {
+    if (!blocksMatch(segment.subarray(offset, offset + length), 0, sums)) return false;
+  }
+  return true;
 }
 
 /** Applies the longest intact run of frames from `from` on. It changes no file. */

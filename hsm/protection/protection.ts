@@ -2,7 +2,8 @@
 import { z } from 'zod';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
 import type { Hsm } from '../hsm.js';
-import { whole, type OpOf } from '../log/record.js';
+import { args, type OpOf } from '../log/op.js';
+import { whole } from '../log/record.js';
 import type { Target } from '../ops.js';
 import { savedSetting, saveSetting } from '../settings.js';
 import { Turns } from '../../base/waiting.js';
@@ -15,7 +16,7 @@ import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targ
  */
 const milestone = z.enum(['verified', 'drillPassed', 'drillFailed', 'mended']);
 export type Milestone = z.infer<typeof milestone>;
-const shapes = { milestone: z.tuple([milestone, whole]) };
+const shapes = { milestone: args({ name: milestone }, { timeUs: whole }) };
 
 /** The value of `archive.copies`, and the first segment written under it. */
 const COPIES_SETTING = 'copies';
@@ -96,7 +97,8 @@ export class Protection {
     reader.failureWatchers.add((segment) => this.need(segment));
     journal.on('reload', () => this.census.forget());
     journal.ops.define(shapes, {
-      milestone: ([name, timeUs]) => options.catalog.run('REPLACE INTO local_counters VALUES (?, ?)', name, timeUs),
+      milestone: ({ name, timeUs }) =>
+        options.catalog.run('REPLACE INTO local_counters (name, value) VALUES (?, ?)', name, timeUs),
     });
   }
 

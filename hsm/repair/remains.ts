@@ -2,14 +2,15 @@
 import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
 import { Corruption } from '../../base/errors.js';
-import type { ShippedOp } from '../archive/metadata/shipper.js';
+import { shippedShapes } from '../archive/metadata/shipper.js';
 import { CoveredMark } from '../gate/torn-tail.js';
 import { intactFrames, segmentId, storeOfSegment, type Frame } from '../log/frame.js';
-import type { FollowsOp } from '../log/journal.js';
-import type { LogRecord, OpTable } from '../log/record.js';
+import { followsShapes } from '../log/journal.js';
+import { opsNamed, readOp } from '../log/op.js';
+import { opsOf, type LogRecord, type OpTable } from '../log/record.js';
 import { dataIsIntact, readSegment } from '../log/recovery.js';
 import type { LogPosition } from '../log/writer.js';
-import type { HsmOp } from '../ops.js';
+import { hsmShapes } from '../ops.js';
 import { Variables } from '../variables.js';
 
 /** A record, with the time of the one before it if that is known. */
@@ -93,8 +94,8 @@ export class Remains {
   shippedUs(ops: OpTable): number {
     let throughUs = this.#counter('shippedThrough') ?? 0;
     for (const { records } of this.#frames(ops)) {
-      for (const op of records.flatMap(([, , some]) => some)) {
-        if (op[0] === 'shipped') throughUs = Math.max(throughUs, (op as ShippedOp)[2]);
+      for (const { through } of opsNamed(shippedShapes, 'shipped', records.flatMap(opsOf))) {
+        throughUs = Math.max(throughUs, through);
       }
     }
     return throughUs;
@@ -116,9 +117,8 @@ export class Remains {
         places.set(slice, { slice, file, offset, length, sums });
       }
       for (const frame of this.#framesIn(file, bytes)) {
-        for (const op of ops.decode(frame.records).flatMap(([, , some]) => some as HsmOp[])) {
-          if (op[0] !== 'place') continue;
-          const [, slice, , offset, length, sums] = op;
+        const inFrame = ops.decode(frame.records).flatMap(opsOf);
+        for (const { id: slice, offset, length, sums } of opsNamed(hsmShapes, 'place', inFrame)) {
           places.set(slice, { slice, file, offset, length, sums: Buffer.from(sums) });
         }
       }
@@ -182,7 +182,8 @@ export class Remains {
       expected = sequence + 1;
       for (const record of records) {
         const [timeUs, , [op]] = record;
-        if (op?.[0] === 'follows') [, followsUs] = op as FollowsOp;
+        const follows = op && readOp(followsShapes, op);
+        if (follows) followsUs = follows.timeUs;
         if (timeUs === 0) continue;
         yield { record, followsUs };
         followsUs = timeUs;

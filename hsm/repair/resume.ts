@@ -1,7 +1,7 @@
 // Carries a catalog that came from the archive on to the present, with the store's own records and its cache.
 import { blocksMatch, wholeSum } from '../checksum.js';
 import type { Hsm } from '../hsm.js';
-import { encode, type LogRecord } from '../log/record.js';
+import { encode, timeOf, type LogRecord } from '../log/record.js';
 import type { HsmOp } from '../ops.js';
 import type { Place, Remains, Step } from './remains.js';
 
@@ -10,7 +10,7 @@ const RECORDS_PER_BREATH = 1024;
 /** Applies a record as one of the store's own, which the archive has yet to get. */
 export function applyOwn({ journal }: Hsm, record: LogRecord): void {
   journal.replay(record);
-  journal.outbox.add(record[0], encode(record));
+  journal.outbox.add(timeOf(record), encode(record));
 }
 
 /** The steps of all sources in the order of time. Of those that several have, it takes the best known. */
@@ -18,8 +18,8 @@ function* merged(sources: readonly Iterator<Step>[]): Generator<Step> {
   const take = (source: Iterator<Step>): Step | undefined => source.next().value as Step | undefined;
   const heads = sources.map((source) => ({ source, step: take(source) }));
   for (;;) {
-    const timeUs = Math.min(...heads.map(({ step }) => step?.record[0] ?? Infinity));
-    const first = heads.filter(({ step }) => step?.record[0] === timeUs);
+    const timeUs = Math.min(...heads.map(({ step }) => (step ? timeOf(step.record) : Infinity)));
+    const first = heads.filter(({ step }) => step && timeOf(step.record) === timeUs);
     const best = (first.find(({ step }) => step?.followsUs !== undefined) ?? first[0])?.step;
     if (!best) return;
     yield best;
@@ -29,7 +29,7 @@ function* merged(sources: readonly Iterator<Step>[]): Generator<Step> {
 
 /** The store's own records that are later than a time. */
 export function* ownRecords({ journal }: Hsm, remains: Remains, afterUs: number): Generator<Step> {
-  for (const step of merged(remains.sources(journal.ops))) if (step.record[0] > afterUs) yield step;
+  for (const step of merged(remains.sources(journal.ops))) if (timeOf(step.record) > afterUs) yield step;
 }
 
 export interface Resumed {

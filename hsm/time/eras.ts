@@ -62,7 +62,7 @@ export class Eras {
 
   /** What the `era` op does. */
   record(era: Era): void {
-    this.catalog.run('REPLACE INTO eras VALUES (?, ?)', era.startUs, era.offsetUs);
+    this.catalog.run('REPLACE INTO eras (start, offset) VALUES (?, ?)', era.startUs, era.offsetUs);
     this.load();
   }
 

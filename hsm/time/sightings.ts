@@ -53,7 +53,8 @@ export class Sightings {
 
   save(): void {
     if (this.#stale) this.catalog.run('DELETE FROM sightings');
-    for (const sighting of this.#unsaved) this.catalog.run('REPLACE INTO sightings VALUES (?, ?)', ...sighting);
+    for (const sighting of this.#unsaved)
+      this.catalog.run('REPLACE INTO sightings (seen, time) VALUES (?, ?)', ...sighting);
     [this.#unsaved, this.#stale] = [[], false];
   }
 

@@ -1,9 +1,9 @@
 // A store's three kinds of time: ticks, which order its records; wall time, which names them; and seen time, which
 // passes only while the store is mounted, and alone may decide what is old enough to destroy.
-import { z } from 'zod';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Clock } from '../../base/clock.js';
-import { whole, type Op, type OpOf, type OpTable } from '../log/record.js';
+import { args, type Op, type OpOf } from '../log/op.js';
+import { whole, type OpTable } from '../log/record.js';
 import { Variables } from '../variables.js';
 import { Eras } from './eras.js';
 import { Jumps, type Jump } from './jumps.js';
@@ -18,7 +18,7 @@ const LAST_WALL_US = Date.UTC(2200, 0) * 1000;
 /** Seen time alone is no reason to write the catalog more often. */
 const SAVE_US = 60_000_000;
 
-const shapes = { era: z.tuple([whole, whole]) };
+const shapes = { era: args({ startUs: whole }, { offsetUs: whole }) };
 
 export interface TimekeeperOptions {
   readonly catalog: Catalog;
@@ -47,7 +47,7 @@ export class Timekeeper {
     this.#saved = new Variables(catalog, 'local_counters', { seenUs: 0, lastTickUs: 0 });
     this.#seenOriginUs = clock.monotonicUs() - this.#saved.values.seenUs;
     this.#lastTickUs = this.#saved.values.lastTickUs;
-    ops.define(shapes, { era: ([startUs, offsetUs]) => this.eras.record({ startUs, offsetUs }) });
+    ops.define(shapes, { era: ({ startUs, offsetUs }) => this.eras.record({ startUs, offsetUs }) });
   }
 
   /** For how long this store directory has been mounted in all. A crash may set it back, and nothing sets it ahead. */

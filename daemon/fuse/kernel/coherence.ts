@@ -2,7 +2,7 @@
 //
 // The caches are emptied before the change and not after it. Meanwhile names and attributes are given out as not to be
 // cached. Pages cannot be given out that way, so reads of the files that will change are held back.
-import type { KernelCache, Staleness } from '../../../fs/publish.js';
+import type { KernelCache, Staleness } from '../../../fs/core.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { pathsOf } from '../../../fs/view.js';
 import { Turns } from '../../../base/waiting.js';

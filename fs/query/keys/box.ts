@@ -69,8 +69,14 @@ const boxKeys: KeyStore<Rectangle> = {
   tables: ['box_keys', 'box_owners'],
   add(catalog, { index, ino, bornUs }, rectangles) {
     for (const [west, south, east, north] of rectangles) {
-      catalog.run('INSERT INTO box_owners VALUES (NULL, ?, ?, ?)', index, ino, bornUs);
-      catalog.run('INSERT INTO box_keys VALUES (last_insert_rowid(), ?, ?, ?, ?)', west, east, south, north);
+      catalog.run('INSERT INTO box_owners (id, idx, ino, born) VALUES (NULL, ?, ?, ?)', index, ino, bornUs);
+      catalog.run(
+        'INSERT INTO box_keys (id, west, east, south, north) VALUES (last_insert_rowid(), ?, ?, ?, ?)',
+        west,
+        east,
+        south,
+        north,
+      );
     }
   },
   remove(catalog, { index, ino, bornUs }) {

@@ -39,7 +39,12 @@ export class Indexes {
   }
 
   declare(attribute: Bytes, kind: string, zone: string): void {
-    this.catalog.run('INSERT INTO indexes VALUES (NULL, ?, ?, ?, 0)', attribute, kind, zone);
+    this.catalog.run(
+      'INSERT INTO indexes (id, attribute, kind, zone, through) VALUES (NULL, ?, ?, ?, 0)',
+      attribute,
+      kind,
+      zone,
+    );
     this.reload();
   }
 
@@ -95,7 +100,8 @@ export class Indexes {
   #change({ id, kind, zone }: Index, [ino, bornUs, stored]: Version, how: 'add' | 'remove'): void {
     const value = readValue(kind, stored, zone);
     if (!(value instanceof UsageError)) kind.store[how](this.catalog, { index: id, ino, bornUs }, kind.keys(value));
-    else if (how === 'add') this.catalog.run('REPLACE INTO unparsed VALUES (?, ?, ?)', id, ino, bornUs);
+    else if (how === 'add')
+      this.catalog.run('REPLACE INTO unparsed (idx, ino, born) VALUES (?, ?, ?)', id, ino, bornUs);
     else this.catalog.run('DELETE FROM unparsed WHERE idx = ? AND ino = ? AND born = ?', id, ino, bornUs);
   }
 }

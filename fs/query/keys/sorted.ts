@@ -8,7 +8,8 @@ export const sortedKeys: KeyStore<number | string> = {
   ) WITHOUT ROWID;`,
   tables: ['sorted_keys'],
   add(catalog, { index, ino, bornUs }, keys) {
-    for (const key of keys) catalog.run('REPLACE INTO sorted_keys VALUES (?, ?, ?, ?)', index, key, ino, bornUs);
+    for (const key of keys)
+      catalog.run('REPLACE INTO sorted_keys (idx, key, ino, born) VALUES (?, ?, ?, ?)', index, key, ino, bornUs);
   },
   remove(catalog, { index, ino, bornUs }, keys) {
     const text = 'DELETE FROM sorted_keys WHERE idx = ? AND key = ? AND ino = ? AND born = ?';

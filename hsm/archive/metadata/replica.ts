@@ -3,6 +3,7 @@ import type { Clock } from '../../../base/clock.js';
 import { Corruption, Failure, messageOf } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Journal } from '../../log/journal.js';
+import { timeOf } from '../../log/record.js';
 import type { HsmOp, Target } from '../../ops.js';
 import type { SharedTables } from '../../schema.js';
 import type { ArchiveMap } from '../archive-map.js';
@@ -94,7 +95,7 @@ export class Replica {
   async #replay(batch: FoundBatch): Promise<void> {
     for await (const piece of piecesOf(this.#stream(batch))) {
       for (const record of this.journal.ops.decode(piece)) {
-        if (record[0] > this.journal.lastRecordUs) this.journal.replay(record);
+        if (timeOf(record) > this.journal.lastRecordUs) this.journal.replay(record);
       }
       await this.options.clock.breathe();
     }

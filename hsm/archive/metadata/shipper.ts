@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { z } from 'zod';
 import { Catalog } from '../../../devices/catalog/catalog.js';
 import type { Clock } from '../../../base/clock.js';
 import { Failure } from '../../../base/errors.js';
@@ -11,7 +10,8 @@ import type { Shipment } from '../../gate/descent.js';
 import type { Gate } from '../../gate/gate.js';
 import type { Identity } from '../../identity.js';
 import type { Journal } from '../../log/journal.js';
-import { flag, whole, type OpOf } from '../../log/record.js';
+import { args, type OpOf } from '../../log/op.js';
+import { flag, whole } from '../../log/record.js';
 import type { HsmOp, Target } from '../../ops.js';
 import type { SharedTables } from '../../schema.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
@@ -25,8 +25,16 @@ import type { SegmentReader } from '../recall/segment-reader.js';
 import type { SegmentWriter } from '../writing/segment-writer.js';
 import { encodeSegment, type BatchPart, type Encoding } from '../format/segment.js';
 
-const shapes = { shipped: z.tuple([whole, whole, whole, flag, whole]) };
-export type ShippedOp = OpOf<typeof shapes>;
+export const shippedShapes = {
+  shipped: args(
+    { epoch: whole },
+    { through: whole },
+    { archivedThrough: whole },
+    { checkpoint: flag },
+    { bytes: whole },
+  ),
+};
+export type ShippedOp = OpOf<typeof shippedShapes>;
 
 /** A rebuild reads every batch since the last checkpoint, so their number and size are kept in proportion to it. */
 const LONGEST_CHAIN = 200;
@@ -75,8 +83,8 @@ export class Shipper {
     this.#state = new Variables(options.catalog, 'local_counters', { ...initial, ...sizes });
     const state = this.#state.values;
     journal.on('save', () => this.#state.save());
-    journal.ops.define(shapes, {
-      shipped: ([epoch, through, archivedThrough, checkpoint, bytes]) => {
+    journal.ops.define(shippedShapes, {
+      shipped: ({ epoch, through, archivedThrough, checkpoint, bytes }) => {
         Object.assign(state, { shippedEpoch: epoch, shippedThrough: through, archivedThrough });
         journal.outbox.discard(through);
         if (checkpoint) {
