@@ -1,3 +1,4 @@
+// Time and timers behind one interface, so that tests and simulations can supply their own.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { asError } from './errors.js';
 import { sys } from './libc.js';

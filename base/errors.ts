@@ -1,3 +1,4 @@
+// The kinds of failure that every layer shares, and helpers for reading any error.
 import { constants } from 'node:os';
 
 /** An operation failed for a reason that its message explains to the user. */

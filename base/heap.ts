@@ -1,3 +1,5 @@
+// A priority queue.
+
 /** A binary heap whose top is the item that `compare` sorts first. */
 export class Heap<T> {
   readonly #items: T[] = [];

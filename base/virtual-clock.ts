@@ -1,3 +1,4 @@
+// The clock of tests and simulations.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Cancel, Clock } from './clock.js';
 import { Heap } from './heap.js';

@@ -1,3 +1,4 @@
+// Small tools for waiting on promises: with a signal, in turns, or several at a time.
 import { asError } from './errors.js';
 
 /** Stops waiting for `work` when the signal is aborted. The work itself goes on. */

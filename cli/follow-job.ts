@@ -1,3 +1,4 @@
+// Shows the plan and the progress of a job that the daemon runs.
 import type { SingleBar } from 'cli-progress';
 import type { Outcome, Progress } from '../daemon/jobs.js';
 import type { CallOptions } from '../daemon/methods/index.js';

@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+// The entry point of `varve`.
 import { readFileSync } from 'node:fs';
 import { CommanderError } from 'commander';
 import { codeOf } from '../base/errors.js';

@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+// The entry point of `mount.fuse.varve`, which mount(8) runs for a line of /etc/fstab.
 import { mountForSystem } from './fstab.js';
 
 process.exitCode = await mountForSystem(process.argv.slice(2));

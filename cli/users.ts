@@ -1,3 +1,4 @@
+// Turns user ids into names for display.
 import { spawnSync } from 'node:child_process';
 
 const names = new Map<number, string>();

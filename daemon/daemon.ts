@@ -1,3 +1,4 @@
+// The daemon's life: it opens a store, mounts it, serves it and closes it.
 import type { Server } from 'node:http';
 import { join } from 'node:path';
 import type { Logger } from 'pino';

@@ -1,3 +1,4 @@
+// Keeps the list of long-running jobs, with their progress and the means to cancel them.
 import type { Logger } from 'pino';
 import type { Clock } from '../base/clock.js';
 import { Failure, messageOf } from '../base/errors.js';

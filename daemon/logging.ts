@@ -1,3 +1,4 @@
+// Where the daemon's log goes, and how it is kept from flooding.
 import { fstatSync, openSync, closeSync, renameSync, writeSync } from 'node:fs';
 import { pino, type Logger } from 'pino';
 import type { Clock } from '../base/clock.js';

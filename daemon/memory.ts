@@ -1,3 +1,4 @@
+// Tunes the process's use of memory.
 import { setFlagsFromString } from 'node:v8';
 import { sys } from '../base/libc.js';
 

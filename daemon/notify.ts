@@ -1,3 +1,4 @@
+// Keeps systemd informed of the daemon's state.
 import { closeSync } from 'node:fs';
 import { sys } from '../base/libc.js';
 

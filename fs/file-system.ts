@@ -1,3 +1,4 @@
+// Puts the parts of this layer together, and starts and closes them.
 import { EventEmitter } from 'node:events';
 import { Errno } from '../base/errors.js';
 import { Hsm, type HsmOptions } from '../hsm/hsm.js';

@@ -1,3 +1,4 @@
+// Inodes: their fields, the form in which they are stored, and their types.
 import { constants } from 'node:fs';
 import { z } from 'zod';
 import { whole } from '../hsm/log/record.js';

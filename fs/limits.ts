@@ -1,3 +1,5 @@
+// The fixed limits of the file system.
+
 export const LIMITS = {
   nameBytes: 255,
   linkTargetBytes: 4095,

@@ -1,3 +1,4 @@
+// Counts the handles of each open file.
 import { LRUCache } from 'lru-cache';
 import type { Tree } from './tree.js';
 

@@ -1,3 +1,4 @@
+// The ops of this layer, as records hold them. `apply-ops.ts` says what they do.
 import { z } from 'zod';
 import { args, type OpOf, type OpShape } from '../hsm/log/op.js';
 import { binary, flag, whole } from '../hsm/log/record.js';

@@ -1,3 +1,4 @@
+// What a tree of the mount is, and the means to change one.
 import { Errno } from '../base/errors.js';
 import type { Inode } from './inode.js';
 import type { TreeOp } from './ops.js';

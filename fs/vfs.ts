@@ -1,3 +1,4 @@
+// The operations of the file system, as the drivers call them.
 import { constants } from 'node:fs';
 import { Errno } from '../base/errors.js';
 import { INODE_BYTES } from './space/capacity.js';

@@ -1,3 +1,4 @@
+// Reads the tree as of one time: lookups, listings, paths and walks.
 import { windowOf, WINDOW_BYTES, within, type Extent } from './extents.js';
 import { isDirectory, ROOT_INO, type Inode } from './inode.js';
 import type { Entry, Link } from './tables/entries.js';

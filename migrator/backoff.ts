@@ -1,3 +1,4 @@
+// Makes rules and files that failed wait before they are tried again.
 import type { Clock } from '../base/clock.js';
 import type { Claim } from '../fs/policy/claims.js';
 

@@ -1,3 +1,5 @@
+// The rules file that a new store gets.
+
 /** What `varve init` writes to rules.toml, and what applies if that file is missing. */
 export const DEFAULT_RULES = `# The migrator's rules. See docs/policy.md for all that a rule can say.
 #

@@ -1,3 +1,4 @@
+// The port for a dry run.
 import type { Candidate } from '../fs/policy/candidates.js';
 import type { PolicyPort } from '../fs/policy/port.js';
 

@@ -1,3 +1,4 @@
+// Explains what the rules will do with a file.
 import type { Assessment, Verdict } from '../fs/policy/assess.js';
 import type { PolicyPort } from '../fs/policy/port.js';
 import type { Bytes } from '../base/text/names.js';

@@ -1,3 +1,4 @@
+// Keeps a second migrator away from a store.
 import { join } from 'node:path';
 import { FILES } from '../daemon/store/layout.js';
 import { Failure } from '../base/errors.js';

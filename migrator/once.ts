@@ -1,3 +1,4 @@
+// A single pass over the rules.
 import { formatSize } from '../base/text/units.js';
 import { reportFor, type Policy } from './policy.js';
 import { hasFailed, type Report } from './report.js';

@@ -1,3 +1,4 @@
+// Runs the rules that an event calls for.
 import { DaemonGone } from '../daemon/control/client.js';
 import type { Marks } from '../daemon/methods/policy.js';
 import { Failure } from '../base/errors.js';

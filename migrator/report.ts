@@ -1,3 +1,4 @@
+// What one run of a rule did.
 import type { Candidate } from '../fs/policy/candidates.js';
 import type { Bytes } from '../base/text/names.js';
 

@@ -1,3 +1,4 @@
+// Carries out one rule.
 import { sleep, type Clock } from '../base/clock.js';
 import type { Candidate, CandidateRequest } from '../fs/policy/candidates.js';
 import type { Claim } from '../fs/policy/claims.js';

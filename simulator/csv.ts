@@ -1,3 +1,4 @@
+// Splits delimited text into rows.
 import { Mistake } from '../fs/query/language/mistakes.js';
 
 export interface CsvRow {

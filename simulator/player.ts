@@ -1,3 +1,4 @@
+// Plays a trace's accesses on a file system.
 import { constants } from 'node:fs';
 import { UsageError } from '../base/errors.js';
 import type { FileSystem } from '../fs/file-system.js';

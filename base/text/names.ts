@@ -1,3 +1,4 @@
+// File names as strings of bytes: conversion, safe display, and paths made of them.
 import { isUtf8 } from 'node:buffer';
 
 /**

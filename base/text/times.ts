@@ -1,3 +1,4 @@
+// Reads and writes instants as people spell them.
 import { DateTime, IANAZone } from 'luxon';
 import { UsageError } from '../errors.js';
 import { tryDuration } from './units.js';

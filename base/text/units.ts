@@ -1,3 +1,4 @@
+// Reads and writes sizes and durations.
 import { UsageError } from '../errors.js';
 
 const QUANTITY = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)$/;

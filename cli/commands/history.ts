@@ -1,3 +1,4 @@
+// The commands that show, name and restore the past.
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
 import { UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// The commands that look after libraries and their cartridges.
 import { Argument, type Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
 import type { ParamsOf } from '../../daemon/methods/index.js';

@@ -1,3 +1,4 @@
+// The commands that mount and unmount a store.
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Option, type Command } from 'commander';

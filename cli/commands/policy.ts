@@ -1,3 +1,4 @@
+// The commands that check, explain and run the rules.
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
 import { UsageError } from '../../base/errors.js';

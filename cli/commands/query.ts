@@ -1,3 +1,4 @@
+// The commands that find files, and manage indexes and saved queries.
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { Option, type Command } from 'commander';

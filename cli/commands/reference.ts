@@ -1,3 +1,4 @@
+// The commands that print the manual page and shell completions.
 import { Argument, type Command } from 'commander';
 import { define } from '../define.js';
 import { COMPLETIONS } from '../reference/completion.js';

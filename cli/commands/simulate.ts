@@ -1,3 +1,4 @@
+// The command that replays a trace against rules.
 import { Option, type Command } from 'commander';
 import { Failure, UsageError } from '../../base/errors.js';
 import { DEFAULT_PRESET, PRESET_NAMES, type PresetName } from '../../devices/robot/presets.js';

@@ -1,3 +1,4 @@
+// The commands that report on a mounted store.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';

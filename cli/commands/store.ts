@@ -1,3 +1,4 @@
+// The commands that make, check and rebuild a store.
 import { Option, type Command } from 'commander';
 import type { InitFlags } from '../../daemon/store/init.js';
 import type { RebuildFlags } from '../../daemon/store/rebuild.js';

@@ -1,3 +1,4 @@
+// The commands that move files between the cache and the archive, and show where they are.
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';

@@ -1,3 +1,4 @@
+// The commands that begin, run and end transactions.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, statSync } from 'node:fs';

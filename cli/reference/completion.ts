@@ -1,3 +1,4 @@
+// Writes shell completion scripts from the outline of the commands.
 import { flatten, type Outline, type Parameter } from './outline.js';
 
 const PATH_LIKE = /^(store|mnt|path|file|dir|directory|dest|location|command)$/;

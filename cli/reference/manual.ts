@@ -1,3 +1,4 @@
+// Writes the manual page from the outline of the commands.
 import type { OptionOutline, Outline } from './outline.js';
 
 type Terms = Readonly<Record<string, string>>;

@@ -1,3 +1,4 @@
+// The calling end of the control socket.
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { codeOf, Failure, UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// The daemon's end of the control socket.
 import { once } from 'node:events';
 import { chmodSync, mkdirSync, rmSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';

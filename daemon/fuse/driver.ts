@@ -1,3 +1,4 @@
+// What the two FUSE drivers share: their options, their interface, and how errors become errnos.
 import type { Logger } from 'pino';
 import { Errno } from '../../base/errors.js';
 import type { Behaviour, Vfs } from '../../fs/vfs.js';

@@ -1,3 +1,4 @@
+// The control methods for the past.
 import { z } from 'zod';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';

@@ -1,3 +1,4 @@
+// The control methods for libraries and cartridges.
 import { z } from 'zod';
 import { backEndOf } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// What a control method is, and what it works on.
 import { z } from 'zod';
 import type { FileSystem } from '../../fs/file-system.js';
 import type { Config } from '../config.js';

@@ -1,3 +1,4 @@
+// The control methods for the mount itself.
 import { z } from 'zod';
 import { Failure } from '../../base/errors.js';
 import { MOUNT_FLAGS } from '../fuse/driver.js';

@@ -1,3 +1,4 @@
+// The control methods that move files between tiers and report where they are.
 import { z } from 'zod';
 import { UsageError } from '../../base/errors.js';
 import { display, type Bytes } from '../../base/text/names.js';

@@ -1,3 +1,4 @@
+// The control methods for transactions.
 import { z } from 'zod';
 import type { Clock } from '../../base/clock.js';
 import { formatTime } from '../../base/text/times.js';

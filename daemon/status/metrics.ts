@@ -1,3 +1,4 @@
+// Serves the status as Prometheus metrics.
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Counter, Gauge, Registry } from 'prom-client';

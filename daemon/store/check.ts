@@ -1,3 +1,4 @@
+// Checks a store that is not mounted.
 import { pino } from 'pino';
 import { check } from '../../fs/check/check.js';
 import { findStore } from './layout.js';

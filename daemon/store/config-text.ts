@@ -1,3 +1,4 @@
+// Writes the configuration file of a new store.
 import { stringify } from 'smol-toml';
 import type { Settings } from '../config.js';
 

@@ -1,3 +1,4 @@
+// Makes a new, empty store.
 import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { backEndOf, directoryOf } from '../../devices/back-ends.js';

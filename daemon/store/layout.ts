@@ -1,3 +1,4 @@
+// The names of the files in a store's directory.
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { codeOf, Failure, UsageError } from '../../base/errors.js';

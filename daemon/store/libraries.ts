@@ -1,3 +1,4 @@
+// Opens the libraries, and reads the key, that a configuration names.
 import { resolve } from 'node:path';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { Clock } from '../../base/clock.js';

@@ -1,3 +1,4 @@
+// Locks and opens a store's directory as a file system.
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from 'pino';

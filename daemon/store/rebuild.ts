@@ -1,3 +1,4 @@
+// Makes a store's directory from its archive.
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';

@@ -1,3 +1,4 @@
+// A flat directory of files on a disk: the interface, and the real one.
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';

@@ -1,3 +1,4 @@
+// Lock files that keep a second process out.
 import { closeSync, constants, ftruncateSync, openSync, readFileSync, writeSync } from 'node:fs';
 import { codeOf } from '../../base/errors.js';
 import { lastError, sys } from '../../base/libc.js';

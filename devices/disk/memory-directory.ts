@@ -1,3 +1,4 @@
+// A `Directory` in memory, for stores that need not last.
 import type { Directory, DiskFile, Unlock } from './directory.js';
 import { Errno } from '../../base/errors.js';
 

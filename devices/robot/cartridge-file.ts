@@ -1,3 +1,4 @@
+// Reads and appends blocks in the file that stands for a cartridge.
 import { randomBytes } from 'node:crypto';
 import { type Directory, type DiskFile, totalLength } from '../disk/directory.js';
 import { codeOf } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// The faults that the robot can be given, and the errors that it reports.
 import { codeOf, Errno, messageOf } from '../../base/errors.js';
 import { LibraryError, type SimulatedFault } from '../library.js';
 import { isFullDisk } from '../volume/volume.js';

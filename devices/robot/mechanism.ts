@@ -1,3 +1,4 @@
+// Moves the robot's arm and drives, in the time that the model gives.
 import type { Clock } from '../../base/clock.js';
 import type { Drive, LibraryCounters } from '../library.js';
 import { FIRST_POSITION } from './format.js';

@@ -1,3 +1,4 @@
+// Keeps track of what the robot's drives are doing.
 import type { LibraryError } from '../library.js';
 
 interface Operation {

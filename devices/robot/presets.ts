@@ -1,3 +1,5 @@
+// The figures of the devices that the robot can imitate.
+
 /** A seek costs its start-up plus the distance in bytes over the seek rate. */
 export interface LinearMotion {
   readonly kind: 'linear';

@@ -1,3 +1,4 @@
+// The simulated tape library.
 import type { Clock } from '../../base/clock.js';
 import { type Directory, totalLength, type Unlock } from '../disk/directory.js';
 import { UsageError } from '../../base/errors.js';

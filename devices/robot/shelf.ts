@@ -1,3 +1,4 @@
+// Keeps track of the robot's cartridge files.
 import { randomInt } from 'node:crypto';
 import type { Directory } from '../disk/directory.js';
 import { Failure, UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// The robot's own time, and the pace at which it passes.
 import type { Cancel, Clock } from '../../base/clock.js';
 import { asError } from '../../base/errors.js';
 

@@ -1,3 +1,4 @@
+// The few S3 requests that the library needs.
 import { createHash, randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';

@@ -1,3 +1,4 @@
+// Turns the errors of the S3 client into failures that name their cause.
 import { codeOf, messageOf } from '../../base/errors.js';
 import { LibraryError } from '../library.js';
 

@@ -1,3 +1,4 @@
+// Keeps a second writer out of a bucket.
 import { fencedError, overtakenError } from '../library-errors.js';
 import { LibraryError } from '../library.js';
 import { decodeWord, encodeWord, type Word } from '../word.js';

@@ -1,3 +1,4 @@
+// Keeps track of the cartridges in a bucket.
 import { randomBytes } from 'node:crypto';
 import type { Clock } from '../../base/clock.js';
 import type { Objects } from './bucket.js';

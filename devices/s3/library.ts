@@ -1,3 +1,4 @@
+// The library that S3 backs.
 import type { Clock } from '../../base/clock.js';
 import { totalLength } from '../disk/directory.js';
 import { UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// Retries and time limits for S3 requests.
 import { setMaxListeners } from 'node:events';
 import { type Cancel, type Clock, sleep } from '../../base/clock.js';
 import { closedError } from '../library-errors.js';

@@ -1,3 +1,4 @@
+// Runs every part of the consistency check.
 import { CatalogDamage, catalogDamage } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { checkCartridges, checkSegments } from './archive.js';

@@ -1,3 +1,4 @@
+// What the parts of the consistency check share.
 import type { SqlValue } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { FOREVER } from '../tables/schema.js';

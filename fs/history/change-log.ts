@@ -1,3 +1,4 @@
+// Lists the changes that `varve log` shows.
 import { typeName } from '../inode.js';
 import { CHANGE_KINDS, type ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';

@@ -1,3 +1,4 @@
+// Counts the space that history takes.
 import type { FileSystem } from '../file-system.js';
 
 const SLICES_PER_STEP = 1000;

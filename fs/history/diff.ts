@@ -1,3 +1,4 @@
+// Finds what differs between two instants.
 import { isDeepStrictEqual } from 'node:util';
 import { isDirectory, typeName, typeOf, type Inode } from '../inode.js';
 import type { ChangeKind } from '../ops.js';

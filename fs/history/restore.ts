@@ -1,3 +1,4 @@
+// Brings a path back as it was at an instant.
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, newInode, ROOT_INO, S_IFDIR } from '../inode.js';

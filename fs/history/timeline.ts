@@ -1,3 +1,4 @@
+// Names instants, keeps snapshots, and gives the tree of any instant that still exists.
 import { Failure, UsageError } from '../../base/errors.js';
 import type { Journal } from '../../hsm/log/journal.js';
 import { Turns } from '../../base/waiting.js';

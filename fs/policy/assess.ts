@@ -1,3 +1,4 @@
+// Judges one file by the rules, for an explanation.
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';

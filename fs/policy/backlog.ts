@@ -1,3 +1,4 @@
+// Measures how far the archive is behind.
 import { oldestUnarchivedUs } from '../../hsm/slice-map.js';
 import type { FileSystem } from '../file-system.js';
 

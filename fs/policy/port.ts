@@ -1,3 +1,4 @@
+// All that the migrator may ask of a store.
 import type { Target } from '../../hsm/ops.js';
 import type { FileSystem } from '../file-system.js';
 import type { Snapshot } from '../history/timeline.js';

@@ -1,3 +1,4 @@
+// The figures of a store that the migrator watches for its events.
 import { once } from 'node:events';
 import type { FileSystem } from '../file-system.js';
 import { unarchivedSinceUs } from './backlog.js';

@@ -1,3 +1,4 @@
+// Lists an open directory, with positions that stay valid while it changes.
 import type { Listed } from '../node.js';
 import type { Bytes } from '../../base/text/names.js';
 

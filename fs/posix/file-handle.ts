@@ -1,3 +1,4 @@
+// Reads, writes and syncs through an open file.
 import { constants } from 'node:fs';
 import { Errno, messageOf } from '../../base/errors.js';
 import { WINDOW_BYTES } from '../extents.js';

@@ -1,3 +1,4 @@
+// Reads a range of a file from the slices that it maps to.
 import { asError, Corruption } from '../../base/errors.js';
 import type { Hsm } from '../../hsm/hsm.js';
 import { endOf, windowOf } from '../extents.js';

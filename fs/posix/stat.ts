@@ -1,3 +1,4 @@
+// What `stat` shows for a node.
 import { createHash } from 'node:crypto';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, ROOT_INO, S_IFDIR, S_IFLNK, timespecOf, type Inode } from '../inode.js';

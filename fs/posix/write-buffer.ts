@@ -1,3 +1,4 @@
+// Merges small writes into slices.
 import type { Journal } from '../../hsm/log/journal.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';

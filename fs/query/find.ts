@@ -1,3 +1,4 @@
+// Answers `varve find`, a page at a time.
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, microsecondsOf } from '../inode.js';

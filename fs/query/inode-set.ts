@@ -1,3 +1,5 @@
+// A compact set of inode numbers.
+
 const PAGE_BITS = 4096;
 
 /** A sparse bitmap. A `Set` of a million numbers takes tens of megabytes, and stalls the mount when it grows. */

@@ -1,3 +1,4 @@
+// What a query can learn of a file at one instant.
 import { LRUCache } from 'lru-cache';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { Failure } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// Finds the files that lie nearest to a point.
 import { UsageError } from '../../base/errors.js';
 import { FOREVER } from '../tables/schema.js';
 import { display, type Bytes } from '../../base/text/names.js';

@@ -1,3 +1,4 @@
+// Keeps the best matches of a query in bounded memory.
 import { Failure } from '../../base/errors.js';
 import { Heap } from '../../base/heap.js';
 import type { Bytes } from '../../base/text/names.js';

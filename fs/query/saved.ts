@@ -1,3 +1,4 @@
+// Stores queries under names.
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { LIMITS } from '../limits.js';

@@ -1,3 +1,4 @@
+// Builds SQL from fragments, with values kept apart from the text.
 import type { SqlValue } from '../../devices/catalog/catalog.js';
 
 /** A piece of SQL. What users wrote is only ever among the parameters. */

@@ -1,3 +1,4 @@
+// Adds up the matches of a query by group.
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';

@@ -1,3 +1,4 @@
+// The names that the mount keeps for its special folders.
 import type { Bytes } from '../../base/text/names.js';
 
 /** They exist at the mount's root only, and are left out of its listing. */

@@ -1,3 +1,4 @@
+// The special folder that lists the versions of each path.
 import { Errno } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { latestPermits, permits, READ, SEARCH } from '../history/access.js';

@@ -1,3 +1,4 @@
+// The tables of directory entries, present and past.
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Bytes } from '../../base/text/names.js';
 import { FOREVER } from './schema.js';

@@ -1,3 +1,4 @@
+// The tables of inodes, present and past.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { fromFields, toFields, type Inode, type InodeFields } from '../inode.js';

@@ -1,3 +1,4 @@
+// Gathers the tables of this layer on one connection.
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../../hsm/variables.js';
 import { ROOT_INO } from '../inode.js';

@@ -1,3 +1,4 @@
+// The table of files' maps, kept window by window.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { decodeExtents, encodeExtents, paint, type Extent } from '../extents.js';

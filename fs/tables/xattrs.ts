@@ -1,3 +1,4 @@
+// The table of extended attributes, present and past.
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Bytes } from '../../base/text/names.js';
 import { FOREVER } from './schema.js';

@@ -1,3 +1,4 @@
+// Keeps access times.
 import type { Cancel, Clock } from '../../base/clock.js';
 import type { Journal } from '../../hsm/log/journal.js';
 import { microsecondsOf, shownReadUs, timespecOf, type Inode, type Timespec } from '../inode.js';

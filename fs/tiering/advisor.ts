@@ -1,3 +1,4 @@
+// Tells `hsm` what it cannot know of slices without knowing files.
 import type { Clock } from '../../base/clock.js';
 import type { Advisor } from '../../hsm/advisor.js';
 import type { Tables } from '../tables/tables.js';

@@ -1,3 +1,4 @@
+// Pins, which keep a file's data in the cache.
 import { footprint } from '../../hsm/cache/files.js';
 import type { Core } from '../core.js';
 import type { FsOp } from '../ops.js';

@@ -1,3 +1,4 @@
+// Holds a transaction's changes until it ends.
 import { readOp } from '../../hsm/log/op.js';
 import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
 import { nextVersion, type Inode } from '../inode.js';

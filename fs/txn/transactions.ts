@@ -1,3 +1,4 @@
+// Begins, commits, aborts and expires transactions.
 import { randomBytes } from 'node:crypto';
 import type { Cancel } from '../../base/clock.js';
 import { Errno, Failure } from '../../base/errors.js';

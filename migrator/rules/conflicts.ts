@@ -1,3 +1,4 @@
+// Finds rules that contradict each other.
 import { parseExpression } from '../../fs/query/conditions/compile.js';
 import type { Syntax } from '../../fs/query/language/parser.js';
 import { tryDuration, trySize } from '../../base/text/units.js';

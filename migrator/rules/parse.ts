@@ -1,3 +1,4 @@
+// Reads a rules file.
 import { parse, TomlError } from 'smol-toml';
 import type { StoreFacts } from '../../daemon/methods/policy.js';
 import { UsageError } from '../../base/errors.js';

@@ -1,3 +1,4 @@
+// What a rule is, once it has been read.
 import type { FileAction } from '../../fs/policy/claims.js';
 import type { Target } from '../../hsm/ops.js';
 

@@ -1,3 +1,4 @@
+// Reads the keys of one rule, and knows where each stands in the file.
 import { UsageError } from '../../base/errors.js';
 import { Mistake, quoted, suggestion } from '../../fs/query/language/mistakes.js';
 import { parseDuration, parseSize } from '../../base/text/units.js';

@@ -1,3 +1,4 @@
+// Turns the text of an expression into a condition.
 import { UsageError } from '../../../base/errors.js';
 import type { FileSystem } from '../../file-system.js';
 import { compareAttribute, hasAttribute, isAttributeName } from './attributes.js';

@@ -1,3 +1,4 @@
+// What a compiled condition is, and how it is asked about a file.
 import type { Bytes } from '../../../base/text/names.js';
 import type { Subject } from '../instant.js';
 import type { Declaration } from '../keys/indexes.js';

@@ -1,3 +1,4 @@
+// The attribute type for boxes on a plane, indexed by an R*Tree.
 import { UsageError } from '../../../base/errors.js';
 import { quoted } from '../language/mistakes.js';
 import { sql, type Sql } from '../sql.js';

@@ -1,3 +1,4 @@
+// Declares, fills and drops the indexes of typed attributes.
 import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { UsageError } from '../../../base/errors.js';
 import type { Bytes } from '../../../base/text/names.js';

@@ -1,3 +1,4 @@
+// The table of the types that an attribute can have.
 import { UsageError } from '../../../base/errors.js';
 import { toText } from '../../../base/text/names.js';
 import { boxKind } from './box.js';

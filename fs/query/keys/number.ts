@@ -1,3 +1,4 @@
+// The attribute type for numbers.
 import { UsageError } from '../../../base/errors.js';
 import { quoted } from '../language/mistakes.js';
 import { ORDERING_NAMES, type Ordering } from '../sql.js';

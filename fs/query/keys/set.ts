@@ -1,3 +1,4 @@
+// The attribute type for sets of words.
 import { UsageError } from '../../../base/errors.js';
 import { fromText } from '../../../base/text/names.js';
 import type { KeyKind } from './kind.js';

@@ -1,3 +1,4 @@
+// The attribute type for times.
 import { UsageError } from '../../../base/errors.js';
 import { distanceMs, parseTime } from '../../../base/text/times.js';
 import { quoted } from '../language/mistakes.js';

@@ -1,3 +1,4 @@
+// Reports a fault in an expression with its line and column.
 import { closest, distance } from 'fastest-levenshtein';
 import { UsageError } from '../../../base/errors.js';
 import { escapeText } from '../../../base/text/names.js';

@@ -1,3 +1,4 @@
+// Splits an expression into tokens.
 import { Mistake, quoted } from './mistakes.js';
 
 export interface Token {
