@@ -5,7 +5,7 @@ import { sys } from '../base/libc.js';
 const [AF_UNIX, SOCK_DGRAM_CLOEXEC, MSG_DONTWAIT] = [1, 0o2000002, 0x40];
 
 /** Tells systemd of a change of state, as sd_notify(3) does. Does nothing outside a unit that listens. */
-export function notifySystemd(state: 'READY=1' | 'STOPPING=1'): void {
+export function notifySystemd(state: 'READY=1' | 'STOPPING=1' | `EXTEND_TIMEOUT_USEC=${number}`): void {
   const path = process.env.NOTIFY_SOCKET;
   if (!path) return;
   // A leading @ stands for the abstract namespace.

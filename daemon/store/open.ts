@@ -12,6 +12,7 @@ import { closeDevices } from '../../hsm/archive/cartridges.js';
 import { settleKey } from '../../hsm/archive/format/key-check.js';
 import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
 import { isServed } from '../control/client.js';
+import { notifySystemd } from '../notify.js';
 import { readTextFile } from '../text-file.js';
 import { makeRoomToOpen, volumesOf } from './disks.js';
 import { FILES } from './layout.js';
@@ -20,6 +21,9 @@ import { finishSwap } from './swap.js';
 
 /** A daemon that was just unmounted or killed holds the lock for a moment longer. */
 const LOCK_WAIT = { tries: 400, pauseMs: 25 };
+
+/** How long a start may take that reads the whole catalog. */
+const WHOLE_CATALOG_US = 24 * 3600 * 1e6;
 
 export interface OpenStore {
   readonly path: string;
@@ -77,11 +81,17 @@ export function optionsOf(
   };
 }
 
-function openCatalog(store: string, inspect: boolean): Catalog {
+function openCatalog(store: string, inspect: boolean, log: Logger): Catalog {
   const path = join(store, FILES.catalog);
   // A daemon that was killed leaves its socket and a write-ahead log. Without that log, the file may be half merged.
   const thorough = existsSync(join(store, FILES.run, 'control')) && !existsSync(`${path}-wal`);
-  if (!inspect) addChecksums(path, SCHEMA);
+  // A start that systemd cuts short would begin again from nothing each time.
+  const announce = (work: string): void => {
+    log.info(work);
+    notifySystemd(`EXTEND_TIMEOUT_USEC=${WHOLE_CATALOG_US}`);
+  };
+  if (!inspect) addChecksums(path, SCHEMA, () => announce('adding checksums to the catalog'));
+  if (thorough) announce('checking the whole catalog, as its write-ahead log is gone');
   return Catalog.open(path, { thorough });
 }
 
@@ -102,7 +112,7 @@ export async function openStore(
     for (const closer of closers.splice(0).reverse()) await closer();
   };
   try {
-    const catalog = openCatalog(path, inspect);
+    const catalog = openCatalog(path, inspect, log);
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);

@@ -59,9 +59,10 @@ function takeSteps(path: string, schema: Schema): void {
 
 /**
  * Replaces a catalog that has no checksums by a copy that has them, and that is of the latest version, so that no
- * release which ignores them will write to it. It does nothing if the disk has no room for the copy.
+ * release which ignores them will write to it. It does nothing if the disk has no room for the copy. `onStart` is told
+ * when there is work to do, which takes time in proportion to the catalog's size.
  */
-export function addChecksums(path: string, schema: Schema): void {
+export function addChecksums(path: string, schema: Schema, onStart?: () => void): void {
   const copy = `${path}.upgrading`;
   const directory = new RealDirectory(dirname(path));
   const old = new Connection(path, false);
@@ -69,6 +70,7 @@ export function addChecksums(path: string, schema: Schema): void {
     if (old.guard) return;
     removeCatalog(copy);
     if (directory.freeBytes() < 1.05 * (sizeOf(path) + sizeOf(old.walPath)) + SPARE_BYTES) return;
+    onStart?.();
     if (old.db.pragma('user_version', { simple: true }) === 0) throw new CatalogDamage(path, 'it has no version');
     const verdict = String(old.db.pragma('integrity_check(1)', { simple: true }));
     if (verdict !== 'ok') throw new CatalogDamage(path, verdict.replaceAll('\n', ' '));
