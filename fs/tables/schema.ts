@@ -69,7 +69,7 @@ const RESERVED_SCHEMA = `
 
 const FS_SCHEMA_2 = `
   ALTER TABLE inodes ADD COLUMN created INTEGER NOT NULL DEFAULT 0;
-  ALTER TABLE inodes ADD COLUMN shown_us INTEGER;
+  ALTER TABLE inodes ADD COLUMN shown_us INTEGER DEFAULT NULL;
 `;
 
 /** A column is added last and with a default, which the rows of an older checkpoint then get. */

@@ -22,11 +22,10 @@ const sqlite = (path: string, ...lines: string[]) => execFileSync('sqlite3', [pa
 test('a kill at any step leaves the old catalog or the new one, and the next start goes on', async () => {
   const catalogAlone = () => join(unpack('./catalog.db*'), 'catalog.db');
   const original = catalogAlone();
-  const tables = sqlite(original, '.tables')
-    .trim()
-    .split(/\s+/)
-    .filter((name) => !/^box_keys_/.test(name));
-  const rows = (path: string) => sqlite(path, '.mode quote', ...tables.map((table) => `SELECT * FROM ${table}`));
+  const columns = `SELECT 'SELECT ' || group_concat('"' || c.name || '"') || ' FROM ' || t.name
+    FROM pragma_table_list t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name NOT GLOB 'sqlite_*' GROUP BY t.name`;
+  const queries = sqlite(original, columns).trim().split('\n');
+  const rows = (path: string) => sqlite(path, '.mode quote', ...queries.map((query) => `${query} NOT INDEXED`));
   const truth = rows(original);
   const from = (module: string) => JSON.stringify(join(PROJECT, 'dist', module));
   const script = `import { addChecksums } from ${from('devices/catalog/catalog.js')};
