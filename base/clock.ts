@@ -18,12 +18,13 @@ export interface Clock {
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const timespec = new Uint32Array(4);
+const timespecView = new DataView(timespec.buffer);
 
 export const systemClock: Clock = {
   // Date.now() rounds down to a millisecond, which would stamp a change before an instant that it followed.
   nowUs(): number {
     sys.clockGettime(0, timespec);
-    return timespec[0]! * 1e6 + Math.floor(timespec[2]! / 1000);
+    return timespecView.getUint32(0, true) * 1e6 + Math.floor(timespecView.getUint32(8, true) / 1000);
   },
 
   monotonicUs: () => Math.floor(performance.now() * 1000),

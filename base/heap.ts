@@ -18,8 +18,9 @@ export class Heap<T> {
     let at = items.length;
     while (at > 0) {
       const parent = (at - 1) >> 1;
-      if (this.#compare(items[parent]!, item) <= 0) break;
-      items[at] = items[parent]!;
+      const above = items[parent];
+      if (above === undefined || this.#compare(above, item) <= 0) break;
+      items[at] = above;
       at = parent;
     }
     items[at] = item;
@@ -31,11 +32,13 @@ export class Heap<T> {
     const last = items.pop();
     if (last === undefined || items.length === 0) return top;
     let at = 0;
-    for (let child = 1; child < items.length; child = 2 * at + 1) {
-      if (child + 1 < items.length && this.#compare(items[child + 1]!, items[child]!) < 0) child++;
-      if (this.#compare(last, items[child]!) <= 0) break;
-      items[at] = items[child]!;
-      at = child;
+    for (let left = items[1]; left !== undefined; left = items[2 * at + 1]) {
+      const right = items[2 * at + 2];
+      const goRight = right !== undefined && this.#compare(right, left) < 0;
+      const below = goRight ? right : left;
+      if (this.#compare(last, below) <= 0) break;
+      items[at] = below;
+      at = 2 * at + (goRight ? 2 : 1);
     }
     items[at] = last;
     return top;

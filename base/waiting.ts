@@ -1,4 +1,5 @@
 // Small tools for waiting on promises: with a signal, in turns, or several at a time.
+import { assert } from './assert.js';
 import { asError } from './errors.js';
 
 /** Stops waiting for `work` when the signal is aborted. The work itself goes on. */
@@ -20,9 +21,10 @@ export interface Deferred<T> {
 
 /** A promise settled from outside. Its rejection is not an error if nobody is waiting. */
 export function deferred<T = void>(): Deferred<T> {
-  let resolve!: (value: T) => void;
-  let reject!: (error: unknown) => void;
+  let resolve: ((value: T) => void) | undefined;
+  let reject: ((error: unknown) => void) | undefined;
   const promise = new Promise<T>((...settlers) => ([resolve, reject] = settlers));
+  assert(resolve !== undefined && reject !== undefined, 'a promise runs its executor at once');
   promise.catch(() => undefined);
   return { promise, resolve, reject };
 }

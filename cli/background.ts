@@ -1,5 +1,6 @@
 // The process that `varve mount --background` leaves running.
+import { itemAt } from '../base/assert.js';
 import type { DaemonOptions } from '../daemon/daemon.js';
 import { serve } from './serve.js';
 
-await serve({ ...(JSON.parse(process.argv[2]!) as DaemonOptions), logToFile: true });
+await serve({ ...(JSON.parse(itemAt(process.argv, 2)) as DaemonOptions), logToFile: true });

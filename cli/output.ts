@@ -1,5 +1,6 @@
 // All that commands print. Text passes through `escapeText`, so names cannot command the terminal.
 import { once } from 'node:events';
+import { itemAt } from '../base/assert.js';
 import { codeOf, Failure, messageOf } from '../base/errors.js';
 import { escapeText } from '../base/text/names.js';
 import type { Reporting } from './define.js';
@@ -75,7 +76,7 @@ export class Listing<Row> {
     if (this.#rows === 0) cells.unshift(Object.keys(this.columns));
     for (const line of cells) this.#widths = line.map((cell, index) => Math.max(cell.length, this.#widths[index] ?? 0));
     const pad = (cell: string, index: number): string =>
-      index === this.#widths.length - 1 ? cell : cell.padEnd(this.#widths[index]!);
+      index === this.#widths.length - 1 ? cell : cell.padEnd(itemAt(this.#widths, index));
     return cells.map((line) => `${line.map(pad).join('  ')}\n`).join('');
   }
 }

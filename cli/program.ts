@@ -32,10 +32,13 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
 
 export function buildProgram(): Command {
   const manifest = new URL(import.meta.url.endsWith('.ts') ? '../package.json' : '../../package.json', import.meta.url);
-  const { version, description } = JSON.parse(readFileSync(manifest, 'utf8')) as Record<string, string>;
+  const { version, description } = JSON.parse(readFileSync(manifest, 'utf8')) as Record<
+    'version' | 'description',
+    string
+  >;
   const program = new Command('varve')
     .description(`${description}.`)
-    .version(version!)
+    .version(version)
     .exitOverride()
     .enablePositionalOptions()
     .showHelpAfterError('Add --help for the usage and an example.')

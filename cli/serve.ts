@@ -1,6 +1,7 @@
 // The daemon as a process: in the foreground, or started and left running.
 import { fork } from 'node:child_process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { must } from '../base/assert.js';
 import type { DaemonOptions } from '../daemon/daemon.js';
 import { Failure, messageOf, UsageError } from '../base/errors.js';
 import { reportError, warn } from './output.js';
@@ -11,7 +12,7 @@ type Greeting = { error?: string; exitCode?: number; warning?: string | undefine
 export async function serve(options: DaemonOptions): Promise<never> {
   const tell = (greeting: Greeting): Promise<unknown> =>
     new Promise((resolve) =>
-      process.connected ? process.send!(greeting, undefined, {}, resolve) : resolve(undefined),
+      process.connected && process.send ? process.send(greeting, undefined, {}, resolve) : resolve(undefined),
     );
   const signalled = new Promise((resolve) =>
     ['SIGINT', 'SIGTERM', 'SIGHUP'].forEach((name) => process.on(name, resolve)),
@@ -43,7 +44,7 @@ export function serveInBackground(options: Omit<DaemonOptions, 'logToFile'>): Pr
   return new Promise<number>((resolve, reject) => {
     child.once('message', ({ error, exitCode, warning }: Greeting) => {
       if (warning) warn(warning);
-      if (error === undefined) resolve(child.pid!);
+      if (error === undefined) resolve(must(child.pid, 'a child that sent a message has started'));
       else reject(exitCode === 2 ? new UsageError(error) : new Failure(error));
     });
     child.once('error', reject);

@@ -5,9 +5,10 @@ const names = new Map<number, string>();
 
 /** The number itself if the system knows no such user. */
 export function userName(uid: number): string {
-  if (!names.has(uid)) {
+  let name = names.get(uid);
+  if (name === undefined) {
     const { stdout } = spawnSync('getent', ['passwd', String(uid)], { encoding: 'utf8' });
-    names.set(uid, stdout?.split(':')[0] || String(uid));
+    names.set(uid, (name = stdout?.split(':')[0] || String(uid)));
   }
-  return names.get(uid)!;
+  return name;
 }

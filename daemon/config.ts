@@ -2,6 +2,7 @@
 import { closest } from 'fastest-levenshtein';
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
+import { firstOf } from '../base/assert.js';
 import { POOL_SETTINGS } from '../devices/back-ends.js';
 import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
 import { isTimeZone } from '../base/text/times.js';
@@ -29,7 +30,7 @@ function table<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.
   return z.strictObject(shape, {
     error: (issue) =>
       issue.code === 'unrecognized_keys'
-        ? `"${issue.keys[0]}" is not a setting. The nearest is "${closest(issue.keys[0]!, Object.keys(shape))}".`
+        ? `"${issue.keys[0]}" is not a setting. The nearest is "${closest(firstOf(issue.keys), Object.keys(shape))}".`
         : undefined,
   });
 }
@@ -101,7 +102,7 @@ export function checkSettings(settings: unknown, name: string): Config {
   const { data, error } = configShape.safeParse(settings);
   const problem = data
     ? disagreement(data)
-    : [error.issues[0]!.path.join('.'), error.issues[0]!.message].filter(Boolean).join(': ');
+    : [firstOf(error.issues).path.join('.'), firstOf(error.issues).message].filter(Boolean).join(': ');
   if (!data || problem) throw new UsageError(`${name}: ${problem}`);
   const ambiguousRetention = ambiguityOf(String((settings as Settings).history?.retention));
   return ambiguousRetention ? { ...data, ambiguousRetention } : data;

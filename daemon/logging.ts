@@ -45,7 +45,11 @@ export function createLogger(level: string, sink: LogSink, clock: Clock): Logger
   const counts = new Map<string, number>();
   const suppressed = new Map<string, number>();
   let windowUs = 0;
-  const count = (key: string): number => counts.set(key, (counts.get(key) ?? 0) + 1).get(key)!;
+  const count = (key: string): number => {
+    const times = (counts.get(key) ?? 0) + 1;
+    counts.set(key, times);
+    return times;
+  };
   const admits = (message: string, subject: unknown): boolean => {
     if (Math.abs(clock.nowUs() - windowUs) > WINDOW_US) {
       windowUs = clock.nowUs();

@@ -34,7 +34,8 @@ function firstAfter(map: readonly Extent[], offset: number): number {
   let low = 0;
   for (let high = map.length; low < high;) {
     const middle = (low + high) >>> 1;
-    if (endOf(map[middle]!) > offset) high = middle;
+    const extent = map[middle];
+    if (extent && endOf(extent) > offset) high = middle;
     else low = middle + 1;
   }
   return low;
@@ -43,8 +44,10 @@ function firstAfter(map: readonly Extent[], offset: number): number {
 /** What a map, which is sorted and has no overlaps, holds in [start, end). */
 export function within(map: readonly Extent[], start: number, end: number): Extent[] {
   const found: Extent[] = [];
-  for (let at = firstAfter(map, start); start < end && at < map.length && map[at]!.start < end; at++) {
-    found.push(clip(map[at]!, start, end));
+  for (let at = firstAfter(map, start); start < end && at < map.length; at++) {
+    const extent = map[at];
+    if (!extent || extent.start >= end) break;
+    found.push(clip(extent, start, end));
   }
   return found;
 }
@@ -56,11 +59,13 @@ export function paint(map: readonly Extent[], changes: readonly Extent[]): Exten
     const end = endOf(change);
     const from = firstAfter(painted, change.start);
     let to = from;
-    while (to < painted.length && painted[to]!.start < end) to++;
+    while (to < painted.length && (painted[to]?.start ?? end) < end) to++;
+    const first = to > from ? painted[from] : undefined;
+    const last = to > from ? painted[to - 1] : undefined;
     const pieces: Extent[] = [];
-    if (to > from && painted[from]!.start < change.start) pieces.push(clip(painted[from]!, 0, change.start));
+    if (first && first.start < change.start) pieces.push(clip(first, 0, change.start));
     if (change.slice !== 0) pieces.push(change);
-    if (to > from && endOf(painted[to - 1]!) > end) pieces.push(clip(painted[to - 1]!, end, Infinity));
+    if (last && endOf(last) > end) pieces.push(clip(last, end, Infinity));
     painted.splice(from, to - from, ...pieces);
   }
   return painted;

@@ -1,6 +1,7 @@
 // Puts the parts of this layer together, and starts and closes them.
 import { EventEmitter } from 'node:events';
 import { Errno } from '../base/errors.js';
+import { ownGid, ownUid } from '../base/own-ids.js';
 import { Hsm, type HsmOptions } from '../hsm/hsm.js';
 import type { Recovery } from '../hsm/log/recovery.js';
 import { defineFsOps } from './apply-ops.js';
@@ -88,7 +89,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
       journal.freeze('it follows another store.');
     } else if (!this.tables.inodes.latest(ROOT_INO)) {
       const timeUs = journal.settle();
-      const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
+      const [uid, gid] = [ownUid(), ownGid()];
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
     } else if (!this.options.readOnly) {
       this.transactions.dropAbandoned();

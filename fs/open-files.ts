@@ -1,5 +1,6 @@
 // Counts the handles of each open file.
 import { LRUCache } from 'lru-cache';
+import { must } from '../base/assert.js';
 import type { Tree } from './tree.js';
 
 interface Use {
@@ -41,7 +42,7 @@ export class OpenFiles {
 
   close(tree: Tree, ino: number, writable: boolean): void {
     const key = keyOf(tree, ino);
-    const use = this.#uses.get(key)!;
+    const use = must(this.#uses.get(key), 'a file that is closed was open');
     use.writers -= Number(writable);
     if (--use.handles === 0) this.#uses.delete(key);
   }

@@ -1,4 +1,5 @@
 // Changes to the present that do not come through the mount: a commit and a restore.
+import { must } from '../base/assert.js';
 import { opsNamed, readOp } from '../hsm/log/op.js';
 import type { Core, Staleness } from './core.js';
 import { fromFields } from './inode.js';
@@ -55,7 +56,7 @@ export async function publish<Plan extends Publication>(fs: Core, plan: () => Pl
       counters.nextIno = nextIno;
     }
   };
-  let made!: Plan;
+  let made: Plan | undefined;
   const change = (): Staleness => {
     made = plan();
     const stale = stalenessOf(fs, made);
@@ -70,5 +71,5 @@ export async function publish<Plan extends Publication>(fs: Core, plan: () => Pl
   if (fs.kernelCache) await fs.kernelCache.replace(foresee, change);
   else change();
   await fs.hsm.journal.sync();
-  return made;
+  return must(made, 'the kernel cache runs the change that it is given');
 }

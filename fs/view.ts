@@ -1,4 +1,5 @@
 // Reads the tree as of one time: lookups, listings, paths and walks.
+import { lastOf } from '../base/assert.js';
 import { windowOf, WINDOW_BYTES, within, type Extent } from './extents.js';
 import { isDirectory, ROOT_INO, type Inode } from './inode.js';
 import type { Entry, Link } from './tables/entries.js';
@@ -49,7 +50,7 @@ export function* extentsOf(view: View, inode: Inode, start = 0, end = inode.size
 const PAGE = 1024;
 
 export function* entriesOf(view: View, dir: number): Generator<Entry> {
-  for (let page = view.list(dir, '', PAGE); page.length > 0; page = view.list(dir, page.at(-1)!.name, PAGE)) {
+  for (let page = view.list(dir, '', PAGE); page.length > 0; page = view.list(dir, lastOf(page).name, PAGE)) {
     yield* page;
     if (page.length < PAGE) return;
   }

@@ -1,4 +1,5 @@
 // The port for a dry run.
+import { must } from '../base/assert.js';
 import type { Candidate } from '../fs/policy/candidates.js';
 import type { PolicyPort } from '../fs/policy/port.js';
 
@@ -32,7 +33,9 @@ export function dryPort(port: PolicyPort): PolicyPort {
       for (const [ino] of groups.flat()) {
         if (action === 'archive' || action === 'migrate') archived.add(ino);
         if (action === 'release' || action === 'migrate') released.add(ino);
-        if (action !== 'archive') freedBytes += (released.has(ino) ? 1 : -1) * offered.get(ino)!.bytes;
+        if (action !== 'archive')
+          freedBytes +=
+            (released.has(ino) ? 1 : -1) * must(offered.get(ino), 'only a file that was offered is moved').bytes;
       }
       return Promise.resolve({ changed: [], failures: [], usedBytes: realBytes - freedBytes });
     },

@@ -1,4 +1,5 @@
 // Explains what the rules will do with a file.
+import { firstOf, itemAt } from '../base/assert.js';
 import type { Assessment, Verdict } from '../fs/policy/assess.js';
 import type { PolicyPort } from '../fs/policy/port.js';
 import type { Bytes } from '../base/text/names.js';
@@ -51,7 +52,7 @@ export async function explain(port: PolicyPort, rules: Rules, path: Bytes): Prom
     path,
     rules.files.map((rule) => claimOf(rule)),
   );
-  const verdictOf = (rule: FileRule): Verdict => verdicts[rules.files.indexOf(rule)]!;
+  const verdictOf = (rule: FileRule): Verdict => itemAt(verdicts, rules.files.indexOf(rule));
   const explained = rules.files.map((rule): RuleExplanation => {
     const verdict = verdictOf(rule);
     const winnerAt = (time: number): FileRule | undefined =>
@@ -59,7 +60,7 @@ export async function explain(port: PolicyPort, rules: Rules, path: Bytes): Prom
     const free = verdict.holds.findIndex((holds, time) => holds && !winnerAt(time));
     const first = free >= 0 ? free : verdict.holds.indexOf(true);
     const fromUs = timesUs[first] ?? null;
-    return { rule, fromUs, ...judge(rule, verdict, fromUs, winnerAt(first), timesUs[0]!) };
+    return { rule, fromUs, ...judge(rule, verdict, fromUs, winnerAt(first), firstOf(timesUs)) };
   });
   return { ...file, rules: explained };
 }

@@ -1,6 +1,7 @@
 // The long-running process: it keeps a policy going through reloads and through restarts of the daemon.
 import { setMaxListeners } from 'node:events';
 import type { Logger } from 'pino';
+import { firstOf } from '../base/assert.js';
 import { DaemonGone } from '../daemon/control/client.js';
 import type { Client } from '../daemon/methods/index.js';
 import { sleep, type Clock } from '../base/clock.js';
@@ -103,7 +104,7 @@ export class Migrator {
     const failures = report.failures.map(({ path, cause }) => ({ path: toText(path), cause }));
     if (hasFailed(report)) {
       this.log.warn({ rule, action, files, bytes, cause: error, failures }, 'a rule failed, and will be tried later');
-      const cause = error ?? `${failures[0]!.path}: ${failures[0]!.cause}`;
+      const cause = error ?? `${firstOf(failures).path}: ${firstOf(failures).cause}`;
       this.#notify(rule, `The migrator's rule ${rule} fails: ${cause}`);
     } else if (!report.rested) {
       if (files + bytes > 0 || notes) this.log.info({ rule, action, files, bytes, changed, notes }, 'a rule ran');

@@ -1,4 +1,5 @@
 // Runs the rules that an event calls for.
+import { must } from '../base/assert.js';
 import { DaemonGone } from '../daemon/control/client.js';
 import type { Marks } from '../daemon/methods/policy.js';
 import { Failure } from '../base/errors.js';
@@ -40,7 +41,7 @@ export class Policy {
   }
 
   setbacksOf(rule: FileRule): Setbacks {
-    return this.#setbacks.get(rule)!;
+    return must(this.#setbacks.get(rule), 'each rule has its setbacks');
   }
 
   /** One run of a rule. One that is backing off does nothing, and counts as unfinished. */

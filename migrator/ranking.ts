@@ -1,4 +1,5 @@
 // In which order a rule's files go, and which of them go together. Pure.
+import { lastOf } from '../base/assert.js';
 import type { Candidate } from '../fs/policy/candidates.js';
 import { spaceTime } from '../fs/query/find.js';
 import type { FileRule, RuleOrder } from './rules/rule.js';
@@ -71,7 +72,7 @@ export function* batches(groups: readonly Candidate[][], bytes: number, files: n
   for (const group of groups) {
     for (const [index, file] of group.entries()) {
       if (index === 0 || batch.length === 0) batch.push([]);
-      batch.at(-1)!.push(file);
+      lastOf(batch).push(file);
       [batchBytes, batchFiles] = [batchBytes + file.bytes, batchFiles + 1];
       if (batchBytes < bytes && batchFiles < files) continue;
       yield batch;

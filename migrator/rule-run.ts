@@ -1,4 +1,5 @@
 // Carries out one rule.
+import { itemAt } from '../base/assert.js';
 import { sleep, type Clock } from '../base/clock.js';
 import type { Candidate, CandidateRequest } from '../fs/policy/candidates.js';
 import type { Claim } from '../fs/policy/claims.js';
@@ -104,7 +105,7 @@ export class RuleRun {
     const wantedBytes = this.#wantedBytes();
     let [end, bytes] = [start, 0];
     for (let file = ranked[end]; file; file = ranked[++end]) {
-      if (bytes >= 2 * wantedBytes || (bytes >= wantedBytes && !sameGroup(ranked[end - 1]!, file, rule))) break;
+      if (bytes >= 2 * wantedBytes || (bytes >= wantedBytes && !sameGroup(itemAt(ranked, end - 1), file, rule))) break;
       bytes += file.bytes;
       const limit = [
         report.files + end - start >= rule.maxFiles && 'max_files',

@@ -17,8 +17,8 @@ export function* csvRows(text: string, delimiter: string, start: number): Genera
     cell.lastIndex = at;
     const match = cell.exec(text);
     if (!match) throw new Mistake('This quote is not closed at the end of its cell.', at);
-    const [whole, inQuotes, bare, end] = match;
-    row.cells.push(inQuotes?.replaceAll('""', '"') ?? bare!.trim());
+    const [whole, inQuotes, bare = '', end] = match;
+    row.cells.push(inQuotes?.replaceAll('""', '"') ?? bare.trim());
     line += whole.split('\n').length - 1;
     if (end === delimiter) continue;
     yield row;

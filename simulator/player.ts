@@ -1,5 +1,6 @@
 // Plays a trace's accesses on a file system.
 import { constants } from 'node:fs';
+import { lastOf } from '../base/assert.js';
 import { UsageError } from '../base/errors.js';
 import type { FileSystem } from '../fs/file-system.js';
 import { isDirectory, isRegular, S_IFDIR, type Inode } from '../fs/inode.js';
@@ -120,6 +121,6 @@ export class Player {
       if (!isDirectory(this.#vfs.stat(dir)))
         throw new UsageError(`${display(name)} is a file, so nothing lies below it.`);
     }
-    return { dir, name: names.at(-1)! };
+    return { dir, name: lastOf(names) };
   }
 }

@@ -2,6 +2,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { firstOf, lastOf, must } from '../base/assert.js';
 import type { Marks } from '../daemon/methods/policy.js';
 import { sleep, type Clock } from '../base/clock.js';
 import { Failure, UsageError } from '../base/errors.js';
@@ -90,7 +91,7 @@ class Replay {
   /** Reads start on time and overlap. A write that waits for room delays the rows after it. */
   async play(signal: AbortSignal): Promise<void> {
     const { accesses } = this.trace;
-    const shiftMs = this.clock.nowUs() / 1000 - accesses[0]!.timeMs;
+    const shiftMs = this.clock.nowUs() / 1000 - firstOf(accesses).timeMs;
     const readers = new Pipeline(MOST_READERS);
     await readers.drive(async () => {
       for (const access of accesses) {
@@ -140,7 +141,7 @@ async function measure(scenario: Scenario, model: Model, scale: number, outer: A
   const signal = AbortSignal.any([outer, ending.signal]);
   const place = { port: policyPort(fs), clock, signal, dryRun: false };
   const { accesses } = scenario.trace;
-  const leastEveryMs = (accesses.at(-1)!.timeMs - accesses[0]!.timeMs) / MOST_SCHEDULED_RUNS;
+  const leastEveryMs = (lastOf(accesses).timeMs - firstOf(accesses).timeMs) / MOST_SCHEDULED_RUNS;
   const policy = new Policy(place, toScale(scenario.rules, scale, leastEveryMs), scenario.marks);
   const slowed = scenario.rules.files.filter(({ on, everyMs }) => on === 'schedule' && everyMs < leastEveryMs);
   const problems = new Set(
@@ -173,11 +174,11 @@ async function measure(scenario: Scenario, model: Model, scale: number, outer: A
 
 export async function simulate(scenario: Scenario, signal = new AbortController().signal): Promise<Result> {
   const { trace, rules, hardware } = scenario;
-  const written = trace.accesses.flatMap(({ op, size }) => (op === 'write' ? size! : []));
+  const written = trace.accesses.flatMap(({ op, size }) => (op === 'write' ? must(size, 'a write has a size') : []));
   const dataBytes = [...written, ...inherited(trace).values()].reduce((sum, bytes) => sum + bytes, 0);
   const scale = chooseScale(dataBytes, hardware);
   const pools = new Set(rules.files.flatMap(({ target }) => target?.flat() ?? []));
-  const firstMs = trace.accesses[0]!.timeMs;
+  const firstMs = firstOf(trace.accesses).timeMs;
   const clock = new VirtualClock(Math.round((firstMs > 10 * YEAR_MS ? firstMs : ORIGIN_MS) * 1000));
   const directory = mkdtempSync(join(tmpdir(), 'varve-simulate-'));
   try {

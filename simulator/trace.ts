@@ -1,5 +1,6 @@
 // An access trace, and the CSV that holds one. See docs/policy.md.
 import { distance } from 'fastest-levenshtein';
+import { firstOf } from '../base/assert.js';
 import { UsageError } from '../base/errors.js';
 import { LIMITS } from '../fs/limits.js';
 import { Mistake, positionOf, quoted, suggestion } from '../fs/query/language/mistakes.js';
@@ -72,14 +73,15 @@ function readBytes(spelling: string): number | undefined {
     throw new UsageError(`${quoted(text)} is not a whole number of bytes. Leave out separators, or add a unit.`);
   }
   const bytes = text === '' ? undefined : parseSize(text);
-  if (bytes! > LIMITS.fileBytes / 2) throw new UsageError(`${quoted(text)} is more than a file can hold.`);
+  if (bytes !== undefined && bytes > LIMITS.fileBytes / 2)
+    throw new UsageError(`${quoted(text)} is more than a file can hold.`);
   return bytes;
 }
 
 function readPath(text: string): Bytes {
   const names = splitPath(fromText(text));
   const unfit = (name: Bytes): boolean => name === '..' || name.includes('\0') || name.length > LIMITS.nameBytes;
-  if (names.length === 0 || names.some(unfit) || isSpecialName(names[0]!)) {
+  if (names.length === 0 || names.some(unfit) || isSpecialName(firstOf(names))) {
     throw new UsageError(`${quoted(text)} cannot be a path in a mount.`);
   }
   return names.join('/');
@@ -94,18 +96,19 @@ function readAccess(cells: Cells): Access & { dated: boolean } {
   return { ...readTime(cells.time), op, path: readPath(cells.path), size, offset };
 }
 
-function readRows([header, ...rows]: CsvRow[], name: string): Access[] {
-  const names = header!.cells.map((cell) => cell.toLowerCase());
+function readRows(table: CsvRow[], name: string): Access[] {
+  const [header, rows] = [firstOf(table), table.slice(1)];
+  const names = header.cells.map((cell) => cell.toLowerCase());
   const twice = COLUMNS.find((column) => names.indexOf(column) !== names.lastIndexOf(column));
-  if (twice) throw traceError(name, header!.line, `There are two columns named ${twice}.`);
+  if (twice) throw traceError(name, header.line, `There are two columns named ${twice}.`);
   for (const column of COLUMNS.filter((some) => !names.includes(some))) {
     const slip = names.find((some) => some.length !== column.length && distance(some, column) === 1);
-    if (slip) throw traceError(name, header!.line, `There is no column ${quoted(slip)}. Did you mean "${column}"?`);
+    if (slip) throw traceError(name, header.line, `There is no column ${quoted(slip)}. Did you mean "${column}"?`);
   }
   const accesses: (Access & { dated: boolean })[] = [];
   for (const { cells, line } of rows) {
     const startsWithPath = names[0] === 'path' && cells.length >= REQUIRED.length;
-    if (cells.every((cell) => cell === '') || (cells[0]!.startsWith('#') && !startsWithPath)) continue;
+    if (cells.every((cell) => cell === '') || (firstOf(cells).startsWith('#') && !startsWithPath)) continue;
     try {
       if (cells.slice(names.length).some((cell) => cell !== '')) {
         throw new UsageError(
@@ -115,7 +118,7 @@ function readRows([header, ...rows]: CsvRow[], name: string): Access[] {
       const named = COLUMNS.map((column) => [column, cells[names.indexOf(column)] ?? '']);
       const access = { ...readAccess(Object.fromEntries(named) as Cells), line };
       accesses.push(access);
-      if (access.dated !== accesses[0]!.dated) throw new UsageError('Times must be all dates or all offsets.');
+      if (access.dated !== firstOf(accesses).dated) throw new UsageError('Times must be all dates or all offsets.');
     } catch (error) {
       throw error instanceof UsageError ? traceError(name, line, error.message) : error;
     }

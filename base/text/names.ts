@@ -31,7 +31,7 @@ export function toText(bytes: Bytes): string {
   let text = '';
   for (let at = 0; at < buffer.length;) {
     const length = [1, 2, 3, 4].find((count) => isUtf8(buffer.subarray(at, at + count)));
-    text += length ? buffer.toString('utf8', at, at + length) : String.fromCharCode(0xdc00 + buffer[at]!);
+    text += length ? buffer.toString('utf8', at, at + length) : String.fromCharCode(0xdc00 + buffer.readUInt8(at));
     at += length ?? 1;
   }
   return text;

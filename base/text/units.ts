@@ -1,4 +1,5 @@
 // Reads and writes sizes and durations.
+import { itemAt } from '../assert.js';
 import { UsageError } from '../errors.js';
 
 const QUANTITY = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)$/;
@@ -18,7 +19,7 @@ const DURATION_UNITS: readonly (readonly [ms: number, names: readonly string[]])
 
 function quantity(text: string): { amount: number; unit: string } | undefined {
   const match = text.length <= 64 ? QUANTITY.exec(text.trim().toLowerCase()) : null;
-  return match ? { amount: Number(match[1]), unit: match[2]! } : undefined;
+  return match ? { amount: Number(match[1]), unit: itemAt(match, 2) } : undefined;
 }
 
 /** `MB` is a power of 1000; `MiB` and a bare `M` are powers of 1024. Letter case does not matter. */
@@ -67,7 +68,7 @@ export function ambiguityOf(text: string): string | undefined {
 export function formatSize(bytes: number): string {
   const power = Math.min(PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   if (power === 0) return `${Math.round(bytes)} B`;
-  return `${Number((bytes / 1024 ** power).toFixed(1))} ${PREFIXES[power - 1]!.toUpperCase()}iB`;
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${itemAt(PREFIXES, power - 1).toUpperCase()}iB`;
 }
 
 export function formatDuration(ms: number): string {

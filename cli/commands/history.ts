@@ -1,5 +1,6 @@
 // The commands that show, name and restore the past.
 import type { Command } from 'commander';
+import { ownUid } from '../../base/own-ids.js';
 import { locate } from '../../daemon/control/locate.js';
 import { UsageError } from '../../base/errors.js';
 import type { Difference } from '../../fs/history/diff.js';
@@ -77,7 +78,7 @@ async function restore(named: string, flags: Reporting & { at: string; to?: stri
     at: flags.at,
     destination: destination.path,
     force: flags.force === true,
-    uid: process.getuid!(),
+    uid: ownUid(),
   };
   const { files, bytes, undoAt: undo } = await client.call('restore', request);
   report(

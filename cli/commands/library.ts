@@ -106,8 +106,8 @@ export function addLibraryCommands(program: Command): void {
   for (const [verb, description] of [
     ['pause', 'stop the robot; requests wait'],
     ['resume', 'let the robot go on'],
-  ]) {
-    define(library, `${verb} <mnt>`, description!, `varve library ${verb} /mnt/data`).action(
+  ] as const) {
+    define(library, `${verb} <mnt>`, description, `varve library ${verb} /mnt/data`).action(
       async (mnt: string) => void (await locate(mnt).client.call('libraryPause', { paused: verb === 'pause' })),
     );
   }
@@ -120,8 +120,8 @@ export function addLibraryCommands(program: Command): void {
   for (const [verb, description] of [
     ['export', 'take cartridges out of the library'],
     ['import', 'bring exported cartridges back'],
-  ]) {
-    define(library, `${verb} <mnt> <tape...>`, description!, `varve library ${verb} /mnt/data AB0001`).action(
+  ] as const) {
+    define(library, `${verb} <mnt> <tape...>`, description, `varve library ${verb} /mnt/data AB0001`).action(
       async (mnt: string, labels: string[]) =>
         void (await locate(mnt).client.call('libraryMove', { labels, exported: verb === 'export' })),
     );

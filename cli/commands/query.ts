@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { Option, type Command } from 'commander';
+import { must } from '../../base/assert.js';
 import { locate } from '../../daemon/control/locate.js';
 import type { FoundRow } from '../../daemon/methods/query.js';
 import { UsageError } from '../../base/errors.js';
@@ -33,9 +34,9 @@ interface FindFlags extends Reporting {
 const SHOWN_AT_CREATION = 10;
 
 const point = value((text): [number, number] => {
-  const parts = text.split(',');
-  if (parts.length !== 2) throw new Error('Write it like 10.75,59.91.');
-  return [parseNumber(parts[0]!), parseNumber(parts[1]!)];
+  const [x, y, ...more] = text.split(',');
+  if (x === undefined || y === undefined || more.length > 0) throw new Error('Write it like 10.75,59.91.');
+  return [parseNumber(x), parseNumber(y)];
 });
 
 async function writePaths(paths: readonly string[], nul: boolean): Promise<void> {
@@ -66,11 +67,12 @@ async function find(named: string, flags: FindFlags): Promise<void> {
     });
   }
 
+  const detail = <T>(field: T | undefined): T => must(field, 'rows that are listed come with their details');
   const listing = new Listing<FoundRow>(flags, {
-    ...(nearest && { DISTANCE: (row) => Number(row.distance!.toPrecision(6)) }),
-    STATE: (row) => row.state ?? row.type!,
-    SIZE: (row) => formatSize(row.size_bytes!),
-    OWNER: (row) => userName(row.uid!),
+    ...(nearest && { DISTANCE: (row) => Number(detail(row.distance).toPrecision(6)) }),
+    STATE: (row) => row.state ?? detail(row.type),
+    SIZE: (row) => formatSize(detail(row.size_bytes)),
+    OWNER: (row) => userName(detail(row.uid)),
     MODIFIED: (row) => row.mtime?.replace(/\.\d+/, '') ?? '-',
     PATH: (row) => row.path,
   });

@@ -1,5 +1,6 @@
 // The commands that print the manual page and shell completions.
 import { Argument, type Command } from 'commander';
+import { must } from '../../base/assert.js';
 import { define } from '../define.js';
 import { COMPLETIONS } from '../reference/completion.js';
 import { manualPage } from '../reference/manual.js';
@@ -11,6 +12,7 @@ export function addReferenceCommands(program: Command): void {
     .action((shell: keyof typeof COMPLETIONS) => void process.stdout.write(COMPLETIONS[shell](outlineOf(program))));
 
   define(program, 'man', 'print the manual page, in roff', 'varve man | man -l -').action(
-    () => void process.stdout.write(manualPage(outlineOf(program), program.version()!)),
+    () =>
+      void process.stdout.write(manualPage(outlineOf(program), must(program.version(), 'the program has a version'))),
   );
 }

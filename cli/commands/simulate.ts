@@ -1,5 +1,6 @@
 // The command that replays a trace against rules.
 import { Option, type Command } from 'commander';
+import { firstOf, itemAt } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import { DEFAULT_PRESET, PRESET_NAMES, type PresetName } from '../../devices/robot/presets.js';
 import { formatDuration, formatSize } from '../../base/text/units.js';
@@ -102,7 +103,7 @@ async function simulate(flags: SimulateFlags): Promise<void> {
 
   const rows: ReturnType<typeof rowOf>[] = [];
   for (const [index, rules] of policies.entries()) {
-    rows.push(rowOf(texts[index]![0], await replay({ trace, rules, ...store }, stop.signal)));
+    rows.push(rowOf(itemAt(texts, index)[0], await replay({ trace, rules, ...store }, stop.signal)));
   }
   const time = (seconds: number): string => formatDuration(seconds * 1000);
   await printRows(flags, rows, {
@@ -117,7 +118,7 @@ async function simulate(flags: SimulateFlags): Promise<void> {
     ARCHIVED: (row) => formatSize(row.bytes_written),
   });
   for (const { rules, problems } of rows) for (const problem of problems) warn(`${rules}: rule ${problem}`);
-  const { segment_bytes: segmentBytes } = rows[0]!;
+  const { segment_bytes: segmentBytes } = firstOf(rows);
   if (segmentBytes > store.hardware.segmentBytes) {
     warn(`To hold a trace this large, the model used segments of ${formatSize(segmentBytes)}.`);
   }

@@ -1,6 +1,7 @@
 // The commands that move files between the cache and the archive, and show where they are.
 import { join } from 'node:path';
 import type { Command } from 'commander';
+import { itemAt } from '../../base/assert.js';
 import { locate } from '../../daemon/control/locate.js';
 import type { StateRow } from '../../daemon/methods/tiering.js';
 import { toText } from '../../base/text/names.js';
@@ -61,7 +62,10 @@ async function state(named: string[], options: Reporting & PathOptions): Promise
     const { client, paths, typed } = group;
     const onEvent = (rows: StateRow[]): Promise<void> =>
       listing.add(
-        rows.map(({ origin, ...row }) => ({ ...row, path: asTyped(typed[origin]!, paths[origin]!, row.path) })),
+        rows.map(({ origin, ...row }) => ({
+          ...row,
+          path: asTyped(itemAt(typed, origin), itemAt(paths, origin), row.path),
+        })),
       );
     reportFailures(group, (await client.call('state', { paths }, { onEvent })).failures);
   }

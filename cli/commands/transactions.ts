@@ -5,6 +5,8 @@ import { existsSync, statSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join, resolve } from 'node:path';
 import type { Command } from 'commander';
+import { firstOf, must } from '../../base/assert.js';
+import { ownUid } from '../../base/own-ids.js';
 import { locate, type Located } from '../../daemon/control/locate.js';
 import { codeOf, Failure, messageOf, UsageError } from '../../base/errors.js';
 import { isWithin, toText } from '../../base/text/names.js';
@@ -19,10 +21,11 @@ function viewOf({ mountpoint }: Located, id: string): string {
 }
 
 /** Resolves with the exit code, as a shell would give it. */
-async function runIn(cwd: string, view: string, [program, ...args]: readonly string[]): Promise<number> {
-  const outside = program!.includes('/') && !existsSync(resolve(cwd, program!));
+async function runIn(cwd: string, view: string, command: readonly string[]): Promise<number> {
+  const [program, args] = [firstOf(command), command.slice(1)];
+  const outside = program.includes('/') && !existsSync(resolve(cwd, program));
   const env = { ...process.env, PWD: cwd, VARVE_TXN: view };
-  const child = spawn(outside ? resolve(program!) : program!, args, { cwd, env, stdio: 'inherit' });
+  const child = spawn(outside ? resolve(program) : program, args, { cwd, env, stdio: 'inherit' });
   let stopped: NodeJS.Signals | undefined;
   for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(name, () => child.kill((stopped = name)));
   const [code, signal] = (await once(child, 'exit').catch((error: unknown) => {
@@ -31,7 +34,7 @@ async function runIn(cwd: string, view: string, [program, ...args]: readonly str
     );
   })) as [number | null, NodeJS.Signals | null];
   const ending = signal ?? stopped;
-  return ending ? 128 + constants.signals[ending] : code!;
+  return ending ? 128 + constants.signals[ending] : must(code, 'a child that no signal ended has an exit code');
 }
 
 async function run(mnt: string, words: string[]): Promise<void> {
@@ -43,7 +46,7 @@ async function run(mnt: string, words: string[]): Promise<void> {
   if (escaping) warn(`${escaping} is outside the transaction. Only relative paths and $VARVE_TXN lead into it.`);
   const holding = new AbortController();
   const id = await new Promise<string>((onEvent, reject) => {
-    client.call('txnHold', { uid: process.getuid!() }, { signal: holding.signal, onEvent }).catch(reject);
+    client.call('txnHold', { uid: ownUid() }, { signal: holding.signal, onEvent }).catch(reject);
   });
   try {
     const view = viewOf(located, id);
@@ -80,7 +83,7 @@ export function addTransactionCommands(program: Command): void {
   ).action(async (mnt: string, flags: Reporting & { expire?: number }) => {
     const located = locate(mnt);
     const { id } = await located.client.call('txnBegin', {
-      uid: process.getuid!(),
+      uid: ownUid(),
       idleMs: flags.expire ?? DEFAULT_IDLE_MS,
     });
     report(flags, { id, path: viewOf(located, id) }, id);

@@ -1,4 +1,5 @@
 // Writes shell completion scripts from the outline of the commands.
+import { lastOf } from '../../base/assert.js';
 import { flatten, type Outline, type Parameter } from './outline.js';
 
 const PATH_LIKE = /^(store|mnt|path|file|dir|directory|dest|location|command)$/;
@@ -8,7 +9,7 @@ function quote(text: string): string {
 }
 
 function namesOf({ children }: Outline): string[] {
-  return children.map(({ words }) => words.at(-1)!);
+  return children.map(({ words }) => lastOf(words));
 }
 
 function bash(root: Outline): string {

@@ -1,4 +1,5 @@
 // Writes the manual page from the outline of the commands.
+import { must } from '../../base/assert.js';
 import type { OptionOutline, Outline } from './outline.js';
 
 type Terms = Readonly<Record<string, string>>;
@@ -37,10 +38,11 @@ function escape(text: string): string {
     '^': '\\(ha',
   };
   return text
-    .replace(/[\\\-'"`~^]/g, (character) => glyphs[character]!)
+    .replace(/[\\\-'"`~^]/g, (character) => glyphs[character] ?? character)
     .replace(
       /[^\n -~]/gu,
-      (character) => `\\[u${character.codePointAt(0)!.toString(16).toUpperCase().padStart(4, '0')}]`,
+      (character) =>
+        `\\[u${must(character.codePointAt(0), 'a match is not empty').toString(16).toUpperCase().padStart(4, '0')}]`,
     )
     .replace(/^\./gm, '\\&.');
 }

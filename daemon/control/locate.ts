@@ -43,8 +43,9 @@ export function locator(): (path: string) => Located {
     let found;
     try {
       const parent = dirname(path);
-      if (!directories.has(parent)) directories.set(parent, canonical(parent));
-      const unfollowed = path.endsWith('/') ? undefined : inMount(join(directories.get(parent)!, basename(path)));
+      const directory = directories.get(parent) ?? canonical(parent);
+      directories.set(parent, directory);
+      const unfollowed = path.endsWith('/') ? undefined : inMount(join(directory, basename(path)));
       found = unfollowed ?? inMount(canonical(path));
     } catch (error) {
       throw new Failure(

@@ -1,5 +1,6 @@
 // What is mounted where, from /proc.
 import { readFileSync } from 'node:fs';
+import { itemAt } from '../../base/assert.js';
 import { fromText, isWithin, toText, type Bytes } from '../../base/text/names.js';
 
 export const FILE_SYSTEM_TYPE = 'fuse.varve';
@@ -27,9 +28,9 @@ export function mountTable(): MountEntry[] {
     const fields = line.split(' ').map(unescape);
     const [type = '', source = '', shared] = fields.slice(fields.indexOf('-', 6) + 1);
     return {
-      device: fields[2]!,
-      root: fields[3]!,
-      mountpoint: fields[4]!,
+      device: itemAt(fields, 2),
+      root: itemAt(fields, 3),
+      mountpoint: itemAt(fields, 4),
       type,
       source,
       options: `${fields[5]},${shared}`.split(','),

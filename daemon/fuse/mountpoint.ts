@@ -5,6 +5,7 @@ import { statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, Failure, messageOf, UsageError } from '../../base/errors.js';
+import { ownUid } from '../../base/own-ids.js';
 import { fromText, toBuffer, type Bytes } from '../../base/text/names.js';
 import { FILE_SYSTEM_TYPE, mountAt, storeOf } from './mount-table.js';
 
@@ -44,7 +45,7 @@ export function resolveMountpoint(path: string): string {
 /** With `lazy` it detaches even a busy mount. */
 export async function unmount(mountpoint: string, lazy: boolean): Promise<void> {
   const [program, ...flags] =
-    process.getuid?.() === 0 ? ['umount', '-c', '-i', ...(lazy ? ['-l'] : [])] : ['fusermount3', lazy ? '-uz' : '-u'];
+    ownUid() === 0 ? ['umount', '-c', '-i', ...(lazy ? ['-l'] : [])] : ['fusermount3', lazy ? '-uz' : '-u'];
   try {
     await run(program, [...flags, '--', mountpoint], { cwd: '/', env: { ...process.env, LC_ALL: 'C' } });
   } catch (error) {

@@ -83,8 +83,7 @@ export const historyMethods = {
     async ({ fs }, { path, since, deleted }, call: Call<Named<Change>[]>) => {
       const { timeline, tables, present } = fs;
       const nowUs = timeline.now();
-      const snapshotUs = since === undefined ? 0 : timeline.snapshot(fromText(since));
-      const sinceUs = snapshotUs ?? timeline.read(since!, nowUs);
+      const sinceUs = since === undefined ? 0 : (timeline.snapshot(fromText(since)) ?? timeline.read(since, nowUs));
       if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
       requireEverExisted(fs, path);
       const isGone = (change: Change): boolean => change.kind === 'deleted' && !resolvePath(present.view, change.path);

@@ -1,5 +1,6 @@
 // Everything that can be asked of a daemon.
 import type { z } from 'zod';
+import { firstOf } from '../../base/assert.js';
 import { UsageError } from '../../base/errors.js';
 import type { Call } from '../control/protocol.js';
 import { drillMethods } from './drill.js';
@@ -46,7 +47,7 @@ export async function dispatch(service: Service, name: string, params: unknown, 
   if (!Object.hasOwn(methods, name)) throw new UsageError(`The daemon has no method ${JSON.stringify(name)}.`);
   const chosen = methods[name as MethodName] as Method<z.ZodType, unknown, unknown>;
   const { data, error } = chosen.params.safeParse(params);
-  if (error) throw new UsageError(`${name}: ${error.issues[0]!.path.join('.')}: ${error.issues[0]!.message}`);
+  if (error) throw new UsageError(`${name}: ${firstOf(error.issues).path.join('.')}: ${firstOf(error.issues).message}`);
   return await chosen.run(service, data, call);
 }
 

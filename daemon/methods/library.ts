@@ -1,5 +1,6 @@
 // The control methods for libraries and cartridges.
 import { z } from 'zod';
+import { firstOf } from '../../base/assert.js';
 import { backEndOf } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { Changer } from '../../devices/library.js';
@@ -77,7 +78,7 @@ export const libraryMethods = {
 
   libraryAdd: method(
     { count: z.int().min(1), pool: z.string().regex(POOL_NAME).optional(), tapeBytes: z.int().min(1).optional() },
-    async (service, { count, pool = service.config.archive.pools[0]!, tapeBytes }) => {
+    async (service, { count, pool = firstOf(service.config.archive.pools), tapeBytes }) => {
       const { hsm, options } = service.fs;
       hsm.journal.assertWritable();
       const robots = robotsOf(service);

@@ -1,6 +1,7 @@
 // What the migrator asks of the daemon.
 import { once } from 'node:events';
 import { z } from 'zod';
+import { must } from '../../base/assert.js';
 import { assess } from '../../fs/policy/assess.js';
 import { candidates, type CandidatePage } from '../../fs/policy/candidates.js';
 import { FILE_ACTIONS } from '../../fs/policy/claims.js';
@@ -66,7 +67,10 @@ async function asJob<Result>(
   call: Call<Progress>,
   work: (running: Running) => Promise<Result>,
 ): Promise<Result> {
-  return (await jobs.run({ action, subject, wait: true }, call, work)).result!;
+  return must(
+    (await jobs.run({ action, subject, wait: true }, call, work)).result,
+    'a job that is waited for has a result',
+  );
 }
 
 export const policyMethods = {

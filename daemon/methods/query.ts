@@ -1,5 +1,6 @@
 // The control methods for queries and indexes.
 import { z } from 'zod';
+import { firstOf } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { microsecondsOf, typeName } from '../../fs/inode.js';
@@ -132,7 +133,7 @@ export const queryMethods = {
 
   indexCreate: method({ attribute: bytesShape, type: z.string() }, async ({ fs }, { attribute, type }, { signal }) => {
     await createIndex(fs, attribute, type, signal);
-    return (await reportIndexes(fs, attribute, signal))[0]!;
+    return firstOf(await reportIndexes(fs, attribute, signal));
   }),
 
   indexDrop: method({ attribute: bytesShape }, ({ fs }, { attribute }, { signal }) => dropIndex(fs, attribute, signal)),

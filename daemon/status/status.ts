@@ -116,8 +116,9 @@ function libraryOf(hsm: Hsm): Status['library'] {
 export async function statusOf(service: Service): Promise<Status> {
   const { fs, config, jobs, mounted } = service;
   const { hsm, timeline, options } = fs;
-  if (!costs.has(fs)) costs.set(fs, new HistoryCost(fs));
-  const historyBytes = await costs.get(fs)!.bytes();
+  const cost = costs.get(fs) ?? new HistoryCost(fs);
+  costs.set(fs, cost);
+  const historyBytes = await cost.bytes();
   const assessor = assessorOf(fs);
   const assessment = await assessor.assess();
   const { archivedThroughUs } = hsm.shipper;

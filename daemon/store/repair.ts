@@ -2,6 +2,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
+import { ownUid } from '../../base/own-ids.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import { codeOf, Failure } from '../../base/errors.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
@@ -39,7 +40,7 @@ function moveIn(store: string, from: string, to: string): void {
   const { uid, gid } = fs.statSync(join(store, FILES.config));
   const own = (path: string): void => {
     fs.chmodSync(path, 0o600);
-    if (process.getuid?.() === 0) fs.chownSync(path, uid, gid);
+    if (ownUid() === 0) fs.chownSync(path, uid, gid);
     const fd = fs.openSync(path, 'r');
     try {
       fs.fsyncSync(fd);

@@ -1,6 +1,7 @@
 // The catalog: one SQLite file, each page of which is checked as it is read.
 import Database from 'better-sqlite3';
 import { LRUCache } from 'lru-cache';
+import { must } from '../../base/assert.js';
 import { APPLICATION_ID, Connection, sizeOf } from './connection.js';
 import { sealFile, type Schema } from './convert.js';
 import { CatalogDamage, catalogDamage } from './damage.js';
@@ -228,6 +229,11 @@ export class Catalog {
     }
   }
 
+  /** The answer to a query that always has one, such as a count. */
+  number(sql: string, ...params: SqlValue[]): number {
+    return must(this.value(sql, ...params), 'a count or a pragma has an answer');
+  }
+
   column<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value[] {
     try {
       return this.#forValues(sql).all(...params) as Value[];
@@ -259,7 +265,7 @@ export class Catalog {
   }
 
   sizeBytes(): number {
-    return this.value('PRAGMA page_count')! * this.value('PRAGMA page_size')!;
+    return this.number('PRAGMA page_count') * this.number('PRAGMA page_size');
   }
 
   walBytes(): number {

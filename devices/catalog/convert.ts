@@ -2,6 +2,7 @@
 import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
 import Database from 'better-sqlite3';
+import { ownUid } from '../../base/own-ids.js';
 import { RealDirectory } from '../disk/directory.js';
 import { codeOf } from '../../base/errors.js';
 import { catalogFiles, Connection, sizeOf } from './connection.js';
@@ -40,7 +41,7 @@ export function removeCatalog(path: string): void {
 export function createLike(path: string, like: string): void {
   const { uid, gid } = fs.statSync(like);
   fs.writeFileSync(path, '', { mode: 0o600 });
-  if (process.getuid?.() === 0) fs.chownSync(path, uid, gid);
+  if (ownUid() === 0) fs.chownSync(path, uid, gid);
 }
 
 function takeSteps(path: string, schema: Schema): void {

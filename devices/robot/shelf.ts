@@ -1,5 +1,6 @@
 // Keeps track of the robot's cartridge files.
 import { randomInt } from 'node:crypto';
+import { must } from '../../base/assert.js';
 import type { Directory } from '../disk/directory.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import { offlineError } from '../library-errors.js';
@@ -134,11 +135,11 @@ export class Shelf {
 
   /** Where the next block of a taken cartridge goes. Only an erase moves it back. */
   end(label: string): number {
-    return this.#sightings.get(label)!.end;
+    return must(this.#sightings.get(label), 'a cartridge that was taken has been seen').end;
   }
 
   extend(label: string, end: number): void {
-    this.#sightings.get(label)!.end = Math.max(this.end(label), end);
+    must(this.#sightings.get(label), 'a cartridge that was taken has been seen').end = Math.max(this.end(label), end);
   }
 
   async erase(header: Header): Promise<void> {

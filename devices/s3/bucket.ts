@@ -47,6 +47,12 @@ async function download(body: Readable, lengthBytes: number, { progress }: Attem
   return bytes;
 }
 
+/** The SDK's types make every field of a response optional. */
+function given<T>(field: T | undefined, name: string): T {
+  if (field === undefined) throw new Error(`the response has no ${name}`);
+  return field;
+}
+
 function makeClient({ endpoint, region }: BucketOptions): s3.S3Client {
   if (endpoint !== undefined && !(URL.canParse(endpoint) && /^https?:\/\/[^@]+$/.test(endpoint))) {
     throw new UsageError('The S3 endpoint must be an http:// or https:// URL without a user name or password.');
@@ -103,9 +109,9 @@ export class Bucket {
         this.#client.send(new s3.ListObjectsV2Command(input), { abortSignal }),
       );
       for (const { Key, Size } of page.Contents ?? [])
-        entries.push({ name: Key!.slice(base.length), sizeBytes: Size! });
+        entries.push({ name: given(Key, 'Key').slice(base.length), sizeBytes: given(Size, 'Size') });
       for (const { Prefix } of page.CommonPrefixes ?? [])
-        entries.push({ name: Prefix!.slice(base.length), sizeBytes: 0 });
+        entries.push({ name: given(Prefix, 'Prefix').slice(base.length), sizeBytes: 0 });
       token = page.NextContinuationToken;
     } while (token);
     return entries;
@@ -118,7 +124,10 @@ export class Bucket {
       try {
         const command = new s3.GetObjectCommand({ ...this.#at(key), Range });
         const { Body, ContentLength } = await this.#client.send(command, { abortSignal: attempt.abortSignal });
-        return (await download(Body as Readable, ContentLength!, attempt)).subarray(0, maxBytes);
+        return (await download(Body as Readable, given(ContentLength, 'Content-Length'), attempt)).subarray(
+          0,
+          maxBytes,
+        );
       } catch (error) {
         if (nameOf(error) === 'NoSuchKey') return undefined;
         // No range fits an empty object.

@@ -1,4 +1,5 @@
 // Archive segments against their slices, and their copies against the cartridges.
+import { must } from '../../base/assert.js';
 import { Failure, messageOf } from '../../base/errors.js';
 import type { Copy } from '../../hsm/archive/archive-map.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
@@ -15,7 +16,7 @@ export async function checkSegments(inspection: Inspection): Promise<void> {
   const standing = hsm.protection.standing();
   await inspection.each<[number]>({ table: 'segments', key: ['id'], pageRows: 64 }, ([id]) => {
     const report = (fault: string): void => inspection.report(contentsOf(inspection, id), fault);
-    const { metadata, live } = hsm.map.segment(id)!;
+    const { metadata, live } = must(hsm.map.segment(id), 'a segment that was just listed exists');
     const held = tables.catalog.value('SELECT sum(length) FROM slices WHERE segment = ?', id) ?? 0;
     if (live !== held) report(`the account of archive segment ${id} shows ${live} live bytes, but it holds ${held}`);
     else if (!metadata && live === 0) report(`archive segment ${id} is leaked: nothing in it is used`);

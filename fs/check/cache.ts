@@ -1,4 +1,5 @@
 // Slices against their bytes in the cache, and the cache's space accounts.
+import { must } from '../../base/assert.js';
 import { messageOf } from '../../base/errors.js';
 import { footprint } from '../../hsm/cache/files.js';
 import { runningSums, wholeSum } from '../../hsm/checksum.js';
@@ -42,7 +43,7 @@ export async function checkSlices(inspection: Inspection): Promise<{ slices: num
   await inspection.each<[number]>({ table: 'slices', key: ['id'], pageRows: 64 }, ([id]) => {
     // The newest slices of a running store are still in memory.
     if (!hsm.journal.failed) hsm.journal.flush();
-    const slice = hsm.slices.get(id)!;
+    const slice = must(hsm.slices.get(id), 'a slice that was just listed exists');
     counts.slices++;
     counts.bytesChecked += slice.disk?.length ?? 0;
     for (const fault of faultsOf(inspection, slice)) inspection.report(inspection.usersOf([id]), fault);

@@ -1,4 +1,5 @@
 // What the parts of the consistency check share.
+import { lastOf } from '../../base/assert.js';
 import type { SqlValue } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
 import { FOREVER } from '../tables/schema.js';
@@ -50,7 +51,7 @@ export class Inspection {
       const rows = tables.catalog.tuples<Row>(sql, ...after);
       rows.forEach((row) => visit(row));
       if (rows.length < pageRows) return;
-      after = rows.at(-1)!.slice(0, key.length);
+      after = lastOf(rows).slice(0, key.length);
       await options.clock.breathe();
     }
   }

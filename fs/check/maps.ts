@@ -1,4 +1,5 @@
 // Files' maps against their inodes, the slices that they name, and the references that keep those alive.
+import { itemAt, lastOf, must } from '../../base/assert.js';
 import { Corruption } from '../../base/errors.js';
 import { decodeExtents, endOf, lengthOf, type Extent } from '../extents.js';
 import type { Inspection } from './inspection.js';
@@ -18,7 +19,7 @@ function* historyOf(inspection: Inspection, ino: number, window: number): Genera
       }
     }
     if (rows.length < 256) return;
-    afterUs = rows.at(-1)![0];
+    afterUs = lastOf(rows)[0];
   }
 }
 
@@ -43,7 +44,7 @@ function checkWindow(inspection: Inspection, ino: number, window: number): numbe
 
 function checkSize(inspection: Inspection, ino: number): void {
   const { fs, view } = inspection;
-  const inode = view.inode(ino)!;
+  const inode = must(view.inode(ino), 'an inode that was just listed exists');
   // Pruning takes a deleted file's map before its inode.
   if (inode.nlink === 0 && inode.bornUs <= fs.tables.counters.horizonUs) return;
   const report = (fault: string): void => inspection.report(inspection.nameOf(ino), fault);
@@ -53,7 +54,7 @@ function checkSize(inspection: Inspection, ino: number): void {
       const map = view.window(ino, index);
       dataBytes += lengthOf(map);
       if (map.some((extent) => endOf(extent) > inode.size)) report('it has data past its end');
-      if (map.some((extent, at) => extent.slice === 0 || (at > 0 && extent.start < endOf(map[at - 1]!)))) {
+      if (map.some((extent, at) => extent.slice === 0 || (at > 0 && extent.start < endOf(itemAt(map, at - 1))))) {
         report('its map is out of order');
       }
     }

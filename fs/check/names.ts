@@ -1,4 +1,5 @@
 // Inodes against the entries that name them.
+import { must } from '../../base/assert.js';
 import { isDirectory, isRegular, ROOT_INO, S_IFDIR, typeOf, type Inode } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
 import { display, type Bytes } from '../../base/text/names.js';
@@ -8,17 +9,17 @@ import type { Inspection } from './inspection.js';
 function* faultsOf({ fs, view }: Inspection, inode: Inode): Generator<string> {
   const { catalog, counters } = fs.tables;
   const { ino, nlink } = inode;
-  const names = catalog.value('SELECT count(*) FROM entries WHERE ino = ?', ino)!;
+  const names = catalog.number('SELECT count(*) FROM entries WHERE ino = ?', ino);
   if (ino >= counters.nextIno) yield `its inode number ${ino} would be given out again`;
   if (!isDirectory(inode) || nlink === 0) {
     if (names !== nlink) yield `its link count is ${nlink}, but it has ${names} names`;
   } else {
-    const below = catalog.value('SELECT count(*) FROM entries WHERE dir = ? AND type = ?', ino, S_IFDIR)!;
+    const below = catalog.number('SELECT count(*) FROM entries WHERE dir = ? AND type = ?', ino, S_IFDIR);
     if (nlink !== below + 2) yield `its link count is ${nlink}, but it has ${below} subdirectories`;
     if (names > Number(ino !== ROOT_INO)) yield `it is a directory with ${names} names`;
     if (directoryPath(view, ino) === undefined) yield 'it cannot be reached from the root';
   }
-  const xattrs = catalog.value('SELECT count(*) FROM xattrs WHERE ino = ? AND died = ?', ino, FOREVER)!;
+  const xattrs = catalog.number('SELECT count(*) FROM xattrs WHERE ino = ? AND died = ?', ino, FOREVER);
   if (xattrs !== inode.xattrs) yield `it counts ${inode.xattrs} extended attributes, but has ${xattrs}`;
 }
 
@@ -29,7 +30,7 @@ export async function checkInodes(inspection: Inspection): Promise<{ files: numb
     inspection.report('.', 'the root directory is missing');
   }
   await inspection.each<[number]>({ table: 'inodes', key: ['ino'] }, ([ino]) => {
-    const inode = view.inode(ino)!;
+    const inode = must(view.inode(ino), 'an inode that was just listed exists');
     if (inode.nlink > 0 && isDirectory(inode)) counts.directories++;
     if (inode.nlink > 0 && isRegular(inode)) counts.files++;
     for (const fault of faultsOf(inspection, inode)) inspection.report(inspection.nameOf(ino), fault);

@@ -1,4 +1,5 @@
 // Lists the changes that `varve log` shows.
+import { itemAt, lastOf } from '../../base/assert.js';
 import { typeName } from '../inode.js';
 import { CHANGE_KINDS, type ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
@@ -31,7 +32,7 @@ const PAGE = 500;
 
 function describe(tables: Tables, row: Row, scope: Bytes): Change | undefined {
   const [recordUs, ino, code, dir, name, fromDir, fromName, version, uid] = row;
-  const kind = CHANGE_KINDS[code]!;
+  const kind = itemAt(CHANGE_KINDS, code);
   const pathAt = (timeUs: number, parent: number, last: Bytes): Bytes | undefined => {
     const above = directoryPath(viewAt(tables, timeUs), parent);
     return above === undefined ? undefined : joinPath(above, last);
@@ -62,6 +63,6 @@ export function* changeLog(tables: Tables, scope: Bytes, sinceUs: number, untilU
     );
     if (rows.length === 0) return;
     yield rows.flatMap((row) => describe(tables, row, scope) ?? []);
-    after = rows.at(-1)!.slice(0, 5);
+    after = lastOf(rows).slice(0, 5);
   }
 }

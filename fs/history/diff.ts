@@ -1,5 +1,6 @@
 // Finds what differs between two instants.
 import { isDeepStrictEqual } from 'node:util';
+import { lastOf, must } from '../../base/assert.js';
 import { isDirectory, typeName, typeOf, type Inode } from '../inode.js';
 import type { ChangeKind } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
@@ -26,7 +27,7 @@ function* changedInodes(tables: Tables, fromUs: number, toUs: number): Generator
     );
     if (rows.length === 0) return;
     yield rows.filter((row) => row[2] <= fromUs).map((row) => row[1]);
-    after = rows.at(-1)!.slice(0, 2);
+    after = lastOf(rows).slice(0, 2);
   }
 }
 
@@ -50,7 +51,12 @@ class Side {
     const parent = entry && directoryPath(view, dir);
     if (!entry || parent === undefined || entry.ino === other.lookup(dir, name)?.ino) return;
     const enters = ({ ino }: Inode): boolean => !other.inode(ino)?.nlink;
-    for (const below of walk(view, view.inode(entry.ino)!, joinPath(parent, name), enters)) {
+    for (const below of walk(
+      view,
+      must(view.inode(entry.ino), 'a name leads to an inode'),
+      joinPath(parent, name),
+      enters,
+    )) {
       const visit = below.dir === 0 ? { ...below, dir, name } : below;
       this.names.set(`${visit.dir}/${visit.name}`, visit);
       yield;
@@ -140,5 +146,5 @@ export async function diff(
     } else if (from !== path) report('renamed', path, inode, from);
   }
   for (const { path, inode } of [...leaving.values()].flat()) report('deleted', path, inode);
-  return [...found.keys()].sort().map((key) => found.get(key)!);
+  return [...found.keys()].sort().map((key) => must(found.get(key), 'the key came from this map'));
 }

@@ -1,4 +1,5 @@
 // Brings a path back as it was at an instant.
+import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, newInode, ROOT_INO, S_IFDIR } from '../inode.js';
@@ -27,7 +28,7 @@ export interface Restored {
 /** The directory that is to hold the destination. Those that are missing on the way come back as they were. */
 function parentOf(plan: RestorePlan, fs: FileSystem, past: View, names: readonly Bytes[], uid: number): number {
   const { view } = fs.present;
-  let dir = resolvePath(view, '')!;
+  let dir = must(resolvePath(view, ''), 'the present has a root');
   for (const [index, name] of names.slice(0, -1).entries()) {
     const path = names.slice(0, index + 1).join('/');
     const existing = resolvePath(view, path);

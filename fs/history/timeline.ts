@@ -1,4 +1,5 @@
 // Names instants, keeps snapshots, and gives the tree of any instant that still exists.
+import { must } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { Journal } from '../../hsm/log/journal.js';
 import { Turns } from '../../base/waiting.js';
@@ -99,7 +100,7 @@ export class Timeline {
   hold(timeUs: number): () => void {
     this.#readers.set(timeUs, (this.#readers.get(timeUs) ?? 0) + 1);
     return () => {
-      const left = this.#readers.get(timeUs)! - 1;
+      const left = must(this.#readers.get(timeUs), 'an instant is let go only by one who holds it') - 1;
       if (left > 0) this.#readers.set(timeUs, left);
       else this.#readers.delete(timeUs);
     };

@@ -1,4 +1,5 @@
 // Judges one file by the rules, for an explanation.
+import { firstOf, itemAt } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';
@@ -38,13 +39,13 @@ export async function assess(fs: FileSystem, path: Bytes, claims: readonly Claim
     throw new UsageError(`${display(path) || 'The root'} is not a regular file. Rules apply to those.`);
   const { nowUs } = instant;
   const names = instant.subjects(inode.ino);
-  const subject = names[0]!;
+  const subject = firstOf(names);
   const turnsUs = expressions.flatMap((expression) => turningPoints(expression, subject));
   const timesUs = [nowUs, ...new Set(turnsUs.filter((timeUs) => timeUs > nowUs).sort((a, b) => a - b))];
   const verdicts = claims.map((claim, index): Verdict => ({
-    holds: timesUs.map((timeUs) => names.some((name) => holds(expressions[index]!, name, timeUs))),
+    holds: timesUs.map((timeUs) => names.some((name) => holds(itemAt(expressions, index), name, timeUs))),
     obstacle: obstacleTo(claim.action, subject) ?? null,
     workBytes: workFor(claim, subject) ?? null,
   }));
-  return { timesUs, state: subject.state!.state, sizeBytes: inode.size, accessUs: subject.accessUs, verdicts };
+  return { timesUs, state: subject.fileState.state, sizeBytes: inode.size, accessUs: subject.accessUs, verdicts };
 }

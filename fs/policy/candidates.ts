@@ -1,4 +1,5 @@
 // The files that a rule has work for. It reads the catalog only, so it loads no cartridge and sets no access time.
+import { firstOf, itemAt } from '../../base/assert.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular } from '../inode.js';
 import { CHANGE_KINDS } from '../ops.js';
@@ -104,11 +105,12 @@ function coldPart({ instant, inode, accessUs }: Subject, sinceUs: number): { byt
 function describe(subject: Subject, { rule, keepHotMs }: CandidateRequest): Candidate | undefined {
   const { instant, inode, path, accessUs } = subject;
   const { fs, nowUs } = instant;
-  const work = keepHotMs ? coldPart(subject, nowUs - keepHotMs * 1000) : { bytes: workFor(rule, subject)!, accessUs };
-  if (keepHotMs && work.bytes === 0) return undefined;
+  const work = keepHotMs ? coldPart(subject, nowUs - keepHotMs * 1000) : { bytes: workFor(rule, subject), accessUs };
+  const { bytes } = work;
+  if (bytes === undefined || (keepHotMs && bytes === 0)) return undefined;
   const open = (fs.openFiles.use(fs.present, inode.ino)?.writers ?? 0) > 0;
-  const { state } = subject.state!;
-  return { ino: inode.ino, version: inode.bornUs, path, state, sizeBytes: inode.size, ...work, open };
+  const { state } = subject.fileState;
+  return { ino: inode.ino, version: inode.bornUs, path, state, sizeBytes: inode.size, ...work, bytes, open };
 }
 
 /** Each file comes once. A rule above takes a file if it matches under any of its names. */
@@ -119,14 +121,15 @@ export async function* candidates(
 ): AsyncGenerator<CandidatePage> {
   if (isSurelyIdle(fs, request)) return;
   const { rule, above, changed, unarchived, aheadMs = 0 } = request;
-  const [own, ...higher] = await Promise.all([rule, ...above].map(({ where }) => compileFor(fs, where)));
+  const compiled = await Promise.all([rule, ...above].map(({ where }) => compileFor(fs, where)));
+  const [own, higher] = [firstOf(compiled), compiled.slice(1)];
   const failed = new Set(rule.failed === 'all' ? [] : rule.failed);
   const needsWork: Condition = {
     kind: 'condition',
     test: (subject) =>
       isRegular(subject.inode) &&
       !failed.has(subject.inode.ino) &&
-      (!unarchived || subject.state!.unarchivedBytes > 0) &&
+      (!unarchived || subject.fileState.unarchivedBytes > 0) &&
       workFor(rule, subject) !== undefined &&
       obstacleTo(rule.action, subject) === undefined,
     sources: unarchived ? [shortOfCopies(1)] : sourceOfWork(rule),
@@ -138,17 +141,17 @@ export async function* candidates(
     const nowUs = instant.nowUs + aheadMs * 1000;
     let wanted = request.enough ?? Infinity;
     const recent = changed ? [await changedSince(instant, changed, signal)] : [];
-    for await (const subjects of search(instant, combine('and', [...recent, own!, needsWork]), { nowUs, signal })) {
+    for await (const subjects of search(instant, combine('and', [...recent, own, needsWork]), { nowUs, signal })) {
       const page: CandidatePage = { candidates: [], taken: above.map(() => 0) };
       for (const [at, subject] of subjects.entries()) {
         if (subjects[at - 1]?.inode.ino === subject.inode.ino) continue;
         const names = subject.inode.nlink > 1 ? instant.subjects(subject.inode.ino) : [subject];
         const taker = above.findIndex(
-          (claim, index) => names.some((name) => holds(higher[index]!, name, nowUs)) && succeeds(claim, subject),
+          (claim, index) => names.some((name) => holds(itemAt(higher, index), name, nowUs)) && succeeds(claim, subject),
         );
         const candidate = taker < 0 && describe(subject, request);
         if (candidate) page.candidates.push(candidate);
-        if (taker >= 0) page.taken[taker]!++;
+        if (taker >= 0) page.taken[taker] = itemAt(page.taken, taker) + 1;
       }
       yield page;
       if ((wanted -= page.candidates.length) <= 0) return;

@@ -16,7 +16,7 @@ export interface Claim {
 
 /** Why the action cannot succeed for a regular file, if it cannot. */
 export function obstacleTo(action: FileAction, subject: Subject): string | undefined {
-  const { state, unarchivedBytes } = subject.state!;
+  const { state, unarchivedBytes } = subject.fileState;
   if (action === 'keep') return undefined;
   if (state === 'lost') return 'some of its data is lost';
   if ((action === 'release' || action === 'migrate') && subject.pinned) return 'it is pinned';
@@ -26,7 +26,7 @@ export function obstacleTo(action: FileAction, subject: Subject): string | undef
 /** The bytes that the action would move. Undefined if it has nothing to do. */
 export function workFor({ action, copies }: Claim, subject: Subject): number | undefined {
   const { size, dataBytes } = subject.inode;
-  const found = subject.state!;
+  const found = subject.fileState;
   const offline = found.state === 'released' ? dataBytes : size - found.onlineBytes;
   const uncopied = found.copies >= copies ? 0 : copies > 1 ? dataBytes : found.unarchivedBytes;
   switch (action) {

@@ -1,4 +1,5 @@
 // History leaves the cache before the present does.
+import { lastOf } from '../../base/assert.js';
 import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
 import { RECENT_MS } from '../../hsm/gate/gate.js';
 import type { FileSystem } from '../file-system.js';
@@ -31,7 +32,7 @@ async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watc
     fs.tables.inodes.save();
     return fs.tables.catalog.tuples<Row>(CACHED_PAGE, after, SLICES_PER_STEP);
   };
-  for (let rows = page(0); rows.length > 0; rows = page(rows.at(-1)![0])) {
+  for (let rows = page(0); rows.length > 0; rows = page(lastOf(rows)[0])) {
     yield rows.filter(([id, , current]) => !current && !fs.advisor.isCurrent(id) && mayLeave(fs, id, request));
     await fs.options.clock.breathe();
     signal?.throwIfAborted();

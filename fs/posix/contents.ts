@@ -1,4 +1,5 @@
 // Changes to a file's bytes, and the search for its holes.
+import { firstOf, lastOf } from '../../base/assert.js';
 import { Errno } from '../../base/errors.js';
 import { byWindow, endOf, lengthOf, shift, windowOf, within, type Extent } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';
@@ -15,8 +16,8 @@ export function checkSize(size: number): void {
 export function punch(view: View, inode: Inode, start: number, end: number): { holes: Extent[]; bytes: number } {
   const data = [...extentsOf(view, inode, start, end)];
   const holes = [...byWindow(data).values()].map((some) => {
-    const from = some[0]!.start;
-    return { start: from, length: endOf(some.at(-1)!) - from, slice: 0, skip: 0 };
+    const from = firstOf(some).start;
+    return { start: from, length: endOf(lastOf(some)) - from, slice: 0, skip: 0 };
   });
   return { holes, bytes: lengthOf(data) };
 }

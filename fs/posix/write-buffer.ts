@@ -1,4 +1,5 @@
 // Merges small writes into slices.
+import { firstOf } from '../../base/assert.js';
 import type { Journal } from '../../hsm/log/journal.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';
@@ -82,7 +83,7 @@ export class WriteBuffer {
     this.#ripe = false;
     this.sizeBytes = 0;
     for (const { editor, ino, start, parts, uid, timeUs } of runs) {
-      writeSlice(editor, ino, start, parts.length === 1 ? parts[0]! : Buffer.concat(parts), uid, timeUs);
+      writeSlice(editor, ino, start, parts.length === 1 ? firstOf(parts) : Buffer.concat(parts), uid, timeUs);
     }
   }
 

@@ -1,4 +1,5 @@
 // Answers `varve find`, a page at a time.
+import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, microsecondsOf } from '../inode.js';
@@ -71,7 +72,10 @@ export async function openSelection(
 async function* inPages(instant: Instant, ranked: readonly Ranked[], request: FindRequest): AsyncGenerator<Match[]> {
   for (let at = 0; at < ranked.length; at += PAGE) {
     yield ranked.slice(at, at + PAGE).map(({ ino, path, rank }) => ({
-      subject: instant.subjects(ino).find((subject) => subject.path === path)!,
+      subject: must(
+        instant.subjects(ino).find((subject) => subject.path === path),
+        'a match keeps its path within one instant',
+      ),
       ...(request.nearest && { distance: rank }),
     }));
     await instant.breathe(request.signal);

@@ -1,6 +1,7 @@
 // `.queries/<name>/`: a link to each file that a saved query finds and that the caller could have found by walking.
 import { posix } from 'node:path';
 import { LRUCache } from 'lru-cache';
+import { firstOf } from '../../base/assert.js';
 import { Errno, UsageError } from '../../base/errors.js';
 import { Turns } from '../../base/waiting.js';
 import type { FileSystem } from '../file-system.js';
@@ -39,12 +40,14 @@ function visibleTo(caller: Caller, { view }: Instant, expression: Expression): (
   if (attributes.some((name) => name.startsWith('trusted.'))) return () => false;
   const open = new Map<Bytes, boolean>();
   const isOpen = (directory: Bytes): boolean => {
-    if (!open.has(directory)) {
+    let known = open.get(directory);
+    if (known === undefined) {
       const inode = resolvePath(view, directory);
       const admits = inode !== undefined && permits(view, inode, caller, READ | SEARCH);
-      open.set(directory, admits && (directory === '.' || isOpen(posix.dirname(directory))));
+      known = admits && (directory === '.' || isOpen(posix.dirname(directory)));
+      open.set(directory, known);
     }
-    return open.get(directory)!;
+    return known;
   };
   return ({ path, inode }) =>
     isOpen(posix.dirname(path)) && (attributes.length === 0 || permits(view, inode, caller, READ));
@@ -54,7 +57,7 @@ function visibleTo(caller: Caller, { view }: Instant, expression: Expression): (
 function nameLinks(byName: ReadonlyMap<Bytes, readonly Target[]>): Map<Bytes, Target> {
   const links = new Map<Bytes, Target>();
   for (const [name, targets] of byName) {
-    if (targets.length === 1) links.set(name, targets[0]!);
+    if (targets.length === 1) links.set(name, firstOf(targets));
     const extension = /(?<=.)\.\w{1,16}$/.exec(name)?.[0] ?? '';
     const stem = name.slice(0, name.length - extension.length);
     for (const target of targets.length > 1 ? targets : []) {

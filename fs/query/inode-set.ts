@@ -12,7 +12,8 @@ export class InodeSet {
     const number = Math.floor(ino / PAGE_BITS);
     let page = this.#pages.get(number);
     if (!page) this.#pages.set(number, (page = new Uint8Array(PAGE_BITS / 8)));
-    page[(ino % PAGE_BITS) >> 3]! |= 1 << (ino % 8);
+    const at = (ino % PAGE_BITS) >> 3;
+    page[at] = (page[at] ?? 0) | (1 << (ino % 8));
     this.size++;
   }
 
@@ -25,7 +26,7 @@ export class InodeSet {
   *[Symbol.iterator](): Generator<number> {
     for (const [number, page] of [...this.#pages].sort(([a], [b]) => a - b)) {
       for (let at = 0; at < page.length; at++) {
-        for (let bits = page[at]!; bits !== 0; bits &= bits - 1) {
+        for (let bits = page[at] ?? 0; bits !== 0; bits &= bits - 1) {
           yield number * PAGE_BITS + 8 * at + (31 - Math.clz32(bits & -bits));
         }
       }

@@ -1,5 +1,6 @@
 // What a query can learn of a file at one instant.
 import { LRUCache } from 'lru-cache';
+import { must } from '../../base/assert.js';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { Failure } from '../../base/errors.js';
 import { readCopies, type Copy } from '../../hsm/archive/archive-map.js';
@@ -119,6 +120,11 @@ export class Subject {
   get state(): FileState | undefined {
     if (isRegular(this.inode)) this.#state ??= stateOf(this.instant.locations, this.instant.view, this.inode);
     return this.#state;
+  }
+
+  /** For a caller that knows this to be a regular file. */
+  get fileState(): FileState {
+    return must(this.state, 'only a regular file is asked for its state');
   }
 
   get pinned(): boolean {

@@ -1,4 +1,5 @@
 // Finds the files that lie nearest to a point.
+import { lastOf } from '../../base/assert.js';
 import { UsageError } from '../../base/errors.js';
 import { FOREVER } from '../tables/schema.js';
 import { display, type Bytes } from '../../base/text/names.js';
@@ -70,7 +71,7 @@ export async function nearest(
       }
     }
     const best = await ranking.best(() => instant.breathe(options.signal));
-    const farthest = best.length === limit ? best.at(-1)!.rank : Infinity;
+    const farthest = best.length === limit ? lastOf(best).rank : Infinity;
     if (farthest <= reach) return best;
     reach = farthest < Infinity ? farthest : reach * growth < WHOLE_PLANE ? reach * growth : Infinity;
   }

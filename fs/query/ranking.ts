@@ -1,4 +1,5 @@
 // Keeps the best matches of a query in bounded memory.
+import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
 import { Heap } from '../../base/heap.js';
 import type { Bytes } from '../../base/text/names.js';
@@ -34,7 +35,7 @@ export class Ranking {
     const ranked = { ino: inode.ino, path, rank };
     if (this.after && this.#compare(ranked, this.after) <= 0) return;
     if (this.#size === this.limit) {
-      if (this.#compare(ranked, this.#worstFirst.peek()!) > 0) return;
+      if (this.#compare(ranked, must(this.#worstFirst.peek(), 'a full ranking is not empty')) > 0) return;
       this.#worstFirst.pop();
     } else if (++this.#size > MOST_RANKED) {
       throw new Failure(`More than ${MOST_RANKED} files match, too many to rank at once. Give a lower --limit.`);

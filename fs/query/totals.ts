@@ -17,10 +17,10 @@ export interface Total {
 }
 
 function keyOf(subject: Subject, by: Grouping, scope: Bytes): Bytes {
-  if (by === 'state') return subject.state!.state;
+  if (by === 'state') return subject.fileState.state;
   if (by === 'owner') return String(subject.inode.uid);
   const [first, second] = splitPath(subject.path.slice(scope.length));
-  return second === undefined ? scope : joinPath(scope, first!);
+  return first === undefined || second === undefined ? scope : joinPath(scope, first);
 }
 
 /** Of the regular files that match, largest first. A file with several names counts once in each total. */
@@ -37,7 +37,7 @@ export async function totals(fs: FileSystem, request: FindRequest, by: Grouping)
       const total = sums.get(key) ?? { key, files: 0, sizeBytes: 0, onlineBytes: 0 };
       total.files++;
       total.sizeBytes += inode.size;
-      total.onlineBytes += subject.state!.onlineBytes;
+      total.onlineBytes += subject.fileState.onlineBytes;
       sums.set(key, total);
     }
     if (sums.size > MOST_RANKED) throw new Failure(`There are more than ${MOST_RANKED} totals. Narrow the search.`);

@@ -1,4 +1,5 @@
 // Carries what only an old or cloned store has into the store that was rebuilt to replace it.
+import { must } from '../../base/assert.js';
 import { codeOf } from '../../base/errors.js';
 import { runningSums } from '../../hsm/checksum.js';
 import { forkUs } from '../../hsm/gate/succession.js';
@@ -32,7 +33,7 @@ function isSame(a: Slice | undefined, b: Slice | undefined): boolean {
 export function* ownChanges(old: FileSystem, next: FileSystem): Generator<Visit> {
   const view = viewAt(old.tables, FOREVER);
   const partedUs = forkUs(next.hsm, old.hsm);
-  for (const visit of walk(view, view.inode(ROOT_INO)!, '')) {
+  for (const visit of walk(view, must(view.inode(ROOT_INO), 'the present has a root'), '')) {
     const { inode, dir } = visit;
     if (!dir || inode.bornUs <= partedUs) continue;
     if (next.tables.inodes.at(inode.ino, inode.bornUs)?.bornUs === inode.bornUs) continue;
@@ -122,7 +123,7 @@ class Keeper {
       ino = link.dir;
     }
     for (const { ino, name } of missing.reverse()) {
-      const copy = this.#copy(this.#view.inode(ino)!);
+      const copy = this.#copy(must(this.#view.inode(ino), 'a directory above a file exists'));
       this.#link(parent, name, copy);
       parent = copy;
     }
@@ -135,15 +136,20 @@ class Keeper {
     const names = source.xattrs > 0 ? this.#view.xattrNames(source.ino) : [];
     this.next.hsm.journal.commit([
       inodeOp({ ...source, ino, nlink: isDirectory(source) ? 2 : 0, dataBytes: 0 }),
-      ...names.map((name): TreeOp => ['xattr', ino, name, this.#view.xattr(source.ino, name)!]),
+      ...names.map((name): TreeOp => [
+        'xattr',
+        ino,
+        name,
+        must(this.#view.xattr(source.ino, name), 'an attribute that is listed has a value'),
+      ]),
     ]);
     return ino;
   }
 
   #link(dir: number, name: Bytes, ino: number): void {
     const { tables, hsm, timeline } = this.next;
-    const inode = tables.inodes.latest(ino)!;
-    const parent = tables.inodes.latest(dir)!;
+    const inode = must(tables.inodes.latest(ino), 'the copy has been made');
+    const parent = must(tables.inodes.latest(dir), 'a directory is made before what is in it');
     const timeUs = hsm.journal.settle();
     const now = timespecOf(timeline.wallUs(timeUs));
     const times = dir === ROOT_INO ? { mtime: now, ctime: now } : {};
@@ -160,7 +166,7 @@ class Keeper {
     const { hsm, tables } = this.next;
     const shared: Extent[] = [];
     const mapping = (extents: readonly Extent[]): TreeOp[] => {
-      const inode = tables.inodes.latest(ino)!;
+      const inode = must(tables.inodes.latest(ino), 'the copy has been made');
       const dataBytes = extents.reduce((sum, { length }) => sum + length, inode.dataBytes);
       return [mapOp(ino, extents), inodeOp({ ...inode, dataBytes })];
     };

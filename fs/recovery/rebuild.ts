@@ -1,4 +1,5 @@
 // Fills an empty catalog from the archive, for a new writer or for a follower.
+import { must } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import { isOnline } from '../../hsm/archive/cartridges.js';
 import { requireKey } from '../../hsm/archive/format/key-check.js';
@@ -136,7 +137,7 @@ export function census(fs: FileSystem): { files: number; lost: Bytes[] } {
   const view = viewAt(fs.tables, FOREVER);
   const lost: Bytes[] = [];
   let files = 0;
-  for (const { path, inode } of walk(view, view.inode(ROOT_INO)!, '')) {
+  for (const { path, inode } of walk(view, must(view.inode(ROOT_INO), 'the present has a root'), '')) {
     if (!isRegular(inode)) continue;
     files++;
     if (stateOf(fs.locations, view, inode).state === 'lost') lost.push(path);

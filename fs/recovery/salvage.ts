@@ -1,4 +1,5 @@
 // Records that follow a hole cannot be applied. The files that they speak of are put in a directory of their own.
+import { ownGid, ownUid } from '../../base/own-ids.js';
 import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch, runningSums, wholeSum } from '../../hsm/checksum.js';
 import { segmentName } from '../../hsm/log/frame.js';
@@ -192,7 +193,7 @@ class Salvager {
 
   #blank(ino: number, mode: number): Inode {
     const wallUs = this.fs.timeline.wallUs(this.fs.hsm.journal.stamp());
-    return newInode(ino, mode, process.getuid?.() ?? 0, process.getgid?.() ?? 0, wallUs);
+    return newInode(ino, mode, ownUid(), ownGid(), wallUs);
   }
 
   /** The new catalog's id for one of the store's slices. A stray is copied, so that the log names it by that id. */

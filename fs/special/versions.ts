@@ -1,4 +1,5 @@
 // The special folder that lists the versions of each path.
+import { must } from '../../base/assert.js';
 import { Errno } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { latestPermits, permits, READ, SEARCH } from '../history/access.js';
@@ -42,7 +43,9 @@ export class VersionsFolder implements Folder {
         if (caller.uid === 0 || this.#visible(name, caller, READ)) listed.set(name, this.#folder(name));
       }
     }
-    return [...listed.keys()].sort().map((name) => ({ name, node: listed.get(name)! }));
+    return [...listed.keys()]
+      .sort()
+      .map((name) => ({ name, node: must(listed.get(name), 'the name came from this map') }));
   }
 
   #version(name: Bytes, caller: Caller): Node | undefined {

@@ -58,7 +58,7 @@ export class Entries {
     if (timeUs === FOREVER) return current;
     const count =
       'SELECT count(*) FROM (SELECT 1 FROM old_entries INDEXED BY old_entries_by_time WHERE dir = ? AND died > ? LIMIT ?)';
-    const removed = this.catalog.value(count, dir, timeUs, FEW_REMOVED)!;
+    const removed = this.catalog.number(count, dir, timeUs, FEW_REMOVED);
     if (removed === 0) return current;
     const source =
       removed < FEW_REMOVED ? 'INDEXED BY old_entries_by_time WHERE dir = ? AND died' : 'WHERE dir = ? AND +died';

@@ -1,5 +1,6 @@
 // The table of files' maps, kept window by window.
 import { LRUCache } from 'lru-cache';
+import { itemAt } from '../../base/assert.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { decodeExtents, encodeExtents, paint, type Extent } from '../extents.js';
 import { FOREVER } from './schema.js';
@@ -130,6 +131,6 @@ export class Windows {
     const rows = this.catalog.tuples<Row>(`${ROWS_BACK} LIMIT ?`, ino, window, timeUs, depth + 1);
     const base = rows.findIndex((row) => row[1] === 0);
     const changes = (base < 0 ? rows : rows.slice(0, base)).reverse().flatMap((row) => decodeExtents(row[2], window));
-    return { map: paint(base < 0 ? [] : decodeExtents(rows[base]![2], window), changes), timeUs: time, depth };
+    return { map: paint(base < 0 ? [] : decodeExtents(itemAt(rows, base)[2], window), changes), timeUs: time, depth };
   }
 }

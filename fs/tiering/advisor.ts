@@ -57,8 +57,8 @@ export class FileAdvisor implements Advisor {
       const references = this.#references(slice);
       const current = references.find((reference) => this.#anyCurrent(slice, [reference]));
       const [ino, window] = current ?? references[0] ?? [0, 0];
-      if (current && !keys.has(ino)) keys.set(ino, this.#keyOf(ino));
-      const key = current ? keys.get(ino)! : `history ${ino}`;
+      const key = current ? (keys.get(ino) ?? this.#keyOf(ino)) : `history ${ino}`;
+      if (current) keys.set(ino, key);
       if (!groups.get(key)?.push([ino, window, slice])) groups.set(key, [[ino, window, slice]]);
     }
     const isHistory = ([key]: [string, unknown]): number => Number(key.startsWith('history'));

@@ -1,4 +1,5 @@
 // Archive, release, recall and pin, for the files below some paths.
+import { lastOf } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
 import {
   recall,
@@ -216,7 +217,7 @@ export class Move {
       const next = file.inode.size > hsm.options.segmentBytes ? file.path : `/${directoryOf(file)}`;
       if (next !== key || groups.length === 0) groups.push([]);
       key = next;
-      for (const id of ids) groups.at(-1)!.push(id);
+      for (const id of ids) lastOf(groups).push(id);
       slices += ids.length;
       if (++files < BATCH.files && slices < BATCH.slices) continue;
       await hsm.archive.groups(groups, { target, signal, onProgress });

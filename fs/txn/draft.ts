@@ -1,4 +1,5 @@
 // Holds a transaction's changes until it ends.
+import { lastOf } from '../../base/assert.js';
 import { readOp } from '../../hsm/log/op.js';
 import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
 import { nextVersion, type Inode } from '../inode.js';
@@ -78,7 +79,7 @@ export class Draft implements View {
       listed.push(...kept);
       inherited += kept.length;
       if (page.length < pageSize) break;
-      from = page.at(-1)!.name;
+      from = lastOf(page).name;
     }
     return listed.sort(byName).slice(0, limit);
   }

@@ -1,5 +1,6 @@
 // Turns a transaction's draft into ops on the present, or into the list of what stands in the way.
 import { isDeepStrictEqual } from 'node:util';
+import { must } from '../../base/assert.js';
 import { opsNamed, readOp } from '../../hsm/log/op.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { isDirectory, isRegular, microsecondsOf, S_IFDIR, type Inode } from '../inode.js';
@@ -67,7 +68,13 @@ class Merge {
       }
       if (ours.nlink === 0) {
         // What was written to a file before its deletion never became visible, so history need not keep it.
-        this.ops.push(inodeOp({ ...theirs!, nlink: 0, ctime: ours.ctime }));
+        this.ops.push(
+          inodeOp({
+            ...must(theirs, 'an old inode that is not in conflict is in the present'),
+            nlink: 0,
+            ctime: ours.ctime,
+          }),
+        );
         continue;
       }
       for (const [index, map] of this.draft.windows.get(ino) ?? []) {

@@ -1,4 +1,5 @@
 // Finds rules that contradict each other.
+import { firstOf } from '../../base/assert.js';
 import { parseExpression } from '../../fs/query/conditions/compile.js';
 import type { Syntax } from '../../fs/query/language/parser.js';
 import { tryDuration, trySize } from '../../base/text/units.js';
@@ -11,7 +12,7 @@ function canonical(syntax: Syntax): string {
     case 'or': {
       const flat = (term: Syntax): Syntax[] => (term.kind === syntax.kind ? term.terms.flatMap(flat) : [term]);
       const terms = [...new Set(flat(syntax).map(canonical))].sort();
-      return terms.length === 1 ? terms[0]! : `${syntax.kind}(${terms.join()})`;
+      return terms.length === 1 ? firstOf(terms) : `${syntax.kind}(${terms.join()})`;
     }
     case 'not':
       return `not(${canonical(syntax.term)})`;

@@ -1,5 +1,6 @@
 // Reads a rules file.
 import { parse, TomlError } from 'smol-toml';
+import { itemAt } from '../../base/assert.js';
 import type { StoreFacts } from '../../daemon/methods/policy.js';
 import { UsageError } from '../../base/errors.js';
 import { FILE_ACTIONS, type FileAction } from '../../fs/policy/claims.js';
@@ -73,7 +74,8 @@ function readTiming(table: RuleTable, action: Action): Pick<FileRule, 'on' | 'ev
   if (action === 'keep') return { on, everyMs: Infinity };
   if (!on || !allowed.includes(on)) throw table.atValue('on', `The action ${action} needs ${choices}.`);
   if (on === 'schedule' && everyMs === undefined) throw table.atKey('on', 'A schedule needs a period: every = "10m".');
-  if (everyMs! < LEAST_EVERY_MS) throw table.atValue('every', `every must be at least ${LEAST_EVERY_MS}ms.`);
+  if (everyMs !== undefined && everyMs < LEAST_EVERY_MS)
+    throw table.atValue('every', `every must be at least ${LEAST_EVERY_MS}ms.`);
   return { on, everyMs: everyMs ?? USUAL_PAUSE_MS };
 }
 
@@ -82,7 +84,7 @@ function readTarget(table: RuleTable, store: Surroundings): Target | undefined {
   const copies = table.whole('copies', 1, MOST_COPIES);
   const pools = table.raw('pools');
   const repeated = (lists: Target, length: number): Target =>
-    Array.from({ length }, (_, copy) => lists[copy % lists.length]!);
+    Array.from({ length }, (_, copy) => itemAt(lists, copy % lists.length));
   if (pools === undefined) return copies === undefined ? undefined : repeated(store.target, copies);
 
   const [forAll, forEach] = [targetShape.safeParse([pools]).data, targetShape.max(MOST_COPIES).safeParse(pools).data];
@@ -93,7 +95,7 @@ function readTarget(table: RuleTable, store: Surroundings): Target | undefined {
   }
   const unknown = target.flat().find((pool) => store.pools?.includes(pool) === false);
   if (unknown === undefined) return target;
-  throw table.atValue('pools', `There is no pool ${quoted(unknown)}. ${suggestion(unknown, store.pools!)}`);
+  throw table.atValue('pools', `There is no pool ${quoted(unknown)}. ${suggestion(unknown, store.pools ?? [])}`);
 }
 
 function withMirrors(target: Target | undefined, { mirrors }: Surroundings): Target | undefined {

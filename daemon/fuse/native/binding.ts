@@ -1,5 +1,6 @@
 // Connects the operations to fuse-native 2.2.6, whose internals this relies on.
 import { createRequire } from 'node:module';
+import { must } from '../../../base/assert.js';
 import { Failure, messageOf, UsageError } from '../../../base/errors.js';
 import { withLibrary } from '../../../base/libc.js';
 import type { Vfs } from '../../../fs/vfs.js';
@@ -83,7 +84,7 @@ export async function mountNative(vfs: Vfs, options: MountOptions): Promise<Driv
       });
   }
   // The addon passes the access time twice. Both times are in the state of the thread that calls.
-  const utimens = fuse._handlers[UTIMENS.opcode]!;
+  const utimens = must(fuse._handlers[UTIMENS.opcode], 'fuse-native handles utimens');
   fuse._handlers[UTIMENS.opcode] = (state, opcode, path) =>
     utimens(state, opcode, path, ...[UTIMENS.atimeAt, UTIMENS.mtimeAt].map((at) => Number(state.readBigInt64LE(at))));
 

@@ -1,11 +1,12 @@
 // The inode-based interface, for a library that has only paths and does not say who is calling.
 import { Errno } from '../../../base/errors.js';
+import { ownGid, ownUid } from '../../../base/own-ids.js';
 import type { Node } from '../../../fs/node.js';
 import { fromText, splitPath, toText, type Bytes } from '../../../base/text/names.js';
 import type { Caller } from '../../../fs/tree.js';
 import type { Vfs } from '../../../fs/vfs.js';
 
-export const OWNER: Caller = { uid: process.getuid!(), gid: process.getgid!(), pid: process.pid };
+export const OWNER: Caller = { uid: ownUid(), gid: ownGid(), pid: process.pid };
 
 /** The library decodes bytes that are not UTF-8 as U+FFFD, which would make different names one. */
 export function bytesOf(text: string): Bytes {

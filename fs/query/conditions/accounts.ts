@@ -15,8 +15,8 @@ const answers = new LRUCache<string, Account>({ max: 4096, ttl: 60_000 });
 function getent(database: AccountDatabase, key: string): Promise<Account | undefined> {
   return new Promise((resolve, reject) => {
     execFile('getent', ['--', database, key], { timeout: 10_000, cwd: '/' }, (error, output) => {
-      const [name, , id] = output.split(':');
-      if (!error) resolve({ name: name!, id: Number(id) });
+      const [name = '', , id] = output.split(':');
+      if (!error) resolve({ name, id: Number(id) });
       else if (error.code === NOT_FOUND) resolve(undefined);
       else reject(new Failure(`Cannot look up a name with getent (${error.code ?? 'no answer'}). Use its number.`));
     });

@@ -1,4 +1,5 @@
 // Declares, fills and drops the indexes of typed attributes.
+import { must } from '../../../base/assert.js';
 import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { UsageError } from '../../../base/errors.js';
 import type { Bytes } from '../../../base/text/names.js';
@@ -50,7 +51,7 @@ export class Indexes {
   }
 
   cover(attribute: Bytes, through: number): void {
-    const index = this.get(attribute)!;
+    const index = must(this.get(attribute), 'an index is declared before it is filled');
     const versions = this.catalog.tuples<Version>(
       'SELECT ino, born, value FROM xattrs WHERE ino > ? AND ino <= ? AND +name = ?',
       ...[Math.min(index.through, through), Math.max(index.through, through), attribute],

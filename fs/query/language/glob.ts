@@ -1,5 +1,6 @@
 // Globs are matched here rather than as regular expressions, whose backtracking lets a pattern such as
 // *a*a*a*a*a*b stall the daemon on one long name. This takes at most pattern × text steps.
+import { itemAt, lastOf, must } from '../../../base/assert.js';
 import { UsageError } from '../../../base/errors.js';
 
 const ANY = Symbol('any run of items');
@@ -27,7 +28,7 @@ function matchesAll<Part, Item>(
   while (item < items.length) {
     const wanted = parts[part];
     if (wanted === ANY) [retryPart, retryItem] = [++part, item];
-    else if (wanted !== undefined && fits(wanted, items[item]!)) [part, item] = [part + 1, item + 1];
+    else if (wanted !== undefined && fits(wanted, itemAt(items, item))) [part, item] = [part + 1, item + 1];
     else if (retryPart >= 0) [part, item] = [retryPart, ++retryItem];
     else return false;
   }
@@ -41,13 +42,17 @@ function matchesName(pieces: readonly Piece[], name: string): boolean {
   );
 }
 
+function codeOf(character: string): number {
+  return must(character.codePointAt(0), 'a character is not empty');
+}
+
 function characterClass(body: string, negated: boolean): Piece {
-  const ranges = [...body.matchAll(/(.)(?:-(.))?/gsu)].map(([, low, high]) => ({
-    low: low!.codePointAt(0)!,
-    high: (high ?? low!).codePointAt(0)!,
+  const ranges = [...body.matchAll(/(.)(?:-(.))?/gsu)].map(([, low = '', high = low]) => ({
+    low: codeOf(low),
+    high: codeOf(high),
   }));
   return (character) => {
-    const code = character.codePointAt(0)!;
+    const code = codeOf(character);
     return ranges.some(({ low, high }) => code >= low && code <= high) !== negated;
   };
 }
@@ -63,9 +68,11 @@ function expandBraces(glob: string): string[] {
   const [finished, pending] = [[] as string[], [glob]];
   for (let text = pending.pop(); text !== undefined; text = pending.pop()) {
     const group = [...text.matchAll(/\\.|\{([^{},]*,[^{}]*)\}/gs)].find((match) => match[1] !== undefined);
-    if (!group) finished.push(text);
-    for (const choice of group?.[1]!.split(',') ?? []) {
-      pending.push(text.slice(0, group!.index) + choice + text.slice(group!.index + group![0].length));
+    if (group) {
+      const [before, after] = [text.slice(0, group.index), text.slice(group.index + group[0].length)];
+      for (const choice of itemAt(group, 1).split(',')) pending.push(before + choice + after);
+    } else {
+      finished.push(text);
     }
     if (finished.length + pending.length > MOST_ALTERNATIVES) {
       throw new UsageError(`The braces of a glob give at most ${MOST_ALTERNATIVES} alternatives.`);
@@ -101,7 +108,7 @@ export function pathGlob(glob: string): Pattern[] {
     return {
       matches: (path) => matchesAll<readonly Piece[], string>(segments, path.split('/'), matchesName),
       base: runs.slice(0, wild).join('/'),
-      nameParts: runs.at(-1)!,
+      nameParts: lastOf(runs),
     };
   });
 }

@@ -1,5 +1,6 @@
 // Reports a fault in an expression with its line and column.
 import { closest, distance } from 'fastest-levenshtein';
+import { lastOf } from '../../../base/assert.js';
 import { UsageError } from '../../../base/errors.js';
 import { escapeText } from '../../../base/text/names.js';
 
@@ -11,7 +12,7 @@ export interface Position {
 /** Both count from 1. */
 export function positionOf(text: string, offset: number): Position {
   const lines = text.slice(0, offset).split('\n');
-  return { line: lines.length, column: [...lines.at(-1)!].length + 1 };
+  return { line: lines.length, column: [...lastOf(lines)].length + 1 };
 }
 
 /** A fault at some place in an expression. Whoever knows where the expression came from adds the line and column. */

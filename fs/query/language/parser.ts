@@ -1,4 +1,5 @@
 // The grammar. What the words mean is left to fields.ts and attributes.ts.
+import { firstOf, itemAt } from '../../../base/assert.js';
 import { tryDuration, trySize } from '../../../base/text/units.js';
 import { Mistake, quoted, suggestion } from './mistakes.js';
 import { tokenize, type Token } from './tokens.js';
@@ -48,11 +49,11 @@ class Parser {
   }
 
   get #next(): Token {
-    return this.tokens[this.#at]!;
+    return itemAt(this.tokens, this.#at);
   }
 
   #take(): Token {
-    return this.#next.kind === 'end' ? this.#next : this.tokens[this.#at++]!;
+    return this.#next.kind === 'end' ? this.#next : itemAt(this.tokens, this.#at++);
   }
 
   #accept(word: string): boolean {
@@ -74,7 +75,7 @@ class Parser {
   #series(kind: 'and' | 'or', term: () => Syntax): Syntax {
     const terms = [term()];
     while (this.#accept(kind)) terms.push(term());
-    return terms.length === 1 ? terms[0]! : { kind, terms };
+    return terms.length === 1 ? firstOf(terms) : { kind, terms };
   }
 
   #or(): Syntax {
@@ -113,9 +114,12 @@ class Parser {
     const syntax: Syntax =
       operator.text === 'in'
         ? { kind: 'or', terms: values.map((value) => compare('=', value)) }
-        : compare(operator.text, { ...values[0]!, text: values.map(({ text }) => text).join() });
+        : compare(operator.text, { ...firstOf(values), text: values.map(({ text }) => text).join() });
     if (isSymbol && values.length > 1) {
-      throw new Mistake('Only one value can stand here. Put it in quotes, or write "in (a, b)".', values[1]!.offset);
+      throw new Mistake(
+        'Only one value can stand here. Put it in quotes, or write "in (a, b)".',
+        itemAt(values, 1).offset,
+      );
     }
     return negated ? { kind: 'not', term: syntax } : syntax;
   }

@@ -40,12 +40,12 @@ export function tokenize(source: string): Token[] {
   for (let offset = 0; offset < source.length; offset = TOKEN.lastIndex) {
     TOKEN.lastIndex = offset;
     const groups = TOKEN.exec(source)?.groups;
-    if (!groups) throw new Mistake(strayCause(source[offset]!), offset);
+    if (!groups) throw new Mistake(strayCause(source.charAt(offset)), offset);
     const { symbol, string, word } = groups;
     if (symbol) tokens.push({ kind: 'symbol', text: SPELLINGS.get(symbol) ?? symbol, offset });
     if (word) tokens.push({ kind: 'word', text: word, offset });
     if (string) {
-      const quote = string[0]!;
+      const quote = string.charAt(0);
       tokens.push({ kind: 'string', text: string.slice(1, -1).replaceAll(quote + quote, quote), offset });
     }
   }
