@@ -8,10 +8,10 @@ import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
 import { isTimeZone } from '../base/text/times.js';
 import { ambiguityOf, formatSize, parseDuration, parseSize } from '../base/text/units.js';
 import type { Target } from '../hsm/ops.js';
+import { POOL_NAME } from './pool-name.js';
 
 export const STORE_FORMAT = 1;
 export const SEGMENT_BYTES = { least: 64 * 1024, usual: 16 * 2 ** 20, most: 256 * 2 ** 20 };
-export const POOL_NAME = /^[A-Za-z0-9][\w-]{0,31}$/;
 const LEAST_SEGMENTS_IN_CACHE = 2;
 const MOST_COPIES = 8;
 

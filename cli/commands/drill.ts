@@ -1,6 +1,6 @@
 // The command that rehearses a rebuild.
 import { Option, type Command } from 'commander';
-import { POOL_NAME } from '../../daemon/config.js';
+import { POOL_NAME } from '../../daemon/pool-name.js';
 import { locate } from '../../daemon/control/locate.js';
 import { UsageError } from '../../base/errors.js';
 import { formatSize } from '../../base/text/units.js';

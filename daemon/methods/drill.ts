@@ -10,7 +10,7 @@ import { drill, type Drilled, type DrillRequest } from '../../fs/drill/drill.js'
 import type { FileSystem } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { formatSize } from '../../base/text/units.js';
-import { POOL_NAME } from '../config.js';
+import { POOL_NAME } from '../pool-name.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';

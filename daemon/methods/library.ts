@@ -10,7 +10,7 @@ import type { Device } from '../../hsm/archive/cartridges.js';
 import { estimateCopies } from '../../hsm/archive/estimate.js';
 import { planRepack, repack, requireKnown } from '../../hsm/archive/upkeep/repack.js';
 import { estimateVerify, verify } from '../../hsm/archive/upkeep/verify.js';
-import { POOL_NAME } from '../config.js';
+import { POOL_NAME } from '../pool-name.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { cartridgeRows, driveRows } from '../status/status.js';
