@@ -23,6 +23,32 @@ const layerRules = LAYERS.map((layer, index) => ({
   },
 }));
 
+// Checks that cannot fail. test/support/shell.ts refuses those in shell scripts.
+const PARTIAL_MATCH = 'CallExpression[callee.property.name=/^(toMatchObject|objectContaining)$/]';
+const IDLE_CHECKS = [
+  {
+    selector: `${PARTIAL_MATCH} :matches(Property, ArrayExpression) > :matches(Literal[regex], NewExpression[callee.name=RegExp])`,
+    message: 'As a plain value a regular expression matches anything. Use expect.stringMatching.',
+  },
+  { selector: 'ExpressionStatement > CallExpression[callee.name=expect]', message: 'This expectation has no matcher.' },
+  {
+    selector: 'ExpressionStatement > CallExpression[callee.object.property.name=/^(rejects|resolves)$/]',
+    message: 'Await this expectation.',
+  },
+  {
+    selector: 'CallExpression[callee.property.name=toThrow][arguments.length=0][callee.object.property.name!=not]',
+    message: 'Any error would do, also a mistake in the test. Name the one that is meant.',
+  },
+  {
+    selector: 'MemberExpression[object.name=/^(test|it|describe)$/][property.name=/^(only|skip|skipIf|runIf|todo)$/]',
+    message: 'Every test runs.',
+  },
+  {
+    selector: 'CallExpression[arguments.0.value=/^(ba)?sh$/] > ArrayExpression > Literal[value="-c"]',
+    message: 'This shell goes on after a failure. Use `strictly`, or -ec.',
+  },
+];
+
 export default defineConfig(
   { ignores: ['dist', 'playground', 'bench-results'] },
   js.configs.recommended,
@@ -38,4 +64,9 @@ export default defineConfig(
     },
   },
   layerRules,
+  {
+    files: ['test/**/*.ts'],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    rules: { '@typescript-eslint/no-floating-promises': 'error', 'no-restricted-syntax': ['error', ...IDLE_CHECKS] },
+  },
 );

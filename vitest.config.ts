@@ -1,13 +1,35 @@
 import { defineConfig } from 'vitest/config';
 
-const limits = { testTimeout: 180_000, hookTimeout: 120_000 };
+/** The tests that mount, or that start the built command again and again. */
+const ON_A_MOUNT = [
+  'test/{cli,install,kernel,mount,operations,space}/**/*.test.ts',
+  'test/!(s3)/**/mount.test.ts',
+  'test/catalog/convert.test.ts',
+  'test/daemon/fuzz.test.ts',
+];
+/** Seeded lives of whole stores. Some replace functions of Node for their whole process. */
+const SIMULATIONS = ['test/sim/**/*.test.ts', 'test/catalog/repair.test.ts'];
+const ON_S3 = ['test/s3/**/*.test.ts'];
+
+// A worker loads the source once for all its files. The limits only end a test that hangs.
+const shared = { isolate: false, testTimeout: 180_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // One more than the cores of a small machine, as tests on mounts often wait.
+    maxWorkers: 3,
     projects: [
-      { test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/s3/**'], ...limits } },
-      { test: { name: 's3', include: ['test/s3/**/*.test.ts'], ...limits } },
+      {
+        test: {
+          name: 'unit',
+          include: ['test/**/*.test.ts'],
+          exclude: [...SIMULATIONS, ...ON_A_MOUNT, ...ON_S3],
+          ...shared,
+        },
+      },
+      { test: { name: 'sim', include: SIMULATIONS, ...shared, isolate: true } },
+      { test: { name: 'mount', include: ON_A_MOUNT, ...shared } },
+      { test: { name: 's3', include: ON_S3, ...shared, maxWorkers: 2, sequence: { groupOrder: 1 } } },
     ],
   },
 });

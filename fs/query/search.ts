@@ -37,7 +37,7 @@ function sourcesOf(expression: Expression, timeUs: number, nowUs: number): Sourc
   const sources: Source[] = [];
   const filters: Sql[] = [];
   for (const term of expression.terms) {
-    const [source] = sourcesOf(term, timeUs, nowUs);
+    const source = sourcesOf(term, timeUs, nowUs).at(0);
     const filter = source ? undefined : filterOf(term, timeUs, nowUs);
     if (source) sources.push(source);
     else if (filter) filters.push(filter);

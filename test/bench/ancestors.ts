@@ -17,7 +17,8 @@ async function transfer(path: string, mode: 'read' | 'write' | 'create', blockBy
   dropCaches();
   const took = await seconds(() => {
     const fd = openSync(path, { read: 'r', write: 'r+', create: 'w' }[mode]);
-    for (const block of blocks) (mode === 'read' ? readSync : writeSync)(fd, buffer, 0, blockBytes, block * blockBytes);
+    const move: (...args: [number, Buffer, number, number, number]) => number = mode === 'read' ? readSync : writeSync;
+    for (const block of blocks) move(fd, buffer, 0, blockBytes, block * blockBytes);
     if (mode !== 'read') fsyncSync(fd);
     closeSync(fd);
   });

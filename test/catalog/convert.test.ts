@@ -32,7 +32,7 @@ test('a kill at any step leaves the old catalog or the new one, and the next sta
     import { SCHEMA } from ${from('fs/tables/schema.js')};
     addChecksums(process.argv[1], SCHEMA)`;
   const killedAt = killer(scratch());
-  const versions = [];
+  const versions: (number | undefined)[] = [];
   for (let step = 1, code: number | null = null; code === null; step++) {
     const path = catalogAlone();
     ({ code } = await run(process.execPath, ['--input-type=module', '-e', script, path], { env: killedAt(step) }));

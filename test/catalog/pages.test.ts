@@ -187,6 +187,7 @@ test('a log that is cut anywhere in its last commit raises no alarm', () => {
   const [truth, before] = [contents(catalog), catalog.walBytes()];
   add(catalog, 20);
   const wal = readFileSync(`${killed(path)}-wal`);
+  expect(wal.length - before).toBeGreaterThan(2 * FRAME_BYTES);
   for (let at = before; at < wal.length; at += 3000) {
     const copy = killed(path);
     writeFileSync(

@@ -35,7 +35,7 @@ async function within<T>(store: string, work: (fs: FileSystem) => Promise<T>): P
 /** Another process copies, as closing one of the catalog's files here would drop SQLite's locks. */
 function copyOf(store: string) {
   const copy = join(scratch(), 'store');
-  execFileSync('sh', ['-c', 'mkdir "$2"; cd "$1"; cp -a *.toml catalog.db* cache library "$2"', '-', store, copy]);
+  execFileSync('sh', ['-ec', 'mkdir "$2"; cd "$1"; cp -a *.toml catalog.db* cache library "$2"', '-', store, copy]);
   return copy;
 }
 

@@ -11,6 +11,7 @@ const allOf = (command: Command): Command[] => command.commands.flatMap((child) 
 const wordsOf = (command: Command): string[] => (command.parent ? [...wordsOf(command.parent), command.name()] : []);
 
 test('every command has an example that uses it', () => {
+  expect(allOf(buildProgram()).length).toBeGreaterThan(30);
   for (const command of allOf(buildProgram())) {
     expect(examplesOf(command).join(), command.name()).toContain(['varve', ...wordsOf(command)].join(' '));
   }

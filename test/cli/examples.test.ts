@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { MAIN, PROJECT, run, scratch, storeAt, succeed } from '../support/mount.js';
+import { strictly } from '../support/shell.js';
 
 /** Runs the pages' shell examples one after the other in an empty directory. */
 function runExamples(...pages: string[]) {
@@ -12,9 +13,9 @@ function runExamples(...pages: string[]) {
     ...readFileSync(join(PROJECT, page), 'utf8').matchAll(/^```sh\n([^]*?)^```/gm),
   ]);
   const script = blocks.flatMap(([, block]) => (block.startsWith('npm') ? [] : block)).join('');
-  const ending = '! mountpoint -q mnt || varve unmount mnt';
+  const ending = 'if mountpoint -q mnt; then varve unmount mnt; fi';
   return succeed(
-    run('bash', ['-euo', 'pipefail', '-c', `rmdir mnt\n${script}${ending}`], {
+    run('bash', strictly(`rmdir mnt\n${script.replaceAll(' && ', '; ')}${ending}`), {
       cwd: home,
       env: { PATH: `${bin}:${process.env.PATH}` },
     }),

@@ -1,18 +1,25 @@
-import * as files from 'node:fs';
+import files from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
 import { basename, join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { finishSwap, swap, swapPlaces } from '../../daemon/store/swap.js';
 import { scratch } from '../support/mount.js';
 
-const power = vi.hoisted(() => ({ renames: Infinity }));
-vi.mock('node:fs', async (original) => {
-  const real = await original<typeof files>();
-  const renameSync: typeof real.renameSync = (from, to) => {
-    if (power.renames-- <= 0) throw new Error('killed');
-    real.renameSync(from, to);
-  };
-  return { ...real, renameSync };
-});
+/** Runs `work`, whose process dies in the rename after so many. */
+function killedAfter<T>(renames: number, work: () => T): T {
+  const { renameSync } = files;
+  const spy = vi.spyOn(files, 'renameSync').mockImplementation((from, to) => {
+    if (renames-- <= 0) throw new Error('killed');
+    renameSync(from, to);
+  });
+  syncBuiltinESMExports();
+  try {
+    return work();
+  } finally {
+    spy.mockRestore();
+    syncBuiltinESMExports();
+  }
+}
 
 function lay(directory: string, text: string, names: string[]) {
   files.mkdirSync(join(directory, 'cache'), { recursive: true });
@@ -31,14 +38,12 @@ test('a swap that is killed at any step is undecided or is completed, and never 
     const store = scratch();
     lay(store, 'old', ['catalog.db', 'catalog.db-wal', 'cache/1.seg']);
     lay(swapPlaces(store).incoming, 'new', ['catalog.db', 'cache/1.seg']);
-    power.renames = steps;
     try {
-      expect(basename(swap(store, 'T'))).toBe('before-catch-up-T');
+      expect(basename(killedAfter(steps, () => swap(store, 'T')))).toBe('before-catch-up-T');
       killed = false;
     } catch (error) {
       expect(error).toMatchObject({ message: 'killed' });
     }
-    power.renames = Infinity;
     const [catalog] = textsIn(store);
     if (catalog) expect(textsIn(store)).toEqual(catalog === 'old' ? old : ['new', undefined, 'new']);
     finishSwap(store);

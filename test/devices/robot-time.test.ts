@@ -35,7 +35,7 @@ describe('the time model', () => {
 describe("the robot's time", () => {
   it.each(PRESET_NAMES)('takes as long as estimated on %s', async (preset) => {
     const { robot, labels } = await makeRobot({ preset });
-    const transfers = [];
+    const transfers: { label: string; position: number; lengthBytes: number }[] = [];
     for (const label of [...labels, labels[0]]) {
       transfers.unshift({ label, position: await appendBlock(robot, label, () => MEGABYTE), lengthBytes: 1e6 });
     }

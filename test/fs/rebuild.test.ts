@@ -35,6 +35,7 @@ test('a file whose data never reached the archive comes back lost, and the store
     files.set(`new${round}`, await store.write(`new${round}`, 9000));
     await store.migrate();
     const labels = store.hsm.map.labels();
+    expect(labels).not.toEqual([]);
     expect(await store.repack(labels)).toMatchObject(labels.map(() => ({ result: 'emptied' })));
   }
   await store.remove('late');
@@ -61,6 +62,7 @@ test('with two copies, any one cartridge may be gone as well', async () => {
   const store = await Store.make({ copies: 2, tapes: 10, tapeBytes: 512 * KIB });
   const files = await store.fill('d', 30, 20_000);
   await store.migrate();
+  expect(store.hsm.map.labels().length).toBeGreaterThanOrEqual(4);
   for (const label of store.hsm.map.labels()) {
     const library = store.library.copy();
     library.attach(new Power()).remove(`${label}.tape`);

@@ -66,7 +66,10 @@ test('the blocks of a slice beside a flipped byte can still be read', async () =
   const { file, offset } = store.hsm.slices.get(store.slicesOf('f')[0]!)!.disk!;
   await store.remount(() => flip(store.cache.attach(new Power()), segmentName(file), offset + 5000));
   const [handle, into] = [store.vfs.open(store.node('f'), constants.O_RDONLY, CALLER), Buffer.alloc(4 * KIB)];
-  await expect(handle.read(4 * KIB, into)).rejects.toMatchObject({ code: 'EIO', message: /^f: / });
+  await expect(handle.read(4 * KIB, into)).rejects.toMatchObject({
+    code: 'EIO',
+    message: expect.stringMatching(/^f: /),
+  });
   expect(handle.read(8 * KIB, into)).toBe(4 * KIB);
   expect(into.equals(bytes.subarray(8 * KIB, 12 * KIB))).toBe(true);
 });
@@ -189,6 +192,7 @@ describe('in the archive', () => {
     await store.migrate();
     expect(await verifyAll(store)).toMatchObject({ lostSlices: [], problems: [] });
     expect(await store.problems()).toEqual([]);
+    expect(store.hsm.map.labels().length).toBeGreaterThanOrEqual(4);
     for (const other of store.hsm.map.labels()) {
       store.robot.inject({ kind: 'clear' });
       await store.migrate();

@@ -13,7 +13,7 @@ async function fillUp(store: Store, dir: string): Promise<Map<string, Buffer>> {
     try {
       files.set(path, await store.write(path, 30_000));
     } catch (error) {
-      expect(error).toMatchObject({ code: 'ENOSPC', message: /archive is full/ });
+      expect(error).toMatchObject({ code: 'ENOSPC', message: expect.stringMatching(/archive is full/) });
       return files;
     }
   }

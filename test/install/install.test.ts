@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { DRIVERS, PROJECT, run, scratch, storeAt, succeed } from '../support/mount.js';
 import { inMountNamespace } from '../support/namespace.js';
+import { strictly } from '../support/shell.js';
 
 const ADDON = 'build/Release/better_sqlite3.node';
 const SHELL = `#!/bin/sh
@@ -28,13 +29,14 @@ function workshop() {
   writeFileSync(join(home, 'shell'), SHELL, { mode: 0o755 });
   const env = {
     npm_config_script_shell: join(home, 'shell'),
+    NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS,
     npm_config_audit: 'false',
     npm_config_fund: 'false',
     BUILT_ADDON: join(PROJECT, 'node_modules/better-sqlite3', ADDON),
     PREFIX_DIRECTORY: prefix,
   };
   const sh = (script: string) =>
-    succeed(run('bash', ['-euc', script], { cwd: source, env, timeoutMs: INSTALL_LIMIT_MS }));
+    succeed(run('bash', strictly(script), { cwd: source, env, timeoutMs: INSTALL_LIMIT_MS }));
   return { home, prefix, sh };
 }
 

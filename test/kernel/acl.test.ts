@@ -4,6 +4,7 @@ import { Errno } from '../../base/errors.js';
 import { decodeAcl, encodeAcl } from '../../fs/posix/acl.js';
 import { DRIVERS, instant, mounted, scratch, succeed, run } from '../support/mount.js';
 import { python } from '../support/python.js';
+import { strictly } from '../support/shell.js';
 
 const [MEMBER, OUTSIDER] = [1000, 1001];
 const TREE = `mkdir -m 700 team; setfacl -m u:${MEMBER}:rwx -m d:u:${MEMBER}:rwx,d:g::r-x,d:o::--- team
@@ -16,7 +17,7 @@ test.each(DRIVERS)('ACLs are inherited and follow the mode as on the local disk,
   // libfuse has the kernel apply the umask, also where a default ACL should take its place.
   const script = `${driver === 'kernel' ? TREE : TREE.replace('umask 022', 'umask 0')}; ${LIST}`;
   expect(await v.sh(script)).toBe(
-    await succeed(run('bash', ['-ec', script], { cwd: scratch(), env: { LC_ALL: 'C' } })),
+    await succeed(run('bash', strictly(script), { cwd: scratch(), env: { LC_ALL: 'C' } })),
   );
 });
 
@@ -33,7 +34,7 @@ test('ACLs hold through copies, history, transactions, restore, search and a reb
   const routes = ['team/f', `.at/${then}/team/f`, '.versions/team/f/*', '.queries/all/f'];
   for (const path of routes) expect(await readers(path), path).toEqual([true, false]);
 
-  await v.sh(`varve txn . -- sh -c 'setfacl -x u:${MEMBER} team; setfacl -m u:${OUTSIDER}:rx team team/f'`);
+  await v.sh(`varve txn . -- sh -ec 'setfacl -x u:${MEMBER} team; setfacl -m u:${OUTSIDER}:rx team team/f'`);
   expect(await readers('team/f')).toEqual([false, true]);
   expect(await readers(`.at/${then}/team/f`)).toEqual([false, false]);
   expect(await v.sh('ls .queries/all', { uid: MEMBER })).toBe('');

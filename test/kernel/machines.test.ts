@@ -42,7 +42,7 @@ test.each([
 test('musl has every function of the C library that the daemon cannot do without', async () => {
   const source = readFileSync(`${PROJECT}/base/libc.ts`, 'utf8');
   const needed = [...source.matchAll(/\bbind<.*>\(\s*'[\w *]+?(\w+)\(/g)].map(([, name]) => name!);
-  const offered = await succeed(run('sh', ['-c', 'nm -D --defined-only --format=just-symbols /lib/ld-musl-*.so.1']));
+  const offered = await succeed(run('sh', ['-ec', 'nm -D --defined-only --format=just-symbols /lib/ld-musl-*.so.1']));
   expect(needed).toContain('recvmsg');
   expect(needed.filter((name) => !offered.split('\n').includes(name))).toEqual([]);
 });

@@ -49,10 +49,14 @@ test('the past, snapshots and transactions grant no privilege and open no device
   await v.ok('snapshot', 'create', v.mnt, 'then');
   const id = (await v.ok('txn', 'begin', v.mnt)).trim();
   for (const root of [`.at/${then}`, '.snapshots/then', `.txn/${id}`]) {
-    const said = await v.sh(`cd ${root}; ! ./id 2>&1; ! ./capable 2>&1; ! head -c 3 zero 2>&1; stat -c %a id`);
+    const said = await v.sh(
+      `cd ${root}; fails ./id 2>&1; fails ./capable 2>&1; fails head -c 3 zero 2>&1; stat -c %a id`,
+    );
     expect(said, root).toMatch(/^.*id: Permission denied\n.*capable: Permission denied\n.*No such device.*\n4755\n$/);
   }
-  expect(await v.sh('! .versions/id/"$(ls .versions/id | tail -1)" 2>&1', { uid: USER })).toMatch(/Permission denied/);
+  expect(await v.sh('fails .versions/id/"$(ls .versions/id | tail -1)" 2>&1', { uid: USER })).toMatch(
+    /Permission denied/,
+  );
 
   await v.unmount();
   await v.ok('mount', v.store, v.mnt, '--background', '--allow-other');
@@ -64,11 +68,11 @@ test('the past admits whom the present admits, and the log names who wrote throu
   await v.sh(`cp /usr/bin/id id; chmod 711 id; mkdir -m 700 private; (umask 77; echo secret > private/f)
     echo old > mapped; chmod 666 mapped`);
   const past = `.at/${await instant()}`;
-  expect(await v.sh(`${past}/id -u; ! cat ${past}/id 2>&1`, { uid: USER })).toMatch(/^1000\n.*Permission denied/);
+  expect(await v.sh(`${past}/id -u; fails cat ${past}/id 2>&1`, { uid: USER })).toMatch(/^1000\n.*Permission denied/);
   const agent = `${AS_USER} --inh-caps +dac_read_search --ambient-caps +dac_read_search`;
   const reads = `cat ${past}/private/f .versions/private/f/*`;
   expect(await v.sh(`${agent} sh -c '${reads}'`)).toBe('secret\nsecret\n');
-  expect(await v.sh(`! ${AS_USER} cat ${past}/private/f 2>&1`)).toMatch(/Permission denied/);
+  expect(await v.sh(`fails ${AS_USER} cat ${past}/private/f 2>&1`)).toMatch(/Permission denied/);
 
   await python(v, `m = mmap.mmap(os.open('mapped', os.O_RDWR), 3); m[:] = b'new'; m.flush()`, { uid: USER });
   expect((await v.json('log', v.path('mapped'))).at(-1)).toMatchObject({ change: 'changed', uid: USER });

@@ -50,7 +50,7 @@ test.each(DRIVERS)('mount -o remount changes the options of a running mount, on 
     mount -t fuse.varve -o allow_suid,driver=${driver} "$STORE" "$MNT"; echo x > mnt/f
     exec 3>> mnt/f; mount -o remount,ro "$MNT" 2>&1 || echo y >&3; exec 3>&-
     mount -o remount,ro,noatime "$MNT"; options
-    ! touch mnt/g 2>&1; ! varve snapshot create mnt s 2>&1; ! mount -o remount,allow_dev "$MNT" 2>&1
+    fails touch mnt/g 2>&1; fails varve snapshot create mnt s 2>&1; fails mount -o remount,allow_dev "$MNT" 2>&1
     mount -o remount,rw,nosuid,strictatime "$MNT"; options
     touch mnt/g; varve snapshot create mnt s > /dev/null; cat mnt/f; umount mnt`;
   expect((await inMountNamespace(await makeStore(), script, HELPER)).split('\n')).toEqual([
@@ -65,8 +65,8 @@ test.each(DRIVERS)('mount -o remount changes the options of a running mount, on 
 });
 
 test('mount(8) shows a running store at a second place, which outlasts the first', async () => {
-  const script = `mkdir again; mount -t fuse.varve "$STORE" "$MNT"; ! mount -t fuse.varve -o allow_suid "$STORE" again 2>&1
+  const script = `mkdir again; mount -t fuse.varve "$STORE" "$MNT"; fails mount -t fuse.varve -o allow_suid "$STORE" again 2>&1
     mount -t fuse.varve -o ro "$STORE" again
-    echo x > mnt/f; ! touch again/g 2>&1; umount mnt; cat again/f; umount again; flock -w 60 store/lock true`;
+    echo x > mnt/f; fails touch again/g 2>&1; umount mnt; cat again/f; umount again; flock -w 60 store/lock true`;
   expect(await inMountNamespace(await makeStore(), script, HELPER)).toMatch(/without suid.*\n.*Read-only.*\nx\n$/);
 });

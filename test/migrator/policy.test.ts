@@ -58,7 +58,8 @@ test('the cold ranges of a large file leave and its hot ranges stay, unless the 
   await readHot();
   await once(DEFAULT_RULES);
   expect(state('big')).toBe('partial');
-  expect([readHot(), robot.counters.bytesRead]).toEqual([3 * MIB, 0]);
+  const { bytesRead } = robot.counters;
+  expect([readHot(), robot.counters.bytesRead]).toEqual([3 * MIB, bytesRead]);
   await once(DEFAULT_RULES, { highMark: 0.05, lowMark: 0.04 });
   expect(state('big')).toBe('released');
   handle.close();

@@ -69,7 +69,7 @@ test('rules come in order of priority, with their units and targets worked out',
 test("a rule that names its own pools keeps the store's mirrors", async () => {
   const text = toml({ action: 'archive', pools: ['main'] }, { action: 'archive', pools: [['main'], ['overflow']] });
   const { files } = await parseRules(text, '', { ...STORE, mirrors: ['overflow'] });
-  for (const { target } of files) expect(target).toEqual([['main'], ['overflow']]);
+  expect(files.map(({ target }) => target)).toEqual(Array(2).fill([['main'], ['overflow']]));
 });
 
 test('the default rules parse, also with their examples switched on', async () => {

@@ -65,6 +65,7 @@ test(
       await v.mount();
       expectIntact(lines.map(([, name]) => name));
     }
+    expect(synced.size).toBeGreaterThanOrEqual(2 * KILLS);
     expectIntact(synced.keys());
 
     await v.sh('find . -type f -delete; varve prune . --before now; varve sync .');

@@ -15,12 +15,12 @@ describe.each(DRIVERS)('%s', (driver) => {
     for (const view of [`.at/${time}`, '.snapshots/then']) expect(await describeTree(v.path(view))).toBe(tree);
     expect(
       await v.sh(
-        `cd .at/${time}; for c in 'touch new' 'rm f' 'chmod 0 f' 'mv f g' 'tee f'; do ! $c; done 2>&1 | grep -c Read-only`,
+        `cd .at/${time}; for c in 'touch new' 'rm f' 'chmod 0 f' 'mv f g' 'tee f'; do fails $c; done 2>&1 | grep -c Read-only`,
       ),
     ).toBe('5\n');
-    expect(
-      await v.sh(`! diff -q .at/${time}/f f > /dev/null; cp .at/${time}/f f; cat f; ls -A | grep -c '^\\.' || true`),
-    ).toBe('1\n0\n');
+    expect(await v.sh(`fails diff -q .at/${time}/f f; cp .at/${time}/f f; cat f; ls -A`)).toBe(
+      `Files .at/${time}/f and f differ\n1\nempty\nf\nhard\nsoft\nsp ace\nsparse\n`,
+    );
   });
 
   test('.versions has what a path has held, also after it is deleted', async () => {

@@ -136,7 +136,7 @@ describe.each(DRIVERS)('%s', (driver) => {
     await v.sh('echo x > f; varve migrate f');
     await v.unmount();
     await v.mount('--read-only');
-    expect(await v.sh('cat f; ! touch g 2>&1')).toMatch(/^x\n.*Read-only file system/);
+    expect(await v.sh('cat f; fails touch g 2>&1')).toMatch(/^x\n.*Read-only file system/);
     expect((await v.attempt('restore', v.path('f'), '--at', 'now', '--to', v.path('g'))).stderr).toMatch(/read-only/);
   });
 });
@@ -157,7 +157,7 @@ test('fuse-native refuses what it cannot do', async () => {
   const shared = await v.attempt('mount', v.store, v.mnt, '--driver', 'fuse-native', '--allow-other');
   expect(shared).toMatchObject({ code: 2, stderr: expect.stringMatching(/--allow-other/) });
   await v.mount();
-  expect(await v.sh(String.raw`! touch $'n\xfe' 2>&1`)).toMatch(/Invalid or incomplete multibyte/);
+  expect(await v.sh(String.raw`fails touch $'n\xfe' 2>&1`)).toMatch(/Invalid or incomplete multibyte/);
 });
 
 test('fuse-native needs no libfuse 2 from the system', async () => {

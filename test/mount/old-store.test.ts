@@ -133,6 +133,7 @@ test('a backup from before the upgrade is behind an archive that holds both vers
   expect(await backup!.json('catch-up', backup!.store)).toMatchObject({ behind: true, kept: [], lost: [] });
   await backup!.mount();
   const past = Object.keys(stored.trees).filter((view) => view !== '');
+  expect(past).toHaveLength(2);
   expect(stored).toMatchObject(await observe(backup!, past));
   expect(await backup!.sh('cat late later')).toBe('unarchived\nlater\n');
   expect(existsSync(backup!.path('.snapshots/upgraded/late'))).toBe(true);

@@ -8,8 +8,8 @@ const WORK = `
   echo "$N" >> repo/stdio.h; commit repo; git clone -q repo "clone$N"; git -C repo gc -q; git -C repo fsck --strict
   sqlite3 db 'PRAGMA journal_mode = WAL; CREATE TABLE IF NOT EXISTS t (x)' > /dev/null
   for writer in 1 2; do
-    sqlite3 -cmd '.timeout 60000' db 'INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 1000)' &
-  done; wait
+    sqlite3 -cmd '.timeout 60000' db 'INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 1000)' & pids+=($!)
+  done; for pid in "\${pids[@]}"; do wait $pid; done
   sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'
   rsync -aHX --modify-window=-1 variety/ "rsync$N"
   mkdir "tar$N"; tar --xattrs --format=posix -C variety -c . | tar --xattrs -C "tar$N" -xp

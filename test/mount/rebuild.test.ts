@@ -108,6 +108,8 @@ test('the old store goes read-only once its successor has written', async () => 
   await next.ok('rebuild', next.store, '--library', libraryOf(v));
   await next.mount();
   await next.sh('echo two > two; varve sync .');
-  expect(await v.sh('echo late > late; ! varve sync . 2>&1; ! touch more 2>&1')).toMatch(/taken over.*\n.*Read-only/);
+  expect(await v.sh('echo late > late; fails varve sync . 2>&1; fails touch more 2>&1')).toMatch(
+    /taken over.*\n.*Read-only/,
+  );
   expect(await next.sh('varve migrate . > /dev/null; cat *')).toBe('one\ntwo\n');
 });

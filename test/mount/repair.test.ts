@@ -12,7 +12,7 @@ import { describeTree, VARIETY } from '../support/trees.js';
 const SMALL = { init: '--tapes 4 --tape-size 16MiB --segment-size 1MiB'.split(' ') };
 const catalogOf = ({ store }: { store: string }) => join(store, 'catalog.db');
 const fingerprint = (v: Store) =>
-  execFileSync('sh', ['-c', 'md5sum catalog.db cache/* library/*.tape; cat catalog.db-wal 2>/dev/null | md5sum'], {
+  execFileSync('sh', ['-ec', 'md5sum catalog.db cache/* library/*.tape; cat catalog.db-wal 2>/dev/null | md5sum'], {
     cwd: v.store,
     encoding: 'utf8',
   });
@@ -81,7 +81,7 @@ test('a store without its WAL is refused, and repaired with what it had migrated
   await expectRefusal(v, /older than the cache/);
 
   const killedAt = killer(scratch(), true);
-  const copies = [];
+  const copies: ReturnType<typeof storeAt>[] = [];
   for (let step = 1, code: number | null = null; code === null; step++) {
     const copy = storeAt(join(scratch(), 'store'), scratch());
     execFileSync('cp', ['-a', v.store, copy.store]);
@@ -145,7 +145,7 @@ test('a ruined index is made anew, and so is a copy that the sqlite3 command mad
   await v.unmount();
   ruin(catalogOf(v), pagesOf(catalogOf(v), 'entries_by_inode')[0]);
   expect(await v.json('repair', v.store)).toMatchObject({ source: 'catalog', ruined_pages: 1 });
-  execFileSync('sh', ['-c', 'sqlite3 catalog.db ".backup copy"; mv copy catalog.db'], { cwd: v.store });
+  execFileSync('sh', ['-ec', 'sqlite3 catalog.db ".backup copy"; mv copy catalog.db'], { cwd: v.store });
   expect(await v.json('repair', v.store)).toMatchObject({ source: 'catalog' });
   expect(await v.json('check', v.store)).toMatchObject({ ok: true, files: 1 });
 });

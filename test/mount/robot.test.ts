@@ -50,12 +50,14 @@ test.each(DRIVERS)('on %s, 64 readers that wait for a paused robot hold nobody e
   const sums = await v.sh('md5sum cold/* | sort; varve migrate cold > /dev/null; echo here > warm');
   await v.remount();
   await v.ok('library', 'pause', v.mnt);
-  const readers = v.script('(for f in cold/*; do md5sum $f & done; wait) | sort');
+  const readers = v.script(
+    '(for f in cold/*; do md5sum $f & pids+=($!); done; for p in ${pids[@]}; do wait $p; done) | sort',
+  );
   await until(async () => (await v.status()).library.waiting >= 50);
   expect(await v.sh('cat warm; ls -l cold > /dev/null; echo new > new; sync new')).toBe('here\n');
   expect(readers.output.stdout).toBe('');
   await v.ok('library', 'resume', v.mnt);
-  expect((await readers.done).stdout).toBe(sums);
+  expect(await readers.done).toMatchObject({ code: 0, stdout: sums });
 });
 
 test('a wait for tape ends with a signal that ends the program, and outlasts any other', async () => {
@@ -102,7 +104,9 @@ test('files that change while their migration waits are not released', async () 
   await until(async () => (await v.status()).library.waiting > 0);
   await v.sh('rm f{0..249}; for i in {250..499}; do echo new > f$i; done; varve library resume .');
   expect(await migration.done).toMatchObject({ code: 0, stderr: expect.stringMatching(/Left on disk.*250 files/) });
-  for (const { path, state } of await v.json('state', v.mnt)) {
+  const left = await v.json('state', v.mnt);
+  expect(left).toHaveLength(750);
+  for (const { path, state } of left) {
     expect(state, path).toBe(Number(/\d+$/.exec(path)![0]) < 500 ? 'resident' : 'released');
   }
 });
@@ -140,8 +144,9 @@ test('with two copies any one cartridge can go, and verify brings the copy back'
     expect((await v.status()).attention.join()).toContain(label);
     expect(await describeTree(v.mnt)).toBe(tree);
     await v.sh('varve release .; varve verify .');
-    for (const { copies, tapes } of await v.json('state', v.mnt))
-      expect([copies, tapes.includes(label)]).toEqual([2, false]);
+    expect(await v.json('state', v.mnt)).toMatchObject(
+      Array(20).fill({ copies: 2, tapes: expect.not.arrayContaining([label]) }),
+    );
     expect((await v.status()).attention).toEqual([]);
   }
   await v.check();

@@ -22,7 +22,7 @@ test('a full cache and full tapes give ENOSPC, and deleting recovers', async () 
   const v = await mounted({ init: ['--cache-size', '16MiB', '--tapes', '4', '--tape-size', '16MiB'] });
   writeRandom(v.path('keep'), 4, MiB);
   const kept = await describeTree(v.path('keep'));
-  expect(await v.sh('! dd if=/dev/urandom of=filler bs=1M count=200 2>&1')).toMatch(/No space left/);
+  expect(await v.sh('fails dd if=/dev/urandom of=filler bs=1M count=200 2>&1')).toMatch(/No space left/);
   expect(await v.attempt('status', v.mnt, '--check')).toMatchObject({
     code: 1,
     stdout: expect.stringMatching(/^ATTENTION/),

@@ -69,7 +69,7 @@ test('a conflict names its paths, and different names in one directory are none'
   const output = await v.sh(`
     for n in a b c; do id=$(varve txn begin .); declare $n=$id; echo $n > .txn/$id/d/$n; done
     echo a > .txn/$a/d/f; echo c > .txn/$c/d/f; ls d; varve txn list . --json | grep -c '"id"'
-    varve txn commit . $a > /dev/null; varve txn commit . $b > /dev/null; ! varve txn commit . $c 2>&1; cat d/*`);
+    varve txn commit . $a > /dev/null; varve txn commit . $b > /dev/null; fails varve txn commit . $c 2>&1; cat d/*`);
   expect(output).toMatch(/^f\n3\n.*Conflict.*: d\/f\..*\na\nb\na\n$/);
 });
 
@@ -77,7 +77,7 @@ test('a transaction that is abandoned, or whose command is killed, leaves no tra
   const v = await mounted();
   const id = (await v.ok('txn', 'begin', v.mnt, '--expire', '1s')).trim();
   writeFileSync(v.path('.txn', id, 'f'), 'x');
-  const command = v.script('varve txn . -- sh -c "echo x > g; echo ready; sleep 100"');
+  const command = v.script('varve txn . -- sh -ec "echo x > g; echo ready; sleep 100"');
   await until(() => command.output.stdout);
   command.kill();
   await until(async () => (await v.client.call('txnList', {})).length === 0);

@@ -1,7 +1,8 @@
-import { chownSync, cpSync, realpathSync } from 'node:fs';
+import { chownSync, cpSync, readdirSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { instant, mounted, PROJECT, run, scratch, succeed } from '../support/mount.js';
+import { strictly } from '../support/shell.js';
 
 const OTHER = 1001;
 
@@ -10,10 +11,13 @@ test('the past is open only to those whom its permissions then and the latest on
   await v.sh('echo s > f; echo s > open; mkdir d; echo s > d/f; echo s > gone; (umask 77; echo s > later)');
   const time = await instant();
   await v.ok('snapshot', 'create', v.mnt, 'then');
+  const oldest: Record<string, string> = {};
+  for (const name of ['f', 'd/f', 'gone', 'later', 'open'])
+    oldest[name] = readdirSync(v.path('.versions', name)).sort()[0];
   const routes = (name: string) => [
     `.at/${time}/${name}`,
     `.snapshots/then/${name}`,
-    `.versions/${name}/"$(ls .versions/${name} | head -1)"`,
+    `.versions/${name}/${oldest[name]}`,
   ];
   const readAs = (route: string) => v.script(`cat ${route}`, { uid: OTHER }).done;
   for (const route of ['f', 'd/f'].flatMap(routes)) expect((await readAs(route)).stdout).toBe('s\n');
@@ -34,7 +38,7 @@ test("only its owner sees a transaction, and only the store's owner reaches the 
   const v = await mounted({ mount: ['--allow-other'] });
   const id = (await v.ok('txn', 'begin', v.mnt)).trim();
   expect(await v.sh(`echo x > .txn/${id}/f; ls .txn`)).toBe(`${id}\n`);
-  expect(await v.sh(`ls .txn; ! cat .txn/${id}/f 2>&1`, { uid: OTHER })).toMatch(/^cat: .*No such file/);
+  expect(await v.sh(`ls .txn; fails cat .txn/${id}/f 2>&1`, { uid: OTHER })).toMatch(/^cat: .*No such file/);
   await v.sh('chmod 755 "$STORE"');
   const connect = `import socket; socket.socket(socket.AF_UNIX).connect('${v.store}/run/control')`;
   await succeed(run('/usr/bin/python3', ['-c', connect]));
@@ -50,7 +54,7 @@ function inNamespace(script: string) {
     mount --bind "$1" node_modules; mount --bind "$2" node; mount -t tmpfs none dev
     export varve="${home}/node ${home}/dist/cli/main.js"`;
   const paths = [realpathSync(join(PROJECT, 'node_modules')), process.execPath];
-  return run('unshare', ['-m', 'bash', '-ec', `${prelude}\n${script}`, '-', ...paths], { timeoutMs: 60_000 });
+  return run('unshare', ['-m', 'bash', ...strictly(`${prelude}\n${script}`, ...paths)], { timeoutMs: 60_000 });
 }
 
 test.each(['kernel', 'fuse-native'])('an ordinary user can mount with %s', async (driver) => {

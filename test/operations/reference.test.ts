@@ -30,6 +30,7 @@ describe('completion', () => {
       ['varve init --library ', ''],
     ] as const;
     for (const [line, offered] of [...CASES, ...more]) {
+      // eslint-disable-next-line no-restricted-syntax -- Completion runs in a shell without `set -e`.
       expect(await succeed(run('bash', ['-c', script, '-', ...line.split(' ')], { cwd })), line).toBe(`${offered}\n`);
     }
   });

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { mountAt } from '../../daemon/fuse/mount-table.js';
 import { isRunning, PROJECT, run, scratch, start, storeAt, succeed, until } from '../support/mount.js';
+import { strictly } from '../support/shell.js';
 
 /** A built project of the test's own, so that the checkout's playground is left alone. */
 function project() {
@@ -24,7 +25,9 @@ it('mounts a playground in which its hints work, and keeps the files over Ctrl-C
   const { npmStart, mnt, path, sh, status } = project();
   const first = await npmStart();
   const hints = first.output.stdout.match(/^ {2}\S.*$/gm)!.join('\n');
-  expect(await succeed(run('bash', ['-ec', hints]))).toMatch(/released.*\n100000\n100000\nNothing needs attention/);
+  expect(await succeed(run('bash', strictly(hints.replaceAll(' && ', '; '))))).toMatch(
+    /released.*\n100000\n100000\nNothing needs attention/,
+  );
   await sh('echo kept > file');
   process.kill(-first.child.pid!, 'SIGINT');
   expect((await first.done).stdout).toContain('Unmounted.');

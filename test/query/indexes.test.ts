@@ -78,7 +78,7 @@ test('an index that was cut short gives right answers and can be finished; pruni
     tag(`f${n}`, 'user.n', n === 7 ? 'seven' : String(n));
     tag(`f${n}`, 'user.at', `${n},0`);
   }
-  await expect(createIndex(fs, 'user.n', 'number', AbortSignal.abort())).rejects.toThrow();
+  await expect(createIndex(fs, 'user.n', 'number', AbortSignal.abort())).rejects.toThrow('aborted');
   expect(await reportIndexes(fs)).toMatchObject([{ complete: false }]);
   expect(await found('user.n >= 598')).toEqual(['f598', 'f599']);
   await createIndex(fs, 'user.n', 'number');

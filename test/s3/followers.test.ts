@@ -100,6 +100,7 @@ describe('followers', () => {
     const old = [...(await site.objects('blocks/')).keys()];
     const left = async () => [...(await site.objects('blocks/')).keys()].filter((key) => old.includes(key));
     const labels = [...new Set(old.map((key) => key.split('/').at(-2)!))];
+    expect(labels).not.toEqual([]);
     await writer.sh('rm scrap');
     await writer.ok('prune', writer.mnt, '--before', await instant());
     const outcomes: { result: string }[] = await writer.json('repack', writer.mnt, ...labels);

@@ -3,6 +3,7 @@ import { mkdirSync, rmSync, statfsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
 import { run, scratch, storeAt, succeed, type StoreOptions } from '../support/mount.js';
+import { strictly } from '../support/shell.js';
 
 /** What the small disk holds. The other parts are on the disk of the scratch directory. */
 export type Layout = 'everything' | 'cache and catalog' | 'cache' | 'catalog' | 'library';
@@ -53,13 +54,15 @@ export async function onSmallDisk(layout: Layout, setup: Setup = {}) {
     warnings: made.stderr,
     /** Another program takes every byte that is free. */
     fill: () =>
-      succeed(run('sh', ['-c', `! cat /dev/zero >> ${filler}; sync -f ${disk}; ! cat /dev/zero >> ${filler}`])),
+      succeed(
+        run('bash', strictly(`fails cat /dev/zero >> ${filler}; sync -f ${disk}; fails cat /dev/zero >> ${filler}`)),
+      ),
     unfill: () => rmSync(filler, { recursive: true }),
     freeBytes: () => statfsSync(v.mnt).bavail * statfsSync(v.mnt).bsize,
     freeInodes: () => statfsSync(v.mnt).ffree,
     /** Returns how much was taken. */
     async writeUntilRefused(name: string) {
-      expect(await v.sh(`! dd if=/dev/urandom of=${name} bs=256K count=1000 2>&1`)).toMatch(/No space left/);
+      expect(await v.sh(`fails dd if=/dev/urandom of=${name} bs=256K count=1000 2>&1`)).toMatch(/No space left/);
       return statSync(v.path(name), { throwIfNoEntry: false })?.size ?? 0;
     },
   };

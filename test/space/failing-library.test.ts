@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
-import type { RobotFault } from '../../devices/robot/robot.js';
+import type { SimulatedFault } from '../../devices/library.js';
 import { KIB, Store } from '../sim/store.js';
 import { mounted } from '../support/mount.js';
 
 const statesOf = ({ hsm }: Store) => hsm.cartridges.all().map(({ label }) => hsm.map.cartridge(label).state);
 
-test.each<[string, number, (label: string) => RobotFault]>([
+test.each<[string, number, (label: string) => SimulatedFault]>([
   ['a bad block', 1, (label) => ({ kind: 'bad-block', label })],
   ['a bad block', 2, (label) => ({ kind: 'bad-block', label })],
   ['the end of the tape', 1, (label) => ({ kind: 'early-end', label, atBytes: 0 })],

@@ -14,7 +14,7 @@ const RESERVE = { keepSize: false, zero: false, reserve: true };
 test('a reserved range can be written in any order after others have filled the store, and after a crash', async () => {
   const v = await onSmallDisk('everything', { mebibytes: 64 });
   const offered = v.freeBytes();
-  expect(await v.sh(`! fallocate -l ${2 * offered} f 2>&1; stat -c %s f`)).toMatch(/No space left.*\n0\n/);
+  expect(await v.sh(`fails fallocate -l ${2 * offered} f 2>&1; stat -c %s f`)).toMatch(/No space left.*\n0\n/);
   expect(await v.sh('fallocate -l 20M f; truncate -s 16M f; sync f; stat -c %b f')).toBe(`${(16 * MiB) / 512}\n`);
   expect(offered - v.freeBytes()).toBeGreaterThanOrEqual(16 * MiB);
   await v.kill();

@@ -73,7 +73,7 @@ test('a disk that has no inodes left is survived like a full one', async () => {
   const v = await onSmallDisk('everything', { inodes: 100, init: ['--tapes', '4'] });
   await v.sh(`head -c 2M /dev/urandom > kept; md5sum kept > ${v.home}/sums; echo > junk; varve migrate .`);
   await v.unmount();
-  await v.sh(`mkdir ${v.disk}/filler; ! touch ${v.disk}/filler/{1..200}`);
+  await v.sh(`mkdir ${v.disk}/filler; fails touch ${v.disk}/filler/{1..200}`);
   await v.mount();
   await v.writeUntilRefused('more');
   expect(await complaints(v)).toContainEqual(expect.stringContaining('no inodes left'));

@@ -18,7 +18,7 @@ export const holds = (v: Copy, name: string, bytes: Buffer) => readFileSync(v.pa
 export const copyTree = (from: string, to: string) => succeed(run('cp', ['-a', from, to]));
 
 /** A checksum of every file in a directory. */
-export const fingerprint = (cwd: string) => succeed(run('sh', ['-c', 'md5sum *'], { cwd }));
+export const fingerprint = (cwd: string) => succeed(run('sh', ['-ec', 'md5sum *'], { cwd }));
 
 /** What a nightly job runs. Any of it may be refused. */
 export async function tidy(v: Copy) {

@@ -25,6 +25,6 @@ export async function fill(v: Mount) {
     varve index create . user.bbox box; varve query save . tagged --where "user.bbox intersects (0, 0, 9, 9)"
     varve snapshot create . first; varve migrate .; echo two >> a/one; echo gone > gone; rm gone; varve prune . --before now`);
   const past = await instant();
-  await v.sh('varve txn . -- sh -c "echo three >> a/one; mv long moved"; varve pin a/b/random; varve sync .');
+  await v.sh('varve txn . -- sh -ec "echo three >> a/one; mv long moved"; varve pin a/b/random; varve sync .');
   return ['', `.at/${past}`, '.snapshots/first'];
 }

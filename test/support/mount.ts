@@ -10,6 +10,7 @@ import { onTestFinished } from 'vitest';
 import { clientOf } from '../../daemon/control/client.js';
 import { mountAt } from '../../daemon/fuse/mount-table.js';
 import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
+import { strictly } from './shell.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const MAIN = join(PROJECT, 'dist/cli/main.js');
@@ -18,7 +19,7 @@ export const DRIVERS = ['kernel', 'fuse-native'];
 
 export interface RunOptions {
   cwd?: string;
-  env?: Record<string, string>;
+  env?: NodeJS.ProcessEnv;
   input?: string | Buffer;
   timeoutMs?: number;
   uid?: number;
@@ -26,7 +27,9 @@ export interface RunOptions {
 
 /** Starts a program in a process group of its own, which is killed at the time-out or when the test ends. */
 export function start(program: string, args: string[], { cwd, env, input, timeoutMs = 150_000, uid }: RunOptions = {}) {
-  const child = spawn(program, args, { cwd, env: { ...process.env, ...env }, uid, gid: uid, detached: true });
+  // With extra certificates Node reads its whole trust store at every start. Only npm has a use for them.
+  const inherited = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
+  const child = spawn(program, args, { cwd, env: { ...inherited, ...env }, uid, gid: uid, detached: true });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr'] as const)
     child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
@@ -104,9 +107,9 @@ export function storeAt(store: string, mnt: string, { mount: flags = [], driver 
   const client = clientOf(store);
   const attempt = (...args: string[]) => run(process.execPath, [MAIN, ...args], { env });
   const ok = (...args: string[]) => succeed(attempt(...args));
-  /** A bash script that starts in the mount and has `varve`, $MNT and $STORE. */
+  /** A bash script that starts in the mount and has `varve`, `fails`, $MNT and $STORE. */
   const script = (text: string, options: RunOptions = {}) =>
-    start('bash', ['-euo', 'pipefail', '-c', `varve() { "$NODE" "$MAIN" "$@"; }; cd "$MNT"; ${text}`], {
+    start('bash', strictly(`varve() { "$NODE" "$MAIN" "$@"; }; cd "$MNT"; ${text}`), {
       ...options,
       env: { ...env, NODE: process.execPath, MAIN, MNT: mnt, STORE: store, LC_ALL: 'C', ...options.env },
     });

@@ -3,10 +3,13 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { isRunning, run, type Store, succeed, until } from './mount.js';
+import { strictly } from './shell.js';
 
 const PRELUDE = `cd "$HOME_DIRECTORY"
-  # Copies of other tests' mounts would keep their daemons from ending.
-  findmnt -nlo TARGET -t fuse.varve | while read -r other; do umount -cl "$other" 2> /dev/null || true; done || true
+  # Copies of other tests' mounts would keep their daemons from ending. They come and go meanwhile.
+  if others=$(findmnt -nlo TARGET -t fuse.varve); then
+    while read -r other; do umount -cl "$other" 2> /dev/null || continue; done <<< "$others"
+  fi
   if [ -n "$HELPER" ]; then
     mkdir sbin; ln -s "$HELPER" sbin/mount.fuse.varve
     mount --bind sbin /sbin
@@ -26,5 +29,5 @@ export function inMountNamespace(
     await until(() => !isRunning(pid));
   });
   const env = { HOME_DIRECTORY: home, STORE: store, MNT: mnt, HELPER: helper, LC_ALL: 'C' };
-  return succeed(run('unshare', [...flags, 'bash', '-euo', 'pipefail', '-c', `${PRELUDE}\n${script}`], { env }));
+  return succeed(run('unshare', [...flags, 'bash', ...strictly(`${PRELUDE}\n${script}`)], { env }));
 }

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { run, succeed } from './mount.js';
+import { strictly } from './shell.js';
 
 export const MiB = 2 ** 20;
 
@@ -11,7 +12,7 @@ export async function describeTree(directory: string, digits = 9) {
     find . -mindepth 1 \\( -type d -printf '%p d %m %U %G %T@\\n' \\) -o -printf '%p %y %m %U %G %n %s %l %T@\\n' | sort
     find . -type f -print0 | sort -z | xargs -0r md5sum
     find . -print0 | sort -z | xargs -0 getfattr -hd`;
-  const text = await succeed(run('bash', ['-euo', 'pipefail', '-c', script, '-', directory], { env: { LC_ALL: 'C' } }));
+  const text = await succeed(run('bash', strictly(script, directory), { env: { LC_ALL: 'C' } }));
   return text.replace(new RegExp(`(\\.\\d{${digits}})\\d+$`, 'gm'), '$1');
 }
 
