@@ -3,6 +3,9 @@ import type { Logger } from 'pino';
 import { Errno } from '../../base/errors.js';
 import type { Behaviour, Vfs } from '../../fs/vfs.js';
 
+/** Programs choose their buffer size by this. */
+export const PREFERRED_IO_BYTES = 128 * 1024;
+
 export const DRIVERS = ['kernel', 'fuse-native'] as const;
 export type DriverName = (typeof DRIVERS)[number];
 

@@ -1,8 +1,10 @@
 // Makes the mount, and gets the descriptor on which the kernel sends its requests.
 import { spawnSync } from 'node:child_process';
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
+import { firstOf, itemAt } from '../../../base/assert.js';
 import { codeOf, Failure } from '../../../base/errors.js';
 import { addressOf, lastError, sys } from '../../../base/libc.js';
+import { ownGid, ownUid } from '../../../base/own-ids.js';
 import { flagsForLibfuse, type MountOptions } from '../driver.js';
 import { mountBits } from '../mount-bits.js';
 import { FILE_SYSTEM_TYPE, mountAt } from '../mount-table.js';
@@ -17,7 +19,7 @@ function sharedOptions({ allowOther }: MountOptions): string[] {
 function mountDirectly(options: MountOptions): number | undefined {
   const fd = openSync('/dev/fuse', constants.O_RDWR);
   const bits = mountBits(options);
-  const owner = [`user_id=${process.getuid!()}`, `group_id=${process.getgid!()}`];
+  const owner = [`user_id=${ownUid()}`, `group_id=${ownGid()}`];
   const data = [`fd=${fd}`, 'rootmode=40000', ...owner, ...sharedOptions(options)].join();
   if (sys.mount(options.source, Buffer.from(`${options.mountpoint}\0`), FILE_SYSTEM_TYPE, bits, data) === 0) return fd;
   const error = lastError(`Cannot mount on ${options.mountpoint}`);
@@ -51,11 +53,11 @@ function mountThroughHelper(options: MountOptions): number {
     const list = [...names, ...flagsForLibfuse(options.flags), ...sharedOptions(options)].join();
     const { error, stderr } = spawnSync('fusermount3', ['-o', list, '--', options.mountpoint], {
       env: { ...process.env, _FUSE_COMMFD: '3' },
-      stdio: ['ignore', 'ignore', 'pipe', sockets[1]!],
+      stdio: ['ignore', 'ignore', 'pipe', itemAt(sockets, 1)],
       encoding: 'utf8',
     });
     if (error) throw new Failure('Mounting needs fusermount3. Run: sudo apt-get install fuse3');
-    const fd = receiveDescriptor(sockets[0]!);
+    const fd = receiveDescriptor(firstOf(sockets));
     if (fd === undefined) throw new Failure(`Cannot mount on ${options.mountpoint}: ${stderr.trim()}`);
     return fd;
   } finally {
@@ -64,7 +66,7 @@ function mountThroughHelper(options: MountOptions): number {
 }
 
 export function attach(options: MountOptions): number {
-  const fd = (process.getuid?.() === 0 ? mountDirectly(options) : undefined) ?? mountThroughHelper(options);
+  const fd = (ownUid() === 0 ? mountDirectly(options) : undefined) ?? mountThroughHelper(options);
   sys.fcntl(fd, F_SETFL, constants.O_NONBLOCK);
   return fd;
 }

@@ -9,6 +9,8 @@ import type { AttributeChanges } from '../../../fs/posix/attributes.js';
 import { keepsSetGid, SET_ID_BITS } from '../../../fs/posix/privileges.js';
 import { toBuffer } from '../../../base/text/names.js';
 import type { Context, Handlers } from './context.js';
+import { attrOut, getxattrOut, statfsOut, statxOut } from './replies.js';
+import { getxattrIn, listxattrIn, setattrIn, setxattrIn, setxattrInExtension } from './requests.js';
 import { timespec, type Reply, type Request } from './wire.js';
 
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256, killSetId: 2048 };
@@ -17,26 +19,20 @@ const ACL_KILLS_SET_GID = 1;
 const BLOCK_BYTES = 4096;
 
 function changesOf(request: Request): AttributeChanges {
-  const valid = request.u32();
-  request.skip(12);
-  const size = request.u64();
-  request.skip(8);
-  const [atime, mtime] = [request.seconds(), request.seconds(), request.skip(8)];
-  const [atimeNs, mtimeNs] = [request.u32(), request.u32(), request.skip(4)];
-  const [mode, , uid, gid] = [request.u32(), request.skip(4), request.u32(), request.u32()];
+  const { valid, size, atime, mtime, atimensec, mtimensec, mode, uid, gid } = setattrIn(request);
   const changes: AttributeChanges = { dropSetId: (valid & SET.killSetId) !== 0 };
   if (valid & SET.mode) changes.mode = mode;
   if (valid & SET.uid) changes.uid = uid;
   if (valid & SET.gid) changes.gid = gid;
   if (valid & SET.size) changes.size = size;
-  if (valid & SET.atime) changes.atime = valid & SET.atimeNow ? 'now' : timespec(atime, atimeNs);
-  if (valid & SET.mtime) changes.mtime = valid & SET.mtimeNow ? 'now' : timespec(mtime, mtimeNs);
+  if (valid & SET.atime) changes.atime = valid & SET.atimeNow ? 'now' : timespec(atime, atimensec);
+  if (valid & SET.mtime) changes.mtime = valid & SET.mtimeNow ? 'now' : timespec(mtime, mtimensec);
   return changes;
 }
 
 /** With no room the caller is asking for the size. */
 function writeSized(reply: Reply, room: number, value: Buffer): void {
-  if (room === 0) reply.u32(value.length).u32(0);
+  if (room === 0) getxattrOut(reply, value.length);
   else if (value.length > room) throw new Errno('ERANGE');
   else reply.bytes(value);
 }
@@ -55,7 +51,7 @@ export function attributeHandlers(context: Context): Handlers {
     return request.uid === uid || request.uid === 0;
   };
   const writeAttributes = (reply: Reply, node: Node): void =>
-    void reply.u64(vfs.attributeSeconds(node)).u64(0).attributes(vfs.stat(node));
+    attrOut(reply, vfs.attributeSeconds(node), vfs.stat(node));
 
   return {
     getattr: (request, reply) => writeAttributes(reply, nodes.get(request.nodeid)),
@@ -63,7 +59,7 @@ export function attributeHandlers(context: Context): Handlers {
       const node = nodes.get(request.nodeid);
       const stat = vfs.stat(node);
       const birth = stat.createdUs ? timespecOf(vfs.fs.timeline.wallUs(stat.createdUs)) : undefined;
-      reply.u64(vfs.attributeSeconds(node)).zeros(24).extendedAttributes(stat, birth);
+      statxOut(reply, vfs.attributeSeconds(node), stat, birth);
     },
     setattr(request, reply) {
       const node = nodes.get(request.nodeid);
@@ -75,18 +71,18 @@ export function attributeHandlers(context: Context): Handlers {
     },
     readlink: (request, reply) => void reply.text(vfs.readlink(nodes.get(request.nodeid))),
     getxattr(request, reply) {
-      const [room] = [request.u32(), request.skip(4)];
-      const value = vfs.getXattr(nodes.get(request.nodeid), request.name(), request);
+      const { size: room, name } = getxattrIn(request);
+      const value = vfs.getXattr(nodes.get(request.nodeid), name, request);
       if (!value) throw new Errno('ENODATA');
       writeSized(reply, room, value);
     },
     listxattr(request, reply) {
       const names = vfs.listXattrs(nodes.get(request.nodeid), request);
-      writeSized(reply, request.u32(), toBuffer(names.map((name) => `${name}\0`).join('')));
+      writeSized(reply, listxattrIn(request).size, toBuffer(names.map((name) => `${name}\0`).join('')));
     },
     setxattr(request) {
-      const [size, flags] = [request.u32(), request.u32()];
-      const [more] = context.has('longSetxattr') ? [request.u32(), request.skip(4)] : [];
+      const { size, flags } = setxattrIn(request);
+      const more = context.has('longSetxattr') ? setxattrInExtension(request).setxattrFlags : undefined;
       const name = request.name();
       const node = nodes.get(request.nodeid);
       const dropSetGid =
@@ -99,13 +95,16 @@ export function attributeHandlers(context: Context): Handlers {
     statfs(_, reply) {
       const { totalBytes, freeBytes, usedInodes, freeInodes } = capacityOf(vfs.fs);
       const free = Math.floor(freeBytes / BLOCK_BYTES);
-      reply
-        .u64(Math.ceil(totalBytes / BLOCK_BYTES))
-        .u64(free)
-        .u64(free)
-        .u64(usedInodes + freeInodes)
-        .u64(freeInodes);
-      reply.u32(BLOCK_BYTES).u32(LIMITS.nameBytes).u32(BLOCK_BYTES).zeros(28);
+      statfsOut(reply, {
+        blocks: Math.ceil(totalBytes / BLOCK_BYTES),
+        bfree: free,
+        bavail: free,
+        files: usedInodes + freeInodes,
+        ffree: freeInodes,
+        bsize: BLOCK_BYTES,
+        namelen: LIMITS.nameBytes,
+        frsize: BLOCK_BYTES,
+      });
     },
   };
 }

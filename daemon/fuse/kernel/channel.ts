@@ -1,3 +1,4 @@
+// Mounts with the kernel driver, and carries its requests and replies through /dev/fuse.
 import { closeSync, write } from 'node:fs';
 import { constants } from 'node:os';
 import { performance } from 'node:perf_hooks';
@@ -9,6 +10,7 @@ import { deferred } from '../../../base/waiting.js';
 import { behaviourOf, errnoOf, type Driver, type MountOptions } from '../driver.js';
 import { statFromOutside } from '../mountpoint.js';
 import { attach, setReadAhead } from './attach.js';
+import { INVAL_INODE_BYTES, notifyInvalEntryOut, notifyInvalInodeOut } from './replies.js';
 import { Session } from './session.js';
 import { MAX_TRANSFER_BYTES, OPCODES, Reply, Request } from './wire.js';
 
@@ -31,7 +33,7 @@ const writeAsync = promisify(write);
 class Channel implements Driver {
   readonly session: Session;
   readonly #ended = deferred();
-  readonly #notice = new Reply(24);
+  readonly #notice = new Reply(INVAL_INODE_BYTES);
   #watch: Watch | undefined;
   // Written data stays where it was received until the log has it, so the next request goes after it.
   #arena = Buffer.allocUnsafeSlow(ARENA_BYTES);
@@ -48,19 +50,12 @@ class Channel implements Driver {
       askForSizes: (paths) => statFromOutside(mountpoint, paths),
       pageBytes: sys.getpagesize(),
       dropAttributes: (nodeid) => this.#dropAttributes(nodeid),
-      dropPages: (nodeid, { start, end }) =>
-        this.#notify(
-          NOTIFY.inode,
-          new Reply(24)
-            .u64(nodeid)
-            .u64(start)
-            .u64(end === Infinity ? 0 : end - start),
-        ),
+      dropPages: (ino, { start, end }) => {
+        const range = { ino, off: start, len: end === Infinity ? 0 : end - start };
+        return this.#notify(NOTIFY.inode, notifyInvalInodeOut(new Reply(INVAL_INODE_BYTES), range));
+      },
       dropName: ({ dir, name }) =>
-        this.#notify(
-          NOTIFY.entry,
-          new Reply(17 + name.length).u64(dir).u32(name.length).u32(EXPIRE_ONLY).text(`${name}\0`),
-        ),
+        this.#notify(NOTIFY.entry, notifyInvalEntryOut(name, { parent: dir, flags: EXPIRE_ONLY })),
     });
     this.#watch = watchReadable(fd, () => this.#serve());
   }
@@ -129,7 +124,7 @@ class Channel implements Driver {
   }
 
   #dropAttributes(nodeid: number): void {
-    const message = this.#notice.reset().u64(nodeid).u64(NO_PAGES).u64(0);
+    const message = notifyInvalInodeOut(this.#notice.reset(), { ino: nodeid, off: NO_PAGES, len: 0 });
     this.#send(message.buffer, message.seal(0, NOTIFY.inode));
   }
 

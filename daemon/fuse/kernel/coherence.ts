@@ -6,8 +6,8 @@ import type { KernelCache, Staleness } from '../../../fs/core.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { pathsOf } from '../../../fs/view.js';
 import { Turns } from '../../../base/waiting.js';
-import type { Notifier, Range } from './context.js';
-import type { Reads } from './reads.js';
+import type { Notifier } from './context.js';
+import type { Range, Reads } from './reads.js';
 
 const WHOLE_FILE: Range = { start: 0, end: Infinity };
 /** A file that is written without pause never stays out of the cache. Its last pages are dropped after the change. */

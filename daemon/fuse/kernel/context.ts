@@ -1,13 +1,11 @@
+// What a handler of FUSE requests is, and what it may use.
 import type { Link } from '../../../fs/tables/entries.js';
 import type { Bytes } from '../../../base/text/names.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import type { Feature } from './init.js';
 import type { Nodes } from './nodes.js';
-import type { Reads } from './reads.js';
-import type { OPCODES, Reply, Request } from './wire.js';
-
-/** Writes a reply's payload, once a wait is over. */
-export type Finish = (reply: Reply) => void;
+import type { Range, Reads } from './reads.js';
+import type { Finish, OPCODES, Reply, Request } from './wire.js';
 
 /**
  * Reads its request and either writes the payload at once, or returns a promise. It must not touch `reply` after
@@ -15,11 +13,6 @@ export type Finish = (reply: Reply) => void;
  */
 export type Handler = (request: Request, reply: Reply) => void | Promise<Finish | void>;
 export type Handlers = Partial<Record<keyof typeof OPCODES, Handler>>;
-
-export interface Range {
-  readonly start: number;
-  readonly end: number;
-}
 
 /** Tells the kernel that something it has cached is wrong. */
 export interface Notifier {

@@ -6,10 +6,22 @@ import type { FileHandle, WriteOptions } from '../../../fs/posix/file-handle.js'
 import { isCapable } from '../../../fs/posix/credentials.js';
 import { SET_ID_BITS } from '../../../fs/posix/privileges.js';
 import { OPEN_TO_RUN } from '../../../fs/vfs.js';
-import type { Context, Finish, Handler, Handlers } from './context.js';
+import type { Context, Handler, Handlers } from './context.js';
 import { writeEntry } from './name-handlers.js';
 import { Handles } from './nodes.js';
-import type { Reply, Request } from './wire.js';
+import { lseekOut, openOut, writeOut } from './replies.js';
+import {
+  copyFileRangeIn,
+  createIn,
+  fallocateIn,
+  fsyncIn,
+  lseekIn,
+  openIn,
+  readIn,
+  releaseIn,
+  writeIn,
+} from './requests.js';
+import type { Finish, Reply, Request } from './wire.js';
 
 const OPENED = { directIo: 1, keepCache: 2 };
 const OPEN_KILL_SET_ID = 1;
@@ -38,7 +50,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
   const bypassing = new Map<number, OpenFile>();
   /** Files of which the kernel may have pages. */
   const openedBefore = new LRUCache<number, true>({ max: 65_536 });
-  const handleOf = (request: Request): FileHandle => files.require(request.u64()).handle;
+  const handleOf = (fh: number): FileHandle => files.require(fh).handle;
   const optionsFor = (
     { nodeid }: OpenFile,
     request: Request,
@@ -65,7 +77,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
   const written =
     (count: number): Finish =>
     (reply) =>
-      void reply.u32(count).u32(0);
+      writeOut(reply, count);
 
   const tellAccessTime = ({ handle, nodeid }: OpenFile): void => {
     if (handle.movedAccessTime) kernel.dropAttributes(nodeid);
@@ -87,22 +99,13 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     const { released } = vfs.fs.openFiles;
     const stale =
       released.has(handle.node.ino) && reads.locked(nodeid).length === 0 && released.delete(handle.node.ino);
-    reply
-      .u64(files.add(file))
-      .u32((direct ? OPENED.directIo : 0) | (stale || filling ? 0 : OPENED.keepCache))
-      .u32(0);
+    openOut(reply, files.add(file), (direct ? OPENED.directIo : 0) | (stale || filling ? 0 : OPENED.keepCache));
   };
 
   const create =
     (named: boolean): Handler =>
     (request, reply) => {
-      const [flags, mode, umask, , name] = [
-        request.u32(),
-        request.u32(),
-        request.u32(),
-        request.skip(4),
-        request.name(),
-      ];
+      const { flags, mode, umask, name } = createIn(request);
       const dir = nodes.get(request.nodeid);
       const handle = vfs.create(dir, named ? name : undefined, mode, flags, request, umask);
       const found = { node: handle.node, validSeconds: vfs.entrySeconds(dir) };
@@ -113,39 +116,40 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     create: create(true),
     tmpfile: create(false),
     open(request, reply) {
-      const [flags, extra] = [request.u32(), request.u32()];
+      const { flags, openFlags } = openIn(request);
       const node = nodes.get(request.nodeid);
-      const dropSetId = (extra & OPEN_KILL_SET_ID) !== 0 && (vfs.stat(node).mode & SET_ID_BITS) !== 0;
+      const dropSetId = (openFlags & OPEN_KILL_SET_ID) !== 0 && (vfs.stat(node).mode & SET_ID_BITS) !== 0;
       const handle = vfs.open(node, flags, request, dropSetId);
       if (dropSetId) kernel.dropAttributes(request.nodeid);
       if (flags & constants.O_TRUNC) reads.restart(request.nodeid);
       writeOpened(reply, handle, request.nodeid, flags, request.uid);
     },
     read(request, reply) {
-      const [{ handle, nodeid }, start, size] = [files.require(request.u64()), request.u64(), request.u32()];
+      const { fh, offset: start, size, readFlags } = readIn(request);
+      const { handle, nodeid } = files.require(fh);
       handle.movedAccessTime = false;
-      const paged = (request.u32() & READ_FOR_PROCESS) === 0;
+      const paged = (readFlags & READ_FOR_PROCESS) === 0;
       const gone = (): AbortSignal => (paged ? context.watchReader(request) : context.signalOf(request));
       return reads.answer({ handle, nodeid, start, end: start + size, paged }, reply, gone);
     },
     write(request, reply) {
-      const [file, offset, size, flags] = [files.require(request.u64()), request.u64(), request.u32(), request.u32()];
-      const [, openFlags] = [request.skip(8), request.u32(), request.skip(4)];
+      const { fh, offset, size, writeFlags, flags: openFlags } = writeIn(request);
+      const file = files.require(fh);
       const options =
-        flags & WRITE.fromMapping
+        writeFlags & WRITE.fromMapping
           ? optionsFor(file, request, file.uid, false)
           : optionsFor(
               file,
               request,
               request.uid,
-              (flags & WRITE.killSetId) !== 0,
+              (writeFlags & WRITE.killSetId) !== 0,
               (openFlags & constants.O_APPEND) !== 0,
             );
       const result = file.handle.write(offset, request.bytes(size), options);
       // O_SYNC includes this bit, and the kernel also sets it for RWF_DSYNC and for a mount with `sync`.
       const durable = file.direct && (openFlags & constants.O_DSYNC) !== 0;
       if (typeof result === 'number' && !file.exposed) {
-        return syncIf(durable, file)?.then(() => written(result)) ?? void reply.u32(result).u32(0);
+        return syncIf(durable, file)?.then(() => written(result)) ?? writeOut(reply, result);
       }
       return Promise.resolve(result).then(async (count) => {
         if (file.exposed) await kernel.dropPages(file.nodeid, { start: offset, end: offset + count });
@@ -153,17 +157,18 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
         return written(count);
       });
     },
-    fsync: (request) => vfs.fsync(handleOf(request), context.isAlone()),
+    fsync: (request) => vfs.fsync(handleOf(fsyncIn(request).fh), context.isAlone()),
     release(request) {
-      const id = request.u64();
-      const file = files.require(id);
-      files.delete(id);
+      const { fh } = releaseIn(request);
+      const file = files.require(fh);
+      files.delete(fh);
       if (bypassing.get(file.nodeid) === file) bypassing.delete(file.nodeid);
       tellAccessTime(file);
       file.handle.close();
     },
     fallocate(request) {
-      const [file, start, length, mode] = [files.require(request.u64()), request.u64(), request.u64(), request.u32()];
+      const { fh, offset: start, length, mode } = fallocateIn(request);
+      const file = files.require(fh);
       const { keepSize, punchHole, zeroRange } = FALLOCATE;
       if (mode & ~(keepSize | punchHole | zeroRange)) throw new Errno('EOPNOTSUPP');
       const zero = (mode & (punchHole | zeroRange)) !== 0;
@@ -175,19 +180,15 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       return syncIf(file.synchronous, file);
     },
     lseek(request, reply) {
-      const [handle, offset, wanted] = [handleOf(request), request.u64(), SEEKS[request.u32()]];
+      const { fh, offset, whence } = lseekIn(request);
+      const [handle, wanted] = [handleOf(fh), SEEKS[whence]];
       if (!wanted) throw new Errno('EINVAL');
-      reply.u64(handle.seek(offset, wanted));
+      lseekOut(reply, handle.seek(offset, wanted));
     },
     copyFileRange(request, reply) {
-      const [source, from, , target, to] = [
-        handleOf(request),
-        request.u64(),
-        request.skip(8),
-        files.require(request.u64()),
-        request.u64(),
-      ];
-      const finish = written(target.handle.copyFrom(source, from, to, request.u64(), byUser(target, request)));
+      const { fhIn, offIn, fhOut, offOut, len } = copyFileRangeIn(request);
+      const [source, target] = [handleOf(fhIn), files.require(fhOut)];
+      const finish = written(target.handle.copyFrom(source, offIn, offOut, len, byUser(target, request)));
       reads.restart(target.nodeid);
       return syncIf(target.synchronous, target)?.then(() => finish) ?? finish(reply);
     },

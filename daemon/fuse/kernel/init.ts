@@ -1,5 +1,7 @@
 // What this driver asks of the kernel at INIT. Each feature hands it the duty that is noted beside it.
 import { Errno } from '../../../base/errors.js';
+import { initOut } from './replies.js';
+import { initIn, initInExtension } from './requests.js';
 import { MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
 
 /** The bit of each. Asynchronous direct I/O is left out: a process that waits for it cannot be killed. */
@@ -47,27 +49,25 @@ export function largestRead(pageBytes: number): number {
 
 /** Answers INIT, and returns the features that both sides have. */
 export function negotiate(request: Request, reply: Reply, pageBytes: number): Set<Feature> {
-  const [major, minor, readAhead, low] = [request.u32(), request.u32(), request.u32(), request.u32()];
+  const { major, minor, maxReadahead, flags: low } = initIn(request);
   if (major !== PROTOCOL.major || minor < PROTOCOL.oldestMinor) {
     throw new Errno('EPROTO', `This kernel speaks FUSE ${major}.${minor}. Try --driver fuse-native.`);
   }
-  const high = low & (1 << FEATURES.moreFeatures) ? request.u32() : 0;
+  const high = low & (1 << FEATURES.moreFeatures) ? initInExtension(request).flags2 : 0;
   const isOffered = (bit: number): boolean => ((bit < 32 ? low : high) & (1 << (bit % 32))) !== 0;
   const agreed = (Object.keys(FEATURES) as Feature[]).filter((feature) => isOffered(FEATURES[feature]));
   const bits = agreed.reduce((sum, feature) => sum + 2 ** FEATURES[feature], 0);
-  reply
-    .u32(PROTOCOL.major)
-    .u32(PROTOCOL.minor)
-    .u32(readAhead)
-    .u32(bits % 2 ** 32);
-  // The most background requests and the mark of congestion have 16 bits each, as has the count of pages.
-  reply
-    .u32(BACKGROUND_REQUESTS * 0x1_0001)
-    .u32(MAX_TRANSFER_BYTES)
-    .u32(TIME_GRANULARITY_NS);
-  reply
-    .u32(Math.max(1, MAX_TRANSFER_BYTES / pageBytes))
-    .u32(Math.floor(bits / 2 ** 32))
-    .zeros(28);
+  initOut(reply, {
+    major: PROTOCOL.major,
+    minor: PROTOCOL.minor,
+    maxReadahead,
+    flags: bits % 2 ** 32,
+    maxBackground: BACKGROUND_REQUESTS,
+    congestionThreshold: BACKGROUND_REQUESTS,
+    maxWrite: MAX_TRANSFER_BYTES,
+    timeGran: TIME_GRANULARITY_NS,
+    maxPages: Math.max(1, MAX_TRANSFER_BYTES / pageBytes),
+    flags2: Math.floor(bits / 2 ** 32),
+  });
   return new Set(agreed);
 }

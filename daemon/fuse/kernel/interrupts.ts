@@ -1,5 +1,7 @@
+// Decides when a signal to a waiting process ends its request.
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
+import { must } from '../../../base/assert.js';
 import type { Cancel, Clock } from '../../../base/clock.js';
 import { codeOf, Errno } from '../../../base/errors.js';
 
@@ -11,7 +13,10 @@ const RECHECK_MS = 100;
 function isToldToEnd(pid: number): boolean {
   try {
     const status = readFileSync(`/proc/${pid}/status`, 'latin1');
-    const mask = (name: string): number => parseInt(new RegExp(`^${name}:.*(.{8})$`, 'm').exec(status)![1]!, 16);
+    const mask = (name: string): number => {
+      const [, digits] = new RegExp(`^${name}:.*(.{8})$`, 'm').exec(status) ?? [];
+      return parseInt(must(digits, 'the status of a process lists its signals'), 16);
+    };
     return ((mask('SigPnd') | mask('ShdPnd')) & ~mask('SigBlk') & ENDING) !== 0;
   } catch {
     return true;

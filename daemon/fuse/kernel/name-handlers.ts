@@ -2,23 +2,43 @@
 import { LRUCache } from 'lru-cache';
 import { Errno } from '../../../base/errors.js';
 import type { DirectoryStream } from '../../../fs/posix/directory-stream.js';
-import { S_IFDIR, S_IFLNK, S_IFMT } from '../../../fs/inode.js';
-import type { Found, Listed, Node, TreeNode } from '../../../fs/node.js';
+import { S_IFDIR, S_IFLNK } from '../../../fs/inode.js';
+import type { Found, Listed, Node, Stat, TreeNode } from '../../../fs/node.js';
 import type { NewNode, RenameMode } from '../../../fs/posix/namespace.js';
 import type { Bytes } from '../../../base/text/names.js';
 import type { Context, Handler, Handlers } from './context.js';
 import { Handles } from './nodes.js';
-import { ENTRY_BYTES, MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
+import { dirent, direntBytes, ENTRY_BYTES, entryOut, openOut } from './replies.js';
+import {
+  batchForgetIn,
+  forgetIn,
+  forgetOne,
+  linkIn,
+  mkdirIn,
+  mknodIn,
+  readIn,
+  releaseIn,
+  rename2In,
+  renameIn,
+  symlinkIn,
+} from './requests.js';
+import { MAX_TRANSFER_BYTES, type Reply, type Request } from './wire.js';
 
 const RENAME_MODES: readonly RenameMode[] = ['replace', 'no-replace', 'exchange'];
 const RENAME_WHITEOUT = 4;
-const DIRENT_BYTES = 24;
 const DOTS = 2;
 
-export function writeEntry({ vfs, nodes }: Context, reply: Reply, parent: number, name: Bytes, found: Found): number {
+function writeNode({ vfs, nodes }: Context, reply: Reply, nodeid: number, found: Found, stat: Stat): void {
+  const generation = nodes.generation(nodeid, stat);
+  const attrValid = vfs.attributeSeconds(found.node);
+  entryOut(reply, { nodeid, generation, entryValid: found.validSeconds, attrValid }, stat);
+}
+
+export function writeEntry(context: Context, reply: Reply, parent: number, name: Bytes, found: Found): number {
+  const { vfs, nodes } = context;
   const stat = vfs.stat(found.node);
   const nodeid = nodes.remember(found.node, stat.mode, parent, name);
-  reply.entry(nodeid, nodes.generation(nodeid, stat), found.validSeconds, vfs.attributeSeconds(found.node), stat);
+  writeNode(context, reply, nodeid, found, stat);
   return nodeid;
 }
 
@@ -38,11 +58,10 @@ export function nameHandlers(context: Context): Handlers {
     writeEntry(context, reply, request.nodeid, name, { node, validSeconds: vfs.entrySeconds(dir) });
   };
 
-  const rename = (request: Request, to: number, flags: number): void => {
+  const rename = (request: Request, { newdir, name, newName }: ReturnType<typeof renameIn>, flags: number): void => {
     const [mode, whiteout] = [RENAME_MODES[flags & ~RENAME_WHITEOUT], (flags & RENAME_WHITEOUT) !== 0];
     if (!mode || (whiteout && mode === 'exchange')) throw new Errno('EINVAL');
-    const [name, newName] = [request.name(), request.name()];
-    vfs.rename(nodes.get(request.nodeid), name, nodes.get(to), newName, mode, request, whiteout);
+    vfs.rename(nodes.get(request.nodeid), name, nodes.get(newdir), newName, mode, request, whiteout);
   };
 
   /** For a file handle, which holds an id and no name. */
@@ -51,7 +70,7 @@ export function nameHandlers(context: Context): Handlers {
     if (!vfs.isAlive(node)) throw new Errno('ESTALE');
     const stat = vfs.stat(node);
     nodes.rememberAgain(nodeid);
-    reply.entry(nodeid, nodes.generation(nodeid, stat), 0, vfs.attributeSeconds(node), stat);
+    writeNode(context, reply, nodeid, { node, validSeconds: 0 }, stat);
   };
 
   /** A handle that starts in the middle goes on from the last listing, whose positions stand for the same names. */
@@ -70,27 +89,22 @@ export function nameHandlers(context: Context): Handlers {
   const list =
     (plus: boolean): Handler =>
     (request, reply) => {
-      const [id, start, room] = [request.u64(), request.u64(), Math.min(request.u32(), MAX_TRANSFER_BYTES)];
-      const stream = streamAt(id, request.nodeid, start);
+      const { fh, offset: start, size } = readIn(request);
+      const room = Math.min(size, MAX_TRANSFER_BYTES);
+      const stream = streamAt(fh, request.nodeid, start);
       const dir = nodes.get(request.nodeid);
       const seconds = vfs.entrySeconds(dir);
       for (let position = start; ; position++) {
         const entry = entryAt(dir, stream, position);
         if (!entry) return;
         const { name, node } = entry;
-        const padding = -name.length & 7;
-        if (reply.payloadBytes + (plus ? ENTRY_BYTES : 0) + DIRENT_BYTES + name.length + padding > room) return;
+        if (reply.payloadBytes + (plus ? ENTRY_BYTES : 0) + direntBytes(name) > room) return;
         const stat = vfs.stat(node);
         if (plus && position >= DOTS && seconds > 0) {
           const nodeid = nodes.remember(node, stat.mode, request.nodeid, name);
-          reply.entry(nodeid, nodes.generation(nodeid, stat), seconds, vfs.attributeSeconds(node), stat);
+          writeNode(context, reply, nodeid, { node, validSeconds: seconds }, stat);
         } else if (plus) reply.zeros(ENTRY_BYTES);
-        reply
-          .u64(stat.ino)
-          .u64(position + 1)
-          .u32(name.length)
-          .u32((stat.mode & S_IFMT) >> 12);
-        reply.text(name).zeros(padding);
+        dirent(reply, name, stat, position + 1);
       }
     };
 
@@ -103,40 +117,48 @@ export function nameHandlers(context: Context): Handlers {
         return writeKnown(reply, nodes.parentOf(request.nodeid) ?? (vfs.parentOf(dir) as TreeNode).ino);
       const answer = (into: Reply, found: Found | undefined): void => {
         if (found) writeEntry(context, into, request.nodeid, name, found);
-        else into.entry(0, 0, vfs.entrySeconds(dir), 0, undefined);
+        else entryOut(into, { nodeid: 0, generation: 0, entryValid: vfs.entrySeconds(dir), attrValid: 0 });
       };
       const result = vfs.lookup(dir, name, request);
       return result instanceof Promise
         ? result.then((found) => (later) => answer(later, found))
         : answer(reply, result);
     },
-    forget: (request) => nodes.forget(request.nodeid, request.u64()),
+    forget: (request) => nodes.forget(request.nodeid, forgetIn(request).nlookup),
     batchForget(request) {
-      const count = request.u32();
-      request.skip(4);
-      for (let done = 0; done < count; done++) nodes.forget(request.u64(), request.u64());
+      const { count } = batchForgetIn(request);
+      for (let done = 0; done < count; done++) {
+        const { nodeid, nlookup } = forgetOne(request);
+        nodes.forget(nodeid, nlookup);
+      }
     },
-    symlink: (request, reply) =>
-      make(request, reply, request.name(), { mode: S_IFLNK | 0o777, target: request.name() }),
+    symlink(request, reply) {
+      const { name, target } = symlinkIn(request);
+      make(request, reply, name, { mode: S_IFLNK | 0o777, target });
+    },
     mknod(request, reply) {
-      const [mode, rdev, umask] = [request.u32(), request.u32(), request.u32(), request.skip(4)];
-      make(request, reply, request.name(), { mode, rdev, umask });
+      const { mode, rdev, umask, name } = mknodIn(request);
+      make(request, reply, name, { mode, rdev, umask });
     },
     mkdir(request, reply) {
-      const [mode, umask] = [S_IFDIR | (request.u32() & 0o7777), request.u32()];
-      make(request, reply, request.name(), { mode, umask });
+      const { mode, umask, name } = mkdirIn(request);
+      make(request, reply, name, { mode: S_IFDIR | (mode & 0o7777), umask });
     },
     link(request, reply) {
-      const [node, dir, name] = [nodes.get(request.u64()), nodes.get(request.nodeid), request.name()];
+      const { oldnodeid, name } = linkIn(request);
+      const [node, dir] = [nodes.get(oldnodeid), nodes.get(request.nodeid)];
       vfs.link(node, dir, name, request);
       writeEntry(context, reply, request.nodeid, name, { node, validSeconds: vfs.entrySeconds(dir) });
     },
     unlink: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), false, request),
     rmdir: (request) => vfs.remove(nodes.get(request.nodeid), request.name(), true, request),
-    rename: (request) => rename(request, request.u64(), 0),
-    rename2: (request) => rename(request, request.u64(), request.u64() % 2 ** 32),
+    rename: (request) => rename(request, renameIn(request), 0),
+    rename2(request) {
+      const fields = rename2In(request);
+      rename(request, fields, fields.flags);
+    },
     opendir(request, reply) {
-      const answer = (into: Reply, stream: DirectoryStream): void => void into.u64(streams.add(stream)).u64(0);
+      const answer = (into: Reply, stream: DirectoryStream): void => openOut(into, streams.add(stream), 0);
       const result = vfs.openDirectory(nodes.get(request.nodeid), request);
       return result instanceof Promise
         ? result.then((stream) => (later) => answer(later, stream))
@@ -145,9 +167,9 @@ export function nameHandlers(context: Context): Handlers {
     readdir: list(false),
     readdirplus: list(true),
     releasedir(request) {
-      const id = request.u64();
-      const stream = streams.require(id);
-      streams.delete(id);
+      const { fh } = releaseIn(request);
+      const stream = streams.require(fh);
+      streams.delete(fh);
       // What a folder lists depends on who asks.
       if (stream.length === 0 || nodes.get(request.nodeid).kind !== 'inode') return;
       // The cache measures a value again only if it is new to it.

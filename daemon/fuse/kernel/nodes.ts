@@ -1,3 +1,4 @@
+// The numbers by which the kernel refers to nodes and to open handles.
 import { randomInt } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { Errno } from '../../../base/errors.js';

@@ -2,8 +2,12 @@
 import { asError, Errno } from '../../../base/errors.js';
 import type { FileHandle } from '../../../fs/posix/file-handle.js';
 import { deferred, unlessAborted, type Deferred } from '../../../base/waiting.js';
-import type { Finish, Range } from './context.js';
-import { OUT_HEADER_BYTES, type Reply } from './wire.js';
+import { OUT_HEADER_BYTES, type Finish, type Reply } from './wire.js';
+
+export interface Range {
+  readonly start: number;
+  readonly end: number;
+}
 
 export interface Read extends Range {
   readonly handle: FileHandle;

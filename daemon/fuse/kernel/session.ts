@@ -1,17 +1,19 @@
+// Hands each FUSE request to its handler, and sends the reply.
 import { Errno } from '../../../base/errors.js';
 import type { Vfs } from '../../../fs/vfs.js';
 import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
 import { Coherence } from './coherence.js';
-import type { Context, Finish, Handler, Handlers, Notifier } from './context.js';
+import type { Context, Handler, Handlers, Notifier } from './context.js';
 import { fileHandlers } from './file-handlers.js';
 import { largestRead, negotiate, type Feature } from './init.js';
 import { Waits } from './interrupts.js';
 import { nameHandlers } from './name-handlers.js';
 import { Nodes } from './nodes.js';
 import { Reads } from './reads.js';
-import { OPCODES, OUT_HEADER_BYTES, Reply, type Request } from './wire.js';
+import { interruptIn } from './requests.js';
+import { OPCODES, OUT_HEADER_BYTES, Reply, type Finish, type Request } from './wire.js';
 
 const UNANSWERED: ReadonlySet<number> = new Set([OPCODES.forget, OPCODES.batchForget, OPCODES.interrupt]);
 /** Writes are not among these: each carries its own flags. */
@@ -65,7 +67,7 @@ export class Session {
       ...attributeHandlers(context),
       ...files.handlers,
       init: (request, reply) => this.#init(request, reply),
-      interrupt: (request) => waits.interrupt(request.u64()),
+      interrupt: (request) => waits.interrupt(interruptIn(request).unique),
       destroy: () => undefined,
     };
     for (const [name, opcode] of Object.entries(OPCODES) as [keyof Handlers, number][]) {

@@ -1,7 +1,7 @@
-// The kernel's FUSE messages (linux/fuse.h, protocol 7.39), for little-endian machines.
+// The framing of the kernel's FUSE messages (linux/fuse.h, protocol 7.39), for little-endian machines. What they carry
+// is in `requests.ts` and `replies.ts`.
 import { Errno } from '../../../base/errors.js';
 import type { Timespec } from '../../../fs/inode.js';
-import type { Stat } from '../../../fs/node.js';
 import type { Bytes } from '../../../base/text/names.js';
 import type { Caller } from '../../../fs/tree.js';
 
@@ -16,12 +16,8 @@ export const OPCODES = {
 
 export const IN_HEADER_BYTES = 40;
 export const OUT_HEADER_BYTES = 16;
-export const ENTRY_BYTES = 128;
 export const MAX_TRANSFER_BYTES = 2 ** 20;
-/** Programs choose their buffer size by this. */
-export const PREFERRED_IO_BYTES = 128 * 1024;
 
-const STATX = { basic: 0x7ff, birth: 0x800 };
 const HIGH = 2 ** 32;
 
 function viewOf(bytes: Buffer): DataView {
@@ -52,11 +48,12 @@ export class Request implements Caller {
     this.uid = this.u32();
     this.gid = this.u32();
     this.pid = this.u32();
-    this.skip(4);
+    // The header ends with the length of extensions, of which this driver asks for none.
+    this.#take(start + IN_HEADER_BYTES - this.#at);
   }
 
-  /** Returns where the skipped bytes begin. */
-  skip(count: number): number {
+  /** Moves past some bytes, and returns where they begin. */
+  #take(count: number): number {
     const at = this.#at;
     if (at + count > this.end) throw new Errno('EINVAL', 'A FUSE request is cut short.');
     this.#at += count;
@@ -64,7 +61,7 @@ export class Request implements Caller {
   }
 
   u32(): number {
-    return this.view.getUint32(this.skip(4), true);
+    return this.view.getUint32(this.#take(4), true);
   }
 
   /** Inexact from 2^53, which is beyond every limit. */
@@ -80,13 +77,13 @@ export class Request implements Caller {
   name(): Bytes {
     const start = this.#at;
     const stop = this.buffer.indexOf(0, start);
-    this.skip(stop < 0 ? Infinity : stop + 1 - start);
+    this.#take(stop < 0 ? Infinity : stop + 1 - start);
     return this.buffer.toString('latin1', start, stop);
   }
 
   /** Not a copy. */
   bytes(count: number): Buffer {
-    const start = this.skip(count);
+    const start = this.#take(count);
     return this.buffer.subarray(start, start + count);
   }
 }
@@ -119,6 +116,12 @@ export class Reply {
     return (this.length = length);
   }
 
+  u16(value: number): this {
+    this.#view.setUint16(this.length, value, true);
+    this.length += 2;
+    return this;
+  }
+
   u32(value: number): this {
     this.#view.setUint32(this.length, value, true);
     this.length += 4;
@@ -128,6 +131,11 @@ export class Reply {
   /** A negative value is written in two's complement. */
   u64(value: number): this {
     return this.u32(value).u32(Math.floor(value / HIGH));
+  }
+
+  /** The four bytes that align what follows. */
+  padding(): this {
+    return this.u32(0);
   }
 
   zeros(count: number): this {
@@ -144,42 +152,10 @@ export class Reply {
     this.length += bytes.copy(this.buffer, this.length);
     return this;
   }
-
-  /** struct fuse_attr */
-  attributes({ ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev }: Stat): this {
-    this.u64(ino).u64(size).u64(blocks).u64(atime.sec).u64(mtime.sec).u64(ctime.sec);
-    this.u32(atime.nsec).u32(mtime.nsec).u32(ctime.nsec);
-    return this.u32(mode).u32(nlink).u32(uid).u32(gid).u32(rdev).u32(PREFERRED_IO_BYTES).u32(0);
-  }
-
-  /** struct fuse_statx */
-  extendedAttributes(stat: Stat, birth: Timespec | undefined): this {
-    const { ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev } = stat;
-    this.u32(STATX.basic | (birth ? STATX.birth : 0))
-      .u32(PREFERRED_IO_BYTES)
-      .u64(0);
-    this.u32(nlink).u32(uid).u32(gid).u32(mode).u64(ino).u64(size).u64(blocks).u64(0);
-    for (const time of [atime, birth, ctime, mtime])
-      this.u64(time?.sec ?? 0)
-        .u32(time?.nsec ?? 0)
-        .u32(0);
-    const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
-    return this.u32(major).u32(minor).zeros(120);
-  }
-
-  /** struct fuse_entry_out. Without `stat` it says that the name does not exist. */
-  entry(
-    nodeid: number,
-    generation: number,
-    nameSeconds: number,
-    attributeSeconds: number,
-    stat: Stat | undefined,
-  ): this {
-    this.u64(nodeid).u64(generation).u64(Math.floor(nameSeconds)).u64(attributeSeconds);
-    this.u32((nameSeconds % 1) * 1e9).u32(0);
-    return stat ? this.attributes(stat) : this.zeros(88);
-  }
 }
+
+/** Writes a reply's payload, once a wait is over. */
+export type Finish = (reply: Reply) => void;
 
 export function timespec(sec: number, nsec: number): Timespec {
   if (nsec >= 1e9) throw new Errno('EINVAL');

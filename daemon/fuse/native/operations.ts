@@ -11,8 +11,8 @@ import type { NewNode } from '../../../fs/posix/namespace.js';
 import { ALIAS_BASE } from '../../../fs/posix/stat.js';
 import { toBuffer } from '../../../base/text/names.js';
 import type { Vfs } from '../../../fs/vfs.js';
+import { PREFERRED_IO_BYTES } from '../driver.js';
 import { Handles } from '../kernel/nodes.js';
-import { PREFERRED_IO_BYTES } from '../kernel/wire.js';
 import { bytesOf, nodeAt, OWNER, placeOf, textOf } from './paths.js';
 
 /** A count or 0, and what else the addon wants for this operation. Nothing stands for a plain 0. */
