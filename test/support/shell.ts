@@ -12,7 +12,7 @@ const UNCHECKED = [
   [/(^|[;\n(){|&]|\b(do|then|else))\s*!\s/, 'A negated command stops nothing. Write `fails COMMAND`.'],
   [/&&/, 'A failure before && stops nothing. Write `;`.'],
   [/\|\|\s*(true\b|:)/, '`|| true` hides every failure. Write `fails COMMAND`, or an `if`.'],
-  [/(^|[;\n(])\s*wait\s*($|[;\n)])/, 'A bare `wait` ignores how the jobs ended. Wait for each by its id.'],
+  [/(^|[;\n(&])\s*wait\s*($|[;\n)])/, 'A bare `wait` ignores how the jobs ended. Wait for each by its id.'],
   [/\bsh -c ('[^']*|"[^"]*)[;\n]/, 'An inner shell goes on after a failure. Write `sh -ec`.'],
 ] as const;
 
