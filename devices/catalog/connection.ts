@@ -100,7 +100,8 @@ export class Connection {
     for (const { page } of walFrames(this.walPath)) {
       if (page.intact && page.commit <= guard.commits) replaced.add(page.number);
     }
-    const pages = this.#header('page_count');
+    // Pages that the open transaction has added are in neither file yet.
+    const pages = Math.min(this.#header('page_count'), guard.pages);
     for (let number = 1; number <= pages; number++) {
       const fault = replaced.has(number) ? undefined : faultOf(readPage(guard.database, number), number, guard.commits);
       if (fault) yield fault;

@@ -30,7 +30,7 @@ export class PageGuard {
   /** From page 1, which SQLite reads again whenever a rollback or another connection may have changed it. */
   commits = 0;
   /** The catalog's length at the last commit. */
-  #pages = Infinity;
+  pages = Infinity;
   /** `pages` is 0 unless the frame ends a commit. */
   readonly #frame = { offset: -1, number: 0, pages: 0 };
 
@@ -54,7 +54,7 @@ export class PageGuard {
     const start = offset % PAGE_BYTES;
     const number = (offset - start) / PAGE_BYTES + 1;
     if (start + length > PAGE_BYTES) return this.#refuse('its header gives the wrong page size');
-    if (number > this.#pages) {
+    if (number > this.pages) {
       // Making or dropping a table moves pages about, and SQLite then reads the place that a new page has just left.
       page.bytes.fill(0);
     } else {
@@ -94,13 +94,13 @@ export class PageGuard {
     if (!page.balanced) return this.#refuse(`page ${frame.number} was changed in memory`);
     page.seal(frame.number, this.commits + 1);
     const result = this.wal.write(pageAddress, length, offset);
-    if (result === SQLITE.ok && frame.pages > 0) [this.commits, this.#pages] = [this.commits + 1, frame.pages];
+    if (result === SQLITE.ok && frame.pages > 0) [this.commits, this.pages] = [this.commits + 1, frame.pages];
     return result;
   }
 
   #noteFirstPage(): void {
     this.commits = page.commit;
-    this.#pages = page.bytes.readUInt32BE(HEADER.pageCount);
+    this.pages = page.bytes.readUInt32BE(HEADER.pageCount);
   }
 
   #noteFrame(offset: number): void {

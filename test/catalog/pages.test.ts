@@ -171,6 +171,12 @@ test('tables that are made and dropped among new pages raise no alarm', () => {
   }
 });
 
+test('pages that are not committed yet raise no alarm, as after a roll-forward', () => {
+  const { catalog } = make();
+  catalog.run('INSERT INTO t VALUES (NULL, NULL, randomblob(100000))');
+  expect([...catalog.faults()]).toEqual([]);
+});
+
 test('a file that was cut short is refused', () => {
   const { path, catalog } = make();
   catalog.trimWal();
