@@ -8,7 +8,7 @@ const ON_A_MOUNT = [
   'test/daemon/fuzz.test.ts',
 ];
 /** Seeded lives of whole stores. Some replace functions of Node for their whole process. */
-const SIMULATIONS = ['test/sim/**/*.test.ts', 'test/catalog/repair.test.ts'];
+const SIMULATIONS = ['test/sim/**/*.test.ts', 'test/catalog/repair.test.ts', 'test/migrator/simulate.test.ts'];
 const ON_S3 = ['test/s3/**/*.test.ts'];
 
 // A worker loads the source once for all its files. The limits only end a test that hangs.

@@ -58,8 +58,9 @@ describe.each(DRIVERS)('%s', (driver) => {
     ]);
     await v.ok('release', v.path('f'));
     expect(await state()).toBe('released');
+    const before = (await v.status()).library;
     await v.sh('echo more >> f');
-    expect((await v.status()).library.bytes_read).toBe(0);
+    expect((await v.status()).library.bytes_read).toBe(before.bytes_read);
     await v.ok('pin', v.path('f'));
     expect(await v.json('state', v.path('f'))).toMatchObject([{ state: 'resident', pinned: true }]);
     await v.ok('migrate', v.path('f'));

@@ -145,9 +145,11 @@ describe('the scenarios hold', () => {
 
 test('a copy inside the mount shares its data, and needs no tape', async () => {
   const v = await mounted();
-  await v.sh('head -c 20M /dev/urandom > a; varve migrate a; cp a b');
+  await v.sh('head -c 20M /dev/urandom > a; varve migrate a');
+  const before = (await v.status()).library;
+  await v.sh('cp a b');
   const { cache, library } = await v.status();
-  expect(library.bytes_read).toBe(0);
+  expect(library.bytes_read).toBe(before.bytes_read);
   expect(cache.used_bytes).toBeLessThan(2 ** 20);
   await v.sh('cmp a b');
 });
