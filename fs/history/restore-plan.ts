@@ -2,9 +2,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
-import { isDirectory, isRegular, timespecOf, typeOf, type Inode } from '../inode.js';
+import { isDirectory, timespecOf, typeOf, type Inode } from '../inode.js';
 import { LIMITS } from '../limits.js';
 import { inodeOp, mapOp, noteOp, versionOp, type TreeOp } from '../ops.js';
+import { ACCESS_ACL } from '../posix/acl.js';
+import { getXattr } from '../posix/attributes.js';
 import { punch } from '../posix/contents.js';
 import type { Link } from '../tables/entries.js';
 import { entriesOf, extentsOf, walk, type View } from '../view.js';
@@ -116,13 +118,24 @@ export class RestorePlan {
     const use = this.fs.openFiles.use(this.fs.present, ino);
     if (this.#isEqual(source, existing)) {
       if (use?.writers) this.reliesOn.push(ino);
-    } else if (use?.appenders && isRegular(source) && existing.nlink === 1) {
+    } else if (use?.appenders && existing.nlink === 1 && this.#admitsTheSame(source, existing)) {
       const { holes } = punch(this.#present, existing, 0, existing.size);
       this.#add(mapOp(ino, [...holes, ...extentsOf(this.past, source)]), versionOp(ino, this.timeUs));
       this.#assume(existing, source);
     } else return undefined;
     this.#kept.add(ino);
     return ino;
+  }
+
+  /** Whoever has the file open would otherwise reach bytes that were closed to them. */
+  #admitsTheSame(source: Inode, existing: Inode): boolean {
+    const rights = (view: View, inode: Inode): unknown[] => [
+      inode.mode,
+      inode.uid,
+      inode.gid,
+      getXattr(view, inode, ACCESS_ACL),
+    ];
+    return isDeepStrictEqual(rights(this.past, source), rights(this.#present, existing));
   }
 
   #isEqual(source: Inode, existing: Inode): boolean {

@@ -14,7 +14,10 @@ test.each(DRIVERS)('an append goes after what a commit or a restore left, on %s'
     varve('txn', MNT, '--', 'sh', '-c', 'echo two >> log')
     os.write(log, b'three\\n'); same(get('log'), b'one\\ntwo\\nthree\\n')
     varve('restore', 'log', '--at', then, '--force')
-    os.write(log, b'four\\n'); same(get('log'), b'one\\nfour\\n'); same(os.pread(reader, 99, 0), b'one\\nfour\\n')`,
+    os.write(log, b'four\\n'); same(get('log'), b'one\\nfour\\n'); same(os.pread(reader, 99, 0), b'one\\nfour\\n')
+    put('private', b'secret'); os.chmod('private', 0o600)
+    varve('restore', 'private', '--at', instant(), '--to', 'log', '--force'); same(get('log'), b'secret')
+    ${driver === 'kernel' ? "same(os.pread(reader, 99, 0), b'one\\nfour\\n')" : ''}`,
   );
   await v.check();
 });
