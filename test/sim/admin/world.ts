@@ -222,12 +222,17 @@ export class World {
   async tamper(change: () => unknown, seen: 'in the inventory' | 'only by reading'): Promise<boolean> {
     await this.checkHoldings();
     const before = new Set(this.blocks.values());
+    const { exported } = this;
     await change();
     await this.survey();
     const after = new Set(this.blocks.values());
     const gone = [...before].filter((block) => !after.has(block));
-    const how = { hidden: seen === 'only by reading', whileMounted: this.mounts.length > 0 };
-    for (const block of gone) this.harm.strike(block, how);
+    // Nobody can see what happens to a cartridge that was carried away.
+    const unseen = new Set([...exported, ...this.exported]);
+    for (const block of gone) {
+      const hidden = seen === 'only by reading' || unseen.has(block.label);
+      this.harm.strike(block, { hidden, whileMounted: this.mounts.length > 0 });
+    }
     if (gone.length > 0) await this.archive.afterMishap();
     return gone.length > 0 || after.size > before.size;
   }

@@ -1,7 +1,7 @@
 // The end of a seed: once all that can be mended is mended, the store must work again, and prove it by real reads.
 import assert from 'node:assert/strict';
 import { chunksOf, isHeld, retained } from '../oracles/holders.js';
-import { nameOf } from '../oracles/lineage.js';
+import { dataOf, nameOf } from '../oracles/lineage.js';
 import type { Mount } from '../site/store.js';
 import type { World } from '../world.js';
 import { addCartridges, bringBack, moveCartridges, robotsOf } from './libraries.js';
@@ -45,7 +45,7 @@ export async function finish(world: World): Promise<void> {
   const unread = chunksOf(retained(store.head, fs.timeline.horizonUs, 'The store'));
   for (let instant = store.head; unread.size > 0; instant = instant.parent!) {
     for (const [path, chunks] of instant.files) {
-      if (chunks.filter((chunk) => unread.delete(chunk)).length > 0) await read(world, mount, instant, path);
+      if (dataOf(chunks).filter((chunk) => unread.delete(chunk)).length > 0) await read(world, mount, instant, path);
     }
   }
   world.count('site that works again');

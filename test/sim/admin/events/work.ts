@@ -5,7 +5,7 @@ import { sleep } from '../../../../base/clock.js';
 import { codeOf } from '../../../../base/errors.js';
 import { bytesOf, CALLER, nodeAt } from '../../observe.js';
 import { isHeld, retained, type Holder } from '../oracles/holders.js';
-import { shownBy, textOf, type Chunk, type Files, type Instant } from '../oracles/lineage.js';
+import { dataOf, shownBy, textOf, type Files, type Instant, type Part } from '../oracles/lineage.js';
 import type { Mount } from '../site/store.js';
 import type { World } from '../world.js';
 
@@ -16,7 +16,7 @@ const { O_WRONLY } = constants;
 async function change(
   world: World,
   mount: Mount,
-  edit: (files: Map<string, readonly Chunk[]>) => unknown,
+  edit: (files: Map<string, readonly Part[]>) => unknown,
   act: () => unknown,
 ) {
   const { store, fs } = mount;
@@ -82,7 +82,7 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
       if (holder.blocks.length === 0) return holder.deceived;
       return holder.blocks.every(({ label }) => world.exported.has(label));
     };
-    const holders = chunks.flatMap((chunk) => mount.holders.get(chunk) ?? []).flatMap((some) => some.twins ?? some);
+    const holders = dataOf(chunks).flatMap((chunk) => mount.holders.get(chunk) ?? []).flatMap((some) => some.twins ?? some);
     if (!holders.some(isOutOfReach) && !fs.hsm.journal.failed) throw error;
     world.count('read refused');
   }

@@ -6,7 +6,7 @@ import type { Reconstructed } from '../../../../fs/recovery/reconstruct.js';
 import type { Store } from '../site/store.js';
 import type { World } from '../world.js';
 import { chunksOf, holdersIn, isHeld, retained, type Holders } from './holders.js';
-import { descends, isHole, nameOf, shownBy, type Chunk, type Instant } from './lineage.js';
+import { dataOf, descends, nameOf, shownBy, type Chunk, type Instant, type Part } from './lineage.js';
 import { snapshotsIn } from './rehearsal.js';
 import { landPending } from './store-watch.js';
 
@@ -104,7 +104,7 @@ export function adoptRepair(
   }
 }
 
-function everHad(head: Instant | undefined, path: string, chunks: readonly Chunk[]): boolean {
+function everHad(head: Instant | undefined, path: string, chunks: readonly Part[]): boolean {
   while (head && head.files.get(path)?.join() !== chunks.join()) head = head.parent;
   return head !== undefined;
 }
@@ -119,7 +119,7 @@ export function adoptKept(world: World, { old, next }: { old: Store; next: Store
     if (everHad(base, path, chunks)) continue;
     const copy = files.get(`${kept.directory}/${path}`);
     assert(copy, `A catch-up did not keep ${path}.`);
-    const lacking = chunks.filter((chunk) => !isHole(chunk) && !copy.includes(chunk));
+    const lacking = dataOf(chunks).filter((chunk) => !dataOf(copy).includes(chunk));
     assert(
       lacking.length === 0 || kept.damaged.includes(path),
       `A catch-up lost a part of ${path}, and did not say so.`,
@@ -155,6 +155,6 @@ export function acceptTakeOver(world: World, store: Store, lost: readonly string
       if (!holder || holder.cached || harm.struck.has(chunk) || store.forfeited.has(chunk)) return false;
       return !holder.blocks.some((block) => standing.has(block));
     };
-    assert(!chunks.some(isErased) || lost.includes(path), `A take-over did not say that ${path} is lost.`);
+    assert(!dataOf(chunks).some(isErased) || lost.includes(path), `A take-over did not say that ${path} is lost.`);
   }
 }

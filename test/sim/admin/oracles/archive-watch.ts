@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import type { Status } from '../../../../daemon/status/status.js';
 import { isPartOf, placeOf, type Block, type Blocks } from './census.js';
 import { countsOn, describe, isHeld, remember, type Holders } from './holders.js';
-import { commonAncestor, descends, instantAt, nameOf, type Chunk, type Instant } from './lineage.js';
+import { commonAncestor, dataOf, descends, instantAt, nameOf, type Chunk, type Instant } from './lineage.js';
 import type { Contents, Medium } from '../site/media.js';
 import { NOTHING, rehearse, type Rebuilt } from './rehearsal.js';
 import { wordsOf } from './store-watch.js';
@@ -111,7 +111,7 @@ export class ArchiveWatch {
     if (lineage.had(instantAt(now.whole, now.archivedThroughUs), chunk)) return false;
     const isDropped = (old: Chunk) => isHeld(this.#holders.get(old)) && !now.holders.has(old);
     return ![...(now.whole?.files ?? [])].some(
-      ([path, chunks]) => chunks.includes(chunk) && this.rebuilt.whole?.files.get(path)?.some(isDropped),
+      ([path, chunks]) => dataOf(chunks).includes(chunk) && dataOf(this.rebuilt.whole?.files.get(path) ?? []).some(isDropped),
     );
   }
 

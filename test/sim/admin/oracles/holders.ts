@@ -6,7 +6,7 @@ import type { Copy } from '../../../../hsm/archive/archive-map.js';
 import { checksum } from '../../../../hsm/checksum.js';
 import type { DiskLocation } from '../../../../hsm/slice-map.js';
 import { placeOf, type Block, type Blocks } from './census.js';
-import { isHole, nameOf, type Chunk, type Instant } from './lineage.js';
+import { dataOf, nameOf, type Chunk, type Instant } from './lineage.js';
 
 export interface Holder {
   readonly cached: boolean;
@@ -89,8 +89,8 @@ export function retained(head: Instant, horizonUs: number, what: string): Instan
 
 export function chunksOf(instants: Iterable<Instant>): Set<Chunk> {
   const chunks = new Set<Chunk>();
-  for (const { files } of instants)
-    for (const file of files.values()) for (const chunk of file) if (!isHole(chunk)) chunks.add(chunk);
+  const files = new Set([...instants].flatMap((instant) => [...instant.files.values()]));
+  for (const file of files) for (const chunk of dataOf(file)) chunks.add(chunk);
   return chunks;
 }
 

@@ -9,9 +9,13 @@ import type { Random } from '../../random.js';
 
 /** The checksum of the bytes of one write. They become one slice, and so can be recognised wherever they are. */
 export type Chunk = number;
-/** A hole is written as its length, negated. */
-export const isHole = (chunk: Chunk) => chunk < 0;
-export type Files = ReadonlyMap<string, readonly Chunk[]>;
+/** A file is made of whole chunks, unless it was salvaged. Then it may have `CHUNK:SKIP:LENGTH`, and `hole:0:LENGTH`. */
+export type Part = Chunk | string;
+export type Files = ReadonlyMap<string, readonly Part[]>;
+
+export function dataOf(parts: readonly Part[]): Chunk[] {
+  return parts.flatMap((part) => (typeof part === 'number' ? part : part.startsWith('hole') ? [] : parseInt(part)));
+}
 
 export interface Instant {
   readonly parent: Instant | undefined;
@@ -45,21 +49,21 @@ export function shownBy(fs: FileSystem, atUs = FOREVER): Shown {
   const view = viewAt(fs.tables, atUs);
   const root = view.inode(ROOT_INO);
   assert(root, `There is no root directory at ${atUs}.`);
-  const files = new Map<string, Chunk[]>();
+  const files = new Map<string, Part[]>();
   let latest = root;
   for (const { path, inode } of walk(view, root, '')) {
     if (inode.bornUs > latest.bornUs) latest = inode;
     if (!isRegular(inode)) continue;
     let end = 0;
-    const chunks: Chunk[] = [];
-    for (const { start, length, slice: id } of extentsOf(view, inode)) {
+    const chunks: Part[] = [];
+    for (const { start, length, skip, slice: id } of extentsOf(view, inode)) {
       const slice = fs.hsm.slices.get(id);
-      assert(slice?.length === length, `${path} has a wrong extent at ${start}, as of ${atUs}.`);
-      if (start > end) chunks.push(end - start);
-      chunks.push(slice.crc);
+      assert(slice, `${path} refers to a slice that is gone, as of ${atUs}.`);
+      if (start > end) chunks.push(`hole:0:${start - end}`);
+      chunks.push(length === slice.length ? slice.crc : `${slice.crc}:${skip}:${length}`);
       end = start + length;
     }
-    if (inode.size > end) chunks.push(end - inode.size);
+    if (inode.size > end) chunks.push(`hole:0:${inode.size - end}`);
     files.set(path, chunks);
   }
   return {
@@ -108,9 +112,14 @@ export class Lineage {
     return checksum(bytes);
   }
 
-  bytesOf(chunks: readonly Chunk[]): Buffer {
-    const bytesOf = (chunk: Chunk) => (isHole(chunk) ? Buffer.alloc(-chunk) : this.#bytes.get(chunk));
-    return Buffer.concat(chunks.map((chunk) => bytesOf(chunk) ?? assert.fail(`Nobody wrote ${chunk}.`)));
+  bytesOf(parts: readonly Part[]): Buffer {
+    const whole = (chunk: Chunk) => this.#bytes.get(chunk) ?? assert.fail(`Nobody wrote ${chunk}.`);
+    const bytesOf = (part: Part) => {
+      if (typeof part === 'number') return whole(part);
+      const [chunk = NaN, skip = 0, length = 0] = part.split(':').map(Number);
+      return Number.isNaN(chunk) ? Buffer.alloc(length) : whole(chunk).subarray(skip, skip + length);
+    };
+    return Buffer.concat(parts.map(bytesOf));
   }
 
   /** The instants that brought a chunk in: its write, and each catch-up that carried it to another line. */
@@ -132,8 +141,8 @@ export class Lineage {
     const depth = (parent?.depth ?? 0) + 1;
     const instant = { parent, depth, files, timeUs, elapsedUs, snapshots: new Map(snapshots), expired: false };
     this.#bySignature.set(signature, instant);
-    const older = new Set([...(parent?.files.values() ?? [])].flat());
-    for (const chunk of [...files.values()].flat()) {
+    const older = new Set(dataOf([...(parent?.files.values() ?? [])].flat()));
+    for (const chunk of dataOf([...files.values()].flat())) {
       if (!older.has(chunk)) this.#births.set(chunk, [...this.birthsOf(chunk), instant]);
     }
     return instant;

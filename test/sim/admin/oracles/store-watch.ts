@@ -5,7 +5,7 @@ import type { FileSystem } from '../../../../fs/file-system.js';
 import { stateOf } from '../../../../fs/tiering/state.js';
 import { resolvePath } from '../../../../fs/view.js';
 import { chunksOf, describe, holdersIn, isHeld, remember, retained } from './holders.js';
-import { descends, isHole, nameOf, shownBy, textOf, type Chunk, type Instant } from './lineage.js';
+import { dataOf, descends, nameOf, shownBy, textOf, type Chunk, type Instant } from './lineage.js';
 import { checkPast, snapshotsIn } from './rehearsal.js';
 import type { Mount, Store } from '../site/store.js';
 import type { World } from '../world.js';
@@ -81,7 +81,7 @@ export function checkReports(world: World, mount: Mount, status: Status): void {
   assert(!readOnly || mayRefuse, `The store is read-only for no cause: ${readOnly}`);
   if (world.isOvertaken(store) || !descends(present, world.archive.rebuilt.latest)) return;
   for (const [path, parts] of present.files) {
-    const file = parts.filter((chunk) => !isHole(chunk));
+    const file = dataOf(parts);
     const copies = Math.min(...file.map((chunk) => holders.get(chunk)?.blocks.length ?? 0));
     if (file.length === 0 || file.some((chunk) => holders.get(chunk)?.misreported)) continue;
     const said = stateOf(fs.locations, fs.present.view, resolvePath(fs.present.view, path)!);
