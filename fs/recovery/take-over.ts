@@ -1,5 +1,6 @@
 // Makes an old or cloned store the archive's writer, and gives up what another copy of it has added.
 import { planSuccession, succeed, type Succession } from '../../hsm/gate/succession.js';
+import { mendAll } from '../../hsm/protection/mend.js';
 import type { FileSystem } from '../file-system.js';
 import type { Bytes } from '../../base/text/names.js';
 import { pathsOf } from '../view.js';
@@ -34,5 +35,7 @@ export async function takeOver(fs: FileSystem): Promise<TakeOver> {
   const outcome = outcomeOf(fs, plan);
   await succeed(fs.hsm, plan);
   await fs.hsm.archive.sync();
+  // The other store may have erased the copies of data that this one still has on disk.
+  await mendAll(fs.hsm);
   return outcome;
 }

@@ -26,9 +26,9 @@ const { events, firstSeed, seed, stories, withoutRule } = new Command('npm run t
   .opts<{ events: number; firstSeed: number; seed?: number[]; stories: string; withoutRule?: number }>();
 
 if (withoutRule !== undefined) {
-  const rule = RULES[withoutRule - 1];
-  if (!rule) throw new Error(`The rules are numbered from 1 to ${RULES.length}.`);
-  rule.switchOff();
+  const parts = RULES.filter(({ number }) => number === withoutRule);
+  if (parts.length === 0) throw new Error('The rules are numbered from 1 to 7.');
+  for (const { switchOff } of parts) switchOff();
 }
 
 const tally = new Tally();

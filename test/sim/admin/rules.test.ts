@@ -6,10 +6,11 @@ import { Tally } from './world.js';
 
 const MOST_SEEDS = 30;
 
-test.each(RULES)('the simulator fails without the rule "$name"', async ({ mishaps, harm, switchOff }) => {
+test.each(RULES)('the simulator fails without rule $number: $name', async ({ mishaps, harm, switchOff }) => {
   for (const undo of switchOff()) onTestFinished(undo);
-  const playAll = async () => {
-    for (let seed = 0; seed < MOST_SEEDS; seed++) await play(seed, new Tally(), { mishaps });
-  };
-  await expect(playAll()).rejects.toThrow(harm);
+  const verdicts: string[] = [];
+  for (let seed = 0; seed < MOST_SEEDS && !harm.test(verdicts.join('\n')); seed++) {
+    await play(seed, new Tally(), { mishaps }).catch(({ message }: Error) => verdicts.push(message.split('\n')[0]!));
+  }
+  expect(verdicts.join('\n')).toMatch(harm);
 });

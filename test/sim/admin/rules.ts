@@ -1,5 +1,6 @@
 // Switches off one of the gate's seven rules, by replacing methods for the whole process. The product has no such switch.
 import './site/determinism.js';
+import { Page } from '../../../devices/catalog/page.js';
 import { Shipper } from '../../../hsm/archive/metadata/shipper.js';
 import { Cartridges } from '../../../hsm/archive/cartridges.js';
 import { Descent } from '../../../hsm/gate/descent.js';
@@ -19,7 +20,16 @@ function replace<Owner, Name extends keyof Owner>(owner: Owner, name: Name, meth
   return () => void (owner[name] = original);
 }
 
+function alwaysTrue<Owner>(owner: Owner, name: keyof Owner): Undo {
+  const original = Object.getOwnPropertyDescriptor(owner, name);
+  if (!original?.get) throw new Error(`There is no getter ${String(name)} to replace.`);
+  Object.defineProperty(owner, name, { get: () => true });
+  return () => void Object.defineProperty(owner, name, original);
+}
+
 interface Rule {
+  /** Rule 6 has two parts. */
+  readonly number: number;
   readonly name: string;
   /** The mishaps that the rule is there for. A run that has only these finds the harm sooner. */
   readonly mishaps: RegExp;
@@ -30,6 +40,7 @@ interface Rule {
 
 export const RULES: readonly Rule[] = [
   {
+    number: 1,
     name: 'one line of descent',
     mishaps: /store backed up|old store|clone/,
     harm: /An old store changed/,
@@ -39,6 +50,7 @@ export const RULES: readonly Rule[] = [
     ],
   },
   {
+    number: 2,
     name: 'unknown is not dead',
     mishaps: /another store|clone/,
     harm: /erased by a store that does not know it/,
@@ -48,18 +60,21 @@ export const RULES: readonly Rule[] = [
     ],
   },
   {
+    number: 3,
     name: 'the archive stands alone',
     mishaps: /^$/,
     harm: /The archive has lost chunk/,
     switchOff: () => [replace(RecoveryPoint.prototype, 'cover', async () => {})],
   },
   {
+    number: 4,
     name: 'erase late',
     mishaps: /^$/,
     harm: /erased before it was needed/,
     switchOff: () => [replace(Eraser.prototype, 'freesAtOnce', () => true)],
   },
   {
+    number: 5,
     name: 'one clock reading proves nothing',
     mishaps: /clock/,
     harm: /has pruned .* which nobody gave up/,
@@ -70,12 +85,21 @@ export const RULES: readonly Rule[] = [
     ],
   },
   {
-    name: 'damage is noticed before it spreads',
+    number: 6,
+    name: 'a checkpoint is read back',
     mishaps: /spoils/,
     harm: /The archive rebuilt .* and now|as archived, but a rebuild|survives the loss/,
     switchOff: () => [replace(Shipper.prototype, 'readBack', async () => {})],
   },
   {
+    number: 6,
+    name: 'catalog pages are checked',
+    mishaps: /bits flipped$/,
+    harm: /never existed|refers to a slice that is gone|has lost chunk/,
+    switchOff: () => [alwaysTrue(Page.prototype, 'intact'), alwaysTrue(Page.prototype, 'balanced')],
+  },
+  {
+    number: 7,
     name: 'read-only means it',
     mishaps: /read-only/,
     harm: /A read-only mount (changed|took)|nobody gave up|lacks the snapshot/,

@@ -6,7 +6,7 @@ import { newIdentity, writeIdentity } from '../../../hsm/identity.js';
 import { SimulatedClock } from '../clock.js';
 import { Random } from '../random.js';
 import { ArchiveWatch } from './oracles/archive-watch.js';
-import { Census, exportedFrom, type Blocks } from './oracles/census.js';
+import { Census, exportedFrom, placeOf, type Blocks } from './oracles/census.js';
 import { finishOutside, governBy } from './site/determinism.js';
 import { Harm } from './oracles/holders.js';
 import { Lineage, shownBy, type Chunk, type Instant } from './oracles/lineage.js';
@@ -231,6 +231,7 @@ export class World {
     const unseen = new Set([...exported, ...this.exported]);
     for (const block of gone) {
       const hidden = seen === 'only by reading' || unseen.has(block.label);
+      for (const { placesRead } of this.mounts) placesRead.delete(placeOf(block));
       this.harm.strike(block, { hidden, whileMounted: this.mounts.length > 0 });
     }
     if (gone.length > 0) await this.archive.afterMishap();

@@ -146,15 +146,15 @@ export class ArchiveWatch {
   }
 
   /** What the store has up to an instant, and a rebuild would not. */
-  #shortfall(
-    rebuilt: Rebuilt,
-    instant: Instant | undefined,
-    { holders }: Mount,
-    spared?: ReadonlySet<Chunk>,
-  ): string | undefined {
+  #shortfall(rebuilt: Rebuilt, instant: Instant | undefined, mount: Mount, spared?: ReadonlySet<Chunk>): string | undefined {
+    const { lineage, harm } = this.world;
     if (!descends(rebuilt.whole, instant)) return `a rebuild gives ${nameOf(rebuilt.whole)} (${rebuilt.problem})`;
+    // A repack may have moved a chunk off a damaged block without reading that, and not have told the archive yet.
+    const unread = harm.unnoticed('report').filter((block) => !mount.placesRead.has(placeOf(block)));
+    const isUnforeseen = (chunk: Chunk) =>
+      rebuilt.holders.get(chunk)?.misreported && unread.some(({ chunks }) => chunks.has(chunk));
     const isOwed = (chunk: Chunk) =>
-      isHeld(holders.get(chunk)) && !spared?.has(chunk) && this.world.lineage.had(instant, chunk);
+      isHeld(mount.holders.get(chunk)) && !spared?.has(chunk) && lineage.had(instant, chunk) && !isUnforeseen(chunk);
     const chunk = rebuilt.lost.find(isOwed);
     return chunk === undefined ? undefined : `a rebuild lacks chunk ${chunk}`;
   }

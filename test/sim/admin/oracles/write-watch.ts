@@ -88,9 +88,11 @@ export class WriteWatch {
   #takesOver(store: Store): void {
     const { world } = this;
     world.archive.beforeTakeOver(store.head);
-    for (const [chunk, holder] of store.holders)
-      if (!holder.cached && !holder.blocks.some((block) => world.blocks.get(placeOf(block)) === block))
-        forfeit(world, store, chunk);
+    for (const [chunk, { cached, blocks }] of store.holders) {
+      if (blocks.some((block) => world.blocks.get(placeOf(block)) === block)) continue;
+      if (!cached) forfeit(world, store, chunk);
+      else if (world.archived.has(chunk)) world.harm.forfeited.add(chunk);
+    }
     if (!world.mounts.some((mount) => mount.store !== store)) store.learn(this.sight());
   }
 

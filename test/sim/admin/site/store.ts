@@ -16,7 +16,7 @@ import { Vfs } from '../../../../fs/vfs.js';
 import { decodeBlock } from '../../../../hsm/archive/format/block.js';
 import type { SimulatedDisk } from '../../disk.js';
 import { Power } from '../../power.js';
-import type { Block } from '../oracles/census.js';
+import { placeOf, type Block } from '../oracles/census.js';
 import type { Holders } from '../oracles/holders.js';
 import type { Chunk, Files, Instant } from '../oracles/lineage.js';
 import type { Medium, Process } from './media.js';
@@ -103,6 +103,8 @@ export class Run implements Process {
   readonly config: Config;
   /** Its drives write the next block of a checkpoint wrongly, and report success. */
   spoilsCheckpoint = false;
+  /** The blocks that it has read whole since they were last damaged. */
+  readonly placesRead = new Set<string>();
   #catalog: Catalog | undefined;
 
   constructor(
@@ -153,6 +155,11 @@ export class Run implements Process {
   }
 
   #makeFallible(library: Library): void {
+    const read = library.read.bind(library);
+    library.read = (drive, label, position, maxBytes = Infinity) => {
+      if (maxBytes === Infinity) this.placesRead.add(placeOf({ label, position }));
+      return read(drive, label, position, maxBytes);
+    };
     const append = library.append.bind(library);
     library.append = (drive, label, block) => {
       const build = (position: number) => {
