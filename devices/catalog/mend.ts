@@ -4,6 +4,7 @@ import { codeOf } from '../../base/errors.js';
 import { sizeOf } from './connection.js';
 import { corrected } from './correct.js';
 import { HEADER, LAST_COMMIT, LOCK_PAGE, Page, PAGE_BYTES } from './page.js';
+import { damagedFrames, walFrames } from './wal.js';
 import { walChain, type WalChain } from './wal-chain.js';
 
 const PAGES_TO_TELL_BY = 64;
@@ -46,6 +47,15 @@ function fittingLog(path: string, first: Page | undefined): WalChain | undefined
   return chain && (!first || (chain.first <= first.commit + 1 && first.commit <= chain.last)) ? chain : undefined;
 }
 
+/** The pages that a merge up to commit `merged` did not reach before it stopped. Each is sound, but out of date. */
+function leftBehind(database: number, walPath: string, merged: number): Set<number> {
+  const frames = [...damagedFrames(walPath)];
+  for (const { page } of walFrames(walPath)) if (page.intact) frames.push({ number: page.number, commit: page.commit });
+  const isAhead = ({ number, commit }: (typeof frames)[number]): boolean =>
+    number > 0 && (sound(readAt(database, (number - 1) * PAGE_BYTES), number)?.commit ?? Infinity) < commit;
+  return new Set(frames.filter((frame) => frame.commit <= merged && isAhead(frame)).map(({ number }) => number));
+}
+
 function hasTrailers(database: number): boolean {
   return Array.from({ length: PAGES_TO_TELL_BY }).some((_, index) => readAt(database, index * PAGE_BYTES).intact);
 }
@@ -72,9 +82,12 @@ export function mendInto(path: string, copy: string): Mending | undefined {
       if (existsSync(walPath)) copyFileSync(walPath, `${copy}-wal`);
       return undefined;
     }
-    const chain = fittingLog(walPath, sound(readAt(database, 0), 1));
+    const first = sound(readAt(database, 0), 1);
+    const chain = fittingLog(walPath, first);
+    const stale = chain || !first ? new Set() : leftBehind(database, walPath, first.commit);
     return withFile(chain ? walPath : path, 'r', (wal) => {
       const latest = (number: number): Page => {
+        if (stale.has(number)) return new Page();
         const offset = chain?.offsets.get(number);
         return offset === undefined ? readAt(database, (number - 1) * PAGE_BYTES) : readAt(wal, offset);
       };

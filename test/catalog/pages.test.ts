@@ -7,6 +7,7 @@ import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { addChecksums, Catalog, CatalogDamage } from '../../devices/catalog/catalog.js';
 import { corrected } from '../../devices/catalog/correct.js';
+import { mendInto } from '../../devices/catalog/mend.js';
 import { HEADER, Page, PAGE_BYTES } from '../../devices/catalog/page.js';
 import { FRAME_BYTES } from '../../devices/catalog/wal.js';
 import { flip } from '../support/damage.js';
@@ -255,9 +256,10 @@ test('a merge that stops at a damaged page of the log is noticed, whichever page
     const running = Catalog.open(copy, QUICK);
     running.run('UPDATE t SET body = randomblob(100) WHERE length(body) = 100');
     running.commit();
-    flip(`${copy}-wal`, frame * FRAME_BYTES - 100);
+    for (const back of [100, 700, 1300, 1900]) flip(`${copy}-wal`, frame * FRAME_BYTES - back, 0x5a);
     running.close();
     expect(() => read(copy)).toThrow(/is damaged in its write-ahead log, and older in the file/);
+    expect(mendInto(copy, `${copy}.mended`)?.ruined).not.toEqual([]);
   }
 });
 

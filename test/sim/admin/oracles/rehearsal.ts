@@ -1,9 +1,5 @@
 // A rebuild from given media alone, on a clock of its own, so that nothing else moves meanwhile.
 import assert from 'node:assert/strict';
-import { rmSync } from 'node:fs';
-import { join } from 'node:path';
-import { FILES } from '../../../../daemon/store/layout.js';
-import { Catalog } from '../../../../devices/catalog/catalog.js';
 import { Failure } from '../../../../base/errors.js';
 import { MemoryDirectory } from '../../../../devices/disk/memory-directory.js';
 import type { FileSystem } from '../../../../fs/file-system.js';
@@ -83,8 +79,7 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
 
   const views = [...libraries].map(([medium, contents]) => medium.view(withAllImported(contents), clock));
   const options = site.optionsFor(site.config, await Promise.all(views), clock);
-  const path = site.newDirectory();
-  const catalog = Catalog.open(join(path, FILES.catalog), { durable: false });
+  const catalog = site.scratchCatalog();
   try {
     const rebuilding = rebuild(
       { ...options, catalog, directory: new MemoryDirectory(), readOnly: false, replica: true },
@@ -112,7 +107,6 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
     if (error instanceof Failure) return { ...NOTHING, problem: error.message };
     throw error;
   } finally {
-    catalog.close();
-    rmSync(path, { recursive: true });
+    catalog.exec('ROLLBACK; BEGIN');
   }
 }

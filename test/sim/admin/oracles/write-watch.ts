@@ -2,7 +2,7 @@
 import assert, { AssertionError } from 'node:assert/strict';
 import { forfeit } from './adoption.js';
 import { blankIn, placeOf, type Block } from './census.js';
-import { descends, nameOf } from './lineage.js';
+import { descends, nameOf, type Instant } from './lineage.js';
 import type { Medium } from '../site/media.js';
 import type { Run, Sight, Store } from '../site/store.js';
 import type { World } from '../world.js';
@@ -14,6 +14,8 @@ export class WriteWatch {
   handling = false;
   /** Blocks that the admin has given up with `repack --discard-unknown`. */
   readonly discarded = new Set<Block>();
+  /** The ends of the lines that the admin has given up. */
+  #givenUp: readonly Instant[] = [];
   #copies = 0;
   readonly #writers = new Map<string, Set<Store>>();
   readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
@@ -41,7 +43,7 @@ export class WriteWatch {
   /** What a store that reads the archive from now on is sure to find. What others write meanwhile, it may miss. */
   sight(): Sight {
     this.copied();
-    return { states: [...this.states.values()].flat(), blocks: [...this.world.blocks.values()] };
+    return { states: [...this.states.values()].flat(), blocks: [...this.world.blocks.values()], givenUp: this.#givenUp };
   }
 
   observe(run: Run, medium: Medium, name: string, how: 'write' | 'destroy'): void {
@@ -50,7 +52,7 @@ export class WriteWatch {
     const { store } = run;
     try {
       assert(!run.readOnly, `A read-only mount changed ${name} of ${medium.location}.`);
-      if (store.mayDrop && descends(store.mayDrop, world.archive.rebuilt.latest)) this.#takesOver(store);
+      if (this.#replacesLine(store)) this.#takesOver(store);
       const { latest } = world.archive.rebuilt;
       const line = `${nameOf(store.head)}, and the archive has ${nameOf(latest)}`;
       assert(!store.head || descends(store.head, latest), `An old store changed ${name}: it has ${line}.`);
@@ -84,10 +86,19 @@ export class WriteWatch {
     }
   }
 
+  /** A line that was given up can come to light again, when a mishap takes the metadata that replaced it. */
+  #replacesLine({ head, mayDrop, givenUp }: Store): boolean {
+    const { latest } = this.world.archive.rebuilt;
+    if (mayDrop && descends(mayDrop, latest)) return true;
+    return !descends(head, latest) && givenUp.some((end) => descends(end, latest));
+  }
+
   /** Whoever takes over gives up the other store's line, and the places that it found for their common data. */
   #takesOver(store: Store): void {
     const { world } = this;
     world.archive.beforeTakeOver(store.head);
+    if (store.mayDrop && !this.#givenUp.includes(store.mayDrop)) this.#givenUp = [...this.#givenUp, store.mayDrop];
+    store.givenUp = this.#givenUp;
     for (const [chunk, { cached, blocks }] of store.holders) {
       if (blocks.some((block) => world.blocks.get(placeOf(block)) === block)) continue;
       if (!cached) forfeit(world, store, chunk);

@@ -68,6 +68,7 @@ export class Site {
   stores = 0;
   readonly key: ArchiveKey | undefined;
   readonly #configs = new Map<string, Config>();
+  #scratch: Catalog | undefined;
   #directories = 0;
 
   constructor(
@@ -140,11 +141,18 @@ export class Site {
     return path;
   }
 
+  /** An empty catalog that never commits, so that its user can roll it back for the next. */
+  scratchCatalog(): Catalog {
+    this.#scratch ??= Object.assign(Catalog.open(join(this.newDirectory(), FILES.catalog), { durable: false }), { commit() {} });
+    return this.#scratch;
+  }
+
   newCache(): SimulatedDisk {
     return new SimulatedDisk('cache', this.random, this.clock);
   }
 
   dispose(): void {
+    this.#scratch?.close();
     rmSync(this.home, { recursive: true });
   }
 }

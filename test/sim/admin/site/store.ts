@@ -25,6 +25,7 @@ import type { Site } from './site.js';
 export interface Sight {
   readonly states: readonly string[];
   readonly blocks: readonly Block[];
+  readonly givenUp: readonly Instant[];
 }
 
 export class Store {
@@ -42,6 +43,8 @@ export class Store {
   seen = new Set<Block>();
   /** The admin has told it to take the place of the line that ends here. */
   mayDrop: Instant | undefined;
+  /** The ends of the lines that had been given up when it joined the archive's. */
+  givenUp: readonly Instant[] = [];
   /** The states of libraries that it brought about, or has read the archive to learn of. */
   states = new Set<string>();
   /** Chunks that the archive did not hold when this store was made from it. */
@@ -76,6 +79,7 @@ export class Store {
       original: this,
       snapshots: new Map(this.snapshots),
     });
+    copy.givenUp = this.givenUp;
     copy.forfeited = new Set(this.forfeited);
     return Object.assign(copy, {
       blocks: new Set(this.blocks),
@@ -85,7 +89,8 @@ export class Store {
   }
 
   /** It has read the archive, and stands at its end. */
-  learn({ states, blocks }: Sight): void {
+  learn({ states, blocks, givenUp }: Sight): void {
+    if (givenUp.length > this.givenUp.length) this.givenUp = givenUp;
     for (const state of states) this.states.add(state);
     for (const block of blocks) this.seen.add(block);
   }
