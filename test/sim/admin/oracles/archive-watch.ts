@@ -17,8 +17,8 @@ const TRIAL_CHANCE = 0.3;
 
 export class ArchiveWatch {
   rebuilt: Rebuilt = NOTHING;
-  /** A mishap or a take-over has made it hold less than its writer was told. */
-  #wounded = false;
+  /** How often a mishap or a take-over has made it hold less than some store was told. */
+  #wounds = 0;
   #lost = new Set<Chunk>();
   #holders: Holders = new Map();
   #blocks: Blocks | undefined;
@@ -32,7 +32,7 @@ export class ArchiveWatch {
   /** Takes what a mishap has left as the new measure. No store may have run since. */
   async afterMishap(): Promise<void> {
     this.#accept(await rehearse(this.world, this.world.libraries(), 'The harmed archive'));
-    this.#wounded = true;
+    this.#wounds++;
     this.forgetVouched();
   }
 
@@ -40,7 +40,7 @@ export class ArchiveWatch {
   beforeTakeOver(head: Instant): void {
     this.rebuilt = { ...this.rebuilt, whole: undefined, latest: commonAncestor(this.rebuilt.latest, head) };
     [this.#holders, this.#blocks] = [new Map(), undefined];
-    this.#wounded = true;
+    this.#wounds++;
     this.forgetVouched();
   }
 
@@ -80,12 +80,12 @@ export class ArchiveWatch {
     if (shortfall) {
       // A catch-up can bring back what was given up for lost. Like any new data, that needs no attention yet.
       const recovered = !this.#shortfall(this.rebuilt, claimed, mount, this.world.harm.forfeited);
-      const told = recovered || (this.#wounded && status.attention.length > 0);
+      const told = recovered || (store.woundsHealed < this.#wounds && status.attention.length > 0);
       const honest = told && !LOSSES.some((loss) => status.protection[`survives_${loss}_loss`]);
       assert(honest, `status gives ${nameOf(claimed)} as archived, but ${shortfall}. It says: ${wordsOf(status)}`);
       return;
     }
-    this.#wounded = false;
+    store.woundsHealed = this.#wounds;
     if (mount.fs.hsm.shipper.shipped.epoch === mount.fs.hsm.identity.epoch && !mount.fs.hsm.gate.behind)
       store.mayDrop = undefined;
     const { copies, mirror } = this.world.site.choices;

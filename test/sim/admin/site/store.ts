@@ -49,6 +49,8 @@ export class Store {
   states = new Set<string>();
   /** Chunks that the archive did not hold when this store was made from it. */
   forfeited = new Set<Chunk>();
+  /** How often the archive had been harmed when it last held all that this store says it does. */
+  woundsHealed = 0;
   /** Its catalog was damaged or replaced, and not repaired since. */
   tampered = false;
   /** The store that it is a copy of. */
@@ -79,6 +81,7 @@ export class Store {
       original: this,
       snapshots: new Map(this.snapshots),
     });
+    copy.woundsHealed = this.woundsHealed;
     copy.givenUp = this.givenUp;
     copy.forfeited = new Set(this.forfeited);
     return Object.assign(copy, {
