@@ -191,6 +191,7 @@ export class World {
   excuse(mount: Mount, error: unknown): void {
     if (mount.power.off) return;
     if (!(error instanceof Failure)) throw error;
+    if (mount.spoiltBlocks > 0 && error.message.includes('cannot be read back')) return;
     if (mount.store.tampered && /catalog .* is damaged/.test(error.message)) return;
     const refusing = mount.readOnly || mount.mayBeBehind || this.isOvertaken(mount.store) || this.diskWasFull(mount);
     const unreadable = this.exported.size + this.harm.ruined.size + this.harm.forfeited.size > 0;

@@ -31,7 +31,7 @@ function move(action: 'archive' | 'migrate' | 'release' | 'recall'): Command {
 async function repack(world: World, mount: Mount, labels: string[], discardUnknown: boolean): Promise<boolean> {
   const { result } = await mount.client.call('repack', { labels, discardUnknown });
   for (const { error, label } of result!) {
-    const expected = /archive is full|another store|cannot account for|cannot be read back/.test(error ?? '');
+    const expected = /archive is full|another store|cannot account for/.test(error ?? '');
     if (error && !expected) world.excuse(mount, new Failure(`The repack of ${label} failed: ${error}`));
   }
   return result!.some((outcome) => outcome.result !== 'failed');
@@ -87,6 +87,8 @@ export const COMMANDS = {
     return repack(world, mount, someLabels(world, mount), false);
   },
 
+  'repack all': (world, mount) => repack(world, mount, mount.fs.hsm.map.labels(), false),
+
   async 'repack --discard-unknown'(world, mount) {
     const labels = mount.fs.hsm.gate.doubted().filter((label) => mount.fs.hsm.cartridges.find(label));
     for (const block of world.blocks.values()) if (labels.includes(block.label)) world.writes.discarded.add(block);
@@ -124,7 +126,8 @@ export const COMMAND_WEIGHTS: Record<CommandName, number> = {
   'prune by retention': 1,
   'snapshot create': 1,
   'snapshot delete': 1,
-  repack: 7,
+  repack: 6,
+  'repack all': 1,
   'repack --discard-unknown': 1,
   verify: 2,
 };

@@ -108,11 +108,11 @@ export const LIBRARY_EVENTS: Events = {
   'drive spoils a checkpoint': {
     weight: 1,
     async happen(world, mount) {
-      mount.spoilsCheckpoint = true;
-      await world.run(start(world, mount, 'repack'));
-      const spoilt = !mount.spoilsCheckpoint;
-      mount.spoilsCheckpoint = false;
-      return spoilt;
+      const before = mount.spoiltBlocks;
+      mount.spoilsCheckpoints = true;
+      await world.run(start(world, mount, 'repack all'));
+      mount.spoilsCheckpoints = false;
+      return mount.spoiltBlocks > before;
     },
   },
   'cartridge exported': {

@@ -109,8 +109,9 @@ export class Run implements Process {
   readonly power = new Power();
   readonly clock: Clock;
   readonly config: Config;
-  /** Its drives write the next block of a checkpoint wrongly, and report success. */
-  spoilsCheckpoint = false;
+  /** Its drives write checkpoints wrongly, and report success. */
+  spoilsCheckpoints = false;
+  spoiltBlocks = 0;
   /** The blocks that it has read whole since they were last damaged. */
   readonly placesRead = new Set<string>();
   #catalog: Catalog | undefined;
@@ -172,10 +173,10 @@ export class Run implements Process {
     library.append = (drive, label, block) => {
       const build = (position: number) => {
         const parts = block.build(position);
-        if (!this.spoilsCheckpoint) return parts;
+        if (!this.spoilsCheckpoints) return parts;
         const bytes = Buffer.concat(parts);
         if (!decodeBlock(bytes, label, position).head.segment.batch?.checkpoint) return parts;
-        this.spoilsCheckpoint = false;
+        this.spoiltBlocks++;
         bytes[bytes.length - 1]! ^= 1;
         return [bytes];
       };
