@@ -8,7 +8,7 @@ import { idleKinds, play } from './play.js';
 import { RULES } from './rules.js';
 import { Tally } from './world.js';
 
-const PROGRESS_SEEDS = 20;
+const PROGRESS_SEEDS = 50;
 
 function whole(text: string): number {
   if (/^\d+$/.test(text)) return Number(text);

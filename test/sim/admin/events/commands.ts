@@ -62,8 +62,10 @@ export const COMMANDS = {
     return (await client.call('prune', { before })).result!.inodes > 0;
   },
 
-  async 'prune by retention'(_world, { client }) {
-    return (await client.call('prune', {})).result!.inodes > 0;
+  async 'prune by retention'(_world, { client, fs }) {
+    const { horizonUs } = fs.timeline;
+    await client.call('prune', {});
+    return fs.timeline.horizonUs > horizonUs;
   },
 
   async 'snapshot create'(world, { client, store }) {

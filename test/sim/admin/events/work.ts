@@ -82,7 +82,9 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
       if (holder.blocks.length === 0) return holder.deceived;
       return holder.blocks.every(({ label }) => world.exported.has(label));
     };
-    const holders = dataOf(chunks).flatMap((chunk) => mount.holders.get(chunk) ?? []).flatMap((some) => some.twins ?? some);
+    const holders = dataOf(chunks)
+      .flatMap((chunk) => mount.holders.get(chunk) ?? [])
+      .flatMap((some) => some.twins ?? some);
     if (!holders.some(isOutOfReach) && !fs.hsm.journal.failed) throw error;
     world.count('read refused');
   }

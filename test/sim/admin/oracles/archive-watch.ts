@@ -44,6 +44,11 @@ export class ArchiveWatch {
     this.forgetVouched();
   }
 
+  /** The latest instant of each state that the archive has been seen in. */
+  get ends(): Instant[] {
+    return [...this.#ends].filter((end) => end !== undefined);
+  }
+
   /** Whether the archive's metadata has told of an instant at any time. */
   hasHeld(instant: Instant | undefined): boolean {
     return [...this.#ends].some((end) => descends(end, instant));
@@ -111,7 +116,8 @@ export class ArchiveWatch {
     if (lineage.had(instantAt(now.whole, now.archivedThroughUs), chunk)) return false;
     const isDropped = (old: Chunk) => isHeld(this.#holders.get(old)) && !now.holders.has(old);
     return ![...(now.whole?.files ?? [])].some(
-      ([path, chunks]) => dataOf(chunks).includes(chunk) && dataOf(this.rebuilt.whole?.files.get(path) ?? []).some(isDropped),
+      ([path, chunks]) =>
+        dataOf(chunks).includes(chunk) && dataOf(this.rebuilt.whole?.files.get(path) ?? []).some(isDropped),
     );
   }
 
@@ -146,7 +152,12 @@ export class ArchiveWatch {
   }
 
   /** What the store has up to an instant, and a rebuild would not. */
-  #shortfall(rebuilt: Rebuilt, instant: Instant | undefined, mount: Mount, spared?: ReadonlySet<Chunk>): string | undefined {
+  #shortfall(
+    rebuilt: Rebuilt,
+    instant: Instant | undefined,
+    mount: Mount,
+    spared?: ReadonlySet<Chunk>,
+  ): string | undefined {
     const { lineage, harm } = this.world;
     if (!descends(rebuilt.whole, instant)) return `a rebuild gives ${nameOf(rebuilt.whole)} (${rebuilt.problem})`;
     // A repack may have moved a chunk off a damaged block without reading that, and not have told the archive yet.

@@ -2,7 +2,7 @@
 import assert, { AssertionError } from 'node:assert/strict';
 import { forfeit } from './adoption.js';
 import { blankIn, placeOf, type Block } from './census.js';
-import { descends, nameOf, type Instant } from './lineage.js';
+import { descends, nameOf } from './lineage.js';
 import type { Medium } from '../site/media.js';
 import type { Run, Sight, Store } from '../site/store.js';
 import type { World } from '../world.js';
@@ -14,8 +14,6 @@ export class WriteWatch {
   handling = false;
   /** Blocks that the admin has given up with `repack --discard-unknown`. */
   readonly discarded = new Set<Block>();
-  /** The ends of the lines that the admin has given up. */
-  #givenUp: readonly Instant[] = [];
   #copies = 0;
   readonly #writers = new Map<string, Set<Store>>();
   readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
@@ -43,7 +41,11 @@ export class WriteWatch {
   /** What a store that reads the archive from now on is sure to find. What others write meanwhile, it may miss. */
   sight(): Sight {
     this.copied();
-    return { states: [...this.states.values()].flat(), blocks: [...this.world.blocks.values()], givenUp: this.#givenUp };
+    return {
+      states: [...this.states.values()].flat(),
+      blocks: [...this.world.blocks.values()],
+      givenUp: this.world.archive.ends,
+    };
   }
 
   observe(run: Run, medium: Medium, name: string, how: 'write' | 'destroy'): void {
@@ -97,8 +99,7 @@ export class WriteWatch {
   #takesOver(store: Store): void {
     const { world } = this;
     world.archive.beforeTakeOver(store.head);
-    if (store.mayDrop && !this.#givenUp.includes(store.mayDrop)) this.#givenUp = [...this.#givenUp, store.mayDrop];
-    store.givenUp = this.#givenUp;
+    store.givenUp = world.archive.ends;
     for (const [chunk, { cached, blocks }] of store.holders) {
       if (blocks.some((block) => world.blocks.get(placeOf(block)) === block)) continue;
       if (!cached) forfeit(world, store, chunk);

@@ -143,7 +143,9 @@ export class Site {
 
   /** An empty catalog that never commits, so that its user can roll it back for the next. */
   scratchCatalog(): Catalog {
-    this.#scratch ??= Object.assign(Catalog.open(join(this.newDirectory(), FILES.catalog), { durable: false }), { commit() {} });
+    this.#scratch ??= Object.assign(Catalog.open(join(this.newDirectory(), FILES.catalog), { durable: false }), {
+      commit() {},
+    });
     return this.#scratch;
   }
 

@@ -43,7 +43,7 @@ export class Store {
   seen = new Set<Block>();
   /** The admin has told it to take the place of the line that ends here. */
   mayDrop: Instant | undefined;
-  /** The ends of the lines that had been given up when it joined the archive's. */
+  /** The ends of all lines that the archive had held when it joined. It goes on from one, and the rest are given up. */
   givenUp: readonly Instant[] = [];
   /** The states of libraries that it brought about, or has read the archive to learn of. */
   states = new Set<string>();
