@@ -127,6 +127,21 @@ test('pruning spares what is open, deleted or in the past, and frees it once it 
   expect(store.fs.tables.catalog.value('SELECT count(*) FROM slices')).toBe(0);
 });
 
+test('an instant that is kept has what began at that very instant, and nothing that ended at it', async () => {
+  const store = await Store.make();
+  const { timeline, tables } = store.fs;
+  await store.write('draft', 'kept');
+  move(store, 'draft', 'f');
+  timeline.createSnapshot('s', store.hsm.journal.lastRecordUs);
+  await store.remove('f');
+  await store.write('f', 'later');
+
+  await store.prune();
+  expect(await store.list('.snapshots/s')).toEqual(['f']);
+  expect(String(await store.read('.snapshots/s/f'))).toBe('kept');
+  expect(tables.catalog.column('SELECT name FROM old_entries')).toEqual(['f']);
+});
+
 test('a deleted file that was open during a prune is freed although a snapshot shows its first bytes', async () => {
   const store = await Store.make();
   await store.write('f', 'kept');
