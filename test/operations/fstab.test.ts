@@ -28,7 +28,9 @@ describe('mount(8)', () => {
     const [entry, figures, refusal] = output.split('\n');
     expect(entry).toBe(`${made.store} fuse.varve rw,nosuid,nodev,noexec,relatime`);
     const [size, used, free] = figures!.split(' ').map(Number);
-    expect([size, used]).toEqual([3 * 1024, 8].map((mebibytes) => expect.closeTo(mebibytes, -0.5)));
+    // Nine tenths of the cache, and the payload of the whole segments of 16 MiB that the tapes take beside their reserve.
+    const usable = 0.9 * 1024 + 0.98 * 16 * Math.floor((0.9 * 2048) / 16);
+    expect([size, used]).toEqual([usable, 8].map((mebibytes) => expect.closeTo(mebibytes, -0.5)));
     expect(size! - used! - free!).toBeLessThan(2);
     expect(refusal).toContain('Read-only file system');
     await made.ok('check', made.store);
