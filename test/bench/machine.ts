@@ -15,7 +15,7 @@ export function run(program: string, args: string[], cwd?: string) {
   });
 }
 
-export const shell = (script: string, cwd: string) => run('bash', ['-euo', 'pipefail', '-c', script], cwd);
+export const shell = (script: string, cwd: string) => run('bash', ['-uo', 'pipefail', '-ec', script], cwd);
 
 export async function seconds(work: () => unknown) {
   const start = performance.now();

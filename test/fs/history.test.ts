@@ -54,8 +54,8 @@ test('versions follow a path through saves by rename and past its deletion', asy
   move(store, 'draft', 'f');
   const handle = store.vfs.open(store.node('f'), O_RDWR, CALLER);
   for (const letter of 'TX') {
-    handle.write(0, Buffer.from(letter), WRITING);
-    store.vfs.fsync(handle, true);
+    await handle.write(0, Buffer.from(letter), WRITING);
+    await store.vfs.fsync(handle, true);
   }
   handle.close();
   await store.read('f');
@@ -148,7 +148,7 @@ test('a deleted file that was open during a prune is freed although a snapshot s
   store.fs.timeline.createSnapshot('s');
   const handle = store.vfs.open(store.node('f'), O_RDWR, CALLER);
   await store.remove('f');
-  handle.write(4, Buffer.from('scratch'), WRITING);
+  await handle.write(4, Buffer.from('scratch'), WRITING);
   await store.prune();
   handle.close();
   await store.prune();
@@ -231,7 +231,7 @@ describe('a transaction', () => {
     const { id } = store.fs.transactions.begin(0, 1000);
     expect(store.vfs.lookup(store.node('.txn'), id, STRANGER)).toBeUndefined();
     const handle = store.vfs.create(store.node(`.txn/${id}`), 'f', 0o644, O_RDWR, CALLER);
-    handle.write(0, Buffer.from('x'), WRITING);
+    await handle.write(0, Buffer.from('x'), WRITING);
     await store.run(sleep(store.clock, 1100));
     expect(() => handle.write(0, Buffer.from('x'), WRITING)).toThrow('ESTALE');
     expect(store.fs.tables.catalog.value('SELECT count(*) FROM slices')).toBe(0);

@@ -79,7 +79,7 @@ test('a read that fails part way settles only when its other parts have stopped 
   const bytes = await store.write('f', 16 * KIB);
   await store.migrate();
   const handle = store.vfs.open(store.node('f'), constants.O_RDWR, CALLER);
-  handle.write(16 * KIB, Buffer.from('x'), { uid: 0, dropSetId: false });
+  await handle.write(16 * KIB, Buffer.from('x'), { uid: 0, dropSetId: false });
   store.power.fault = { kind: 'EIO', steps: 0 };
   const into = Buffer.alloc(17 * KIB);
   await expect(store.run(Promise.resolve(handle.read(0, into)))).rejects.toMatchObject({ code: 'EIO' });

@@ -61,7 +61,7 @@ test.each(['kernel', 'fuse-native'])('an ordinary user can mount with %s', async
   const output = await inNamespace(`
     mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
     setpriv --reuid 65534 --regid 65534 --clear-groups bash -ec '
-      mkdir "m n"; $varve init s,t > /dev/null; $varve mount s,t "m n" --background --driver ${driver}
+      mkdir "m n"; $varve init s,t &> /dev/null; $varve mount s,t "m n" --background --driver ${driver}
       trap "\\$varve unmount m\\ n" EXIT
       echo hi > "m n/f"; $varve migrate "m n" > /dev/null; kill -9 $(cat s,t/lock)
       $varve mount s,t "m n" --background --driver ${driver}; cat "m n/f"; stat -c %u "m n/f"'`);
@@ -69,6 +69,6 @@ test.each(['kernel', 'fuse-native'])('an ordinary user can mount with %s', async
 });
 
 test('without /dev/fuse the message says so', async () => {
-  const output = await inNamespace('mkdir m; $varve init s; mount -t tmpfs none /dev; $varve mount s m');
+  const output = await inNamespace('mkdir m; $varve init s 2> warnings; mount -t tmpfs none /dev; $varve mount s m');
   expect(output).toMatchObject({ code: 1, stderr: expect.stringMatching(/^varve: \/dev\/fuse does not exist.*\n$/) });
 });
