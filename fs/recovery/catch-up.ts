@@ -35,7 +35,9 @@ export function* ownChanges(old: FileSystem, next: FileSystem): Generator<Visit>
   const partedUs = forkUs(next.hsm, old.hsm);
   for (const visit of walk(view, must(view.inode(ROOT_INO), 'the present has a root'), '')) {
     const { inode, dir } = visit;
-    if (!dir || inode.bornUs <= partedUs) continue;
+    // Where the new store has its history, that tells better than any time what it never had.
+    const sharedUs = isDirectory(inode) ? partedUs : Math.min(partedUs, next.timeline.horizonUs);
+    if (!dir || inode.bornUs <= sharedUs) continue;
     if (next.tables.inodes.at(inode.ino, inode.bornUs)?.bornUs === inode.bornUs) continue;
     // A directory that both have changes with each name in it, and holds nothing else.
     if (!isDirectory(inode) || !old.tables.inodes.at(inode.ino, partedUs)) yield visit;

@@ -56,13 +56,15 @@ function forkOp({ identity, journal }: Hsm): HsmOp {
   return ['setting', `${FORK}${identity.epoch}`, String(journal.lastRecordUs)];
 }
 
-/** The last record that `successor` is sure to have in common with a store of an earlier epoch. */
-export function forkUs(successor: Hsm, { shipper }: Hsm): number {
-  const { epoch, throughUs } = shipper.shipped;
-  const sql = 'SELECT name, value FROM settings WHERE name GLOB ?';
-  const forks = successor.options.catalog.rows<{ name: string; value: string }>(sql, `${FORK}*`);
-  const later = forks.filter(({ name }) => Number(name.slice(FORK.length)) > epoch);
-  return Math.min(throughUs, ...later.map(({ value }) => Number(value)));
+/** The last record that two stores are sure to have in common: the earliest fork that only one of them has taken. */
+export function forkUs(successor: Hsm, old: Hsm): number {
+  const forksOf = ({ options }: Hsm): { name: string; value: string }[] =>
+    options.catalog.rows('SELECT name, value FROM settings WHERE name GLOB ?', `${FORK}*`);
+  const forks = [...forksOf(successor), ...forksOf(old)];
+  const apart = forks.filter(
+    (fork) => !forks.some((other) => other !== fork && other.name === fork.name && other.value === fork.value),
+  );
+  return Math.min(old.shipper.shipped.throughUs, ...apart.map(({ value }) => Number(value)));
 }
 
 /** The last record that the store took over from an earlier writer, or 0. */

@@ -3,7 +3,7 @@ import './site/determinism.js';
 import { expect, onTestFinished, test } from 'vitest';
 import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
 import { replaceCartridge } from './events/libraries.js';
-import { bringUp, catchUp, rebuilt, within } from './events/recovery.js';
+import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
 import { append } from './events/work.js';
 import { isHeld } from './oracles/holders.js';
 import type { LayoutName } from './site/site.js';
@@ -77,4 +77,24 @@ test('of two rebuilds that chose one epoch, the one that has not claimed it is b
   const late = await rebuilt(world, true);
   await rebuilt(world, false);
   expect((await bringUp(world, late!)).fs.hsm.gate.behind).toContain('Another writer has taken over');
+});
+
+test('a catch-up keeps what a store archived before two take-overs by another', async () => {
+  const { world, first, sync, clone } = await begin('robot');
+  const takeOver = async (mount: Mount) => {
+    await takeArchiveOver(world, mount, false);
+    await world.check();
+    return world.mounts.at(-1)!;
+  };
+  await sync(first);
+  const second = await clone(first);
+  await append(world, first, 'ledger');
+  await sync(first);
+  const rival = await takeOver(second);
+  await append(world, rival, 'letter');
+  await sync(rival);
+  const owner = await takeOver(first);
+  await sync(await takeOver(rival));
+  await catchUp(world, owner);
+  expect([...world.mounts.at(-1)!.store.head.files.keys()].join()).toMatch(/kept-.*\/ledger/);
 });

@@ -19,6 +19,8 @@ export class ArchiveWatch {
   rebuilt: Rebuilt = NOTHING;
   /** How often a mishap or a take-over has made it hold less than some store was told. */
   #wounds = 0;
+  /** What it must go on rebuilding. A batch whose writer saw it fail may be there for a while, and is not owed. */
+  #owed: Instant | undefined;
   #lost = new Set<Chunk>();
   #holders: Holders = new Map();
   #blocks: Blocks | undefined;
@@ -32,6 +34,7 @@ export class ArchiveWatch {
   /** Takes what a mishap has left as the new measure. No store may have run since. */
   async afterMishap(): Promise<void> {
     this.#accept(await rehearse(this.world, this.world.libraries(), 'The harmed archive'));
+    this.#owed = this.rebuilt.whole;
     this.#wounds++;
     this.forgetVouched();
   }
@@ -39,7 +42,7 @@ export class ArchiveWatch {
   /** From now on the archive may hold either line. */
   beforeTakeOver(head: Instant): void {
     this.rebuilt = { ...this.rebuilt, whole: undefined, latest: commonAncestor(this.rebuilt.latest, head) };
-    [this.#holders, this.#blocks] = [new Map(), undefined];
+    [this.#holders, this.#blocks, this.#owed] = [new Map(), undefined, undefined];
     this.#wounds++;
     this.forgetVouched();
   }
@@ -61,19 +64,21 @@ export class ArchiveWatch {
   async check(): Promise<void> {
     const { world } = this;
     const { blocks } = world;
+    this.#noteAcknowledged();
     const before = this.#blocks;
     if (blocks.size === before?.size && [...blocks].every(([at, block]) => before.get(at) === block)) return;
     const now = await rehearse(world, world.libraries(), 'The archive');
     // A store cannot keep a chain of metadata whole that has broken unseen.
     if (!world.mounts.some((mount) => this.#isDeceived(mount, 'metadata'))) {
-      const [was, is] = [nameOf(this.rebuilt.whole), nameOf(now.whole)];
-      assert(descends(now.whole, this.rebuilt.whole), `The archive rebuilt ${was}, and now ${is}. ${now.problem}`);
+      const [was, is] = [nameOf(this.#owed), nameOf(now.whole)];
+      assert(descends(now.whole, this.#owed), `The archive rebuilt ${was}, and now ${is}. ${now.problem}`);
       for (const chunk of now.lost) {
         const [birth, place] = [nameOf(world.lineage.birthsOf(chunk)[0]), describe(this.#holders.get(chunk))];
         assert(this.#explains(chunk, now), `The archive has lost chunk ${chunk} of ${birth}, which was in ${place}.`);
       }
     }
     this.#accept(now);
+    this.#noteAcknowledged();
   }
 
   /** For the store that wrote the archive last. */
@@ -103,6 +108,13 @@ export class ArchiveWatch {
     }
     if (this.#untried && this.world.random.chance(TRIAL_CHANCE)) await this.#tryLoss(mount);
     this.#untried = false;
+  }
+
+  #noteAcknowledged(): void {
+    for (const { store, fs } of this.world.mounts) {
+      const told = instantAt(store.head, fs.hsm.shipper.archivedThroughUs);
+      if (descends(this.rebuilt.whole, told) && descends(told, this.#owed)) this.#owed = told;
+    }
   }
 
   #explains(chunk: Chunk, now: Rebuilt): boolean {
