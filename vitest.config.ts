@@ -29,7 +29,7 @@ export default defineConfig({
       },
       { test: { name: 'sim', include: SIMULATIONS, ...shared, isolate: true } },
       { test: { name: 'mount', include: ON_A_MOUNT, ...shared } },
-      { test: { name: 's3', include: ON_S3, ...shared, maxWorkers: 2, sequence: { groupOrder: 1 } } },
+      { test: { name: 's3', include: ON_S3, ...shared, isolate: true, maxWorkers: 2, sequence: { groupOrder: 1 } } },
     ],
   },
 });

@@ -13,9 +13,11 @@ function runExamples(...pages: string[]) {
     ...readFileSync(join(PROJECT, page), 'utf8').matchAll(/^```sh\n([^]*?)^```/gm),
   ]);
   const script = blocks.flatMap(([, block]) => (block.startsWith('npm') ? [] : block)).join('');
+  // As they stand, these would hide a failure.
+  const checked = script.replaceAll(' && ', '; ').replaceAll('sh -c', 'sh -ec');
   const ending = 'if mountpoint -q mnt; then varve unmount mnt; fi';
   return succeed(
-    run('bash', strictly(`rmdir mnt\n${script.replaceAll(' && ', '; ')}${ending}`), {
+    run('bash', strictly(`rmdir mnt\n${checked}${ending}`), {
       cwd: home,
       env: { PATH: `${bin}:${process.env.PATH}` },
     }),

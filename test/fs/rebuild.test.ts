@@ -76,6 +76,20 @@ test('with two copies, any one cartridge may be gone as well', async () => {
   expect(await store.unreadable(files)).toEqual([]);
 });
 
+test('a cartridge that held only data counts as emptied no sooner than a rebuild can do without it', async () => {
+  const store = await Store.make({ tapes: 10, tapeBytes: 512 * KIB, limitBytes: 8192 * KIB });
+  await store.fill('d', 30, 60 * KIB);
+  await store.migrate();
+  const { map } = store.hsm;
+  const label = map.labels().find((some) => map.copiesOn(some).every(({ segment }) => !map.segment(segment)!.metadata));
+  expect(label).toBeDefined();
+  expect(await store.repack([label!])).toMatchObject([{ result: 'emptied' }]);
+
+  const library = store.library.copy();
+  library.attach(new Power()).remove(`${label}.tape`);
+  await store.rebuild(library, async (made) => expect(made).toMatchObject({ files: 30, lost: [] }));
+});
+
 test('a torn last block costs only the changes in it', async () => {
   const store = await Store.make();
   const files = await store.fill('d', 3, 9000);

@@ -38,5 +38,7 @@ test.each([
     simulation.machine[device].omitted = omitted;
     return lifetime(simulation);
   };
-  await expect(Simulation.run(1, {}, script)).rejects.toThrow(/^Seed 1, .*(differs from the model|is bad|is gone|data is lost)/s);
+  await expect(Simulation.run(1, {}, script)).rejects.toThrow(
+    /^Seed 1, .*(differs from the model|is bad|is gone|data is lost)/s,
+  );
 });

@@ -19,5 +19,6 @@ const UNCHECKED = [
 /** The arguments with which `bash` runs a script. It throws if the script has a command whose failure is ignored. */
 export function strictly(script: string, ...args: string[]) {
   for (const [pattern, advice] of UNCHECKED) if (pattern.test(script)) throw new Error(`${advice}\n${script}`);
-  return ['-Eeuo', 'pipefail', '-O', 'inherit_errexit', '-c', `${PRELUDE}\n${script}`, 'bash', ...args];
+  // Bash may take the socket that Node gives it as its input for a remote login, and then reads its start-up files.
+  return ['--norc', '-Eeuo', 'pipefail', '-O', 'inherit_errexit', '-c', `${PRELUDE}\n${script}`, 'bash', ...args];
 }
