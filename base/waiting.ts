@@ -31,8 +31,6 @@ export function deferred<T = void>(): Deferred<T> {
 
 /** Runs tasks one at a time, in order of arrival. */
 export class Turns {
-  /** How many turns have begun. */
-  number = 0;
   busy = false;
   #last: Promise<unknown> = Promise.resolve();
 
@@ -43,7 +41,6 @@ export class Turns {
     this.#last = before.then(() => done.promise);
     try {
       await unlessAborted(before, signal);
-      this.number++;
       this.busy = true;
       try {
         return await task();

@@ -3,11 +3,11 @@ import { closest } from 'fastest-levenshtein';
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
 import { firstOf } from '../base/assert.js';
-import { POOL_SETTINGS } from '../devices/back-ends.js';
 import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
 import { isTimeZone } from '../base/text/times.js';
 import { ambiguityOf, formatSize, parseDuration, parseSize } from '../base/text/units.js';
-import type { Target } from '../hsm/ops.js';
+import { POOL_SETTINGS } from '../devices/back-ends.js';
+import type { Target } from '../hsm/index.js';
 import { POOL_NAME } from './pool-name.js';
 
 export const STORE_FORMAT = 1;

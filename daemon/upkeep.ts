@@ -3,14 +3,10 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
-import { pruneExpired } from '../fs/pruning/expiry.js';
-import { replicaOf } from '../fs/recovery/rebuild.js';
-import { ArchiveScan } from '../hsm/archive/metadata/scan.js';
-import { saveSetting } from '../hsm/settings.js';
 import { deferred } from '../base/waiting.js';
+import { pruneExpired } from '../fs/pruning/expiry.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
-import { assessorOf } from './protection/assessor.js';
 import { COUNT_MS, Mender } from './protection/mender.js';
 import { FILES } from './store/layout.js';
 import type { OpenStore } from './store/open.js';
@@ -33,7 +29,7 @@ export class Upkeep {
     private readonly store: OpenStore,
   ) {
     const { hsm, timeline, options } = service.fs;
-    const ageUs = options.clock.nowUs() - timeline.wallUs(hsm.shipper.archivedThroughUs);
+    const ageUs = options.clock.nowUs() - timeline.wallUs(hsm.archive.throughUs);
     // A time in the future shows that one of the clocks is wrong, and not that the follower is up to date.
     this.#caughtUpUs = options.clock.monotonicUs() - Math.abs(ageUs);
   }
@@ -47,7 +43,7 @@ export class Upkeep {
     const looked = config.follow
       ? this.#follow(config.follow.poll)
       : this.#repeat('reach the archive', LOOK_MS, () => this.#watchArchive());
-    void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.space.review());
+    void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.disks.review());
     const mender = new Mender(this.service);
     if (!config.follow) void this.#repeat('count the copies', COUNT_MS, () => mender.look(this.#stop.signal));
     if (!config.follow && !fs.options.readOnly) {
@@ -97,13 +93,10 @@ export class Upkeep {
 
   #follow(pollMs: number): Promise<void> {
     const { fs } = this.service;
-    const scan = new ArchiveScan(fs.options.devices);
-    const replica = replicaOf(fs);
+    
     return this.#repeat('follow the writer', pollMs, async () => {
       const startUs = fs.options.clock.monotonicUs();
-      await scan.update();
-      const { problems } = await replica.catchUp(scan);
-      assessorOf(fs).follow(scan.batches(fs.hsm.identity.store));
+      const problems = await fs.hsm.lineage.follow();
       if (problems.length > 0) throw new Error(problems.join(' '));
       this.#caughtUpUs = startUs;
     });
@@ -113,18 +106,15 @@ export class Upkeep {
     const { hsm } = this.service.fs;
     const { signal } = this.#stop;
     await hsm.gate.confirm(signal, false);
-    const { eraser } = hsm.gate;
-    if (hsm.journal.readOnly || hsm.writer.turns.busy || eraser.due().length === 0) return;
-    await hsm.writer.turns.take(() => eraser.eraseDue(signal), signal);
+    await hsm.gate.eraseDue(signal);
   }
 
   #saveSettings(): void {
     const { hsm } = this.service.fs;
     if (hsm.journal.readOnly) return;
-    hsm.protection.saveSettings();
-    saveSetting(hsm, FILES.config, this.store.configText);
+    hsm.lineage.saveSettings({ [FILES.config]: this.store.configText });
     const rules = join(this.store.path, FILES.rules);
-    if (existsSync(rules)) saveSetting(hsm, FILES.rules, readTextFile(rules));
+    if (existsSync(rules)) hsm.lineage.saveSettings({ [FILES.rules]: readTextFile(rules) });
   }
 
   #pruneUnasked(): void {

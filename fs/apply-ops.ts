@@ -1,9 +1,9 @@
 // What each op of this layer does to the catalog.
-import type { Hsm } from '../hsm/hsm.js';
+import type { Hsm } from '../hsm/index.js';
 import { byWindow, fromExtentFields } from './extents.js';
+import { AS_READ, nextVersion, shownReadUs } from './inode.js';
 import { otherShapes, treeShapes } from './ops.js';
 import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './pruning/forget.js';
-import { AS_READ, nextVersion, shownReadUs } from './inode.js';
 import type { Reservations } from './space/reservations.js';
 import type { Tables } from './tables/tables.js';
 

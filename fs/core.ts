@@ -1,5 +1,5 @@
 // What transactions, reservations and publishing need of the `FileSystem` that is made of them.
-import type { Hsm, HsmOptions } from '../hsm/hsm.js';
+import type { Hsm, HsmOptions } from '../hsm/index.js';
 import type { Timeline } from './history/timeline.js';
 import type { OpenFiles } from './open-files.js';
 import type { WriteBuffer } from './posix/write-buffer.js';

@@ -2,8 +2,7 @@
 import { EventEmitter } from 'node:events';
 import { Errno } from '../base/errors.js';
 import { ownGid, ownUid } from '../base/own-ids.js';
-import { Hsm, type HsmOptions } from '../hsm/hsm.js';
-import type { Recovery } from '../hsm/log/recovery.js';
+import { openHsm, type Hsm, type HsmOptions, type Recovery } from '../hsm/index.js';
 import { defineFsOps } from './apply-ops.js';
 import type { Core, KernelCache } from './core.js';
 import { Timeline } from './history/timeline.js';
@@ -54,23 +53,18 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
     super();
     const tables = (this.tables = new Tables(options.catalog));
     this.advisor = new FileAdvisor(tables);
-    const hsm = (this.hsm = new Hsm(options, SHARED_TABLES, this.advisor));
+    const hsm = (this.hsm = openHsm(options, SHARED_TABLES, this.advisor));
     const { journal } = hsm;
     journal.on('save', () => tables.save());
     journal.on('reload', () => tables.reload());
     this.reservations = new Reservations(this);
     defineFsOps(hsm, tables, this.reservations);
-    this.writes = new WriteBuffer(journal, hsm.maxSliceBytes);
+    this.writes = new WriteBuffer(journal, hsm.data.maxSliceBytes);
     this.accessTimes = new AccessTimes(journal, options.clock);
-    this.locations = { slice: (id) => hsm.slices.get(id), goodCopies: (id) => hsm.cartridges.goodCopies(id) };
+    this.locations = { slice: (id) => hsm.data.get(id), goodCopies: (id) => hsm.data.goodCopies(id) };
 
-    const followed = (): number => Math.max(hsm.shipper.archivedThroughUs, tables.counters.horizonUs);
-    this.timeline = new Timeline(
-      tables,
-      journal,
-      options.timeZone,
-      options.replica ? followed : () => journal.settle(),
-    );
+    const followed = (): number => Math.max(hsm.archive.throughUs, tables.counters.horizonUs);
+    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.settle());
     this.present = options.replica
       ? { kind: 'following', key: '', view: viewAt(tables, followed) }
       : {
@@ -85,9 +79,8 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
   start(): Recovery {
     const recovery = this.hsm.start();
     const { journal } = this.hsm;
-    if (this.options.replica) {
-      journal.freeze('it follows another store.');
-    } else if (!this.tables.inodes.latest(ROOT_INO)) {
+    if (this.options.replica) return recovery;
+if (!this.tables.inodes.latest(ROOT_INO)) {
       const timeUs = journal.settle();
       const [uid, gid] = [ownUid(), ownGid()];
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);
@@ -108,7 +101,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
     if (tree.kind === 'past') throw new Errno('EROFS', 'The past is read-only.');
     this.hsm.journal.assertWritable();
     if (tree.kind === 'following' || !tree.editor) throw new Errno('EROFS', 'The store is mounted read-only.');
-    this.hsm.space.assertRoom('delete');
+    this.hsm.disks.assertRoom('delete');
     return tree.editor;
   }
 
@@ -130,7 +123,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
       wallUs: (timeUs) => this.timeline.wallUs(timeUs),
       newIno: () => this.newIno(),
       commit: (ops, uid, timeUs) => hsm.journal.commit(ops, uid, timeUs),
-      store: (bytes, opsFor, uid, timeUs) => hsm.write(bytes, opsFor, uid, timeUs),
+      store: (bytes, opsFor, uid, timeUs) => hsm.data.write(bytes, opsFor, uid, timeUs),
     };
   }
 }

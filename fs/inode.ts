@@ -1,8 +1,8 @@
 // Inodes: their fields, the form in which they are stored, and their types.
 import { constants } from 'node:fs';
 import { z } from 'zod';
-import { whole } from '../hsm/log/record.js';
 import type { Bytes } from '../base/text/names.js';
+import { whole } from '../hsm/index.js';
 
 export const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK } = constants;
 export const S_ISUID = 0o4000;

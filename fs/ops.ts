@@ -1,7 +1,6 @@
 // The ops of this layer, as records hold them. `apply-ops.ts` says what they do.
 import { z } from 'zod';
-import { args, type OpOf, type OpShape } from '../hsm/log/op.js';
-import { binary, flag, whole } from '../hsm/log/record.js';
+import { args, binary, flag, whole, type OpOf, type OpShape } from '../hsm/index.js';
 import { toExtentFields, windowOf, type Extent } from './extents.js';
 import { inodeFieldsShape, toFields, type Inode, type InodeFields } from './inode.js';
 import { KIND_NAMES } from './query/keys/kinds.js';

@@ -1,6 +1,6 @@
 // Changes to the present that do not come through the mount: a commit and a restore.
 import { must } from '../base/assert.js';
-import { opsNamed, readOp } from '../hsm/log/op.js';
+import { opsNamed, readOp } from '../hsm/index.js';
 import type { Core, Staleness } from './core.js';
 import { fromFields } from './inode.js';
 import { treeShapes, type FsOp } from './ops.js';

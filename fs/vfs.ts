@@ -110,7 +110,7 @@ export class Vfs {
     const { editor, ino } = this.#writable(node);
     const { fs } = this;
     const resized = changes.size !== undefined;
-    if (!resized) fs.hsm.space.assertRoom('change');
+    if (!resized) fs.hsm.disks.assertRoom('change');
     if (changes.atime && editor === fs.editorOf(fs.present)) fs.accessTimes.drop(ino);
     const notes = this.#noteChange(node as TreeNode, caller, resized);
     const change = (): void =>
@@ -150,7 +150,7 @@ export class Vfs {
   ): void {
     const [source, destination] = [this.#place(from, name), this.#place(to, newName)];
     if (source.editor !== destination.editor) throw new Errno('EXDEV');
-    this.fs.hsm.space.assertRoom('change');
+    this.fs.hsm.disks.assertRoom('change');
     namespace.rename(source.editor, source.at, destination.at, { mode, whiteout }, caller);
   }
 
@@ -308,7 +308,7 @@ export class Vfs {
   #growable(dir: Node, name: Bytes | undefined): TreeNode & { editor: Editor } {
     if (name !== undefined) this.#place(dir, name);
     const writable = this.#writable(dir);
-    this.fs.hsm.space.assertRoom('grow');
+    this.fs.hsm.disks.assertRoom('grow');
     this.fs.reservations.spend(INODE_BYTES);
     return writable;
   }

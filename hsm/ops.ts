@@ -1,16 +1,10 @@
 import { z } from 'zod';
 import type { Catalog } from '../devices/catalog/catalog.js';
 import type { ArchiveMap } from './archive/archive-map.js';
+import { cartridgeState, targetShape } from './archive/target.js';
 import { args, type OpOf } from './log/op.js';
 import { binary, flag, whole, type OpTable } from './log/record.js';
 import type { SliceMap } from './slice-map.js';
-
-/** For each copy, the pools that may take it, in order of preference. */
-export const targetShape = z.array(z.array(z.string()).min(1)).min(1);
-export type Target = z.infer<typeof targetShape>;
-
-const cartridgeState = z.enum(['open', 'full', 'retired', 'blank']);
-export type CartridgeState = z.infer<typeof cartridgeState>;
 
 export const hsmShapes = {
   slice: args({ id: whole }, { length: whole }, { crc: whole }),

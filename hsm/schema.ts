@@ -41,6 +41,9 @@ export const HSM_SCHEMA_2 = `
   -- Cartridges with blocks that no metadata of this store accounts for.
   CREATE TABLE doubts (label TEXT PRIMARY KEY) WITHOUT ROWID;
 
+  -- The last record of each batch of metadata, by which two copies of a store tell where they parted.
+  CREATE TABLE shipments (through INTEGER PRIMARY KEY);
+
   -- From the tick start on, the wall time is the tick less offset.
   CREATE TABLE eras (start INTEGER PRIMARY KEY, offset INTEGER NOT NULL);
 
@@ -64,6 +67,7 @@ export const HSM_SHARED_TABLES: SharedTables = {
   settings: 'TRUE',
   slices: 'TRUE',
   doubts: 'TRUE',
+  shipments: 'TRUE',
   eras: 'TRUE',
   segments: 'NOT metadata',
   copies: 'segment NOT IN (SELECT id FROM segments WHERE metadata)',

@@ -1,17 +1,16 @@
 // A real store, held in memory and made to scale: one byte in it stands for `scale` bytes, on disk and on tape.
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { Catalog } from '../devices/catalog/catalog.js';
 import type { Clock } from '../base/clock.js';
 import { UsageError } from '../base/errors.js';
+import { formatSize } from '../base/text/units.js';
+import { Catalog } from '../devices/catalog/catalog.js';
 import { MemoryDirectory } from '../devices/disk/memory-directory.js';
 import { PRESETS, type PresetName } from '../devices/robot/presets.js';
 import { Robot } from '../devices/robot/robot.js';
 import { FileSystem } from '../fs/file-system.js';
 import { SCHEMA } from '../fs/tables/schema.js';
-import { formatSize } from '../base/text/units.js';
-import { Scheduler } from '../hsm/archive/drives/scheduler.js';
-import { newIdentity, writeIdentity } from '../hsm/identity.js';
+import { newIdentity, Scheduler, writeIdentity } from '../hsm/index.js';
 
 export interface Hardware {
   readonly preset: PresetName;

@@ -2,13 +2,12 @@
 import { constants } from 'node:fs';
 import { lastOf } from '../base/assert.js';
 import { UsageError } from '../base/errors.js';
+import { display, splitPath, type Bytes } from '../base/text/names.js';
 import type { FileSystem } from '../fs/file-system.js';
 import { isDirectory, isRegular, S_IFDIR, type Inode } from '../fs/inode.js';
 import { treeNode, type Found, type Node } from '../fs/node.js';
-import { display, splitPath, type Bytes } from '../base/text/names.js';
 import { Vfs } from '../fs/vfs.js';
 import { extentsOf, resolvePath, walk } from '../fs/view.js';
-import { recall } from '../hsm/archive/recall/bulk-recall.js';
 import type { Access } from './trace.js';
 
 const CALLER = { uid: 0, gid: 0, pid: process.pid };
@@ -29,7 +28,7 @@ export class Player {
     private readonly scale: number,
   ) {
     this.#vfs = new Vfs(fs, false);
-    this.#zeros = Buffer.alloc(Math.min(CALL_BYTES, fs.hsm.maxSliceBytes));
+    this.#zeros = Buffer.alloc(Math.min(CALL_BYTES, fs.hsm.data.maxSliceBytes));
     this.#scratch = Buffer.alloc(this.#zeros.length);
   }
 
@@ -76,7 +75,7 @@ export class Player {
   /** As `varve recall`: all at once, in tape order. */
   async recall({ path }: Access): Promise<void> {
     const extents = this.#filesAt(this.#resolve(path)).flatMap((inode) => [...extentsOf(this.fs.present.view, inode)]);
-    for (const failure of (await recall(this.fs.hsm, new Set(extents.map(({ slice }) => slice)))).values())
+    for (const failure of (await this.fs.hsm.cache.recall(new Set(extents.map(({ slice }) => slice)))).values())
       throw failure;
   }
 

@@ -120,15 +120,15 @@ class Replay {
 
 /** They start out on tape, in the order of their paths, with the cache empty. */
 async function preload({ fs }: Model, player: Player, files: ReadonlyMap<Bytes, number>): Promise<void> {
-  const { archive, evictor, slices, gate } = fs.hsm;
+  const { archive, cache, data, gate } = fs.hsm;
   if (files.size === 0) return;
   for (const path of [...files.keys()].sort()) await player.write({ path, size: files.get(path) });
   await archive.sync();
-  evictor.release(
-    Array.from({ length: slices.nextId }, (_, id) => id),
+  cache.release(
+    Array.from({ length: data.nextId }, (_, id) => id),
     await gate.prove(),
   );
-  await evictor.compact();
+  await cache.compact();
 }
 
 async function measure(scenario: Scenario, model: Model, scale: number, outer: AbortSignal): Promise<Result> {

@@ -21,9 +21,9 @@ import { method } from './method.js';
 const CATALOGS_OF_ROOM = 3;
 
 function requireRoom({ hsm, options }: FileSystem, place: string): void {
-  const { room } = hsm;
+  
   const neededBytes = CATALOGS_OF_ROOM * options.catalog.sizeBytes();
-  const spareBytes = Math.max(0, room.standing(room.catalog ?? room.cache).spareBytes);
+  const spareBytes = Math.max(0, hsm.disks.catalogSpareBytes() ?? hsm.disks.leastSpareBytes());
   if (spareBytes >= neededBytes) return;
   throw new Errno(
     'ENOSPC',
@@ -51,12 +51,12 @@ async function drillInScratch(fs: FileSystem, request: DrillRequest): Promise<Dr
 
 /** What one pool proves holds for the whole archive. That one pool is not enough says nothing against the others. */
 async function remember(fs: FileSystem, [problem]: readonly string[], pool: string | undefined): Promise<void> {
-  const { protection, shipper, journal, gate } = fs.hsm;
-  const untried = shipper.archivedThroughUs === 0 || gate.behind !== undefined;
+  const { copies, archive, journal, gate } = fs.hsm;
+  const untried = archive.throughUs === 0 || gate.behind !== undefined;
   if (journal.failed || (problem !== undefined && (pool !== undefined || untried))) return;
   const nowUs = Math.max(1, fs.options.clock.nowUs());
-  if (problem === undefined) protection.note('drillPassed', nowUs);
-  protection.note('drillFailed', problem === undefined ? 0 : nowUs);
+  if (problem === undefined) copies.note('drillPassed', nowUs);
+  copies.note('drillFailed', problem === undefined ? 0 : nowUs);
   assessorOf(fs).causes.drill = problem;
   await journal.sync();
 }
@@ -66,7 +66,7 @@ export const drillMethods = {
     { pool: z.string().regex(POOL_NAME).optional(), sampleBytes: z.int().min(0), wait: z.boolean().default(true) },
     ({ fs, jobs }, { pool, sampleBytes, wait }, call: Call<Progress>) =>
       jobs.run({ action: 'drill', subject: pool ? `pool ${pool}` : 'all pools', wait }, call, (running) =>
-        fs.hsm.protection.standstill.take(async () => {
+        fs.hsm.libraries.holdingStill(async () => {
           const found = await drillInScratch(fs, { ...running, pool, sampleBytes });
           await remember(fs, found.problems, pool);
           return {

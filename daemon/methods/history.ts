@@ -130,7 +130,7 @@ export const historyMethods = {
     const snapshots = timeline.snapshots().filter(({ timeUs }) => timeUs < horizonUs).length;
     const span = { since: timeline.name(timeline.horizonUs), oldest: timeline.name(horizonUs) };
     const plan = await planPrune(fs, beforeUs, call.signal);
-    return { ...plan, ...span, snapshots, beforeUs, warnings: [...warnings, ...clockProblems(fs.hsm)] };
+    return { ...plan, ...span, snapshots, beforeUs, warnings: [...warnings, ...clockProblems(fs)] };
   }),
 
   /** `agreedUs` is the `beforeUs` of a plan. A relative time moves on while the admin reads that. */

@@ -1,18 +1,15 @@
 // The control methods for libraries and cartridges.
 import { z } from 'zod';
 import { firstOf } from '../../base/assert.js';
-import { backEndOf } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../base/errors.js';
-import type { Changer } from '../../devices/library.js';
 import { display } from '../../base/text/names.js';
+import { backEndOf } from '../../devices/back-ends.js';
+import type { Changer } from '../../devices/library.js';
 import { pathsOf } from '../../fs/view.js';
-import type { Device } from '../../hsm/archive/cartridges.js';
-import { estimateCopies } from '../../hsm/archive/estimate.js';
-import { planRepack, repack, requireKnown } from '../../hsm/archive/upkeep/repack.js';
-import { estimateVerify, verify } from '../../hsm/archive/upkeep/verify.js';
-import { POOL_NAME } from '../pool-name.js';
+import type { Device } from '../../hsm/index.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
+import { POOL_NAME } from '../pool-name.js';
 import { cartridgeRows, driveRows } from '../status/status.js';
 import { method, type Service } from './method.js';
 
@@ -39,8 +36,8 @@ function robotsOf({ fs: { options } }: Service): [Robot, ...Robot[]] {
 }
 
 function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
-  requireKnown(hsm, [label]);
-  const device = hsm.cartridges.find(label)?.device;
+  hsm.libraries.requireKnown([label]);
+  const device = hsm.libraries.find(label)?.device;
   const [robot] = robotsIn(device ? [device] : []);
   if (robot) return robot;
   throw new Failure(`Cartridge ${label} is in no tape robot. Put its file back in the library's directory.`);
@@ -48,7 +45,7 @@ function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
 
 async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise<void> {
   const devices = fs.options.devices.filter(({ library }) => robots.some((robot) => robot.library === library));
-  await fs.hsm.cartridges.refresh(devices);
+  await fs.hsm.libraries.refresh(devices);
   for (const { scheduler } of devices) scheduler.recheck();
 }
 
@@ -67,7 +64,7 @@ export const libraryMethods = {
     await takeInventory(service, robots);
     return {
       paused: robots.some(({ changer }) => changer.paused),
-      drives: driveRows(hsm),
+      drives: driveRows(service.fs),
       cartridges: cartridgeRows(hsm),
     };
   }),
@@ -82,7 +79,7 @@ export const libraryMethods = {
       const { hsm, options } = service.fs;
       hsm.journal.assertWritable();
       const robots = robotsOf(service);
-      const home = hsm.cartridges.all().find((some) => some.pool === pool)?.device;
+      const home = hsm.libraries.all().find((some) => some.pool === pool)?.device;
       if (home?.library.traits.supply === 'on-demand') {
         throw new UsageError(
           `Pool ${pool} is in ${kindsOf([home])}, which needs no cartridges. Name another with --pool.`,
@@ -116,14 +113,7 @@ export const libraryMethods = {
     await takeInventory(service, robots);
   }),
 
-  planRepack: method({ labels }, ({ fs: { hsm } }, { labels }) => {
-    const steps = planRepack(hsm, labels);
-    const { seconds } = estimateCopies(
-      hsm,
-      steps.flatMap(({ label }) => hsm.map.copiesOn(label)),
-    );
-    return { steps, seconds };
-  }),
+  planRepack: method({ labels }, ({ fs: { hsm } }, { labels }) => hsm.libraries.planRepack(labels)),
 
   repack: method(
     { labels, wait, discardUnknown },
@@ -131,30 +121,23 @@ export const libraryMethods = {
       if (discardUnknown && labels.length === 0)
         throw new UsageError('Name the cartridges that --discard-unknown is for.');
       hsm.journal.assertWritable();
-      requireKnown(hsm, labels);
+      hsm.libraries.requireKnown(labels);
       return jobs.run({ action: 'repack', subject: labels.join(' ') || 'sparse cartridges', wait }, call, (running) =>
-        hsm.protection.standstill.take(async () => {
-          await hsm.cartridges.survey();
-          await hsm.gate.confirm(running.signal);
-          hsm.journal.assertWritable();
-          const plan = planRepack(hsm, labels);
-          running.setTotal(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
-          return repack(hsm, plan, { signal: running.signal, onProgress: running.onProgress, discardUnknown });
-        }, running.signal),
+        hsm.libraries.repack(labels, { ...running, discardUnknown }),
       );
     },
   ),
 
-  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }, { signal }) => estimateVerify(hsm, labels, signal)),
+  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }, { signal }) => hsm.libraries.estimateVerify(labels, signal)),
 
   verify: method({ labels, wait }, ({ fs, jobs, notices }, { labels, wait }, call: Call<Progress>) => {
-    requireKnown(fs.hsm, labels);
+    fs.hsm.libraries.requireKnown(labels);
     return jobs.run(
       { action: 'verify', subject: labels.join(' ') || 'all cartridges', wait },
       call,
       async (running) => {
-        running.setTotal((await estimateVerify(fs.hsm, labels, running.signal)).bytes);
-        const { lostSlices, ...found } = await verify(fs.hsm, labels, running);
+        running.setTotal((await fs.hsm.libraries.estimateVerify(labels, running.signal)).bytes);
+        const { lostSlices, ...found } = await fs.hsm.libraries.verify(labels, running);
         notices.delete('log');
         const inos = new Set<number>();
         for (const [index, slice] of lostSlices.entries()) {

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { z } from 'zod';
 import { must } from '../../base/assert.js';
+import type { Bytes } from '../../base/text/names.js';
 import { assess } from '../../fs/policy/assess.js';
 import { candidates, type CandidatePage } from '../../fs/policy/candidates.js';
 import { FILE_ACTIONS } from '../../fs/policy/claims.js';
@@ -9,8 +10,7 @@ import { migrateHistory } from '../../fs/policy/history.js';
 import { move } from '../../fs/policy/moves.js';
 import { policyPort } from '../../fs/policy/port.js';
 import { standing } from '../../fs/policy/standing.js';
-import type { Bytes } from '../../base/text/names.js';
-import { targetShape, type Target } from '../../hsm/ops.js';
+import { targetShape, type Target } from '../../hsm/index.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress, Running } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
@@ -49,7 +49,7 @@ const freeing = { target: targetShape.optional(), keepHotMs: amount.optional(), 
 
 function factsOf({ fs: { hsm, tables }, config }: Service): StoreFacts {
   const { archive, cache } = config;
-  const pools = [...archive.pools, ...Object.keys(config.pools), ...hsm.cartridges.all().map(({ pool }) => pool)];
+  const pools = [...archive.pools, ...Object.keys(config.pools), ...hsm.libraries.all().map(({ pool }) => pool)];
   return {
     zone: config.time_zone,
     pools: [...new Set(pools)],
@@ -118,7 +118,7 @@ export const policyMethods = {
 
   policySync: method({ target: targetShape.optional() }, (service, { target }, call: Call<Progress>) =>
     asJob(service, ['sync', 'max_unarchived'], call, (running) => {
-      running.setTotal(service.fs.hsm.files.unarchivedBytes);
+      running.setTotal(service.fs.hsm.cache.unarchivedBytes);
       return service.fs.hsm.archive.sync({ ...running, target });
     }),
   ),

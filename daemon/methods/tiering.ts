@@ -6,9 +6,7 @@ import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
 import { isPinned } from '../../fs/tiering/pins.js';
 import { select, type Refusal } from '../../fs/tiering/selection.js';
 import { stateOf, type State } from '../../fs/tiering/state.js';
-import { isOnline } from '../../hsm/archive/cartridges.js';
-import { estimateWriting } from '../../hsm/archive/estimate.js';
-import { mendAll } from '../../hsm/protection/mend.js';
+import { isOnline } from '../../hsm/index.js';
 import { targetOf } from '../config.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
@@ -41,7 +39,7 @@ const moveFields = {
 };
 
 function moveOf({ fs, config }: Service, params: z.output<z.ZodObject<typeof moveFields>>): Move {
-  const known = new Set([...Object.keys(config.pools), ...fs.hsm.cartridges.all().map(({ pool }) => pool)]);
+  const known = new Set([...Object.keys(config.pools), ...fs.hsm.libraries.all().map(({ pool }) => pool)]);
   if (params.pools?.every((pool) => !known.has(pool))) {
     throw new UsageError(`There is no pool ${params.pools.join(' or ')}. The pools are: ${[...known].join(', ')}.`);
   }
@@ -52,7 +50,7 @@ export const tieringMethods = {
   state: method({ paths: z.array(bytesShape) }, async ({ fs }, { paths }, call: Call<StateRow[]>) => {
     const failures: Refusal[] = [];
     const rows: StateRow[] = [];
-    const offline = new Set(fs.hsm.cartridges.all().flatMap((some) => (isOnline(some) ? [] : [some.label])));
+    const offline = new Set(fs.hsm.libraries.all().flatMap((some) => (isOnline(some) ? [] : [some.label])));
     for await (const { path, origin, tree, inode } of select(fs, paths, (some) => failures.push(some), call.signal)) {
       const { state, onlineBytes, copies, cartridges: tapes } = stateOf(fs.locations, tree.view, inode);
       const pinned = tree === fs.present && isPinned(fs, inode.ino);
@@ -84,21 +82,21 @@ export const tieringMethods = {
 
   planSync: method({}, ({ fs: { hsm, writes } }) => {
     writes.settle();
-    const bytes = hsm.files.unarchivedBytes;
-    return { bytes, ...estimateWriting(hsm, bytes + hsm.journal.outbox.sizeBytes, hsm.options.target) };
+    const bytes = hsm.cache.unarchivedBytes;
+    return { bytes, ...hsm.archive.estimateSync() };
   }),
 
   sync: method({ wait: z.boolean().default(true) }, ({ fs, jobs }, { wait }, call: Call<Progress>) =>
     jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
       const { hsm, timeline } = fs;
-      const bytes = hsm.files.unarchivedBytes;
+      const bytes = hsm.cache.unarchivedBytes;
       running.setTotal(bytes);
       await hsm.archive.sync(running);
-      const mended = await mendAll(hsm, { signal: running.signal });
+      const mended = await hsm.copies.mend(undefined, { signal: running.signal });
       const { shortage, loss } = await assessorOf(fs).assess();
       return {
         bytes,
-        archived_through: timeline.name(hsm.shipper.archivedThroughUs),
+        archived_through: timeline.name(hsm.archive.throughUs),
         repaired_segments: mended.segments,
         under_copied_bytes: shortage?.bytes ?? 0,
         lost_files: loss?.files ?? 0,

@@ -1,7 +1,7 @@
 // Notices that copies are missing, and makes them again unasked.
 import { sleep } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
-import { hasWork, mend, planMending, type MendPlan } from '../../hsm/protection/mend.js';
+import type { Mended, MendPlan } from '../../hsm/index.js';
 import type { Running } from '../jobs.js';
 import type { Service } from '../methods/method.js';
 import { assessorOf, isQuickToSurvey } from './assessor.js';
@@ -27,16 +27,15 @@ export class Mender {
   /** To be called every `COUNT_MS`. On a store that takes no changes it only keeps the count up to date. */
   async look(signal: AbortSignal): Promise<void> {
     const { fs, jobs } = this.service;
-    const { cartridges, protection, journal } = fs.hsm;
+    const { libraries, copies, journal } = fs.hsm;
     const assessor = assessorOf(fs);
     // An outage is reported by the task that watches the archive.
-    if (++this.#looks % LOOKS.slowSurvey === 0) await cartridges.refresh().catch(() => undefined);
-    await cartridges.refresh(cartridges.devices.filter(isQuickToSurvey));
-    await protection.census.update(Infinity, signal);
-    const tallies = protection.census.tallies();
-    if (!tallies || journal.readOnly || fs.options.readOnly) return;
+    if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh().catch(() => undefined);
+    await libraries.refresh(fs.options.devices.filter(isQuickToSurvey));
+    const count = await copies.count(Infinity, signal);
+if (!count || journal.readOnly || fs.options.readOnly) return;
 
-    const lacks = assessor.shortage(tallies).segments > 0 || protection.undescribed;
+    const lacks = count.shortage.segments > 0 || copies.undescribed;
     if (!lacks) this.#tried.clear();
     const situation = this.#describeSituation();
     if (!lacks) this.#restLeft = LOOKS.grace;
@@ -46,40 +45,30 @@ export class Mender {
     }
     if (!lacks || this.#restLeft-- > 0 || jobs.list().some(({ action }) => MENDING_JOBS.includes(action))) return;
 
-    const plan = await planMending(fs.hsm, { tried: this.#tried }, signal);
-    const { progress, problem } = hasWork(fs.hsm, plan) ? await this.#run(plan, signal) : { progress: false };
-    const wanted = protection.wantedCartridges().length > 0;
+    const plan = await copies.planMending(this.#tried, signal);
+    const { progress, problem } = plan ? await this.#run(plan, signal) : { progress: false };
+    const wanted = copies.wantedCartridges().length > 0;
     assessor.causes.mending = problem ?? (wanted ? 'No copy of them is in a library.' : undefined);
     this.#rest = progress ? 0 : Math.min(LOOKS.longestRest, Math.max(LOOKS.grace, 2 * this.#rest));
     this.#restLeft = this.#rest;
     this.#situation = this.#describeSituation();
   }
 
-  /** It changes when a cartridge comes, goes or is emptied, a copy turns out bad or an outage ends. */
   #describeSituation(): string {
-    const { cartridges, map, options } = this.service.fs.hsm;
-    const shelved = cartridges.all().filter(({ device }) => device.library.traits.supply === 'fixed');
-    const places = shelved.map(({ label, place }) => [
-      label,
-      place === 'drive' ? 'slot' : place,
-      map.cartridge(label).state,
-    ]);
-    const working = cartridges.devices.map(({ library }) => library.drives().map((drive) => drive.working));
-    const bad = options.catalog.value('SELECT count(*) FROM copies INDEXED BY bad_copies WHERE NOT good');
-    return JSON.stringify([places, working, bad, this.service.notices.size]);
-  }
+return `${this.service.fs.hsm.copies.situation()} ${this.service.notices.size}`;
+}
 
-  async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; problem?: string | undefined }> {
+async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; problem?: string | undefined }> {
     const { fs, jobs } = this.service;
-    const work = (running: Running): ReturnType<typeof mend> => {
+    const work = (running: Running): Promise<Mended> => {
       running.setTotal(plan.bytes);
-      return mend(fs.hsm, plan, { ...running, pause: () => this.#giveWay(running.signal) });
+      return fs.hsm.copies.mend(plan, { ...running, pause: () => this.#giveWay(running.signal) });
     };
     try {
       const call = { signal, send: () => Promise.resolve() };
       const { result } = await jobs.run({ action: 'mend', subject: 'missing copies', wait: true }, call, work);
       const [problem] = result?.problems ?? [];
-      for (const id of plan.data) if (fs.hsm.map.segment(id)) this.#tried.add(id);
+      for (const id of plan.data)  this.#tried.add(id);
       fs.options.log[problem ? 'warn' : 'info']({ segments: result?.segments, cause: problem }, 'made missing copies');
       return { progress: (result?.segments ?? 0) > 0, problem };
     } catch (error) {

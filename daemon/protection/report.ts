@@ -1,10 +1,9 @@
 // Puts an assessment into the fields and sentences of `varve status`.
-import type { FileSystem } from '../../fs/file-system.js';
 import { display } from '../../base/text/names.js';
 import { formatTime } from '../../base/text/times.js';
 import { formatSize } from '../../base/text/units.js';
-import type { Hsm } from '../../hsm/hsm.js';
-import { SURVIVES_NOTHING, type Survival } from '../../hsm/protection/survival.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { SURVIVES_NOTHING, type Hsm, type Survival } from '../../hsm/index.js';
 import { assessorOf, type Assessment } from './assessor.js';
 
 export interface ProtectionStatus {
@@ -35,12 +34,12 @@ function named(labels: readonly string[]): string {
 }
 
 /** Why nothing can be promised, whatever the catalog says of the copies. */
-function doubtOf({ shipper, cartridges, map, gate }: Hsm, survival: Survival | undefined): string | undefined {
+function doubtOf({ archive, libraries, gate }: Hsm, survival: Survival | undefined): string | undefined {
   if (gate.behind) return 'The archive has gone on without this store, so no loss is known to be survived.';
-  if (shipper.archivedThroughUs === 0) return 'Nothing is archived yet, so the loss of the disk would lose everything.';
+  if (archive.throughUs === 0) return 'Nothing is archived yet, so the loss of the disk would lose everything.';
   if (!survival) return 'The copies are still being counted, so no loss is known to be survived.';
   if (survival.whole) return undefined;
-  return map.labels().some((label) => !cartridges.find(label) && !cartridges.isMissing(label))
+  return libraries.labelsInUse().some((label) => !libraries.find(label) && !libraries.isMissing(label))
     ? 'A library has not answered, so no loss is known to be survived.'
     : 'The archive lacks some data or metadata already, so the store survives no loss whole.';
 }
@@ -62,7 +61,7 @@ function summaryOf({ survives, disks }: Survival): string {
 }
 
 export function protectionOf({ hsm }: FileSystem, { survival, shortage, loss }: Assessment): ProtectionStatus {
-  const { protection } = hsm;
+  const { copies } = hsm;
   const doubt = doubtOf(hsm, survival);
   const survives = survival && !doubt ? survival.survives : SURVIVES_NOTHING;
   const time = (timeUs: number): string | null => (timeUs > 0 ? formatTime(timeUs) : null);
@@ -73,10 +72,10 @@ export function protectionOf({ hsm }: FileSystem, { survival, shortage, loss }: 
     survives_library_loss: survives.library,
     under_copied_bytes: shortage?.bytes ?? 0,
     lost_files: loss?.files ?? 0,
-    wanted_cartridges: protection.wantedCartridges(),
-    last_verified: time(protection.timeOf('verified')),
-    last_drill: time(protection.timeOf('drillPassed')),
-    drill_failed: protection.timeOf('drillFailed') > 0,
+    wanted_cartridges: copies.wantedCartridges(),
+    last_verified: time(copies.timeOf('verified')),
+    last_drill: time(copies.timeOf('drillPassed')),
+    drill_failed: copies.timeOf('drillFailed') > 0,
   };
 }
 
@@ -102,7 +101,7 @@ function lossProblems({ shortage, loss }: Assessment, mnt: string): string[] {
 }
 
 function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): string[] {
-  const { journal, protection } = fs.hsm;
+  const { journal, copies } = fs.hsm;
   const lostBytes = loss?.archivedBytes ?? 0;
   const cause = assessorOf(fs).causes.mending;
   const step = journal.readOnly
@@ -111,7 +110,7 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
       ? `They could not be made again, and it will be tried later: ${cause}`
       : 'They are being made again; `varve queue` shows the job.';
   if (!shortage || shortage.bytes <= lostBytes) {
-    return protection.undescribed && cause
+    return copies.undescribed && cause
       ? [`The archive's metadata does not list some new copies yet: ${cause}`]
       : [];
   }
@@ -119,9 +118,9 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
   return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];
 }
 
-function wantedProblems({ cartridges, protection }: Hsm, mnt: string): string[] {
-  const wanted = protection.wantedCartridges();
-  const missing = wanted.filter((label) => cartridges.isMissing(label));
+function wantedProblems({ libraries, copies }: Hsm, mnt: string): string[] {
+  const wanted = copies.wantedCartridges();
+  const missing = wanted.filter((label) => libraries.isMissing(label));
   const exported = wanted.filter((label) => !missing.includes(label));
   const need = (labels: readonly string[]): string => `A read or a job needed the ${named(labels)}`;
   return [
@@ -131,8 +130,8 @@ function wantedProblems({ cartridges, protection }: Hsm, mnt: string): string[] 
   ].filter((line) => line !== false);
 }
 
-function cartridgeProblems({ gate, protection }: Hsm, mnt: string): string[] {
-  const [impaired, doubted] = [protection.standing().impaired(), gate.doubted()];
+function cartridgeProblems({ gate, copies }: Hsm, mnt: string): string[] {
+  const [impaired, doubted] = [copies.impairedCartridges(), gate.doubted()];
   return [
     impaired.length > 0 &&
       `Some of what was written to the ${named(impaired)} is gone or damaged. Put back a newer copy of the library ` +
@@ -145,7 +144,7 @@ function cartridgeProblems({ gate, protection }: Hsm, mnt: string): string[] {
 }
 
 function drillProblems(fs: FileSystem, mnt: string): string[] {
-  const failedUs = fs.hsm.protection.timeOf('drillFailed');
+  const failedUs = fs.hsm.copies.timeOf('drillFailed');
   const { drill: cause = '' } = assessorOf(fs).causes;
   if (failedUs === 0) return [];
   return [

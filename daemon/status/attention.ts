@@ -1,20 +1,20 @@
 // What an admin must see to, most urgent first.
 import { formatDuration, formatSize } from '../../base/text/units.js';
-import { isOnline } from '../../hsm/archive/cartridges.js';
-import type { Hsm } from '../../hsm/hsm.js';
-import { clockProblems } from './clock-problems.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { isOnline, type Hsm } from '../../hsm/index.js';
 import type { Service } from '../methods/method.js';
 import type { Assessment } from '../protection/assessor.js';
 import { protectionProblems } from '../protection/report.js';
+import { clockProblems } from './clock-problems.js';
 
 const LOW_POOL_SHARE = 0.2;
 
-function poolProblems({ cartridges, map, options }: Hsm): string[] {
+function poolProblems({ hsm: { libraries }, options }: FileSystem): string[] {
   const choices = new Set(options.target.map((pools) => pools.join(' or ')));
   return [...choices].flatMap((choice) => {
-    const members = cartridges.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
+    const members = libraries.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
     if (members.some(({ device }) => device.library.traits.supply === 'on-demand')) return [];
-    const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || map.cartridge(label).state === 'open');
+    const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || libraries.stateOf(label) === 'open');
     const freeBytes = open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0);
     if (freeBytes > members.reduce((sum, { capacityBytes }) => sum + capacityBytes, 0) * LOW_POOL_SHARE) return [];
     return `Pool ${choice} has few free cartridges: ${formatSize(freeBytes)} left. Use \`varve library add\` or \`varve repack\`.`;
@@ -22,8 +22,8 @@ function poolProblems({ cartridges, map, options }: Hsm): string[] {
 }
 
 /** For how long the archive has lacked some change. After a quiet time it counts from the latest change. */
-function staleSeconds({ journal, shipper }: Hsm, unarchivedSeconds: number): number {
-  const unshipped = journal.lastRecordUs > shipper.shipped.throughUs && shipper.shipped.throughUs > 0;
+function staleSeconds({ journal, archive }: Hsm, unarchivedSeconds: number): number {
+  const unshipped = journal.lastRecordUs > archive.recordsThroughUs && archive.recordsThroughUs > 0;
   return Math.max(unarchivedSeconds, unshipped ? journal.time.ageUs(journal.lastRecordUs, journal.stamp()) / 1e6 : 0);
 }
 
@@ -38,25 +38,25 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
       ...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []),
       ...protection,
       ...notices.values(),
-      ...clockProblems(hsm),
+      ...clockProblems(fs),
     ];
   }
   const staleMs = 1000 * staleSeconds(hsm, unarchivedSeconds);
-  const dead = hsm.options.devices.flatMap(({ library }) => library.drives()).filter(({ working }) => !working).length;
+  const dead = fs.options.devices.flatMap(({ library }) => library.drives()).filter(({ working }) => !working).length;
   return [
     hsm.gate.fault !== undefined && `The store is read-only: ${hsm.gate.fault}`,
     ...protection,
     ...notices.values(),
-    hsm.space.usedBytes > hsm.space.limitBytes * config.cache.high_mark && (hsm.space.problem ?? false),
-    ...hsm.watch.fullDisks(),
-    !hsm.options.catalog.checked &&
+    hsm.cache.usedBytes > hsm.cache.limitBytes * config.cache.high_mark && (hsm.cache.problem ?? false),
+    ...hsm.disks.problems(),
+    !fs.options.catalog.checked &&
       'The catalog has no checksums yet, as its disk had no room for a copy of it, or another program had it open. ' +
         'Mend that, then unmount and mount.',
-    ...clockProblems(hsm),
+    ...clockProblems(fs),
     staleMs > config.archive.max_unarchived &&
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,
-    ...poolProblems(hsm),
+    ...poolProblems(fs),
     dead > 0 && `Drives that do not work: ${dead}. See \`varve library status\`.`,
   ].filter((line) => line !== false);
 }

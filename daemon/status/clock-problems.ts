@@ -1,12 +1,12 @@
 // What `status` says of a wall clock that has jumped.
 import { formatTime } from '../../base/text/times.js';
 import { formatDuration } from '../../base/text/units.js';
-import type { Hsm } from '../../hsm/hsm.js';
+import type { FileSystem } from '../../fs/file-system.js';
 
 /** A clock that shows an earlier time has lost its setting, however long it has run since. */
 const EARLIEST_US = Date.UTC(2020, 0) * 1000;
 
-export function clockProblems({ journal, options }: Hsm): string[] {
+export function clockProblems({ hsm: { journal }, options }: FileSystem): string[] {
   const nowUs = options.clock.nowUs();
   if (nowUs < EARLIEST_US) {
     return [`The clock shows ${formatTime(nowUs)}, and changes are dated by it. Set it, and check its battery.`];

@@ -2,14 +2,12 @@
 import type { LibraryCounters } from '../../devices/library.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { HistoryCost } from '../../fs/history/cost.js';
-import { isOnline } from '../../hsm/archive/cartridges.js';
-import type { Hsm } from '../../hsm/hsm.js';
-import { oldestUnarchivedUs } from '../../hsm/slice-map.js';
-import { attentionOf } from './attention.js';
+import { isOnline, oldestUnarchivedUs, type Hsm } from '../../hsm/index.js';
 import type { JobView } from '../jobs.js';
 import type { Service } from '../methods/method.js';
 import { assessorOf } from '../protection/assessor.js';
 import { protectionOf, type ProtectionStatus } from '../protection/report.js';
+import { attentionOf } from './attention.js';
 
 export interface DriveRow {
   readonly library: string;
@@ -62,7 +60,7 @@ export interface Status {
 
 const costs = new WeakMap<FileSystem, HistoryCost>();
 
-export function driveRows({ options }: Hsm): DriveRow[] {
+export function driveRows({ options }: FileSystem): DriveRow[] {
   return options.devices.flatMap(({ library }) =>
     (library.traits.seekCost === 'none' ? [] : library.drives()).map(({ working, loaded = null }, drive) => {
       return { library: library.location, drive, working, loaded };
@@ -71,12 +69,12 @@ export function driveRows({ options }: Hsm): DriveRow[] {
 }
 
 export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
-  const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
-  const shown = hsm.cartridges
+  const uses = new Map(hsm.libraries.use().map((use) => [use.label, use]));
+  const shown = hsm.libraries
     .all()
     .filter(({ device, usedBytes }) => usedBytes > 0 || device.library.traits.supply === 'fixed');
   return shown.map(({ label, pool, place, capacityBytes, usedBytes }) => {
-    const { state } = hsm.map.cartridge(label);
+    const state = hsm.libraries.stateOf(label);
     const stranger = state === 'blank' && usedBytes > 0;
     return {
       label,
@@ -91,11 +89,11 @@ export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
   });
 }
 
-function libraryOf(hsm: Hsm): Status['library'] {
-  const { devices } = hsm.options;
+function libraryOf(fs: FileSystem): Status['library'] {
+const { hsm, options: { devices } } = fs;
   const total = (name: keyof LibraryCounters): number =>
     devices.reduce((sum, { library }) => sum + library.counters[name], 0);
-  const cartridges = hsm.cartridges.all();
+  const cartridges = hsm.libraries.all();
   return {
     loads: total('loads'),
     seeks: total('seeks'),
@@ -109,7 +107,7 @@ function libraryOf(hsm: Hsm): Status['library'] {
     blank_cartridges: cartridges.filter((cartridge) => isOnline(cartridge) && cartridge.usedBytes === 0).length,
     used_bytes: cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     paused: devices.some(({ library }) => library.changer?.paused),
-    drives: driveRows(hsm),
+    drives: driveRows(fs),
   };
 }
 
@@ -121,7 +119,7 @@ export async function statusOf(service: Service): Promise<Status> {
   const historyBytes = await cost.bytes();
   const assessor = assessorOf(fs);
   const assessment = await assessor.assess();
-  const { archivedThroughUs } = hsm.shipper;
+  const archivedThroughUs = hsm.archive.throughUs;
   const unarchivedSeconds = timeline.ageUs(oldestUnarchivedUs(options.catalog) ?? Infinity) / 1e6;
   const { retention } = config.history;
   return {
@@ -136,12 +134,12 @@ export async function statusOf(service: Service): Promise<Status> {
     migrator: { running: assessor.migrators.size > 0 },
     lag_seconds: mounted?.lagSeconds() ?? null,
     cache: {
-      used_bytes: hsm.space.usedBytes,
+      used_bytes: hsm.cache.usedBytes,
       limit_bytes: config.cache.size,
-      unarchived_bytes: hsm.files.unarchivedBytes,
+      unarchived_bytes: hsm.cache.unarchivedBytes,
       unarchived_seconds: unarchivedSeconds,
     },
-    library: libraryOf(hsm),
+    library: libraryOf(fs),
     history: {
       oldest: timeline.name(timeline.horizonUs),
       bytes: historyBytes ?? null,

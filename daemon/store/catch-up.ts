@@ -2,15 +2,14 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { isAbsolute, join, resolve } from 'node:path';
 import { pino } from 'pino';
-import { isPath } from '../../devices/back-ends.js';
 import { UsageError } from '../../base/errors.js';
-import { keepChanges, ownChanges, type Kept } from '../../fs/recovery/catch-up.js';
+import type { Bytes } from '../../base/text/names.js';
+import { isPath } from '../../devices/back-ends.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { isDirectory } from '../../fs/inode.js';
+import { keepChanges, ownChanges, type Kept } from '../../fs/recovery/catch-up.js';
 import { census, rebuild } from '../../fs/recovery/rebuild.js';
 import { planTakeOver, takeOver, type TakeOver } from '../../fs/recovery/take-over.js';
-import type { Bytes } from '../../base/text/names.js';
-import { savedSetting } from '../../hsm/settings.js';
 import { checkSettings, parseSettings, type Settings } from '../config.js';
 import { readTextFile } from '../text-file.js';
 import { configText } from './config-text.js';
@@ -76,7 +75,7 @@ function relocated(settings: Settings, locate: (path: string) => string): Settin
 /** The store keeps its own settings, so the admin is shown the archive's where they differ. */
 function offerSettings(store: string, next: FileSystem): string[] {
   return [FILES.config, FILES.rules].flatMap((name) => {
-    const [path, theirs] = [join(store, name), savedSetting(next.hsm, name)];
+    const [path, theirs] = [join(store, name), next.hsm.lineage.savedSetting(name)];
     if (theirs === undefined || (existsSync(path) && readTextFile(path) === theirs)) return [];
     writeFileSync(`${path}.from-archive`, theirs, { mode: 0o600 });
     return [
@@ -89,14 +88,14 @@ async function buildSuccessor({ path, configText: text, fs: old }: OpenStore, fl
   const { incoming } = swapPlaces(path);
   const settings = relocated(parseSettings(text, FILES.config), (some) => resolve(path, some));
   const texts = { config: configText(settings), rules: '' };
-  const request = { storeId: old.hsm.identity.store, allowMissing: flags.allowMissing, lazy: true };
+  const request = { storeId: old.hsm.lineage.storeId, allowMissing: flags.allowMissing, lazy: true };
   const { problems } = await createStore(incoming, checkSettings(settings, FILES.config), async (options) => {
     const { fs, problems } = await rebuild(options, request);
     await fs.close();
     return { texts, problems };
   });
   return within(incoming, flags.dryRun === true, async ({ fs }) => {
-    const archivedThrough = fs.timeline.name(fs.hsm.shipper.archivedThroughUs);
+    const archivedThrough = fs.timeline.name(fs.hsm.archive.throughUs);
     if (flags.dryRun) {
       const files = [...ownChanges(old, fs)].flatMap(({ path, inode }) => (isDirectory(inode) ? [] : [path]));
       return { archivedThrough, kept: { directory: undefined, files, damaged: [] }, lost: [], problems };

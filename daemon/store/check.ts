@@ -17,7 +17,7 @@ export async function checkStore(path: string): ReturnType<typeof check> {
     { inspect: true },
   );
   try {
-    const { damage } = opened.fs.hsm.journal.rollForward();
+    const { damage } = opened.fs.hsm.rollForward();
     const report = await check(opened.fs);
     return { ...report, problems: [...(damage ? [`The log is damaged: ${damage}.`] : []), ...report.problems] };
   } finally {

@@ -7,7 +7,7 @@ import { Catalog } from '../../devices/catalog/catalog.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
-import { closeDevices } from '../../hsm/archive/cartridges.js';
+import { closeDevices } from '../../hsm/index.js';
 import { SEGMENT_BYTES, type Config, type PoolConfig } from '../config.js';
 import { FILES } from './layout.js';
 import { openDevices } from './libraries.js';

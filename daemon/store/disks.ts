@@ -1,12 +1,12 @@
 // The disks under a store that is not open: its first reserves, room to open it, and what `init` warns of.
 import { statfsSync } from 'node:fs';
 import { join } from 'node:path';
+import { formatSize } from '../../base/text/units.js';
 import type { BackEnd } from '../../devices/back-end.js';
 import { backEndOf, directoryOf } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import { RealVolumes } from '../../devices/volume/real-volumes.js';
-import { formatSize } from '../../base/text/units.js';
-import { baseReserveBytes } from '../../hsm/room/room.js';
+import { baseReserveBytes } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { FILES } from './layout.js';
 

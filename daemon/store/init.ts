@@ -1,14 +1,14 @@
 // Makes a new, empty store.
 import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { Failure, UsageError } from '../../base/errors.js';
+import { formatSize } from '../../base/text/units.js';
 import { backEndOf, directoryOf } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
-import { Failure, UsageError } from '../../base/errors.js';
 import { DEFAULT_PRESET, PRESETS, type PresetName } from '../../devices/robot/presets.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
-import { formatSize } from '../../base/text/units.js';
-import { newIdentity, writeIdentity } from '../../hsm/identity.js';
+import { newIdentity, writeIdentity } from '../../hsm/index.js';
 import { checkSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';

@@ -1,13 +1,11 @@
 // Opens the libraries, and reads the key, that a configuration names.
 import { resolve } from 'node:path';
-import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { Clock } from '../../base/clock.js';
-import { RealDirectory, type Directory } from '../../devices/disk/directory.js';
 import { UsageError } from '../../base/errors.js';
+import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import { RealDirectory, type Directory } from '../../devices/disk/directory.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
-import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
-import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
-import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
+import { ArchiveKey, closeDevices, Scheduler, type Device } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { readUserFile } from '../text-file.js';
 

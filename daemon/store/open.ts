@@ -2,14 +2,13 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { addChecksums, Catalog } from '../../devices/catalog/catalog.js';
 import { sleep, systemClock } from '../../base/clock.js';
 import { Failure } from '../../base/errors.js';
+import { addChecksums, Catalog } from '../../devices/catalog/catalog.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/disk/lock.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
-import { closeDevices } from '../../hsm/archive/cartridges.js';
-import { settleKey } from '../../hsm/archive/format/key-check.js';
+import { closeDevices, settleKey } from '../../hsm/index.js';
 import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
 import { isServed } from '../control/client.js';
 import { notifySystemd } from '../notify.js';

@@ -1,13 +1,12 @@
 // Makes a store's directory from its archive.
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import { Failure, UsageError } from '../../base/errors.js';
-import type { FileSystem } from '../../fs/file-system.js';
-import { rebuild } from '../../fs/recovery/rebuild.js';
 import type { Bytes } from '../../base/text/names.js';
 import { parseSize } from '../../base/text/units.js';
-import { savedSetting } from '../../hsm/settings.js';
+import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import type { FileSystem } from '../../fs/file-system.js';
+import { rebuild } from '../../fs/recovery/rebuild.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
@@ -32,7 +31,7 @@ export interface RebuildReport {
 
 /** The settings of the old store, with the libraries where they are now. */
 function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings {
-  const text = savedSetting(fs.hsm, FILES.config);
+  const text = fs.hsm.lineage.savedSetting(FILES.config);
   const old = text === undefined ? given : parseSettings(text, 'The settings in the archive');
   const pools: Settings['pools'] = {};
   for (const [index, pool] of Object.values(given.pools).entries()) {
@@ -115,10 +114,10 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
       try {
         const texts = {
           config: configText(inherit(fs, given, flags)),
-          rules: savedSetting(fs.hsm, FILES.rules) ?? rules,
+          rules: fs.hsm.lineage.savedSetting(FILES.rules) ?? rules,
         };
         const bytesRead = options.devices.reduce((sum, { library }) => sum + library.counters.bytesRead, 0);
-        return { ...found, texts, bytesRead, archivedThrough: fs.timeline.name(fs.hsm.shipper.archivedThroughUs) };
+        return { ...found, texts, bytesRead, archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs) };
       } finally {
         await fs.close();
       }

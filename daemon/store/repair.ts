@@ -2,13 +2,12 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
+import { codeOf, Failure } from '../../base/errors.js';
 import { ownUid } from '../../base/own-ids.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
-import { codeOf, Failure } from '../../base/errors.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { repair, REPAIRED, type Repair } from '../../fs/recovery/repair.js';
-import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
-import { segmentId } from '../../hsm/log/frame.js';
+import { closeDevices, segmentId, type Device } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { writeDurably } from './create.js';
 import { makeRoomToOpen } from './disks.js';

@@ -1,8 +1,6 @@
 // Runs every part of the consistency check.
 import { CatalogDamage, catalogDamage } from '../../devices/catalog/catalog.js';
 import type { FileSystem } from '../file-system.js';
-import { checkCartridges, checkSegments } from './archive.js';
-import { checkCacheAccounts, checkSlices } from './cache.js';
 import { Inspection } from './inspection.js';
 import { checkMaps } from './maps.js';
 import { checkEntries, checkInodes } from './names.js';
@@ -39,10 +37,7 @@ export async function check(fs: FileSystem): Promise<CheckResult> {
       Object.assign(counts, await checkInodes(inspection));
       await checkEntries(inspection);
       await checkMaps(inspection);
-      await checkCartridges(inspection);
-      await checkSegments(inspection);
-      Object.assign(counts, await checkSlices(inspection));
-      await checkCacheAccounts(inspection);
+      Object.assign(counts, await fs.hsm.check(inspection));
     }
   } catch (error) {
     if (!(error instanceof CatalogDamage)) throw error;

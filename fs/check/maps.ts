@@ -31,7 +31,7 @@ function checkWindow(inspection: Inspection, ino: number, window: number): numbe
   const referred = new Set<number>();
   for (const { slice, skip, length } of historyOf(inspection, ino, window)) {
     if (slice === 0) continue;
-    const sliceBytes = hsm.slices.get(slice)?.length;
+    const sliceBytes = hsm.data.get(slice)?.length;
     if (sliceBytes === undefined) report(`its slice ${slice} is not in the catalog`);
     else if (skip + length > sliceBytes) report(`its map reaches past the end of slice ${slice}`);
     if (referred.has(slice)) continue;

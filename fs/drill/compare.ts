@@ -65,7 +65,7 @@ export class Comparison {
   async #contents(path: Bytes, { ino, size }: Inode): Promise<void> {
     const mapOf = (view: View, { hsm }: FileSystem, window: number): unknown =>
       view.window(ino, window).map(({ start, length, slice, skip }) => {
-        return [start, length, slice, skip, hsm.slices.get(slice)?.crc];
+        return [start, length, slice, skip, hsm.data.get(slice)?.crc];
       });
     const next = (from: number): number =>
       Math.min(this.#own.nextWindow(ino, from) ?? Infinity, this.#rebuilt.nextWindow(ino, from) ?? Infinity);
@@ -81,7 +81,7 @@ export class Comparison {
   }
 
   #isAbsent(id: number): boolean {
-    const slice = this.copy.hsm.slices.get(id);
+    const slice = this.copy.hsm.data.get(id);
     return !slice || (slice.segment === undefined && slice.bornUs <= this.atUs);
   }
 

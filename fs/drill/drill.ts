@@ -1,16 +1,16 @@
 // Proves that the archive alone rebuilds a running store. It writes to no medium, and takes nothing over.
 import { pino } from 'pino';
+import { Failure, UsageError } from '../../base/errors.js';
+import { display } from '../../base/text/names.js';
+import { formatSize } from '../../base/text/units.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { Failure, UsageError } from '../../base/errors.js';
-import { borrow } from '../../hsm/archive/drives/borrowed.js';
-import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
-import { closeDevices, type Device } from '../../hsm/archive/cartridges.js';
+import { borrow, closeDevices, type Device, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { rebuild, type Rebuilt } from '../recovery/rebuild.js';
+import { pathsOf } from '../view.js';
 import { Comparison } from './compare.js';
 import { Findings } from './findings.js';
-import { Sample } from './sample.js';
 
 export interface DrillRequest extends Watching {
   /** Uses this pool alone, as if all others were lost. */
@@ -36,16 +36,31 @@ export interface Drilled {
   readonly exported: readonly string[];
 }
 
+/** A problem is named after a file, if one of a segment's first slices is in one. */
+const SLICES_SEARCHED = 32;
+
+
+  function report(copy: FileSystem, findings: Findings, slices: readonly number[], fault: string): void {
+    const { advisor, present, hsm } = copy;
+    const searched = slices.slice(0, SLICES_SEARCHED);
+    const inos = searched.flatMap((id) => advisor.currentUsers(id));
+    const [path] = inos.flatMap((ino) => pathsOf(present.view, ino));
+    const bytes = searched.reduce((sum, id) => sum + (hsm.data.get(id)?.length ?? 0), 0);
+    const what = path === undefined ? `At least ${formatSize(bytes)} of history` : `Some data of ${display(path)}`;
+    findings.add(`${what} ${fault}`);
+  }
+
+
 function failed(problem: string): Drilled {
   return { problems: [problem], files: 0, archivedThroughUs: 0, sampledBytes: 0, exported: [] };
 }
 
-async function devicesFor({ hsm }: FileSystem, pool: string | undefined): Promise<readonly Device[]> {
-  const { cartridges } = hsm;
-  if (pool === undefined) return cartridges.devices;
+async function devicesFor({ hsm, options }: FileSystem, pool: string | undefined): Promise<readonly Device[]> {
+  
+  if (pool === undefined) return options.devices;
   const holders = (): Device[] =>
-    cartridges.devices.filter(({ library }) => library.cartridges().some((cartridge) => cartridge.pool === pool));
-  if (holders().length === 0) await cartridges.survey();
+    options.devices.filter(({ library }) => library.cartridges().some((cartridge) => cartridge.pool === pool));
+  if (holders().length === 0) await hsm.libraries.survey();
   if (holders().length === 0) throw new UsageError(`There is no pool ${pool}. See \`varve library status\`.`);
   return holders();
 }
@@ -57,27 +72,27 @@ async function examine(
   request: DrillRequest,
 ): Promise<Drilled> {
   const findings = new Findings();
-  const reachedUs = copy.hsm.shipper.archivedThroughUs;
+  const reachedUs = copy.hsm.archive.throughUs;
   if (reachedUs < promisedUs) {
     const [reached, promised] = [copy.timeline.name(reachedUs), store.timeline.name(promisedUs)];
     findings.add(`The archive rebuilds the store only as of ${reached}, but its recovery point is ${promised}.`);
     // A cartridge that is out of reach is a problem only if the rebuild needed it.
     for (const problem of problems) findings.add(problem);
   }
-  const atUs = Math.min(reachedUs, store.hsm.shipper.archivedThroughUs);
+  const atUs = Math.min(reachedUs, store.hsm.archive.throughUs);
   const files = await new Comparison(store, copy, atUs, findings, request.signal).run();
-  const sample = new Sample(store, copy, findings, request);
+  const sample = copy.hsm.copies.sample(store.hsm.copies, (slices, fault) => report(copy, findings, slices, fault), request);
   await sample.locate();
   const sampledBytes = await sample.read(request.sampleBytes, request.setTotal);
   const exported = [...sample.exported].sort();
   return { problems: findings.list(), files, archivedThroughUs: reachedUs, sampledBytes, exported };
 }
 
-/** The caller holds `protection.standstill`, so that no cartridge is emptied meanwhile. */
+/** The caller runs it within `libraries.holdingStill`. */
 export async function drill(store: FileSystem, scratch: Scratch, request: DrillRequest): Promise<Drilled> {
   const { hsm, options } = store;
   const { pool, signal } = request;
-  const promisedUs = hsm.shipper.archivedThroughUs;
+  const promisedUs = hsm.archive.throughUs;
   const chosen = await devicesFor(store, pool);
   if (hsm.gate.behind) return failed(hsm.gate.behind);
   if (promisedUs === 0) return failed('Nothing is archived yet. Run `varve sync`.');
@@ -86,7 +101,7 @@ export async function drill(store: FileSystem, scratch: Scratch, request: DrillR
   const own = { ...scratch, devices, volumes: undefined, log: pino({ level: 'silent' }) };
   let rebuilt: Rebuilt | undefined;
   try {
-    rebuilt = await rebuild({ ...options, ...own, replica: true, readOnly: false }, hsm.identity.store);
+    rebuilt = await rebuild({ ...options, ...own, replica: true, readOnly: false }, hsm.lineage.storeId);
     return await examine(store, rebuilt, promisedUs, request);
   } catch (error) {
     signal?.throwIfAborted();

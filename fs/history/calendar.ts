@@ -1,7 +1,7 @@
 // Between instants and the wall times that name them. A clock that went back has shown some times more than once.
-import type { Catalog } from '../../devices/catalog/catalog.js';
-import type { Eras, Span } from '../../hsm/time/eras.js';
 import { formatTime } from '../../base/text/times.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
+import type { Eras, Span } from '../../hsm/index.js';
 
 /** Digits far below the microsecond say in which era a time is meant. It stays ISO 8601, and no clock prints them. */
 const ERA_DIGITS = /\.\d{6}000(\d{3,9})Z$/;

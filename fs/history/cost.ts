@@ -37,7 +37,7 @@ export class HistoryCost {
 
   async #count(): Promise<void> {
     const { hsm, tables, advisor, options } = this.fs;
-    const [startUs, recordUs, end] = [options.clock.monotonicUs(), hsm.journal.lastRecordUs, hsm.slices.nextId];
+    const [startUs, recordUs, end] = [options.clock.monotonicUs(), hsm.journal.lastRecordUs, hsm.data.nextId];
     const next = (from: number): number =>
       tables.catalog.value('SELECT min(id) FROM slices WHERE id >= ?', from) ?? end;
     let bytes = 0;

@@ -1,13 +1,13 @@
 // Names instants, keeps snapshots, and gives the tree of any instant that still exists.
 import { must } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
-import type { Journal } from '../../hsm/log/journal.js';
+import { display, toText, type Bytes } from '../../base/text/names.js';
+import { parseTime } from '../../base/text/times.js';
 import { Turns } from '../../base/waiting.js';
+import type { JournalApi } from '../../hsm/index.js';
 import { LIMITS } from '../limits.js';
 import type { FsOp } from '../ops.js';
 import type { Tables } from '../tables/tables.js';
-import { display, toText, type Bytes } from '../../base/text/names.js';
-import { parseTime } from '../../base/text/times.js';
 import type { Tree } from '../tree.js';
 import { viewAt } from '../view.js';
 import { Calendar, namesEra } from './calendar.js';
@@ -36,7 +36,7 @@ export class Timeline {
 
   constructor(
     private readonly tables: Tables,
-    private readonly journal: Journal,
+    private readonly journal: JournalApi,
     readonly zone: string,
     /** The latest instant that can be shown. Nothing may change at or before it afterwards. */
     readonly now: () => number,
@@ -70,7 +70,7 @@ export class Timeline {
     return this.#calendar.showings(parseTime(text, this.zone, this.wallUs(nowUs)), nowUs, text);
   }
 
-  /** How long ago an instant was, for reports. What is destroyed goes by `hsm.seenTime`. */
+  /** How long ago an instant was, for reports. What is destroyed goes by `hsm.gate.seenTime`. */
   ageUs(timeUs: number): number {
     return this.journal.time.ageUs(timeUs, this.journal.stamp());
   }

@@ -61,11 +61,10 @@ function sourceOfWork({ action, copies }: Claim): Source[] {
 /** Spares an idle store the snapshot. */
 function isSurelyIdle({ hsm }: FileSystem, { rule, unarchived }: CandidateRequest): boolean {
   hsm.journal.emit('settle');
-  if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.files.liveBytes === 0) return true;
+  if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.cache.liveBytes === 0) return true;
   if (!unarchived && (rule.action !== 'archive' || rule.copies > 1)) return false;
-  const unsafe = (): boolean =>
-    hsm.map.badCopies().length > 0 || hsm.map.labels().some((label) => hsm.cartridges.isMissing(label));
-  return hsm.files.unarchivedBytes === 0 && !unsafe();
+  
+  return hsm.cache.unarchivedBytes === 0 && !hsm.copies.anyGone();
 }
 
 async function changedSince(
@@ -94,7 +93,7 @@ function coldPart({ instant, inode, accessUs }: Subject, sinceUs: number): { byt
   let [bytes, touchedUs, someHot] = [0, 0, false];
   for (const { slice: id, length } of extentsOf(instant.view, inode)) {
     const slice = instant.locations.slice(id);
-    const readUs = instant.fs.hsm.heat.lastReadUs(id) ?? 0;
+    const readUs = instant.fs.hsm.data.lastReadUs(id) ?? 0;
     if (!slice?.disk) continue;
     if (readUs > sinceUs) someHot = true;
     else [bytes, touchedUs] = [bytes + length, Math.max(touchedUs, readUs, instant.fs.timeline.wallUs(slice.bornUs))];

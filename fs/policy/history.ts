@@ -1,7 +1,6 @@
 // History leaves the cache before the present does.
 import { lastOf } from '../../base/assert.js';
-import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
-import { RECENT_MS } from '../../hsm/gate/gate.js';
+import { RECENT_MS, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { mayLeave, SLICES_PER_STEP, type Freeing } from './moves.js';
 
@@ -41,7 +40,7 @@ async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watc
 
 async function estimate(fs: FileSystem, request: Freeing, watching: Watching): Promise<HistoryOutcome> {
   const { goalBytes = 0 } = request;
-  const cleanedBytes = Math.min(fs.hsm.space.usedBytes, Math.max(goalBytes, fs.hsm.files.liveBytes));
+  const cleanedBytes = Math.min(fs.hsm.cache.usedBytes, Math.max(goalBytes, fs.hsm.cache.liveBytes));
   let bytes = 0;
   for await (const rows of cachedHistory(fs, request, watching)) {
     if (cleanedBytes - bytes <= goalBytes) break;
@@ -57,7 +56,7 @@ export async function migrateHistory(
   watching: Watching = {},
 ): Promise<HistoryOutcome> {
   if (request.dryRun) return estimate(fs, request, watching);
-  const { archive, evictor, gate, space } = fs.hsm;
+  const { archive, cache, gate } = fs.hsm;
   const { goalBytes = 0, target } = request;
   let batch = { groups: [] as number[][], slices: 0, bytes: 0 };
   let bytes = 0;
@@ -66,21 +65,21 @@ export async function migrateHistory(
     if (!fs.options.replica) await archive.groups(batch.groups, { ...watching, target });
     for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
       const proof = await (at === 0 ? gate.proveThoroughly(watching.signal) : gate.prove(RECENT_MS));
-      bytes += evictor.release(ids.slice(at, at + SLICES_PER_STEP), proof);
+      bytes += cache.release(ids.slice(at, at + SLICES_PER_STEP), proof);
       await fs.options.clock.breathe();
     }
-    await evictor.compact(watching.signal, goalBytes);
+    await cache.compact(watching.signal, goalBytes);
     batch = { groups: [], slices: 0, bytes: 0 };
   };
 
-  await evictor.compact(watching.signal, goalBytes);
+  await cache.compact(watching.signal, goalBytes);
   for await (const rows of cachedHistory(fs, request, watching)) {
-    if (space.usedBytes <= goalBytes) break;
+    if (cache.usedBytes <= goalBytes) break;
     batch.groups.push(...fs.advisor.group(rows.map(([id]) => id)));
     batch.slices += rows.length;
     for (const [, length] of rows) batch.bytes += length;
-    if (batch.bytes >= space.usedBytes - goalBytes || batch.slices >= SLICES_PER_BATCH) await flush();
+    if (batch.bytes >= cache.usedBytes - goalBytes || batch.slices >= SLICES_PER_BATCH) await flush();
   }
   if (batch.slices > 0) await flush();
-  return { bytes, usedBytes: space.usedBytes };
+  return { bytes, usedBytes: cache.usedBytes };
 }

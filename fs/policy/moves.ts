@@ -1,7 +1,5 @@
 // Carries out what a policy has decided. Every step is safe to repeat and to cut short.
-import { recall, recallRoomBytes, type Watching } from '../../hsm/archive/recall/bulk-recall.js';
-import { footprint } from '../../hsm/cache/files.js';
-import type { Target } from '../../hsm/ops.js';
+import { footprint, type Target, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { isPinned, pinnedBytes, setPinned } from '../tiering/pins.js';
 import { extentsOf } from '../view.js';
@@ -59,7 +57,7 @@ class Move {
     }
     await hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
     await this.#each(this.request.groups.flat(), (ino, slices) => {
-      const unsaved = slices.flatMap((id) => hsm.slices.get(id) ?? []).find((slice) => !hsm.disk.isBackedUp(slice));
+      const unsaved = slices.flatMap((id) => hsm.data.get(id) ?? []).find((slice) => !hsm.data.isBackedUp(slice));
       if (!unsaved) return;
       this.failures.set(
         ino,
@@ -73,28 +71,28 @@ class Move {
     const proof = await hsm.gate.proveThoroughly(this.watching.signal);
     await this.#each(this.request.groups.flat(), (ino, slices) => {
       const cold = slices.filter((id) => mayLeave(this.fs, id, this.request));
-      if (hsm.evictor.release(cold, proof) > 0) openFiles.released.set(ino, true);
-      if (!this.failures.has(ino) && cold.some((id) => hsm.slices.get(id)?.disk)) {
+      if (hsm.cache.release(cold, proof) > 0) openFiles.released.set(ino, true);
+      if (!this.failures.has(ino) && cold.some((id) => hsm.data.get(id)?.disk)) {
         this.failures.set(ino, 'Some of it stays on disk: it is shared with a pinned file, or has no good copy.');
       }
     });
-    await hsm.evictor.compact(this.watching.signal, this.request.goalBytes);
+    await hsm.cache.compact(this.watching.signal, this.request.goalBytes);
   }
 
   async recall(): Promise<void> {
     const { hsm } = this.fs;
     const wanted = new Set<number>();
     await this.#each(this.request.groups.flat(), (_, slices) => slices.forEach((id) => wanted.add(id)));
-    const failures = await recall(hsm, wanted, this.watching);
+    const failures = await hsm.cache.recall(wanted, this.watching);
     await this.#each(this.request.groups.flat(), (ino, slices) => {
-      const absent = slices.find((id) => failures.has(id) || hsm.slices.get(id)?.disk?.damaged !== 0);
+      const absent = slices.find((id) => failures.has(id) || hsm.data.get(id)?.disk?.damaged !== 0);
       if (absent !== undefined) this.failures.set(ino, failures.get(absent)?.message ?? 'Some of it is not on disk.');
     });
   }
 
   async pin(): Promise<void> {
     const inos: number[] = [];
-    let roomBytes = recallRoomBytes(this.fs.hsm) - pinnedBytes(this.fs);
+    let roomBytes = this.fs.hsm.cache.recallRoomBytes - pinnedBytes(this.fs);
     await this.#each(this.request.groups.flat(), (ino, _, bytes) => {
       if (this.failures.has(ino) || isPinned(this.fs, ino)) return;
       if (footprint(bytes) > roomBytes) return void this.failures.set(ino, 'Pinned files would fill the cache.');
@@ -125,8 +123,8 @@ class Move {
 }
 
 export function mayLeave({ hsm, options }: FileSystem, slice: number, { keepHotMs }: Freeing): boolean {
-  const hot = keepHotMs && (hsm.heat.lastReadUs(slice) ?? 0) > options.clock.nowUs() - keepHotMs * 1000;
-  return !hot && !hsm.evictor.held.has(slice);
+  const hot = keepHotMs && (hsm.data.lastReadUs(slice) ?? 0) > options.clock.nowUs() - keepHotMs * 1000;
+  return !hot && !hsm.cache.isHeld(slice);
 }
 
 /** Rejects if the move as a whole fails, as when no pool has room. */
@@ -138,5 +136,5 @@ export async function move(fs: FileSystem, request: MoveRequest, watching: Watch
   if (action === 'recall' || action === 'pin') await work.recall();
   if (action === 'pin') await work.pin();
   const failures = [...work.failures].map(([ino, cause]) => ({ ino, cause }));
-  return { changed: [...work.changed], failures, usedBytes: fs.hsm.space.usedBytes };
+  return { changed: [...work.changed], failures, usedBytes: fs.hsm.cache.usedBytes };
 }

@@ -1,8 +1,8 @@
 // All that the migrator may ask of a store.
-import type { Target } from '../../hsm/ops.js';
+import type { Bytes } from '../../base/text/names.js';
+import type { Target } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import type { Snapshot } from '../history/timeline.js';
-import type { Bytes } from '../../base/text/names.js';
 import { assess, type Assessment } from './assess.js';
 import { candidates, type CandidatePage, type CandidateRequest } from './candidates.js';
 import type { Claim } from './claims.js';
@@ -19,7 +19,7 @@ export interface AgedSnapshot extends Snapshot {
 export function agedSnapshots({ hsm, timeline }: FileSystem): AgedSnapshot[] {
   return timeline
     .snapshots()
-    .map(({ name, timeUs }) => ({ name, timeUs, ageUs: timeline.ageUs(timeUs), seenUs: hsm.seenTime.ageUs(timeUs) }));
+    .map(({ name, timeUs }) => ({ name, timeUs, ageUs: timeline.ageUs(timeUs), seenUs: hsm.gate.seenTime.ageUs(timeUs) }));
 }
 
 /** All that a policy can ask of a store. Arguments and results are plain JSON, so it also works over a socket. */

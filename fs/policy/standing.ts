@@ -16,15 +16,15 @@ export type Seen = Pick<Standing, 'lastRecordUs' | 'usedBytes'>;
 
 /** With `seen`, it waits until the figures differ from those. A checkpoint follows every change, so nothing polls. */
 export async function standing(fs: FileSystem, seen?: Seen, signal?: AbortSignal): Promise<Standing> {
-  const { journal, space } = fs.hsm;
-  while (journal.lastRecordUs === seen?.lastRecordUs && space.usedBytes === seen.usedBytes) {
+  const { journal, cache } = fs.hsm;
+  while (journal.lastRecordUs === seen?.lastRecordUs && cache.usedBytes === seen.usedBytes) {
     await once(journal, 'committed', signal && { signal });
   }
   return {
     nowUs: journal.settle(),
     lastRecordUs: journal.lastRecordUs,
-    usedBytes: space.usedBytes,
-    limitBytes: space.limitBytes,
+    usedBytes: cache.usedBytes,
+    limitBytes: cache.limitBytes,
     unarchivedSinceUs: unarchivedSinceUs(fs) ?? null,
   };
 }

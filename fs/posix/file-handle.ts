@@ -96,10 +96,10 @@ export class FileHandle {
     checkSize(offset + 1);
     const accepted = offset + data.length > LIMITS.fileBytes ? data.subarray(0, LIMITS.fileBytes - offset) : data;
     // A write that could never fit whole takes a tiny cache past its limit for a moment, rather than fail.
-    const needed = Math.min(accepted.length, hsm.options.limitBytes / 2);
-    if (!hsm.space.admits(writes.sizeBytes + needed)) {
+    const needed = Math.min(accepted.length, this.fs.options.limitBytes / 2);
+    if (!hsm.cache.admits(writes.sizeBytes + needed)) {
       writes.settle();
-      return hsm.space.waitFor(needed, options.signal?.()).then(() => this.write(asked, data, options));
+      return hsm.cache.waitFor(needed, options.signal?.()).then(() => this.write(asked, data, options));
     }
     this.fs.reservations.admit(this.node, offset, accepted.length);
     this.#beforeChange(editor, options);

@@ -1,6 +1,6 @@
 // Reads a range of a file from the slices that it maps to.
 import { asError, Corruption } from '../../base/errors.js';
-import type { Hsm } from '../../hsm/hsm.js';
+import type { Hsm } from '../../hsm/index.js';
 import { endOf, windowOf } from '../extents.js';
 import type { Inode } from '../inode.js';
 import { requireInode } from '../tree.js';
@@ -24,7 +24,7 @@ export function readFile(
       const from = extent.start - offset;
       if (from > filled) into.fill(0, filled, from);
       filled = endOf(extent) - offset;
-      const done = hsm.read(extent.slice, extent.skip, into.subarray(from, filled), signal);
+      const done = hsm.data.read(extent.slice, extent.skip, into.subarray(from, filled), signal);
       if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
       if (done !== true) waits.push(done);
     }
@@ -47,7 +47,7 @@ export function readFile(
 export function seemsCold(hsm: Hsm, view: View, { ino, size, dataBytes }: Inode): boolean {
   const isCold = (index: number): boolean => {
     const extent = view.window(ino, index).at(-1);
-    return extent !== undefined && !hsm.slices.get(extent.slice)?.disk;
+    return extent !== undefined && !hsm.data.get(extent.slice)?.disk;
   };
   const last = windowOf(size - 1);
   return dataBytes > 0 && (isCold(last) || (last > 0 && (isCold(0) || isCold(Math.floor(last / 2)))));
@@ -57,8 +57,8 @@ export function seemsCold(hsm: Hsm, view: View, { ino, size, dataBytes }: Inode)
 export function prefetchFile(hsm: Hsm, view: View, ino: number, start: number, end: number): void {
   let last = 0;
   for (const { slice } of extentsOf(view, requireInode(view, ino), start, end)) {
-    const found = slice === last ? undefined : hsm.slices.get(slice);
-    if (found) hsm.disk.prefetch(found);
+    const found = slice === last ? undefined : hsm.data.get(slice);
+    if (found) hsm.data.prefetch(found);
     last = slice;
   }
 }

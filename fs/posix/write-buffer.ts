@@ -1,6 +1,6 @@
 // Merges small writes into slices.
 import { firstOf } from '../../base/assert.js';
-import type { Journal } from '../../hsm/log/journal.js';
+import type { JournalApi } from '../../hsm/index.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';
 import type { Editor } from '../tree.js';
@@ -29,7 +29,7 @@ export class WriteBuffer {
   #ripe = false;
 
   constructor(
-    private readonly journal: Journal,
+    private readonly journal: JournalApi,
     private readonly maxSliceBytes: number,
   ) {
     journal.on('settle', () => this.settle());

@@ -21,7 +21,7 @@ export function hasExpired(fs: FileSystem, beforeUs: number, sinceUs = fs.timeli
 /** Prunes what the store has seen outlive its retention. Returns how many inodes it touched. */
 export async function pruneExpired(fs: FileSystem, retentionMs: number, signal?: AbortSignal): Promise<number> {
   if (fs.hsm.journal.readOnly) return 0;
-  const beforeUs = fs.hsm.seenTime.horizonUs(retentionMs);
+  const beforeUs = fs.hsm.gate.seenTime.horizonUs(retentionMs);
   return hasExpired(fs, beforeUs) ? prune(fs, beforeUs, signal) : 0;
 }
 
@@ -31,12 +31,12 @@ export function reachOf(fs: FileSystem, retentionMs: number, before?: string): R
   const nowUs = timeline.now();
   if (before === undefined) {
     const byClockUs = retentionMs === Infinity ? 0 : timeline.read(`${Math.round(retentionMs)}ms-ago`, nowUs);
-    return { beforeUs: hsm.seenTime.horizonUs(retentionMs), byClockUs };
+    return { beforeUs: hsm.gate.seenTime.horizonUs(retentionMs), byClockUs };
   }
   const ambiguity = ambiguityOf(distanceText(before.trim()) ?? '');
   if (ambiguity) throw new UsageError(ambiguity);
   const byClockUs = Math.max(0, timeline.read(before, nowUs));
   if (byClockUs > nowUs) throw new UsageError(`${before} is in the future.`);
   const ageMs = distanceMs(before.trim());
-  return { beforeUs: ageMs ? Math.min(byClockUs, hsm.seenTime.horizonUs(ageMs)) : byClockUs, byClockUs };
+  return { beforeUs: ageMs ? Math.min(byClockUs, hsm.gate.seenTime.horizonUs(ageMs)) : byClockUs, byClockUs };
 }

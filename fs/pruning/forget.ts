@@ -1,5 +1,5 @@
 // What the ops of pruning do to the catalog. They depend on nothing but their arguments and the catalog.
-import type { Hsm } from '../../hsm/hsm.js';
+import type { Hsm } from '../../hsm/index.js';
 import { isDirectory, type Inode } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
 import type { Tables } from '../tables/tables.js';
@@ -118,6 +118,6 @@ function removeInode(tables: Tables, ino: number): number[] {
 
 export function forgetUnreferenced(hsm: Hsm, tables: Tables, slices: readonly number[]): void {
   for (const slice of slices) {
-    if (tables.catalog.value('SELECT 1 FROM refs WHERE slice = ?', slice) === undefined) hsm.slices.forget(slice);
+    if (tables.catalog.value('SELECT 1 FROM refs WHERE slice = ?', slice) === undefined) hsm.data.forget(slice);
   }
 }

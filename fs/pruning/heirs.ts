@@ -18,8 +18,8 @@ async function slicesOf(view: View, inode: Inode | undefined, pace: Pace): Promi
 
 /** Tells the gate which slices take the place of archived data that a prune up to `horizonUs` forgets. */
 export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, pace: Pace): Promise<void> {
-  const { shipper, slices, gate } = hsm;
-  const anchors = [Math.max(shipper.archivedThroughUs, tables.counters.horizonUs), shipper.shipped.throughUs];
+  const { archive, data, gate } = hsm;
+  const anchors = [Math.max(archive.throughUs, tables.counters.horizonUs), archive.recordsThroughUs];
   const earlier = anchors.filter((timeUs) => timeUs < horizonUs).map((timeUs) => viewAt(tables, timeUs));
   const later = viewAt(tables, horizonUs);
   const directories = new Map<number, Bytes | undefined>();
@@ -34,7 +34,7 @@ export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, 
         let archived = 0;
         for (const id of all) {
           await pace.spend(1);
-          if (slices.get(id)?.segment === undefined) continue;
+          if (data.get(id)?.segment === undefined) continue;
           if (!kept.has(id)) return true;
           archived++;
         }
@@ -52,12 +52,12 @@ export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, 
     return false;
   };
 
-  for (let after = 0; earlier.length > 0 && shipper.shipped.throughUs > 0;) {
-    const ids = slices.unarchivedBy(horizonUs, after, SLICES_PER_STEP);
+  for (let after = 0; earlier.length > 0 && archive.recordsThroughUs > 0;) {
+    const ids = data.unarchivedBy(horizonUs, after, SLICES_PER_STEP);
     if (ids.length === 0) return;
     const heirs: number[] = [];
     for (const id of ids) if (await isHeir(id)) heirs.push(id);
-    gate.recoveryPoint.noteHeirs(heirs);
+    gate.noteHeirs(heirs);
     after = Math.max(...ids);
     await pace.breathe();
   }

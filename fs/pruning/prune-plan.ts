@@ -28,7 +28,7 @@ export async function planPrune(fs: FileSystem, beforeUs: number, signal?: Abort
     const refs = shared.get(slice) ?? tables.catalog.value('SELECT count(*) FROM refs WHERE slice = ?', slice) ?? 0;
     if (refs > 1) return void shared.set(slice, refs - 1);
     shared.delete(slice);
-    bytes += hsm.slices.get(slice)?.length ?? 0;
+    bytes += hsm.data.get(slice)?.length ?? 0;
   };
   const visit = async (ino: number): Promise<void> => {
     const fate = fateOf(tables, { ino, kept, open: fs.openFiles.isOpen(fs.present, ino) }, horizonUs);

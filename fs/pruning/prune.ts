@@ -25,7 +25,7 @@ export async function prune(
   let steps = 0;
   const breathe = (): Promise<void> => {
     if (++steps % STEPS_PER_COMMIT === 0) void hsm.journal.commitCatalog();
-    return hsm.options.clock.breathe();
+    return fs.options.clock.breathe();
   };
   const pace = new Pace({ breathe }, signal, stepRows);
   const touched = await timeline.pruning.take(async () => {
@@ -42,7 +42,7 @@ export async function prune(
   }, signal);
   if (touched > 0) {
     await shrinkCatalog(fs, pace);
-    await hsm.evictor.compact(signal);
+    await hsm.cache.compact(signal);
   }
   return touched;
 }

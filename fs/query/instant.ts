@@ -1,16 +1,15 @@
 // What a query can learn of a file at one instant.
 import { LRUCache } from 'lru-cache';
 import { must } from '../../base/assert.js';
-import { Catalog } from '../../devices/catalog/catalog.js';
 import { Failure } from '../../base/errors.js';
-import { readCopies, type Copy } from '../../hsm/archive/archive-map.js';
-import { readSlice } from '../../hsm/slice-map.js';
+import { joinPath, type Bytes } from '../../base/text/names.js';
+import { Catalog } from '../../devices/catalog/catalog.js';
+import { readCopies, readSlice, type Copy } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { isRegular, microsecondsOf, ROOT_INO, type Inode } from '../inode.js';
 import { getXattr } from '../posix/attributes.js';
 import { FOREVER } from '../tables/schema.js';
 import { Tables } from '../tables/tables.js';
-import { joinPath, type Bytes } from '../../base/text/names.js';
 import { stateOf, type FileState, type Locations } from '../tiering/state.js';
 import { directoryPath, viewAt, type View } from '../view.js';
 
@@ -38,7 +37,7 @@ export class Instant {
 
   /** On a snapshot of the catalog, so it stands still while the mount goes on. It must be closed. */
   static async open(fs: FileSystem, atUs?: number): Promise<Instant> {
-    const { journal, cartridges } = fs.hsm;
+    const { journal, libraries } = fs.hsm;
     const timeUs = atUs ?? (fs.options.replica ? fs.timeline.now() : FOREVER);
     if (atUs !== undefined && !fs.timeline.exists(atUs)) throw new Failure('That instant has just been pruned.');
     const letGo = timeUs === FOREVER ? undefined : fs.timeline.hold(timeUs);
@@ -48,7 +47,7 @@ export class Instant {
       const catalog = Catalog.snapshot(fs.tables.catalog.path);
       const copies = new LRUCache<number, Copy[]>({
         max: CACHED_ROWS,
-        memoMethod: (id) => readCopies(catalog, id).filter(({ good, label }) => good && !cartridges.isMissing(label)),
+        memoMethod: (id) => readCopies(catalog, id).filter(({ good, label }) => good && !libraries.isMissing(label)),
       });
       const locations: Locations = { slice: (id) => readSlice(catalog, id), goodCopies: (id) => copies.memo(id) };
       return new Instant(

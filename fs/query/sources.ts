@@ -103,9 +103,9 @@ export function onCartridge(label: string): Source {
 export function shortOfCopies(copies: number): Source {
   return function* (instant) {
     const { catalog } = instant.tables;
-    const { cartridges, map } = instant.fs.hsm;
+    const { libraries } = instant.fs.hsm;
     yield* lookup(sql(`SELECT ino FROM slices ${SLICE_USERS} WHERE segment IS NULL`))(instant);
-    const missing = JSON.stringify(map.labels().filter((label) => cartridges.isMissing(label)));
+    const missing = JSON.stringify(libraries.labelsInUse().filter((label) => libraries.isMissing(label)));
     const last = catalog.value('SELECT max(id) FROM segments') ?? 0;
     for (let from = 0; from <= last; from += SEGMENTS_PER_STEP) {
       const short = catalog.column(

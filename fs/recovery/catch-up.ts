@@ -1,15 +1,13 @@
 // Carries what only an old or cloned store has into the store that was rebuilt to replace it.
 import { must } from '../../base/assert.js';
 import { codeOf } from '../../base/errors.js';
-import { runningSums } from '../../hsm/checksum.js';
-import { forkUs } from '../../hsm/gate/succession.js';
-import type { Slice } from '../../hsm/slice-map.js';
+import type { Bytes } from '../../base/text/names.js';
+import type { Slice } from '../../hsm/index.js';
 import type { Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
-import { isDirectory, isRegular, ROOT_INO, timespecOf, typeOf, type Inode } from '../inode.js';
+import { isDirectory, isRegular, ROOT_INO, S_IFDIR, timespecOf, typeOf, type Inode } from '../inode.js';
 import { inodeOp, mapOp, noteOp, type TreeOp } from '../ops.js';
 import { FOREVER } from '../tables/schema.js';
-import type { Bytes } from '../../base/text/names.js';
 import { extentsOf, viewAt, walk, type View, type Visit } from '../view.js';
 
 export interface Kept {
@@ -32,7 +30,7 @@ function isSame(a: Slice | undefined, b: Slice | undefined): boolean {
 /** What the old store's present has that the new store never had, each directory before what is in it. */
 export function* ownChanges(old: FileSystem, next: FileSystem): Generator<Visit> {
   const view = viewAt(old.tables, FOREVER);
-  const partedUs = forkUs(next.hsm, old.hsm);
+  const partedUs = next.hsm.lineage.forkUs(old.hsm.lineage);
   for (const visit of walk(view, must(view.inode(ROOT_INO), 'the present has a root'), '')) {
     const { inode, dir } = visit;
     // Where the new store has its history, that tells better than any time what it never had.
@@ -45,13 +43,13 @@ export function* ownChanges(old: FileSystem, next: FileSystem): Generator<Visit>
 }
 
 function isReadable({ hsm }: FileSystem, slice: Slice): boolean {
-  return slice.disk !== undefined || hsm.disk.isBackedUp(slice);
+  return slice.disk !== undefined || hsm.data.isBackedUp(slice);
 }
 
 async function read({ hsm }: FileSystem, slice: number, skip: number, length: number): Promise<Buffer | undefined> {
   const bytes = Buffer.allocUnsafeSlow(length);
   try {
-    return (await hsm.read(slice, skip, bytes)) ? bytes : undefined;
+    return (await hsm.data.read(slice, skip, bytes)) ? bytes : undefined;
   } catch (error) {
     if (codeOf(error) !== 'EIO') throw error;
     return undefined;
@@ -60,7 +58,7 @@ async function read({ hsm }: FileSystem, slice: number, skip: number, length: nu
 
 /** What the old cache held fits in the new one, so only what comes from the archive may have to wait for room. */
 async function makeRoom({ hsm }: FileSystem, source: Slice | undefined): Promise<void> {
-  if (source && !source.disk) await hsm.space.waitFor(source.length);
+  if (source && !source.disk) await hsm.cache.waitFor(source.length);
   else if (hsm.journal.writer.backlog > 0) await hsm.journal.sync();
 }
 
@@ -74,15 +72,20 @@ async function carryData(old: FileSystem, next: FileSystem): Promise<void> {
     const page = (after: number): number[] => tables.catalog.column(sql, after, SLICES_PER_STEP);
     for (let ids = page(0); ids.length > 0; ids = page(Math.max(...ids))) {
       for (const id of ids) {
-        const [mine, theirs] = [old.hsm.slices.get(id), next.hsm.slices.get(id)];
+        const [mine, theirs] = [old.hsm.data.get(id), next.hsm.data.get(id)];
         if (!mine || !theirs || theirs.disk || !isSame(mine, theirs) || !isReadable(old, mine)) continue;
         if (isReadable(next, theirs) && !next.advisor.isPinned(id)) continue;
         await makeRoom(next, mine);
         const bytes = await read(old, id, 0, mine.length);
-        if (bytes) next.hsm.disk.put({ id, bytes, sums: runningSums(bytes) });
+        if (bytes) next.hsm.data.supply(id, bytes);
       }
     }
   }
+}
+
+/** The other store may have taken permissions away since, so only the store's owner may enter what is kept. */
+function closed(root: Inode): Inode {
+  return { ...root, mode: S_IFDIR | 0o700, uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, xattrs: 0 };
 }
 
 class Keeper {
@@ -112,7 +115,7 @@ class Keeper {
     return whole;
   }
 
-  /** The directories on the way keep their owners and permissions, so nobody gains a way to a file. */
+  /** The directories on the way keep their owners and permissions. */
   #directory(source: number): number {
     const missing: { ino: number; name: Bytes }[] = [];
     let parent = ROOT_INO;
@@ -125,7 +128,8 @@ class Keeper {
       ino = link.dir;
     }
     for (const { ino, name } of missing.reverse()) {
-      const copy = this.#copy(must(this.#view.inode(ino), 'a directory above a file exists'));
+      const directory = must(this.#view.inode(ino), 'a directory above a file exists');
+const copy = this.#copy(ino === ROOT_INO ? closed(directory) : directory);
       this.#link(parent, name, copy);
       parent = copy;
     }
@@ -174,8 +178,8 @@ class Keeper {
     };
     let whole = true;
     for (const extent of extentsOf(this.#view, source)) {
-      const mine = this.old.hsm.slices.get(extent.slice);
-      const theirs = hsm.slices.get(extent.slice);
+      const mine = this.old.hsm.data.get(extent.slice);
+      const theirs = hsm.data.get(extent.slice);
       if (theirs && isSame(mine, theirs) && isReadable(this.next, theirs)) {
         if (shared.push(extent) === EXTENTS_PER_RECORD) hsm.journal.commit(mapping(shared.splice(0)));
         continue;
@@ -183,10 +187,10 @@ class Keeper {
       await makeRoom(this.next, mine);
       const bytes = await read(this.old, extent.slice, extent.skip, extent.length);
       whole &&= bytes !== undefined;
-      for (let at = 0; bytes && at < bytes.length; at += hsm.maxSliceBytes) {
-        const part = bytes.subarray(at, at + hsm.maxSliceBytes);
+      for (let at = 0; bytes && at < bytes.length; at += hsm.data.maxSliceBytes) {
+        const part = bytes.subarray(at, at + hsm.data.maxSliceBytes);
         const placed = (slice: number): Extent => ({ start: extent.start + at, length: part.length, slice, skip: 0 });
-        hsm.write(part, (slice) => mapping([placed(slice)]), source.uid, hsm.journal.settle());
+        hsm.data.write(part, (slice) => mapping([placed(slice)]), source.uid, hsm.journal.settle());
       }
     }
     if (shared.length > 0) hsm.journal.commit(mapping(shared));
@@ -205,7 +209,7 @@ export async function keepChanges(old: FileSystem, next: FileSystem): Promise<Ke
   for (let count = 2; present.view.lookup(ROOT_INO, name); count++) name = `${base}-${count}`;
 
   // Until a bucket has been listed, the copies on its missing cartridges count as readable.
-  await Promise.all([old, next].map(({ hsm }) => hsm.cartridges.survey()));
+  await Promise.all([old, next].map(({ hsm }) => hsm.libraries.survey()));
   await carryData(old, next);
   const keeper = new Keeper(old, next, name);
   const [files, damaged]: [Bytes[], Bytes[]] = [[], []];

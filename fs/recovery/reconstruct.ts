@@ -1,18 +1,14 @@
 // Makes a store's catalog anew: from the archive, then from the store's own records, with the cache where it is.
+import { Failure } from '../../base/errors.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { Failure } from '../../base/errors.js';
-import { inherit, Survey } from '../../hsm/gate/succession.js';
-import { newIdentity, writeIdentity } from '../../hsm/identity.js';
-import { opsNamed } from '../../hsm/log/op.js';
-import { Remains } from '../../hsm/repair/remains.js';
-import { adoptCache, ownRecords, resume, type Resumed } from '../../hsm/repair/resume.js';
+import { EmptyArchive, opsNamed, Remains, Source, type Repair, type Resumed } from '../../hsm/index.js';
 import { FileSystem, type FileSystemOptions } from '../file-system.js';
 import { ROOT_INO } from '../inode.js';
 import { treeShapes } from '../ops.js';
-import { census, EmptyArchive, rebuild } from './rebuild.js';
-import type { Bytes } from '../../base/text/names.js';
 import { viewAt } from '../view.js';
+import { census, rebuild } from './rebuild.js';
 import { salvage, Traces, type Salvaged } from './salvage.js';
 
 const SLICES_PER_STEP = 8192;
@@ -40,13 +36,10 @@ export interface Reconstructed {
 
 /** For a store that has sent no metadata to the archive, whose own records must then reach back to its start. */
 async function startEmpty(options: FileSystemOptions, store: string): Promise<FileSystem> {
-  const survey = new Survey(options.devices);
-  await survey.update();
-  writeIdentity(options.catalog, newIdentity({ store, key: options.key?.id ?? '', epoch: survey.nextEpoch(store) }));
+  const source = await Source.without(options, store);
   const fs = new FileSystem({ ...options, replica: true });
   fs.start();
-  await fs.hsm.cartridges.survey();
-  await inherit(fs.hsm, survey, undefined, true);
+  await fs.hsm.lineage.inherit(source);
   return fs;
 }
 
@@ -63,7 +56,7 @@ async function fromArchive({ stage, allowMissing }: Reconstruction, remains: Rem
   } catch (error) {
     if (!(error instanceof EmptyArchive) || remains.store === undefined || options.replica) throw error;
     const fs = await startEmpty(await staged(), remains.store);
-    if (allowMissing || remains.shippedUs(fs.hsm.journal.ops) === 0) return { fs, problems: [], follower: false };
+    if (allowMissing || fs.hsm.repairFrom(remains).shippedUs() === 0) return { fs, problems: [], follower: false };
     await fs.close();
     throw new Failure(
       'This store has written metadata to the archive, but none is there. See that its libraries are in place. ' +
@@ -73,9 +66,9 @@ async function fromArchive({ stage, allowMissing }: Reconstruction, remains: Rem
 }
 
 /** The store that went on from this one may have sent more of this one's records to the archive. */
-function lastSharedUs({ hsm, tables }: FileSystem, remains: Remains, knownUs: number): number {
+function lastSharedUs({ tables }: FileSystem, repair: Repair, knownUs: number): number {
   let sharedUs = knownUs;
-  for (const { record } of ownRecords(hsm, remains, knownUs)) {
+  for (const record of repair.recordsAfter( knownUs)) {
     const [timeUs, , ops] = record;
     const made = [...opsNamed(treeShapes, 'inode', ops)].some(
       ({ ino }) => tables.inodes.at(ino, timeUs)?.bornUs === timeUs,
@@ -88,28 +81,29 @@ function lastSharedUs({ hsm, tables }: FileSystem, remains: Remains, knownUs: nu
 async function carryOn(fs: FileSystem, remains: Remains, cache: Directory): Promise<Resumed & { salvaged?: Salvaged }> {
   const { hsm, tables } = fs;
   const horizonUs = tables.counters.horizonUs;
-  const resumed = await resume(hsm, remains);
-  const strays = await adoptCache(hsm, remains);
+  const repair = hsm.repairFrom(remains);
+const resumed = await repair.resume();
+  const strays = await repair.adoptCache();
   // Which data replaces what an unsent prune has forgotten is no longer known, so all of it counts as such.
   const pruned = horizonUs > 0 && tables.counters.horizonUs > horizonUs;
   for (let after = 0; pruned && after < Infinity;) {
-    const ids = hsm.slices.unarchivedBy(tables.counters.horizonUs, after, SLICES_PER_STEP);
-    hsm.gate.recoveryPoint.noteHeirs(ids);
+    const ids = hsm.data.unarchivedBy(tables.counters.horizonUs, after, SLICES_PER_STEP);
+    hsm.gate.noteHeirs(ids);
     after = ids.at(-1) ?? Infinity;
   }
 
   const { endUs, behind } = resumed;
   if (resumed.partedUs === undefined) return resumed;
-  const partedUs = behind ? lastSharedUs(fs, remains, resumed.partedUs) : resumed.partedUs;
+  const partedUs = behind ? lastSharedUs(fs, repair, resumed.partedUs) : resumed.partedUs;
   if (partedUs >= endUs) return { ...resumed, partedUs: undefined };
   const traces = new Traces(viewAt(tables, partedUs));
-  for (const { record } of ownRecords(hsm, remains, partedUs)) traces.add(record);
+  for (const record of repair.recordsAfter( partedUs)) traces.add(record);
   const lastShared = tables.catalog.value('SELECT max(id) FROM slices WHERE born <= ?', partedUs) ?? 0;
-  const firstUnknownSlice = behind ? lastShared + 1 : hsm.slices.nextId;
+  const firstUnknownSlice = behind ? lastShared + 1 : hsm.data.nextId;
   return {
     ...resumed,
     partedUs,
-    salvaged: await salvage(fs, { traces, cache, strays, partedUs, endUs, firstUnknownSlice }),
+    salvaged: await salvage(fs, { repair, traces, cache, strays, partedUs, endUs, firstUnknownSlice }),
   };
 }
 
@@ -122,7 +116,7 @@ export async function reconstruct(request: Reconstruction): Promise<Reconstructe
   const { fs, problems, follower } = await fromArchive(request, remains);
   try {
     if (follower) {
-      await adoptCache(fs.hsm, remains);
+      await fs.hsm.repairFrom(remains).adoptCache();
       await fs.hsm.journal.commitCatalog();
       return { replayed: 0, gap: undefined, salvaged: undefined, ...census(fs), problems };
     }

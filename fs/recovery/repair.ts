@@ -56,7 +56,7 @@ function damageOf({ options, cache, durable }: RepairSite, path: string): Catalo
   return unlessDamaged(() =>
     using(Catalog.open(path, { durable, thorough: true }), (catalog) => {
       catalog.upgrade(SCHEMA);
-      new FileSystem({ ...options, catalog, directory: cache, devices: [] }).hsm.journal.rollForward();
+      new FileSystem({ ...options, catalog, directory: cache, devices: [] }).hsm.rollForward();
       return undefined;
     }),
   );

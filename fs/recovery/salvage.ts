@@ -1,20 +1,14 @@
 // Records that follow a hole cannot be applied. The files that they speak of are put in a directory of their own.
 import { ownGid, ownUid } from '../../base/own-ids.js';
+import type { Bytes } from '../../base/text/names.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { blocksMatch, runningSums, wholeSum } from '../../hsm/checksum.js';
-import { segmentName } from '../../hsm/log/frame.js';
-import { opsNamed, readOp, type Op } from '../../hsm/log/op.js';
-import type { LogRecord } from '../../hsm/log/record.js';
-import { hsmShapes, type HsmOp } from '../../hsm/ops.js';
-import type { Place } from '../../hsm/repair/remains.js';
-import { applyOwn } from '../../hsm/repair/resume.js';
+import { hsmShapes, opsNamed, readOp, type LogRecord, type Op, type Repair, type Whereabouts } from '../../hsm/index.js';
 import { byWindow, fromExtentFields, lengthOf, paint, within, type Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { fromFields, isDirectory, newInode, ROOT_INO, S_IFDIR, S_IFREG, typeOf, type Inode } from '../inode.js';
 import { inodeOp, mapOp, noteOp, treeShapes, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
 import { FOREVER } from '../tables/schema.js';
-import type { Bytes } from '../../base/text/names.js';
 import { extentsOf, viewAt, type View } from '../view.js';
 
 const EXTENTS_PER_RECORD = 1024;
@@ -86,10 +80,11 @@ export class Traces {
 }
 
 export interface Wreck {
-  readonly traces: Traces;
+  readonly repair: Repair;
+readonly traces: Traces;
   /** The old cache, and the slices in it that the new catalog does not know. */
   readonly cache: Directory;
-  readonly strays: ReadonlyMap<number, Place>;
+  readonly strays: ReadonlyMap<number, Whereabouts>;
   /** The new catalog's slices up to this time are the store's own too. */
   readonly partedUs: number;
   /** No record may be earlier than one that the store has made. */
@@ -198,33 +193,26 @@ class Salvager {
 
   /** The new catalog's id for one of the store's slices. A stray is copied, so that the log names it by that id. */
   #sliceFor(id: number): number | undefined {
-    const { journal, slices } = this.fs.hsm;
-    const { strays, cache, partedUs, traces } = this.wreck;
-    const [place, known, own] = [strays.get(id), slices.get(id), traces.slices.get(id)];
+    const { data } = this.fs.hsm;
+    const { strays, cache, partedUs, traces, repair } = this.wreck;
+    const [place, known, own] = [strays.get(id), data.get(id), traces.slices.get(id)];
     // After they part, two stores give the same ids to different slices.
     if (known && (known.bornUs <= partedUs || (known.length === own?.length && known.crc === own.crc))) return id;
     if (!place) return undefined;
     if (this.#copies.has(id)) return this.#copies.get(id);
 
-    const bytes = Buffer.alloc(place.length);
-    const file = cache.open(segmentName(place.file));
-    try {
-      file.readNow(bytes, place.offset);
-    } finally {
-      file.close();
-    }
-    if (!blocksMatch(bytes, 0, place.sums)) return undefined;
-    const [copy, sums] = [slices.nextId, runningSums(bytes)];
-    journal.commitData(bytes, (at, offset): HsmOp[] => [['place', copy, at, offset, bytes.length, sums, 1]], false);
-    this.#commit([['slice', copy, bytes.length, wholeSum(sums)] satisfies HsmOp]);
-    this.#copies.set(id, copy);
+    const copy = repair.copyStray(cache, place, this.#nextUs());
+    if (copy !== undefined) this.#copies.set(id, copy);
     return copy;
   }
 
   #commit(ops: readonly Op[]): void {
-    const { hsm } = this.fs;
-    applyOwn(hsm, [Math.max(hsm.journal.stamp(), this.wreck.endUs + 1), 0, ops]);
-  }
+    this.wreck.repair.apply([this.#nextUs(), 0, ops]);
+}
+
+#nextUs(): number {
+return Math.max(this.fs.hsm.journal.stamp(), this.wreck.endUs + 1);
+}
 }
 
 export function salvage(fs: FileSystem, wreck: Wreck): Promise<Salvaged> {

@@ -1,8 +1,7 @@
 // Makes an old or cloned store the archive's writer, and gives up what another copy of it has added.
-import { planSuccession, succeed, type Succession } from '../../hsm/gate/succession.js';
-import { mendAll } from '../../hsm/protection/mend.js';
-import type { FileSystem } from '../file-system.js';
 import type { Bytes } from '../../base/text/names.js';
+import type { Succession } from '../../hsm/index.js';
+import type { FileSystem } from '../file-system.js';
 import { pathsOf } from '../view.js';
 
 export interface TakeOver {
@@ -26,16 +25,16 @@ function outcomeOf({ timeline, advisor, present }: FileSystem, plan: Succession)
 
 /** Reads the archive, and changes nothing. */
 export async function planTakeOver(fs: FileSystem): Promise<TakeOver> {
-  return outcomeOf(fs, await planSuccession(fs.hsm));
+  return outcomeOf(fs, await fs.hsm.lineage.planSuccession());
 }
 
 /** `fs` has just been started for writing, and has not been compared with the archive. */
 export async function takeOver(fs: FileSystem): Promise<TakeOver> {
-  const plan = await planSuccession(fs.hsm);
+  const plan = await fs.hsm.lineage.planSuccession();
   const outcome = outcomeOf(fs, plan);
-  await succeed(fs.hsm, plan);
+  await fs.hsm.lineage.succeed(plan);
   await fs.hsm.archive.sync();
   // The other store may have erased the copies of data that this one still has on disk.
-  await mendAll(fs.hsm);
+  await fs.hsm.copies.mend(undefined);
   return outcome;
 }

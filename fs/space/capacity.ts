@@ -1,16 +1,10 @@
 // The figures for `df`.
-import { isOnline } from '../../hsm/archive/cartridges.js';
-import type { Hsm } from '../../hsm/hsm.js';
-import { archiveRoom } from '../../hsm/room/archive-room.js';
-import { isFull } from '../../hsm/room/room.js';
 import type { Core } from '../core.js';
 import { pinnedBytes } from '../tiering/pins.js';
 
 const MOST_FREE_INODES = 2 ** 31;
 /** What an empty file takes of the catalog's disk, with its share of the reserve and of the log. */
 export const INODE_BYTES = 2048;
-/** The cleaner leaves up to a tenth of the cache dead. */
-const CACHE_SHARE = 0.9;
 /** Scattered writes of 4 KiB were measured to add 15% in the catalog, 4% in the log and 2% in the archive. */
 const METADATA_SHARE = 0.25;
 /** The reserve of the catalog's disk grows with the catalog, up to a limit. */
@@ -30,23 +24,6 @@ export interface Capacity {
   readonly freeInodes: number;
 }
 
-/** How much more data would fit, in the archive and the cache together. */
-function storableBytes(hsm: Hsm): number {
-  const { room, libraryRoom, watch, space, files, options } = hsm;
-  libraryRoom.recount();
-  watch.survey();
-  if (watch.blockage() || watch.shortage()) return 0;
-  const { limitBytes, usedBytes } = space;
-  if (space.refusing) return Math.max(0, limitBytes - usedBytes - hsm.maxSliceBytes);
-  // On a disk that it shares with the cache, a library gets the room that the cache gives up.
-  const sharedBytes = files.usedBytes + libraryRoom.forData(room.cache);
-  const forArchive = archiveRoom(hsm, (volume) => (volume === room.cache ? sharedBytes : libraryRoom.forData(volume)));
-  const copies = libraryRoom.copiesOn(room.cache);
-  const leftBytes = copies > 0 ? (sharedBytes - copies * forArchive) / (1 + copies) : Infinity;
-  const forCache = Math.max(0, CACHE_SHARE * Math.min(options.limitBytes, limitBytes, leftBytes) - hsm.maxSliceBytes);
-  return Math.max(0, Math.floor(forArchive + forCache - files.unarchivedBytes - hsm.journal.writer.pendingBytes));
-}
-
 /** A pinned file takes room in the cache as well as in the archive. */
 function pinnedBytesOf(fs: Promising): number {
   const { clock } = fs.options;
@@ -63,12 +40,13 @@ function pinnedBytesOf(fs: Promising): number {
  * order, which costs rows and records as well.
  */
 function shareOut(fs: Promising, promisedBytes: number): Record<'roomBytes' | 'heldBytes', number> {
-  const { room, options } = fs.hsm;
-  const roomBytes = Math.max(0, storableBytes(fs.hsm) - pinnedBytesOf(fs) - fs.writes.sizeBytes);
+  const { disks } = fs.hsm;
+const { options } = fs;
+  const roomBytes = Math.max(0, disks.storableBytes() - pinnedBytesOf(fs) - fs.writes.sizeBytes);
   const forReserves = Math.min(promisedBytes * RESERVE_GROWTH.share, RESERVE_GROWTH.mostBytes);
   // A disk that could take everything else and the reserves too has room for those anyway.
   const everything = (1 + options.target.length) * roomBytes + forReserves;
-  const scarce = promisedBytes > 0 && room.catalog && room.standing(room.catalog).spareBytes < everything;
+  const scarce = promisedBytes > 0 && (disks.catalogSpareBytes() ?? Infinity) < everything;
   return { roomBytes, heldBytes: Math.ceil(promisedBytes * (1 + METADATA_SHARE) + (scarce ? forReserves : 0)) };
 }
 
@@ -83,28 +61,18 @@ export function canPromise(fs: Promising, bytes: number): boolean {
   return heldBytes <= roomBytes;
 }
 
-function creatableInodes({ hsm: { room }, reservations }: Promising, freeBytes: number): number {
-  const standings = room.own.map((volume) => room.standing(volume));
-  if (standings.some(isFull)) return 0;
-  const leastBytes = Math.min(...standings.map(({ spareBytes }) => spareBytes));
+function creatableInodes({ hsm, reservations }: Promising, freeBytes: number): number {
+  const leastBytes = hsm.disks.leastSpareBytes();
   const unpromised = reservations.promisedBytes > 0 ? Math.floor(freeBytes / INODE_BYTES) : Infinity;
   return Math.min(MOST_FREE_INODES, Math.ceil(leastBytes / INODE_BYTES), unpromised);
 }
 
 /** What is stored, history included and counted once, and how much more would fit. */
 export function capacityOf(fs: Promising): Capacity {
-  const { hsm, tables, options, writes, reservations } = fs;
-  const pools = new Set(options.target.flat());
-  const holding = hsm.cartridges
-    .all()
-    .filter((cartridge) => isOnline(cartridge) && hsm.map.cartridge(cartridge.label).state !== 'retired');
-  const archivedBytes = holding.reduce(
-    (sum, { pool, usedBytes }) => sum + usedBytes / (pools.has(pool) ? options.target.length : 1),
-    0,
-  );
+  const { hsm, tables, writes, reservations } = fs;
   const { roomBytes, heldBytes } = shareOut(fs, reservations.promisedBytes);
   const freeBytes = Math.max(0, roomBytes - heldBytes);
-  const totalBytes = archivedBytes + hsm.files.unarchivedBytes + writes.sizeBytes + roomBytes;
+  const totalBytes = hsm.disks.archivedBytes() + hsm.cache.unarchivedBytes + writes.sizeBytes + roomBytes;
   return {
     totalBytes,
     freeBytes,

@@ -1,16 +1,14 @@
 // What `fallocate` promises: that each byte of a range can be written once. A log has no blocks to give a file, so the
 // promise is kept by refusing every other write that would take the room.
 import { Errno } from '../../base/errors.js';
-import { BLOCK_BYTES } from '../../hsm/checksum.js';
-import { args, readOp, type OpOf } from '../../hsm/log/op.js';
-import { whole } from '../../hsm/log/record.js';
-import type { Transactions } from '../txn/transactions.js';
-import { canPromise, freeBytesOf, type Promising } from './capacity.js';
+import { args, BLOCK_BYTES, readOp, whole, type OpOf } from '../../hsm/index.js';
 import { endOf, lengthOf, paint, within, type Extent } from '../extents.js';
 import type { Inode } from '../inode.js';
 import type { TreeNode } from '../node.js';
 import { checkSize } from '../posix/contents.js';
 import { requireInode, type Tree } from '../tree.js';
+import type { Transactions } from '../txn/transactions.js';
+import { canPromise, freeBytesOf, type Promising } from './capacity.js';
 import { ReservedRanges } from './reserved-ranges.js';
 
 type Host = Promising & { readonly transactions: Pick<Transactions, 'list'> };
@@ -64,7 +62,7 @@ export class Reservations {
     this.fs.writes.settle();
     const wantedBytes = end - start - this.#within(file, start, end);
     if (wantedBytes > 0) {
-      this.fs.hsm.space.assertRoom('grow');
+      this.fs.hsm.disks.assertRoom('grow');
       if (!canPromise(this.fs, wantedBytes) || this.#draftedIn(file).length >= MOST_DRAFTED_RANGES)
         throw new Errno('ENOSPC');
     }

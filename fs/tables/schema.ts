@@ -1,6 +1,6 @@
 // The tables of this layer, as each version of the catalog made them.
 import type { Schema } from '../../devices/catalog/catalog.js';
-import { HSM_SCHEMA_1, HSM_SCHEMA_2, HSM_SHARED_TABLES, type SharedTables } from '../../hsm/schema.js';
+import { HSM_SCHEMA_1, HSM_SCHEMA_2, HSM_SHARED_TABLES, type SharedTables } from '../../hsm/index.js';
 import { KEY_SCHEMA, KEY_TABLES } from '../query/keys/kinds.js';
 
 /** The `died` of a row that is still current, and the time of the present. */

@@ -1,6 +1,6 @@
 // Gathers the tables of this layer on one connection.
 import type { Catalog } from '../../devices/catalog/catalog.js';
-import { Variables } from '../../hsm/variables.js';
+import { Variables } from '../../hsm/index.js';
 import { ROOT_INO } from '../inode.js';
 import { Indexes } from '../query/keys/indexes.js';
 import { Entries } from './entries.js';

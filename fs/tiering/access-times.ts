@@ -1,6 +1,6 @@
 // Keeps access times.
 import type { Cancel, Clock } from '../../base/clock.js';
-import type { Journal } from '../../hsm/log/journal.js';
+import type { JournalApi } from '../../hsm/index.js';
 import { microsecondsOf, shownReadUs, timespecOf, type Inode, type Timespec } from '../inode.js';
 import type { FsOp } from '../ops.js';
 
@@ -19,7 +19,7 @@ export class AccessTimes {
   #timer: Cancel | undefined;
 
   constructor(
-    private readonly journal: Journal,
+    private readonly journal: JournalApi,
     private readonly clock: Clock,
   ) {}
 

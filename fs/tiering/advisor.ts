@@ -1,8 +1,8 @@
 // Tells `hsm` what it cannot know of slices without knowing files.
 import type { Clock } from '../../base/clock.js';
-import type { Advisor } from '../../hsm/advisor.js';
-import type { Tables } from '../tables/tables.js';
+import type { Advisor } from '../../hsm/index.js';
 import { FOREVER } from '../tables/schema.js';
+import type { Tables } from '../tables/tables.js';
 
 /** Files last read within the same span of this length are taken to be read together. */
 const SESSION_US = 60e6;

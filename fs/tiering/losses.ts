@@ -1,8 +1,7 @@
 // Which files have data with no good copy. Finding out can take long, so a large loss gets a recent count.
-import { hasLostUnarchived, lostSlices } from '../../hsm/protection/lost.js';
-import type { Tally } from '../../hsm/protection/census.js';
-import type { FileSystem } from '../file-system.js';
 import type { Bytes } from '../../base/text/names.js';
+import type { Tally } from '../../hsm/index.js';
+import type { FileSystem } from '../file-system.js';
 import { pathsOf } from '../view.js';
 
 export interface Loss {
@@ -36,7 +35,7 @@ export class Losses {
   async current(bare: readonly Tally[]): Promise<Loss | undefined> {
     const { hsm, writes, options } = this.fs;
     writes.settle();
-    if (bare.length === 0 && !hasLostUnarchived(hsm)) {
+    if (bare.length === 0 && !hsm.copies.hasLostUnarchived()) {
       [this.#loss, this.#countedKey, this.#restUntilUs] = [undefined, '', 0];
       return NO_LOSS;
     }
@@ -60,7 +59,7 @@ export class Losses {
     this.#outlasted = false;
     const inos = new Set<number>();
     let [historyBytes, archivedBytes] = [0, 0];
-    for await (const page of lostSlices(hsm)) {
+    for await (const page of hsm.copies.lostSlices()) {
       for (const { id, length, segment } of page) {
         if (segment !== null) archivedBytes += length;
         const users = advisor.currentUsers(id);

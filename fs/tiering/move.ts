@@ -1,22 +1,11 @@
 // Archive, release, recall and pin, for the files below some paths.
 import { lastOf } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
-import {
-  recall,
-  recallAhead,
-  recallRoomBytes,
-  type RecallFailures,
-  type Watching,
-} from '../../hsm/archive/recall/bulk-recall.js';
-import { estimateReading, estimateWriting, type Estimate } from '../../hsm/archive/estimate.js';
-import { footprint } from '../../hsm/cache/files.js';
-import { RECENT_MS, type Proof } from '../../hsm/gate/gate.js';
-import type { Target } from '../../hsm/ops.js';
-import type { Slice } from '../../hsm/slice-map.js';
-import { endOf } from '../extents.js';
-import type { FileSystem } from '../file-system.js';
 import type { Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
+import { footprint, RECENT_MS, type Estimate, type Proof, type RecallFailures, type Slice, type Target, type Watching } from '../../hsm/index.js';
+import { endOf } from '../extents.js';
+import type { FileSystem } from '../file-system.js';
 import { extentsOf } from '../view.js';
 import { isPinned, pinnedBytes, setPinned } from './pins.js';
 import { current, select, type Refusal, type Selected } from './selection.js';
@@ -89,7 +78,7 @@ export class Move {
     const { action, target } = this.request;
     await this.#prepare(signal, true);
     const fetches = action === 'recall' || action === 'pin';
-    const estimate = fetches ? estimateReading(hsm, this.#segments) : estimateWriting(hsm, this.#writtenBytes, target);
+    const estimate = fetches ? hsm.archive.estimateReading(this.#segments) : hsm.archive.estimateWriting(this.#writtenBytes, target);
     const { files, bytes } = (action === 'release' || action === 'migrate' ? this.#leaving : this.#undertaken).all;
     return { ...this.#report, files, bytes, ...estimate };
   }
@@ -138,11 +127,11 @@ export class Move {
   }
 
   #isLost(slice: Slice): boolean {
-    return slice.disk?.damaged !== 0 && !this.fs.hsm.disk.isBackedUp(slice);
+    return slice.disk?.damaged !== 0 && !this.fs.hsm.data.isBackedUp(slice);
   }
 
   #isArchived({ segment }: Slice): boolean {
-    return segment !== undefined && this.fs.hsm.cartridges.goodCopies(segment).length >= this.request.target.length;
+    return segment !== undefined && this.fs.hsm.data.goodCopies(segment).length >= this.request.target.length;
   }
 
   #count({ files, bytes }: Amount): void {
@@ -158,12 +147,12 @@ export class Move {
     const { view } = file.tree;
     const ids = new Set([...extentsOf(view, inode, start, end)].map(({ slice }) => slice));
     if (this.request.range && (action === 'release' || action === 'migrate')) {
-      const margin = this.fs.hsm.maxSliceBytes;
+      const margin = this.fs.hsm.data.maxSliceBytes;
       for (const extent of extentsOf(view, inode, Math.max(0, start - margin), end + margin)) {
         if (extent.start < start || endOf(extent) > end) ids.delete(extent.slice);
       }
     }
-    return [...ids].flatMap((id) => this.fs.hsm.slices.get(id) ?? []);
+    return [...ids].flatMap((id) => this.fs.hsm.data.get(id) ?? []);
   }
 
   #planFile(file: Selected, dryRun: boolean): void {
@@ -197,7 +186,7 @@ export class Move {
 
   #checkRoom(): void {
     const { action } = this.request;
-    const roomBytes = Math.max(0, recallRoomBytes(this.fs.hsm) - (action === 'pin' ? pinnedBytes(this.fs) : 0));
+    const roomBytes = Math.max(0, this.fs.hsm.cache.recallRoomBytes - (action === 'pin' ? pinnedBytes(this.fs) : 0));
     if (this.#neededRoomBytes <= roomBytes || this.#undertaken.all.bytes === 0) return;
     const remedy = action === 'pin' ? 'Unpin something' : 'Use --in-order or --range, name fewer files';
     throw new Failure(
@@ -214,7 +203,7 @@ export class Move {
     for await (const file of this.#files(signal)) {
       const ids = this.#slices(file).map(({ id }) => id);
       // Reading one large file says little about its neighbours.
-      const next = file.inode.size > hsm.options.segmentBytes ? file.path : `/${directoryOf(file)}`;
+      const next = file.inode.size > this.fs.options.segmentBytes ? file.path : `/${directoryOf(file)}`;
       if (next !== key || groups.length === 0) groups.push([]);
       key = next;
       for (const id of ids) lastOf(groups).push(id);
@@ -226,19 +215,19 @@ export class Move {
     await hsm.archive.groups(groups, { target, signal, onProgress });
     if (!this.#wantsHistory()) return;
     await hsm.archive.sync({ target, signal });
-    await hsm.archive.addCopies(hsm.map.dataWithFewerCopies(target.length), target, signal);
+    await hsm.archive.spread(target, signal);
   }
 
   async #settleArchiving(signal: AbortSignal | undefined): Promise<void> {
-    const { slices, options } = this.fs.hsm;
+    const { hsm: { data }, options } = this.fs;
     const isDone = (id: number): boolean => {
-      const slice = slices.get(id);
+      const slice = data.get(id);
       return slice !== undefined && this.#isArchived(slice);
     };
     const { undone, ...done } = await this.#undertaken.outcome(options.clock, isDone);
     if (this.request.action === 'archive') this.#count(done);
     const causeOf = (id: number): string | undefined => {
-      const slice = undone.has(id) ? slices.get(id) : undefined;
+      const slice = undone.has(id) ? data.get(id) : undefined;
       return slice && (this.#isLost(slice) ? NO_GOOD_COPY : 'It did not get all its copies. See `varve status`.');
     };
     if (undone.size > 0) await this.#failFiles(causeOf, signal);
@@ -253,7 +242,7 @@ export class Move {
     const { hsm, advisor } = this.fs;
     const error = onDisk.some(({ id }) => advisor.isPinned(id))
       ? 'It is pinned, or shares data with a pinned file. See `varve unpin`.'
-      : onDisk.some((slice) => !hsm.disk.isBackedUp(slice))
+      : onDisk.some((slice) => !hsm.data.isBackedUp(slice))
         ? 'It is not archived. Use `varve migrate` to archive and release it.'
         : proof && !onDisk.every((slice) => proof.covers(slice))
           ? proof.obstacle
@@ -264,14 +253,14 @@ export class Move {
   }
 
   async #release(signal: AbortSignal | undefined): Promise<void> {
-    const { hsm, openFiles, advisor } = this.fs;
+    const { hsm, openFiles } = this.fs;
     const alone = this.request.action === 'release';
     const stayed = new Set<number>();
     let ids: number[] = [];
     let proof = await hsm.gate.proveThoroughly(signal);
     const release = (): void => {
-      hsm.evictor.release([...new Set(ids)], proof);
-      for (const id of ids) if (hsm.slices.get(id)?.disk) stayed.add(id);
+      hsm.cache.release([...new Set(ids)], proof);
+      for (const id of ids) if (hsm.data.get(id)?.disk) stayed.add(id);
     };
     for await (const file of this.#files(signal, alone)) {
       const slices = this.#slices(file);
@@ -286,20 +275,12 @@ export class Move {
       proof = await hsm.gate.prove(RECENT_MS);
     }
     release();
-    this.#count(await this.#leaving.outcome(hsm.options.clock, (id) => !stayed.has(id)));
+    this.#count(await this.#leaving.outcome(this.fs.options.clock, (id) => !stayed.has(id)));
     const error = 'Its copy in the archive could not be counted on, so it stays on disk. See `varve status`.';
     if (stayed.size > 0) await this.#failFiles((id) => (stayed.has(id) ? error : undefined), signal);
-    for (const { id } of this.#wantsHistory() ? hsm.files.all() : []) {
-      const inFile = hsm.slices.inFile(id);
-      for (let at = 0; at < inFile.length; at += FILES_PER_RECORD) {
-        proof = await hsm.gate.prove(RECENT_MS);
-        const history = inFile.slice(at, at + FILES_PER_RECORD).filter((slice) => !advisor.isCurrent(slice));
-        hsm.evictor.release(history, proof);
-        await hsm.options.clock.breathe();
-      }
-    }
-    hsm.recaller.dropOverflow();
-    await hsm.evictor.compact(signal);
+    if (this.#wantsHistory()) await hsm.cache.releaseHistory();
+    hsm.cache.dropOverflow();
+    await hsm.cache.compact(signal);
   }
 
   async #pin(signal: AbortSignal | undefined): Promise<void> {
@@ -314,18 +295,18 @@ export class Move {
   async #recall({ signal, onProgress, detach }: Supervision): Promise<void> {
     const { hsm } = this.fs;
     const order = this.#order;
-    const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.slices.get(id)?.length ?? 0), 0);
+    const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.data.get(id)?.length ?? 0), 0);
     const failures: RecallFailures =
       this.#segments.size === 0
         ? new Map<number, Error>()
-        : this.request.inOrder && bytes() > recallRoomBytes(hsm)
-          ? await recallAhead(hsm, order, { signal, onProgress, onPrimed: detach })
-          : await recall(hsm, new Set(order), { signal, onProgress });
+        : this.request.inOrder && bytes() > hsm.cache.recallRoomBytes
+          ? await hsm.cache.recallAhead(order, { signal, onProgress, onPrimed: detach })
+          : await hsm.cache.recall(new Set(order), { signal, onProgress });
     const causeOf = (id: number): string | undefined => {
-      const slice = hsm.slices.get(id);
+      const slice = hsm.data.get(id);
       return failures.get(id)?.message ?? (slice && this.#isLost(slice) ? NO_GOOD_COPY : undefined);
     };
-    const { undone, ...done } = await this.#undertaken.outcome(hsm.options.clock, (id) => !causeOf(id));
+    const { undone, ...done } = await this.#undertaken.outcome(this.fs.options.clock, (id) => !causeOf(id));
     this.#count(done);
     if (failures.size + undone.size > 0) await this.#failFiles(causeOf, signal);
   }

@@ -1,5 +1,5 @@
 // Pins, which keep a file's data in the cache.
-import { footprint } from '../../hsm/cache/files.js';
+import { footprint } from '../../hsm/index.js';
 import type { Core } from '../core.js';
 import type { FsOp } from '../ops.js';
 

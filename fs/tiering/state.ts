@@ -1,6 +1,5 @@
 // Where a file's bytes are.
-import type { Copy } from '../../hsm/archive/archive-map.js';
-import type { Slice } from '../../hsm/slice-map.js';
+import type { Copy, Slice } from '../../hsm/index.js';
 import type { Inode } from '../inode.js';
 import { extentsOf, type View } from '../view.js';
 

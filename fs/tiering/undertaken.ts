@@ -1,6 +1,6 @@
 // What a move set out to do for each file, so that it can report only what came about.
 import type { Clock } from '../../base/clock.js';
-import type { Slice } from '../../hsm/slice-map.js';
+import type { Slice } from '../../hsm/index.js';
 
 export interface Amount {
   readonly files: number;

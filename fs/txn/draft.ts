@@ -1,11 +1,11 @@
 // Holds a transaction's changes until it ends.
 import { lastOf } from '../../base/assert.js';
-import { readOp } from '../../hsm/log/op.js';
+import type { Bytes } from '../../base/text/names.js';
+import { readOp } from '../../hsm/index.js';
 import { byWindow, fromExtentFields, paint, type Extent } from '../extents.js';
 import { nextVersion, type Inode } from '../inode.js';
 import { treeShapes, type TreeOp } from '../ops.js';
 import { byName, type Entry, type Link } from '../tables/entries.js';
-import type { Bytes } from '../../base/text/names.js';
 import type { View } from '../view.js';
 
 /** Changed values by inode and key. */

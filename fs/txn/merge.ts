@@ -1,12 +1,12 @@
 // Turns a transaction's draft into ops on the present, or into the list of what stands in the way.
 import { isDeepStrictEqual } from 'node:util';
 import { must } from '../../base/assert.js';
-import { opsNamed, readOp } from '../../hsm/log/op.js';
+import { joinPath, type Bytes } from '../../base/text/names.js';
+import { opsNamed, readOp } from '../../hsm/index.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { isDirectory, isRegular, microsecondsOf, S_IFDIR, type Inode } from '../inode.js';
 import { inodeOp, mapOp, noteOp, treeShapes, versionOp, type TreeOp } from '../ops.js';
 import type { Link } from '../tables/entries.js';
-import { joinPath, type Bytes } from '../../base/text/names.js';
 import { directoryPath, pathsOf, type View } from '../view.js';
 import { Draft } from './draft.js';
 

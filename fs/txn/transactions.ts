@@ -2,13 +2,13 @@
 import { randomBytes } from 'node:crypto';
 import type { Cancel } from '../../base/clock.js';
 import { Errno, Failure } from '../../base/errors.js';
-import { opsNamed } from '../../hsm/log/op.js';
+import { display, escapeText } from '../../base/text/names.js';
+import { opsNamed } from '../../hsm/index.js';
 import type { Core } from '../core.js';
 import { fromExtentFields } from '../extents.js';
 import { LIMITS } from '../limits.js';
 import { treeShapes, type FsOp, type TreeOp } from '../ops.js';
 import { publish, type Publication } from '../publish.js';
-import { display, escapeText } from '../../base/text/names.js';
 import type { Editor, Tree } from '../tree.js';
 import { viewAt } from '../view.js';
 import { Draft } from './draft.js';
@@ -54,8 +54,8 @@ export class Transactions {
 
   /** `idleMs` is how long it may go unused. */
   begin(owner: number, idleMs: number | undefined): Transaction {
-    const { hsm, tables, timeline } = this.fs;
-    const { clock } = hsm.options;
+    const { tables, timeline } = this.fs;
+    const { clock } = this.fs.options;
     this.fs.editorOf(this.fs.present);
     if (this.#open.size >= LIMITS.openTransactions) {
       throw new Failure(
@@ -134,15 +134,15 @@ export class Transactions {
         apply(ops, timeUs);
       },
       store: (bytes, opsFor, uid, timeUs) => {
-        const slice = hsm.slices.nextId;
-        hsm.write(bytes, () => hold([slice]), uid, timeUs);
+        const slice = hsm.data.nextId;
+        hsm.data.write(bytes, () => hold([slice]), uid, timeUs);
         apply(opsFor(slice), timeUs);
       },
     };
   }
 
   #watch(transaction: Open): void {
-    const { clock, log } = this.fs.hsm.options;
+    const { clock, log } = this.fs.options;
     if (transaction.expiresUs === undefined) return;
     const leftMs = (transaction.expiresUs - clock.monotonicUs()) / 1000;
     if (leftMs > 0) {

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
-import type { CartridgeState, Target } from '../ops.js';
 import { Variables } from '../variables.js';
+import type { CartridgeState, Target } from './target.js';
 
 export interface ArchivedSegment {
   readonly id: number;

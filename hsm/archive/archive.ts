@@ -1,11 +1,12 @@
 import { asError, Errno } from '../../base/errors.js';
-import type { Hsm } from '../hsm.js';
-import type { Target } from '../ops.js';
-import type { Slice } from '../slice-map.js';
-import type { Staged } from './writing/archiver.js';
-import type { Watching } from './recall/bulk-recall.js';
-import type { Purpose } from './writing/placement.js';
+import type { Archiving } from '../archiving.js';
+import type { Watching } from '../watching.js';
+import { estimateReading, estimateWriting, type Estimate } from './estimate.js';
+import type { Target } from './target.js';
 import { replenish } from './upkeep/replenish.js';
+import type { Staged } from './writing/archiver.js';
+import type { Turn } from './writing/turn.js';
+import { needsArchiving, unarchivedOf } from './writing/unarchived.js';
 
 export interface ArchiveRequest extends Watching {
   /** Where the copies go. Slices that have fewer copies than this asks for get more. */
@@ -20,26 +21,48 @@ const SLICES_PER_BREATH = 512;
 
 /** Copies slices to the archive, and with them the metadata that describes them. */
 export class Archive {
-  constructor(private readonly hsm: Hsm) {}
+  constructor(private readonly hsm: Archiving) {}
 
-  /** Whether a slice is on disk and the archive could not replace it. */
-  needs(slice: Slice | undefined): slice is Slice {
-    return slice?.disk !== undefined && !this.hsm.disk.isBackedUp(slice);
+  /** The archive alone can rebuild every instant up to this one. 0 before anything has reached it. */
+  get throughUs(): number {
+    return this.hsm.shipped.archivedThroughUs;
+  }
+
+  /** The time of the last record that the archive has, with or without its data. */
+  get recordsThroughUs(): number {
+    return this.hsm.shipped.throughUs;
+  }
+
+  /** Gives all data, history included, as many copies as `target` asks for. */
+  spread(target: Target, signal?: AbortSignal): Promise<void> {
+    return this.addCopies(this.hsm.map.dataWithFewerCopies(target.length), target, signal);
+  }
+
+  estimateWriting(bytes: number, target: Target): Estimate {
+    return estimateWriting(this.hsm, bytes, target);
+  }
+
+  estimateSync(): Estimate {
+    const { files, journal, options } = this.hsm;
+    return this.estimateWriting(files.unarchivedBytes + journal.outbox.sizeBytes, options.target);
+  }
+
+  estimateReading(segments: Iterable<number>): Estimate {
+    return estimateReading(this.hsm, segments);
   }
 
   /** Each group is written in order and kept together. What is archived already is skipped. */
   async groups(groups: Iterable<readonly number[]>, request: ArchiveRequest = {}): Promise<void> {
-    const { slices, writer, archiver, options } = this.hsm;
+    const { slices, turns, archiver, options } = this.hsm;
     const target = request.target ?? options.target;
     const segments = new Set<number>();
-    let turn: [id: number, joined: boolean][] = [];
+    let order: [id: number, joined: boolean][] = [];
     let [turnBytes, seen] = [0, 0];
     const write = (): Promise<void> => {
-      const batch = turn;
-      const staged = (): AsyncIterable<Staged> => this.#load(batch);
-      [turn, turnBytes] = [[], 0];
-      return writer.turns.take(
-        () => this.#described(() => archiver.stage(staged, { ...request, target, purpose: 'data' }), request),
+      const batch = order;
+      const staged = (): AsyncIterable<Staged> => unarchivedOf(this.hsm, batch);
+      [order, turnBytes] = [[], 0];
+      return turns.take((turn) => this.#described(turn, () => archiver.stage(turn, staged, { ...request, target, purpose: 'data' })),
         request.signal,
       );
     };
@@ -48,20 +71,13 @@ export class Archive {
         if (++seen % SLICES_PER_BREATH === 0) await options.clock.breathe();
         const slice = slices.get(id);
         if (slice?.segment !== undefined) segments.add(slice.segment);
-        if (!this.needs(slice)) continue;
+        if (!needsArchiving(this.hsm, slice)) continue;
         turnBytes += slice.length;
-        if (turn.push([id, index > 0]) >= TURN.slices || turnBytes >= TURN.bytes) await write();
+        if (order.push([id, index > 0]) >= TURN.slices || turnBytes >= TURN.bytes) await write();
       }
     }
-    if (turn.length > 0) await write();
+    if (order.length > 0) await write();
     await this.addCopies(segments, target, request.signal);
-  }
-
-  /** For the holder of the writer's turn: archives the groups, and leaves it to the caller to describe them. */
-  stage(groups: readonly (readonly number[])[], purpose: Purpose, signal?: AbortSignal): Promise<void> {
-    const { archiver, options } = this.hsm;
-    const turn = groups.flatMap((group) => group.map((id, index) => [id, index > 0] as const));
-    return archiver.stage(() => this.#load(turn), { target: options.target, purpose, signal });
   }
 
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
@@ -69,7 +85,7 @@ export class Archive {
     for (const id of segments) {
       const copies = this.hsm.cartridges.goodCopies(id).length;
       if (copies === 0 || copies >= target.length) continue;
-      await this.hsm.writer.turns.take(() => replenish(this.hsm, id, target, signal), signal);
+      await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
     }
     await this.describe(signal);
   }
@@ -98,7 +114,7 @@ export class Archive {
     }
     // What another writer has appended can be released only at the end of its turn.
     const { changes } = ledger;
-    if (gate.awaitsSeal()) await this.describe(signal);
+    if (gate.descent.awaitsSeal()) await this.describe(signal);
     await gate.renew(signal);
     return ledger.changes !== changes;
   }
@@ -119,31 +135,16 @@ export class Archive {
 
   /** Writes the metadata that the archive lacks. */
   describe(signal?: AbortSignal): Promise<void> {
-    return this.hsm.writer.turns.take(() => this.hsm.shipper.ship({ signal }), signal);
+    return this.hsm.turns.take((turn) => this.hsm.shipper.ship(turn), signal);
   }
 
   /** Data that reached the archive is described there even when the rest of its turn did not fit. */
-  async #described(stage: () => Promise<void>, { signal }: Watching): Promise<void> {
+  async #described(turn: Turn, stage: () => Promise<void>): Promise<void> {
     const before = this.hsm.files.unarchivedBytes;
     let failure: Error | undefined;
     await stage().catch((error: unknown) => (failure = asError(error)));
     const full = failure instanceof Errno && failure.code === 'ENOSPC';
-    if (!failure || (full && this.hsm.files.unarchivedBytes !== before)) await this.hsm.shipper.ship({ signal });
+    if (!failure || (full && this.hsm.files.unarchivedBytes !== before)) await this.hsm.shipper.ship(turn);
     if (failure) throw failure;
-  }
-
-  async *#load(turn: readonly (readonly [number, boolean])[]): AsyncGenerator<Staged> {
-    const seen = new Set<number>();
-    // V8 marks its whole heap for every 64 MiB of new buffers, so those of full slices are used again.
-    const spares: Buffer[] = [];
-    for (const [id, joined] of turn) {
-      const slice = this.hsm.slices.get(id);
-      if (seen.has(id) || !this.needs(slice)) continue;
-      seen.add(id);
-      const full = slice.length === this.hsm.maxSliceBytes;
-      const room = full ? (spares.pop() ?? Buffer.allocUnsafeSlow(slice.length)) : undefined;
-      const loaded = await this.hsm.disk.load(slice, room);
-      if (loaded) yield { ...loaded, joined, recycle: room && (() => spares.push(room)) };
-    }
   }
 }

@@ -1,18 +1,7 @@
-import type { Cartridge, Library } from '../../devices/library.js';
+import type { Cartridge } from '../../devices/library.js';
 import type { Ledger } from '../gate/ledger.js';
 import type { ArchiveMap, Copy } from './archive-map.js';
-import type { Scheduler } from './drives/scheduler.js';
-
-/** A library with the scheduler that all its reads and writes go through. */
-export interface Device {
-  readonly library: Library;
-  readonly scheduler: Scheduler;
-}
-
-export async function closeDevices(devices: readonly Device[]): Promise<void> {
-  for (const { scheduler } of devices) scheduler.close();
-  await Promise.all(devices.map(({ library }) => library.close()));
-}
+import type { Device } from './drives/device.js';
 
 export interface Shelved extends Cartridge {
   readonly device: Device;

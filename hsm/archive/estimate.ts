@@ -1,10 +1,10 @@
 // What moving data would take, worked out from the catalog and the time model alone.
 import { byAddress, type Transfer } from '../../devices/library.js';
-import type { Hsm } from '../hsm.js';
-import type { Target } from '../ops.js';
+import type { Basis } from '../basis.js';
 import type { Copy } from './archive-map.js';
-import { HEAD_BYTES } from './format/block.js';
 import { isOnline } from './cartridges.js';
+import { HEAD_BYTES } from './format/block.js';
+import type { Target } from './target.js';
 
 export interface Estimate {
   readonly tapes: readonly string[];
@@ -13,7 +13,7 @@ export interface Estimate {
 
 const ESTIMATED_SINGLY = 2000;
 
-function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]): Estimate {
+function estimateTransfers({ cartridges }: Basis, transfers: readonly Transfer[]): Estimate {
   const sorted = transfers.toSorted(byAddress);
   const times = cartridges.devices.map((device) =>
     device.library.estimateSeconds(sorted.filter(({ label }) => cartridges.find(label)?.device === device)),
@@ -21,7 +21,7 @@ function estimateTransfers({ cartridges }: Hsm, transfers: readonly Transfer[]):
   return { tapes: [...new Set(sorted.map(({ label }) => label))], seconds: Math.max(0, ...times) };
 }
 
-export function estimateCopies(hsm: Hsm, copies: readonly Copy[]): Estimate & { bytes: number } {
+export function estimateCopies(hsm: Basis, copies: readonly Copy[]): Estimate & { bytes: number } {
   // The catalog lacks the length of a block's head.
   const transfers = copies.map((copy) => ({
     ...copy,
@@ -36,7 +36,7 @@ export function estimateCopies(hsm: Hsm, copies: readonly Copy[]): Estimate & { 
 
 /** For any number of copies, which come a page at a time in position order. Each page counts as one transfer. */
 export async function estimatePages(
-  hsm: Hsm,
+  hsm: Basis,
   pages: AsyncIterable<readonly Copy[]>,
 ): Promise<Estimate & { bytes: number }> {
   const few: Copy[] = [];
@@ -57,7 +57,7 @@ export async function estimatePages(
   };
 }
 
-export function estimateReading(hsm: Hsm, segments: Iterable<number>): Estimate {
+export function estimateReading(hsm: Basis, segments: Iterable<number>): Estimate {
   const { tapes, seconds } = estimateCopies(
     hsm,
     [...segments].flatMap((id) => hsm.cartridges.readingOrder(id)[0] ?? []),
@@ -66,7 +66,7 @@ export function estimateReading(hsm: Hsm, segments: Iterable<number>): Estimate 
 }
 
 /** It assumes that nothing compresses. */
-export function estimateWriting(hsm: Hsm, bytes: number, target: Target): Estimate {
+export function estimateWriting(hsm: Basis, bytes: number, target: Target): Estimate {
   const writable = hsm.cartridges
     .all()
     .filter((cartridge) => isOnline(cartridge) && ['blank', 'open'].includes(hsm.map.cartridge(cartridge.label).state))

@@ -1,10 +1,10 @@
 import type { Clock } from '../../base/clock.js';
+import { Turns, unlessAborted } from '../../base/waiting.js';
 import type { Advisor } from '../advisor.js';
 import { RECENT_MS, type Gate, type Proof } from '../gate/gate.js';
 import type { Journal } from '../log/journal.js';
 import type { HsmOp } from '../ops.js';
 import type { Slice, SliceMap } from '../slice-map.js';
-import { Turns, unlessAborted } from '../../base/waiting.js';
 import type { Cleaner } from './cleaner.js';
 import type { CacheFile, CacheFiles } from './files.js';
 import { evictionOrder } from './ranking.js';

@@ -1,10 +1,10 @@
 import type { Logger } from 'pino';
 import { sleep, type Clock } from '../../base/clock.js';
 import { codeOf, Errno, messageOf } from '../../base/errors.js';
+import { deferred, unlessAborted } from '../../base/waiting.js';
 import { LibraryError } from '../../devices/library.js';
 import type { Journal } from '../log/journal.js';
-import type { Demand, Watch } from '../room/watch.js';
-import { deferred, unlessAborted } from '../../base/waiting.js';
+import type { Change, Watch } from '../room/watch.js';
 import type { Evictor } from './evictor.js';
 import type { CacheFiles } from './files.js';
 
@@ -62,7 +62,7 @@ export class Space {
   }
 
   /** Throws ENOSPC if a disk under the store is too full for a change to the tree. */
-  assertRoom(demand: Demand): void {
+  assertRoom(demand: Change): void {
     // Names cannot wait for room as data does, so the cache makes way for the catalog in good time.
     if (demand === 'grow' && this.watch.squeezed && this.usedBytes > this.limitBytes) this.#reclaimIfRested();
     const refusal = this.watch.refusal(demand);

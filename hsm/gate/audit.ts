@@ -2,9 +2,10 @@
 import { Corruption, NewerFormat } from '../../base/errors.js';
 import { LibraryError, type Cartridge } from '../../devices/library.js';
 import type { Copy } from '../archive/archive-map.js';
-import { isOnline, type Device } from '../archive/cartridges.js';
+import { isOnline } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
 import { readHead, scanCartridge, type FoundBlock } from '../archive/metadata/scan.js';
-import type { Hsm } from '../hsm.js';
+import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
 import { ledgerOp, type LedgerOp } from './ledger.js';
 
@@ -25,7 +26,7 @@ export interface Finding {
   readonly returned: readonly Copy[];
 }
 
-export function changedCartridges({ ledger, map }: Hsm, { library }: Device): Cartridge[] {
+export function changedCartridges({ ledger, map }: Basis, { library }: Device): Cartridge[] {
   return library.cartridges().filter((cartridge) => {
     const { label, stamp, end, usedBytes } = cartridge;
     const entry = ledger.entry(label);
@@ -34,18 +35,18 @@ export function changedCartridges({ ledger, map }: Hsm, { library }: Device): Ca
   });
 }
 
-function originOf({ identity, ledger, shipper, journal, map }: Hsm, { after, segment }: FoundBlock): Origin {
+function originOf({ identity, ledger, shipped, journal, map }: Basis, { after, segment }: FoundBlock): Origin {
   const { store, epoch, id, batch } = segment;
   if (store !== identity.store) return 'foreign';
   if (epoch > identity.epoch || (after && !ledger.knows(after))) return 'later';
   if (!batch) return !after && epoch === identity.epoch && id >= map.nextId ? 'unknown' : 'own';
-  const { shipped } = shipper;
+  
   if (epoch < shipped.epoch || batch.through <= shipped.throughUs) return 'own';
   // A crash can come between writing a batch and noting that. Its records are then still waiting to be sent.
   return journal.outbox.endsAt(batch.through) ? 'own' : 'later';
 }
 
-async function isThere(hsm: Hsm, device: Device, copy: Copy, signal?: AbortSignal): Promise<boolean> {
+async function isThere(hsm: Basis, device: Device, copy: Copy, signal?: AbortSignal): Promise<boolean> {
   try {
     const block = await readHead(device, copy.label, copy.position, signal);
     const { id, bodyBytes } = block.segment;
@@ -56,7 +57,7 @@ async function isThere(hsm: Hsm, device: Device, copy: Copy, signal?: AbortSigna
   }
 }
 
-async function examine(hsm: Hsm, device: Device, seen: Cartridge, signal?: AbortSignal): Promise<Finding> {
+async function examine(hsm: Basis, device: Device, seen: Cartridge, signal?: AbortSignal): Promise<Finding> {
   const { label } = seen;
   const copies = hsm.map.copiesOn(label);
   const from = hsm.ledger.isWhole(seen) ? hsm.ledger.entry(label)?.end : 0;
@@ -83,7 +84,7 @@ async function examine(hsm: Hsm, device: Device, seen: Cartridge, signal?: Abort
 
 /** Reads the cartridges, and changes nothing. */
 export async function audit(
-  hsm: Hsm,
+  hsm: Basis,
   device: Device,
   cartridges: readonly Cartridge[],
   signal?: AbortSignal,
@@ -110,7 +111,7 @@ export async function audit(
 }
 
 /** Whether the cartridge may hold the only copy of something that the catalog knows nothing of. */
-function isDoubtful({ ledger, map }: Hsm, { cartridge, origins, inherited }: Finding, dataWasLost: boolean): boolean {
+function isDoubtful({ ledger, map }: Basis, { cartridge, origins, inherited }: Finding, dataWasLost: boolean): boolean {
   if (origins.has('foreign')) return map.cartridge(cartridge.label).state !== 'blank';
   if (origins.has('later') || origins.has('unknown')) return true;
   // The rebuild that made this store never saw it.
@@ -122,7 +123,7 @@ function isDoubtful({ ledger, map }: Hsm, { cartridge, origins, inherited }: Fin
 }
 
 /** Brings the copies and the ledger in line with what was found. */
-export async function settle(hsm: Hsm, findings: readonly Finding[], signal?: AbortSignal): Promise<void> {
+export async function settle(hsm: Basis, findings: readonly Finding[], signal?: AbortSignal): Promise<void> {
   const { journal, ledger, map, reader, cartridges, options } = hsm;
   for (const { cartridge, gone, returned } of findings) {
     if (gone.length > 0) {

@@ -2,16 +2,15 @@
 import { randomBytes } from 'node:crypto';
 import { dirname } from 'node:path';
 import { asError, codeOf, Errno, messageOf, NewerFormat } from '../../base/errors.js';
+import { deferred, unlessAborted } from '../../base/waiting.js';
 import { LibraryError, type Cartridge } from '../../devices/library.js';
 import type { Word } from '../../devices/word.js';
-import type { Device } from '../archive/cartridges.js';
-import type { Hsm } from '../hsm.js';
-import { deferred, unlessAborted } from '../../base/waiting.js';
+import type { Device } from '../archive/drives/device.js';
+import type { Shipment } from '../archive/metadata/shipped.js';
+import type { Turn } from '../archive/writing/turn.js';
+import type { Basis } from '../basis.js';
 import { audit, changedCartridges, settle } from './audit.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
-
-/** The metadata that a word vouches for. */
-export type Shipment = Pick<Word, 'epoch' | 'through' | 'labels'>;
 
 /** What this mount knows of one library. */
 interface Contact {
@@ -24,7 +23,7 @@ interface Contact {
   said?: WordName | undefined;
   claimed?: boolean;
   /** Its check in the writer's present turn, and its word. */
-  turn?: { readonly number: number; readonly checked: Promise<void>; opened?: Promise<void> | undefined };
+  check?: { readonly turn: Turn; readonly checked: Promise<void>; opened?: Promise<void> | undefined };
 }
 
 /** How long a library that does not answer may hold up work that another could serve. */
@@ -38,7 +37,7 @@ export class Descent {
   readonly #examined = new Set<string>();
   #hasSpoken = false;
 
-  constructor(private readonly hsm: Hsm) {
+  constructor(private readonly hsm: Basis) {
     this.#contacts = new Map(hsm.options.devices.map((device) => [device, { device }]));
   }
 
@@ -72,7 +71,7 @@ export class Descent {
 
   /** Compares the store with every library. Only a `thorough` look takes an inventory whose word has not changed. */
   async confirm(thorough: boolean, signal?: AbortSignal): Promise<void> {
-    const { turns } = this.hsm.writer;
+    const { turns } = this.hsm;
     const results = await Promise.allSettled(
       [...this.#contacts.values()].map(async (contact) => {
         await unlessAborted(this.#look(contact, thorough), signal);
@@ -84,38 +83,45 @@ export class Descent {
     for (const result of results) if (result.status === 'rejected' && !this.behind) throw result.reason;
   }
 
-  /** For the holder of the writer's turn, before it chooses cartridges: checks the libraries that answer. */
-  async admit(signal?: AbortSignal): Promise<void> {
-    const { journal, writer } = this.hsm;
+  /** Checks the libraries that answer. A writer calls it before it chooses cartridges. */
+async admit(turn: Turn): Promise<void> {
+const { journal } = this.hsm;
+const { signal } = turn;
     journal.assertWritable();
     const contacts = [...this.#contacts.values()];
-    if (!contacts.some(({ turn }) => turn?.number === writer.turns.number)) {
-      for (const device of await unlessAborted(this.look(), signal)) void this.#turnOf(device, signal, false);
+    if (!contacts.some(({ check }) => check?.turn === turn)) {
+      for (const device of await unlessAborted(this.look(), signal)) void this.#checkOf(turn, device, false);
     }
     await Promise.allSettled(
-      contacts.flatMap(({ turn }) => (turn?.number === writer.turns.number ? turn.checked : [])),
+      contacts.flatMap(({ check }) => (check?.turn === turn ? check.checked : [])),
     );
     signal?.throwIfAborted();
     journal.assertWritable();
   }
 
-  /** For the holder of the writer's turn: rejects unless this library is known to be equal. */
-  async check(device: Device, signal?: AbortSignal): Promise<void> {
-    await this.#turnOf(device, signal).checked;
+  /** Rejects unless this library is known to be equal. */
+  async check(turn: Turn, device: Device): Promise<void> {
+    await this.#checkOf(turn, device).checked;
     this.hsm.journal.assertWritable();
   }
 
   /** As `check`, and makes the library's last word one of this mount's. Resolves with that word. */
-  async open(device: Device, signal?: AbortSignal): Promise<WordName> {
+  async open(turn: Turn, device: Device): Promise<WordName> {
     const contact = this.#contactOf(device);
-    await this.check(device, signal);
-    const turn = this.#turnOf(device, signal);
-    await (turn.opened ??= this.#begin(contact, signal).finally(() => (turn.opened = undefined)));
+    await this.check(turn, device);
+    const check = this.#checkOf(turn, device);
+await (check.opened ??= this.#begin(contact, turn.signal).finally(() => (check.opened = undefined)));
     if (!contact.said) throw new LibraryError('unreachable', `${device.library.location} took no word.`);
     return contact.said;
   }
 
-  /** Records that a block was appended. */
+  /** Whether some copies count for no release until the metadata that describes them is written. */
+  awaitsSeal(): boolean {
+    const { journal, ledger, cartridges } = this.hsm;
+    return !journal.readOnly && ledger.unsealed().some(({ label }) => cartridges.find(label));
+  }
+
+  /** Records that blocks were appended and flushed. */
   noteGrowth({ library }: Device, label: string): void {
     const { stamp, end = 0 } = library.cartridges().find((some) => some.label === label) ?? {};
     const sealed = this.hsm.ledger.entry(label)?.sealed ?? 0;
@@ -134,17 +140,17 @@ export class Descent {
    * Says a new word in the libraries that were written, after which every other copy of this store is behind. It
    * rejects unless those in `required` took it. The caller commits the result together with the shipment.
    */
-  async seal(shipment: Shipment, required: ReadonlySet<Device>, signal?: AbortSignal): Promise<LedgerOp[]> {
-    const { ledger, cartridges, writer } = this.hsm;
+  async seal(turn: Turn, shipment: Shipment, required: ReadonlySet<Device>): Promise<LedgerOp[]> {
+    const { ledger, cartridges } = this.hsm;
     const written = ledger.unsealed().flatMap(({ label }) => cartridges.find(label)?.device ?? []);
-    const isChecked = (device: Device): boolean => this.#contactOf(device).turn?.number === writer.turns.number;
+    const isChecked = (device: Device): boolean => this.#contactOf(device).check?.turn === turn;
     const devices = new Set([...required, ...written.filter(isChecked)]);
     if (devices.size === 0) return [];
     const word = await this.#newWord(shipment);
     const results = await Promise.allSettled(
       [...devices].map(async (device) => {
         try {
-          await this.check(device, signal);
+          await this.check(turn, device);
           await this.#say(this.#contactOf(device), word);
         } catch (error) {
           if (required.has(device)) throw error;
@@ -197,15 +203,15 @@ export class Descent {
     return contact;
   }
 
-  #turnOf(device: Device, signal: AbortSignal | undefined, look = true): NonNullable<Contact['turn']> {
+  #checkOf(turn: Turn, device: Device, look = true): NonNullable<Contact['check']> {
+turn.assertHeld();
     const contact = this.#contactOf(device);
-    const { number } = this.hsm.writer.turns;
-    if (contact.turn?.number !== number) {
-      const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() => this.#audit(device, signal));
+    if (contact.check?.turn !== turn) {
+      const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() => this.#audit(device, turn.signal));
       checked.catch(() => undefined);
-      contact.turn = { number, checked };
+      contact.check = { turn, checked };
     }
-    return contact.turn;
+    return contact.check;
   }
 
   #look(contact: Contact, thorough: boolean): Promise<void> {
@@ -267,7 +273,7 @@ export class Descent {
   // The first word of a mount stops every other copy of the store before this one appends.
   async #begin(contact: Contact, signal: AbortSignal | undefined): Promise<void> {
     if (contact.said && contact.said.token === contact.heard) return;
-    await this.#say(contact, await this.#newWord(this.hsm.shipper.shipment()));
+    await this.#say(contact, await this.#newWord(this.hsm.shipped.shipment()));
     // Another copy may have written between the look and the word.
     await this.#look(contact, true);
     await this.#audit(contact.device, signal);

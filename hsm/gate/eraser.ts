@@ -1,8 +1,10 @@
-// When a cartridge counts as emptied, and when it is erased. The caller holds the writer's turn.
+// When a cartridge counts as emptied, and when it is erased. 
 import { Failure } from '../../base/errors.js';
 import type { Library } from '../../devices/library.js';
-import { isOnline, type Device, type Shelved } from '../archive/cartridges.js';
-import type { Hsm } from '../hsm.js';
+import { isOnline, type Shelved } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
+import type { Turn } from '../archive/writing/turn.js';
+import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
 import type { Descent } from './descent.js';
 import type { LedgerOp } from './ledger.js';
@@ -11,7 +13,7 @@ export class Eraser {
   readonly #underWay = new Map<string, Promise<void>>();
 
   constructor(
-    private readonly hsm: Hsm,
+    private readonly hsm: Basis,
     private readonly descent: Descent,
   ) {}
 
@@ -28,21 +30,6 @@ export class Eraser {
   discardUnknown(label: string): void {
     const { ledger, journal } = this.hsm;
     if (ledger.doubted().includes(label)) journal.commit([['doubt', label, 0] satisfies LedgerOp]);
-  }
-
-  /**
-   * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
-   * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.
-   */
-  async retire(label: string, holdsMetadata: boolean, signal?: AbortSignal): Promise<void> {
-    const { shipper, journal, map, cartridges, writer } = this.hsm;
-    await shipper.ship({ checkpoint: holdsMetadata, purpose: 'before-erase', signal });
-    await journal.commitCatalog();
-    if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
-    this.requireKnown(label);
-    const cartridge = cartridges.find(label);
-    const { state } = map.cartridge(label);
-    if (cartridge && isOnline(cartridge) && (state === 'open' || state === 'full')) writer.mark(label, 'retired');
   }
 
   /** An emptied cartridge keeps its bytes until it is needed, unless they take room that is shared or paid for. */
@@ -71,34 +58,33 @@ export class Eraser {
   }
 
   /** Erases a library's emptied cartridges until the disk under it has room. */
-  async makeRoom(device: Device, hasRoom: () => boolean, signal?: AbortSignal): Promise<void> {
-    if (hasRoom()) return;
+  async makeRoom(turn: Turn, device: Device, hasRoom: () => boolean)  : Promise<void> { if (hasRoom()) return;
     for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
-      if (!hasRoom()) await this.erase(cartridge, signal);
+      if (!hasRoom()) await this.erase(turn, cartridge);
     }
   }
 
   /** Erases what is `due`. */
-  async eraseDue(signal?: AbortSignal): Promise<void> {
-    for (const cartridge of this.due()) await this.erase(cartridge, signal);
+  async eraseDue(turn: Turn): Promise<void> {
+    for (const cartridge of this.due()) await this.erase(turn, cartridge);
   }
 
   /** Callers that overlap share one erase. */
-  erase(cartridge: Shelved, signal?: AbortSignal): Promise<void> {
+  erase(turn: Turn, cartridge: Shelved): Promise<void> {
     const { label } = cartridge;
     const erasing =
-      this.#underWay.get(label) ?? this.#erase(cartridge, signal).finally(() => this.#underWay.delete(label));
+      this.#underWay.get(label) ?? this.#erase(turn, cartridge).finally(() => this.#underWay.delete(label));
     this.#underWay.set(label, erasing);
     return erasing;
   }
 
-  async #erase({ label, device }: Shelved, signal: AbortSignal | undefined): Promise<void> {
+  async #erase(turn: Turn, { label, device }: Shelved): Promise<void> {
     const { map, ledger, journal, cartridges, options } = this.hsm;
     // Any library that takes metadata could be the one to show that this store is behind.
     const pools = new Set(options.target.flat());
     const witnesses = new Set(cartridges.all().flatMap((some) => (pools.has(some.pool) ? [some.device] : [])));
-    for (const witness of witnesses) await this.descent.check(witness, signal);
-    await this.descent.open(device, signal);
+    for (const witness of witnesses) await this.descent.check(turn, witness);
+    await this.descent.open(turn, device);
     await journal.sync();
     // The check may have found it changed, or blank.
     if (map.cartridge(label).state !== 'retired') return;
@@ -107,7 +93,7 @@ export class Eraser {
     if (map.holdsCopies(label) || (found && !(ledger.isWhole(found) && ledger.entry(label)?.end === found.end))) {
       throw new Failure(`Cartridge ${label} has changed since it was emptied, and was not erased.`);
     }
-    await this.descent.guarded(device, () => device.scheduler.erase(label, signal));
+    await this.descent.guarded(device, () => device.scheduler.erase(label, turn.signal));
     journal.commitLocal([['unledger', label] satisfies LedgerOp, ['cartridge', label, 'blank', 0] satisfies HsmOp]);
   }
 
@@ -115,7 +101,7 @@ export class Eraser {
     const { map, journal, options } = this.hsm;
     if (!device.library.traits.remote || options.followerGraceMs === 0) return false;
     // Version 1 noted the wall time, so the wait begins again.
-    if (map.cartridge(label).sinceUs > journal.seenUs() && !journal.readOnly) this.hsm.writer.mark(label, 'retired');
+    if (map.cartridge(label).sinceUs > journal.seenUs() && !journal.readOnly) this.hsm.mark(label, 'retired');
     return journal.seenUs() < map.cartridge(label).sinceUs + options.followerGraceMs * 1000;
   }
 }

@@ -1,12 +1,16 @@
 // The one place that decides whether something may be destroyed. docs/architecture.md gives its seven rules.
 import { Failure } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
-import { isOnline, type Device } from '../archive/cartridges.js';
-import type { Hsm } from '../hsm.js';
+import { isOnline } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
+import type { Shipper } from '../archive/metadata/shipper.js';
+import type { Turn } from '../archive/writing/turn.js';
+import type { Basis } from '../basis.js';
 import type { Slice } from '../slice-map.js';
-import { Descent } from './descent.js';
-import { Eraser } from './eraser.js';
-import { RecoveryPoint } from './recovery-point.js';
+import type { Descent } from './descent.js';
+import type { Eraser } from './eraser.js';
+import type { RecoveryPoint } from './recovery-point.js';
+import type { SeenTime } from './seen-time.js';
 
 /** Evidence from a recent look at the archive. No disk copy is dropped without it. */
 export interface Proof {
@@ -19,15 +23,18 @@ export interface Proof {
 const BY_CHOICE = 'it is mounted read-only.';
 
 export class Gate {
-  readonly descent: Descent;
-  readonly eraser: Eraser;
-  readonly recoveryPoint: RecoveryPoint;
+  constructor(
+    private readonly hsm: Basis,
+    readonly descent: Descent,
+    readonly eraser: Eraser,
+    private readonly recoveryPoint: RecoveryPoint,
+    private readonly shipper: Shipper,
+  ) {}
 
-  constructor(private readonly hsm: Hsm) {
-    this.descent = new Descent(hsm);
-    this.eraser = new Eraser(hsm, this.descent);
-    this.recoveryPoint = new RecoveryPoint(hsm);
-  }
+  /** Only the time that the store has seen pass may make anything old enough to destroy. */
+  get seenTime(): SeenTime {
+ return this.hsm.seenTime;
+}
 
   /** Set once the archive is known to hold changes that this store lacks. It says what to do. */
   get behind(): string | undefined {
@@ -61,6 +68,33 @@ export class Gate {
   /** Cartridges that are never erased unasked, as they hold blocks that this store cannot account for. */
   doubted(): string[] {
     return this.hsm.ledger.doubted();
+  }
+
+  /** Notes unarchived slices that replace archived data which is about to be pruned. */
+  noteHeirs(slices: readonly number[]): void {
+    this.recoveryPoint.noteHeirs(slices);
+  }
+
+  /**
+   * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
+   * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.
+   */
+  async retire(turn: Turn, label: string, holdsMetadata: boolean): Promise<void> {
+    const { journal, map, cartridges } = this.hsm;
+    await this.shipper.ship(turn, { checkpoint: holdsMetadata, purpose: 'before-erase' });
+    await journal.commitCatalog();
+    if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
+    this.eraser.requireKnown(label);
+    const cartridge = cartridges.find(label);
+    const { state } = map.cartridge(label);
+    if (cartridge && isOnline(cartridge) && (state === 'open' || state === 'full')) this.hsm.mark(label, 'retired');
+  }
+
+  /** Erases the emptied cartridges that need not wait to be needed, unless a writer is at work. */
+  async eraseDue(signal?: AbortSignal): Promise<void> {
+    const { journal, turns } = this.hsm;
+    if (journal.readOnly || turns.busy || this.eraser.due().length === 0) return;
+    await turns.take((turn) => this.eraser.eraseDue(turn), signal);
   }
 
   /** Rejects if the store is read-only or behind. A library that does not answer is no obstacle. */
@@ -100,16 +134,10 @@ export class Gate {
 
   /** Examines changed cartridges and seals what is unsealed. */
   async renew(signal?: AbortSignal): Promise<void> {
-    const { archive, writer } = this.hsm;
+    const { turns } = this.hsm;
     await this.confirm(signal);
     // A writer that is at work seals at the end of its turn.
-    if (this.awaitsSeal() && !writer.turns.busy) await archive.describe(signal);
-  }
-
-  /** Whether some copies count for no release until the metadata that describes them is written. */
-  awaitsSeal(): boolean {
-    const { journal, ledger, cartridges } = this.hsm;
-    return !journal.readOnly && ledger.unsealed().some(({ label }) => cartridges.find(label));
+    if (this.descent.awaitsSeal() && !turns.busy) await turns.take((turn) => this.shipper.ship(turn), signal);
   }
 
   #holds({ label, position }: Copy, equal: ReadonlySet<Device>): boolean {

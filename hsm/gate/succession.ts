@@ -1,9 +1,10 @@
 // How a store becomes the next on the archive's line of descent: by a rebuild, or by taking over on purpose.
 import type { Word } from '../../devices/word.js';
 import type { Copy } from '../archive/archive-map.js';
-import { isOnline, type Device, type Shelved } from '../archive/cartridges.js';
+import { isOnline, type Shelved } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
 import { ArchiveScan, type FoundBatch, type FoundBlock } from '../archive/metadata/scan.js';
-import type { Hsm } from '../hsm.js';
+import type { Basis } from '../basis.js';
 import { newIdentity, writeIdentity } from '../identity.js';
 import type { HsmOp } from '../ops.js';
 import { audit, changedCartridges, settle, type Finding } from './audit.js';
@@ -52,23 +53,31 @@ export class Survey {
 const FORK = 'epoch-began-';
 
 /** Records that the present epoch goes on from the last record so far, whatever other copies of the store added. */
-function forkOp({ identity, journal }: Hsm): HsmOp {
+function forkOp({ identity, journal }: Basis): HsmOp {
   return ['setting', `${FORK}${identity.epoch}`, String(journal.lastRecordUs)];
 }
 
+/** A library that is put back from a copy parts two stores within one epoch. Version 1 kept no list of its batches. */
+function lastSharedBatchUs(successor: Basis, old: Basis): number {
+  const own = old.options.catalog.column('SELECT through FROM shipments ORDER BY through DESC');
+  const isShared = (through: number): boolean =>
+    successor.options.catalog.value('SELECT 1 FROM shipments WHERE through = ?', through) !== undefined;
+  return own.length === 0 ? old.shipped.throughUs : (own.find(isShared) ?? 0);
+}
+
 /** The last record that two stores are sure to have in common: the earliest fork that only one of them has taken. */
-export function forkUs(successor: Hsm, old: Hsm): number {
-  const forksOf = ({ options }: Hsm): { name: string; value: string }[] =>
+export function forkUs(successor: Basis, old: Basis): number {
+  const forksOf = ({ options }: Basis): { name: string; value: string }[] =>
     options.catalog.rows('SELECT name, value FROM settings WHERE name GLOB ?', `${FORK}*`);
   const forks = [...forksOf(successor), ...forksOf(old)];
   const apart = forks.filter(
     (fork) => !forks.some((other) => other !== fork && other.name === fork.name && other.value === fork.value),
   );
-  return Math.min(old.shipper.shipped.throughUs, ...apart.map(({ value }) => Number(value)));
+  return Math.min(lastSharedBatchUs(successor, old), ...apart.map(({ value }) => Number(value)));
 }
 
 /** The last record that the store took over from an earlier writer, or 0. */
-export function inheritedThroughUs({ options }: Hsm): number {
+export function inheritedThroughUs({ options }: Basis): number {
   return options.catalog.value('SELECT max(CAST(value AS INTEGER)) FROM settings WHERE name GLOB ?', `${FORK}*`) ?? 0;
 }
 
@@ -80,8 +89,8 @@ function asFound({ label, stamp = '', end }: Finding['cartridge']): LedgerOp {
  * For a catalog that was just filled from the archive, up to the batch `last`: takes on its words and cartridges.
  * Unless the metadata is known to be `whole`, the cartridges that could not be read are in doubt.
  */
-export async function inherit(hsm: Hsm, survey: Survey, last: FoundBatch | undefined, whole: boolean): Promise<void> {
-  const { identity, journal, map, cartridges, writer } = hsm;
+export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | undefined, whole: boolean): Promise<void> {
+  const { identity, journal, map, cartridges } = hsm;
   const lastBlocks = new Map(survey.lastBlocks(identity.store).map((block) => [block.label, block]));
   const lastCount = Math.max(0, ...(last?.parts.flat() ?? []).map(({ after }) => after?.count ?? 0));
   const isLate = ({ after, segment }: FoundBlock): boolean => {
@@ -106,7 +115,7 @@ export async function inherit(hsm: Hsm, survey: Survey, last: FoundBatch | undef
     const unread = !isOnline(cartridge) && cartridge.usedBytes > 0;
     if (block ? isLate(block) : unread && !whole)
       journal.commitLocal([['doubt', cartridge.label, 1] satisfies LedgerOp]);
-    if (block) writer.mark(cartridge.label, 'open');
+    if (block) hsm.mark(cartridge.label, 'open');
     if (block && whole && agrees(cartridge, block)) journal.commitLocal([asFound(cartridge)]);
   }
   // These may have been erased or replaced since the metadata was written.
@@ -134,8 +143,8 @@ export interface Succession {
 }
 
 /** Reads the archive, and changes nothing. */
-export async function planSuccession(hsm: Hsm): Promise<Succession> {
-  const { identity, cartridges, ledger, slices, shipper } = hsm;
+export async function planSuccession(hsm: Basis): Promise<Succession> {
+  const { identity, cartridges, ledger, slices, shipped } = hsm;
   const survey = new Survey(cartridges.devices);
   await cartridges.refresh();
   await survey.update();
@@ -153,7 +162,7 @@ export async function planSuccession(hsm: Hsm): Promise<Succession> {
   const lost = [...new Set(gone.map(({ segment }) => segment))].filter((segment) =>
     cartridges.goodCopies(segment).every((copy) => keys.has(keyOf(copy))),
   );
-  const { epoch, throughUs } = shipper.shipped;
+  const { epoch, throughUs } = shipped;
   const later = survey.scan.batches(identity.store).filter((some) => some.epoch > epoch || some.through > throughUs);
   return {
     survey,
@@ -168,11 +177,11 @@ export async function planSuccession(hsm: Hsm): Promise<Succession> {
  * Makes a store that is behind the writer of a new epoch. Nothing may have compared it with the archive since it was
  * opened. What the other store wrote stays on its cartridges, in doubt.
  */
-export async function succeed(hsm: Hsm, { survey, findings, abandoned }: Succession): Promise<void> {
-  const { identity, journal, map, options, shipper } = hsm;
+export async function succeed(hsm: Basis, { survey, findings, abandoned }: Succession): Promise<void> {
+  const { identity, journal, map, options, shipped } = hsm;
   journal.assertWritable();
   const { store, key } = identity;
-  const began = Math.min(journal.lastRecordUs, shipper.shipped.throughUs);
+  const began = Math.min(journal.lastRecordUs, shipped.throughUs);
   // The epoch is durable first: with the other store's words and its own old epoch, this one would fork the metadata.
   Object.assign(identity, newIdentity({ store, key, epoch: Math.max(identity.epoch + 1, survey.nextEpoch(store)) }));
   writeIdentity(options.catalog, identity);

@@ -1,10 +1,10 @@
 // Decides what recovery may cut from the log. A segment is deleted only when the catalog is known to have covered it.
 import type { Logger } from 'pino';
+import { codeOf } from '../../base/errors.js';
 import { catalogDamage } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { codeOf } from '../../base/errors.js';
 import { SEGMENT_HEADER_BYTES, segmentId, segmentName } from '../log/frame.js';
-import type { Recovery } from '../log/recovery.js';
+import type { Recovery } from '../log/recovered.js';
 
 const MARK = /^covered-(\d+)-(\d+)$/;
 

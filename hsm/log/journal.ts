@@ -1,17 +1,18 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
-import { CatalogDamage, type Catalog } from '../../devices/catalog/catalog.js';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { Errno, messageOf } from '../../base/errors.js';
+import { deferred, type Deferred } from '../../base/waiting.js';
+import { CatalogDamage, type Catalog } from '../../devices/catalog/catalog.js';
 import { requireCurrentCatalog } from '../gate/torn-tail.js';
 import type { Room } from '../room/room.js';
 import { Timekeeper } from '../time/timekeeper.js';
 import { Variables } from '../variables.js';
-import { deferred, type Deferred } from '../../base/waiting.js';
 import { args, type Op, type OpOf } from './op.js';
 import { Outbox } from './outbox.js';
 import { encode, OpTable, whole, type LogRecord } from './record.js';
-import { rollForward, settleLog, type Recovery } from './recovery.js';
+import type { Recovery } from './recovered.js';
+import { rollForward, settleLog } from './recovery.js';
 import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
 
 const FRAME_BYTES = 256 * 1024;

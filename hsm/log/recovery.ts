@@ -3,43 +3,11 @@ import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch } from '../checksum.js';
 import { cutTail } from '../gate/torn-tail.js';
 import { hsmShapes } from '../ops.js';
-import {
-  decodeFrame,
-  intactFrames,
-  refuseNewerSegment,
-  SEGMENT_HEADER_BYTES,
-  segmentId,
-  segmentName,
-} from './frame.js';
+import { decodeFrame, intactFrames, refuseNewerSegment, SEGMENT_HEADER_BYTES, segmentId, segmentName } from './frame.js';
 import { opsNamed } from './op.js';
 import { opsOf, type LogRecord, type OpTable } from './record.js';
+import type { FrameSpan, Recovery } from './recovered.js';
 import type { LogPosition } from './writer.js';
-
-/** The bytes of a frame, with the segment's header if it is the first. */
-interface Span {
-  readonly sequence: number;
-  readonly segment: number;
-  readonly start: number;
-  readonly end: number;
-}
-
-export interface Recovery {
-  /** What the catalog on disk covers. */
-  readonly from: LogPosition;
-  /** Always in a new segment, so that nothing is ever appended after a torn frame. */
-  readonly next: LogPosition;
-  readonly records: number;
-  /** Frames that were replayed and are not known to be on stable storage. */
-  readonly unsynced: readonly Span[];
-  /** Segments after the end of the usable log. */
-  readonly abandoned: readonly number[];
-  /** Segments that are in use, and also hold frames beyond the end of the usable log. */
-  readonly stranded: readonly number[];
-  /** Synced frames are missing outright, as when the cache has moved on from an old catalog. */
-  readonly gap: boolean;
-  /** Set when the log breaks off at a frame that had been synced: damage, as opposed to a torn tail. */
-  readonly damage: string | undefined;
-}
 
 export interface LogSource {
   readonly directory: Directory;
@@ -93,7 +61,7 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
   let firstBreak: 'unreadable' | 'skip' | undefined;
   const stranded: number[] = [];
   const replayed: number[] = [];
-  const spans: Span[] = [];
+  const spans: FrameSpan[] = [];
   let syncedSequence = 0;
   for (const segment of ids) {
     const bytes = readSegment(directory, segment);

@@ -1,13 +1,7 @@
 import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { BLOCK_BYTES } from '../checksum.js';
-import {
-  encodeFrameHeader,
-  encodeSegmentHeader,
-  FRAME_HEADER_BYTES,
-  SEGMENT_HEADER_BYTES,
-  segmentName,
-} from './frame.js';
+import { encodeFrameHeader, encodeSegmentHeader, FRAME_HEADER_BYTES, SEGMENT_HEADER_BYTES, segmentName } from './frame.js';
 
 /** A slice this large starts on a block of the disk, so that reading one of its blocks does not read two. */
 const ALIGNED_FROM_BYTES = 512 * 1024;

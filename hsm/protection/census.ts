@@ -1,8 +1,8 @@
 // Sorts the archive's segments into kinds, so that a question about all of them is asked once for each kind.
-import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Clock } from '../../base/clock.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { ArchiveMap } from '../archive/archive-map.js';
-import type { Target } from '../ops.js';
+import type { Target } from '../archive/target.js';
 
 /** All that the catalog knows of how well a segment is kept. Where its cartridges are today is not part of it. */
 export interface Kind {

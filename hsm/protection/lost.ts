@@ -1,6 +1,6 @@
 // Finds the slices of which there is no good copy, on disk or in the archive.
+import type { Archiving } from '../archiving.js';
 import { inheritedThroughUs } from '../gate/succession.js';
-import type { Hsm } from '../hsm.js';
 import type { Kind } from './census.js';
 
 export interface LostSlice {
@@ -21,15 +21,15 @@ const PAGE = `
   WHERE segment IS ? AND id > ? ORDER BY id LIMIT ?`;
 
 /** A follower hears of slices before they reach the archive. */
-function isLost({ options, shipper }: Hsm, { onDisk, bornUs }: Row): boolean {
-  return !onDisk && (!options.replica || bornUs <= shipper.archivedThroughUs);
+function isLost({ options, shipped }: Archiving, { onDisk, bornUs }: Row): boolean {
+  return !onDisk && (!options.replica || bornUs <= shipped.archivedThroughUs);
 }
 
 /**
  * Whether a slice that never reached the archive is lost. Those that a rebuild found so are older than all that this
  * store wrote, but a catch-up may have brought some of their neighbours back.
  */
-export function hasLostUnarchived(hsm: Hsm): boolean {
+export function hasLostUnarchived(hsm: Archiving): boolean {
   const { catalog } = hsm.options;
   const damaged = catalog.value('SELECT 1 FROM cached INDEXED BY damaged_slices WHERE damaged AND unarchived');
   if (damaged !== undefined) return true;
@@ -39,7 +39,7 @@ export function hasLostUnarchived(hsm: Hsm): boolean {
   return oldest !== undefined && isLost(hsm, oldest);
 }
 
-async function* lostIn(hsm: Hsm, segment: number | null, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
+async function* lostIn(hsm: Archiving, segment: number | null, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
   const { catalog, clock } = hsm.options;
   for (let after: number | undefined = 0; after !== undefined;) {
     const rows: Row[] = catalog.rows<Row>(PAGE, segment, after, SLICES_PER_PAGE);
@@ -51,7 +51,7 @@ async function* lostIn(hsm: Hsm, segment: number | null, signal?: AbortSignal): 
 }
 
 /** A few at a time. With nothing lost it costs next to nothing. */
-export async function* lostSlices(hsm: Hsm, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
+export async function* lostSlices(hsm: Archiving, signal?: AbortSignal): AsyncGenerator<LostSlice[]> {
   if (hasLostUnarchived(hsm)) yield* lostIn(hsm, null, signal);
   const standing = hsm.protection.standing();
   const isBare = (kind: Kind): boolean => !kind.metadata && standing.good(kind).length === 0;

@@ -1,11 +1,12 @@
 // Makes the copies that the archive lacks: for upkeep, `sync` and `verify` alike.
 import { Failure } from '../../base/errors.js';
 import { byAddress } from '../../devices/library.js';
-import type { Watching } from '../archive/recall/bulk-recall.js';
 import { isOnline } from '../archive/cartridges.js';
-import { addLacking, readIntact, requireRoom, rewrite } from '../archive/upkeep/replenish.js';
 import type { Segment } from '../archive/format/segment.js';
-import type { Hsm } from '../hsm.js';
+import { addLacking, readIntact, requireRoom, rewrite } from '../archive/upkeep/replenish.js';
+import type { Turn } from '../archive/writing/turn.js';
+import type { Archiving } from '../archiving.js';
+import type { Watching } from '../watching.js';
 import type { Kind } from './census.js';
 
 export interface MendPlan {
@@ -35,13 +36,13 @@ const MOST_PLANNED = 10_000;
 const MOST_PROBLEMS = 20;
 const SEGMENTS_PER_BREATH = 64;
 
-export function isShort({ protection }: Hsm, segment: number, standing = protection.standing()): boolean {
+export function isShort({ protection }: Archiving, segment: number, standing = protection.standing()): boolean {
   const kind = protection.kindOf(segment);
   return kind !== undefined && standing.lacking(kind).length > 0;
 }
 
 /** Whether there is anything to copy from. A bad copy may have good parts, so it is worth one try. */
-function hasSource({ map, cartridges, options }: Hsm, segment: number, tried: ReadonlySet<number>): boolean {
+function hasSource({ map, cartridges, options }: Archiving, segment: number, tried: ReadonlySet<number>): boolean {
   const readable = map.copies(segment).some(({ label, good }) => {
     const cartridge = cartridges.find(label);
     return cartridge && isOnline(cartridge) && (good || !tried.has(segment));
@@ -52,7 +53,7 @@ function hasSource({ map, cartridges, options }: Hsm, segment: number, tried: Re
 
 /** Chooses what can be mended. `skipped` is left out, and the bad copies of what is in `tried` are not read again. */
 export async function planMending(
-  hsm: Hsm,
+  hsm: Archiving,
   { skipped = new Set(), tried = new Set() }: Partial<Record<'skipped' | 'tried', ReadonlySet<number>>>,
   signal?: AbortSignal,
 ): Promise<MendPlan> {
@@ -77,11 +78,11 @@ export async function planMending(
   return { data: chosen.map(({ id }) => id), metadata, bytes, complete: chosen.length < MOST_PLANNED };
 }
 
-export function hasWork(hsm: Hsm, plan: MendPlan): boolean {
+export function hasWork(hsm: Archiving, plan: MendPlan): boolean {
   return plan.data.length + plan.metadata > 0 || hsm.protection.undescribed;
 }
 
-function* runsOf({ map }: Hsm, segments: readonly number[]): Generator<number[]> {
+function* runsOf({ map }: Archiving, segments: readonly number[]): Generator<number[]> {
   let run: number[] = [];
   let bytes = 0;
   for (const id of segments) {
@@ -94,8 +95,8 @@ function* runsOf({ map }: Hsm, segments: readonly number[]): Generator<number[]>
 }
 
 /** Carries out a plan as far as it can be, and tells the archive of the new copies. */
-export async function mend(hsm: Hsm, plan: MendPlan, { signal, onProgress, pause }: Mending = {}): Promise<Mended> {
-  const { map, writer, protection, options } = hsm;
+export async function mend(hsm: Archiving, plan: MendPlan, { signal, onProgress, pause }: Mending = {}): Promise<Mended> {
+  const { map, turns, protection, options } = hsm;
   const mended: Mended = { segments: 0, problems: new Set() };
   const attempt = async (work: () => Promise<void> | void): Promise<void> => {
     try {
@@ -122,32 +123,32 @@ export async function mend(hsm: Hsm, plan: MendPlan, { signal, onProgress, pause
     await Promise.all(run.map((id) => attempt(() => readOne(id))));
     for (const id of run.filter((some) => read.has(some))) {
       const bytes = map.segment(id)?.live ?? 0;
-      const write = async (): Promise<void> => {
+      const write = async (turn: Turn): Promise<void> => {
         if (!isShort(hsm, id)) return;
         const intact = read.get(id);
-        await (intact ? addLacking(hsm, id, intact, undefined, signal) : rewrite(hsm, [id], { signal }));
+        await (intact ? addLacking(hsm, turn, id, intact) : rewrite(hsm, turn, [id], {}));
         if (!isShort(hsm, id)) mended.segments++;
       };
-      await attempt(() => writer.turns.take(write, signal));
+      await attempt(() => turns.take(write, signal));
       onProgress?.(bytes);
     }
     await options.clock.breathe();
   }
 
-  const describe = async (): Promise<void> => {
+  const describe = async (turn: Turn): Promise<void> => {
     const standing = protection.standing();
     const checkpoint = map.metadataSegments().some((id) => isShort(hsm, id, standing));
     // A shipment that one pool cannot take would leave a dead copy in each of the others, at every try.
     requireRoom(hsm, options.target, [], 'all');
-    await hsm.shipper.ship({ checkpoint, signal });
+    await hsm.shipper.ship(turn, { checkpoint });
     mended.segments += plan.metadata;
   };
-  if (plan.metadata > 0 || protection.undescribed) await attempt(() => writer.turns.take(describe, signal));
+  if (plan.metadata > 0 || protection.undescribed) await attempt(() => turns.take(describe, signal));
   return mended;
 }
 
 /** Plans and mends until every segment that is short has had its turn. */
-export async function mendAll(hsm: Hsm, mending: Mending = {}): Promise<Mended> {
+export async function mendAll(hsm: Archiving, mending: Mending = {}): Promise<Mended> {
   const all: Mended = { segments: 0, problems: new Set() };
   const skipped = new Set<number>();
   for (let complete = false; !complete;) {

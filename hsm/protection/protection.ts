@@ -1,12 +1,12 @@
 // What the archive should hold, against what it does hold.
 import { z } from 'zod';
+import { Turns } from '../../base/waiting.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
-import type { Hsm } from '../hsm.js';
+import type { Target } from '../archive/target.js';
+import type { Basis } from '../basis.js';
 import { args, type OpOf } from '../log/op.js';
 import { whole } from '../log/record.js';
-import type { Target } from '../ops.js';
 import { savedSetting, saveSetting } from '../settings.js';
-import { Turns } from '../../base/waiting.js';
 import { Census, type Kind } from './census.js';
 import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targets.js';
 
@@ -25,7 +25,7 @@ const MIRRORS_SETTING = 'mirrors';
 /** A cartridge that nobody has asked for again in this time is no longer wanted. */
 const WANTED_US = 86_400e6;
 
-function pastMirrors(hsm: Hsm): string[] {
+function pastMirrors(hsm: Basis): string[] {
   return savedSetting(hsm, MIRRORS_SETTING)?.split(' ') ?? [];
 }
 
@@ -34,7 +34,7 @@ export class Standing {
   readonly #shelved: ReadonlyMap<string, Shelved>;
   readonly #now: Circumstances;
 
-  constructor(private readonly hsm: Hsm) {
+  constructor(private readonly hsm: Basis) {
     const all = hsm.cartridges.all();
     this.#shelved = new Map(all.map((cartridge) => [cartridge.label, cartridge]));
     this.#now = {
@@ -86,12 +86,14 @@ export class Standing {
 
 export class Protection {
   readonly census: Census;
+/** A follower's catalog lists no metadata, so this is the chain as it was found in the archive. */
+followedChain: Pick<Kind, 'metadata' | 'labels'>[] = [];
   /** A repack and a drill take turns, as the one empties the cartridges that the other counts on. */
   readonly standstill = new Turns();
   /** By the cartridges that hold it, a segment that was needed and could not be read, and when. */
   readonly #needed = new Map<string, { segment: number; atUs: number }>();
 
-  constructor(private readonly hsm: Hsm) {
+  constructor(private readonly hsm: Basis) {
     const { journal, map, reader, options } = hsm;
     this.census = new Census(options.catalog, map, options.clock, () => this.#raisedBelow());
     reader.failureWatchers.add((segment) => this.need(segment));
@@ -113,7 +115,7 @@ export class Protection {
 
   /** Whether there are new copies that the archive's own metadata does not list yet. */
   get undescribed(): boolean {
-    return this.timeOf('mended') > this.hsm.shipper.shipped.throughUs;
+    return this.timeOf('mended') > this.hsm.shipped.throughUs;
   }
 
   standing(): Standing {

@@ -1,5 +1,5 @@
 // Which losses the archive would survive, worked out from where good copies are and never from the settings.
-import type { Hsm } from '../hsm.js';
+import type { Archiving } from '../archiving.js';
 import type { Tally } from './census.js';
 
 export interface Survives {
@@ -21,16 +21,16 @@ export interface Survival {
 export const SURVIVES_NOTHING: Survives = { disk: false, cartridge: false, library: false };
 
 /** Whether some slice from before the recovery point is in no archive segment, having been damaged on its way there. */
-function hasGap({ options, shipper }: Hsm): boolean {
+function hasGap({ options, shipped }: Archiving): boolean {
   const sql = 'SELECT born FROM slices INDEXED BY slices_by_segment WHERE segment IS NULL ORDER BY id LIMIT 1';
-  return (options.catalog.value(sql) ?? Infinity) <= shipper.archivedThroughUs;
+  return (options.catalog.value(sql) ?? Infinity) <= shipped.archivedThroughUs;
 }
 
 /**
  * `kinds` covers all data and the whole chain of metadata. An exported cartridge counts as being on its library's disk,
  * since nobody can tell that its file was carried away. A copy in a library that has not answered does not count.
  */
-export function survivalOf(hsm: Hsm, kinds: readonly Pick<Tally, 'metadata' | 'labels'>[]): Survival {
+export function survivalOf(hsm: Archiving, kinds: readonly Pick<Tally, 'metadata' | 'labels'>[]): Survival {
   const standing = hsm.protection.standing();
   const places = kinds.map((kind) => standing.seen(kind).map(({ device }) => device.library.disk));
   const whole = kinds.some(({ metadata }) => metadata) && !hasGap(hsm) && places.every((disks) => disks.length > 0);

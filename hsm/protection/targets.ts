@@ -1,6 +1,6 @@
 // How many copies a segment should have today, and which of them it lacks. Pure.
 import { isDeepStrictEqual } from 'node:util';
-import type { Target } from '../ops.js';
+import type { Target } from '../archive/target.js';
 
 /** A target taken apart: for each of `copies` the pools that may take it, and one more copy in each mirror. */
 export interface Demand {

@@ -1,8 +1,8 @@
 // What a store still knows of its own changes when its catalog cannot be used: the log, and any rows that can be read.
+import { Corruption } from '../../base/errors.js';
 import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { Corruption } from '../../base/errors.js';
-import { shippedShapes } from '../archive/metadata/shipper.js';
+import { shippedShapes } from '../archive/metadata/shipped.js';
 import { CoveredMark } from '../gate/torn-tail.js';
 import { intactFrames, segmentId, storeOfSegment, type Frame } from '../log/frame.js';
 import { followsShapes } from '../log/journal.js';
@@ -20,7 +20,7 @@ export interface Step {
 }
 
 /** Where a slice was once put in the cache. */
-export interface Place {
+export interface Whereabouts {
   readonly slice: number;
   readonly file: number;
   readonly offset: number;
@@ -108,10 +108,10 @@ export class Remains {
   }
 
   /** For each segment, the latest first: its bytes, and all that was ever put in it. */
-  *places(ops: OpTable): Generator<{ bytes: Buffer; places: Place[] }> {
+  *places(ops: OpTable): Generator<{ bytes: Buffer; places: Whereabouts[] }> {
     for (const file of this.#segments.toReversed()) {
       const bytes = readSegment(this.directory, file);
-      const places = new Map<number, Place>();
+      const places = new Map<number, Whereabouts>();
       const sql = 'SELECT slice, offset, length, sums FROM cached WHERE file = ?';
       for (const [slice, offset, length, sums] of readable<[number, number, number, Buffer]>(this.catalog, sql, file)) {
         places.set(slice, { slice, file, offset, length, sums });

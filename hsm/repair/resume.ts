@@ -1,14 +1,14 @@
 // Carries a catalog that came from the archive on to the present, with the store's own records and its cache.
+import type { Basis } from '../basis.js';
 import { blocksMatch, wholeSum } from '../checksum.js';
-import type { Hsm } from '../hsm.js';
 import { encode, timeOf, type LogRecord } from '../log/record.js';
 import type { HsmOp } from '../ops.js';
-import type { Place, Remains, Step } from './remains.js';
+import type { Remains, Step, Whereabouts } from './remains.js';
 
 const RECORDS_PER_BREATH = 1024;
 
 /** Applies a record as one of the store's own, which the archive has yet to get. */
-export function applyOwn({ journal }: Hsm, record: LogRecord): void {
+export function applyOwn({ journal }: Basis, record: LogRecord): void {
   journal.replay(record);
   journal.outbox.add(timeOf(record), encode(record));
 }
@@ -28,7 +28,7 @@ function* merged(sources: readonly Iterator<Step>[]): Generator<Step> {
 }
 
 /** The store's own records that are later than a time. */
-export function* ownRecords({ journal }: Hsm, remains: Remains, afterUs: number): Generator<Step> {
+export function* ownRecords({ journal }: Basis, remains: Remains, afterUs: number): Generator<Step> {
   for (const step of merged(remains.sources(journal.ops))) if (timeOf(step.record) > afterUs) yield step;
 }
 
@@ -43,7 +43,7 @@ export interface Resumed {
 }
 
 /** A record is applied only right after the one that it followed, so the result is an instant that the store had. */
-export async function resume(hsm: Hsm, remains: Remains): Promise<Resumed> {
+export async function resume(hsm: Basis, remains: Remains): Promise<Resumed> {
   const { journal, options } = hsm;
   const archivedUs = journal.lastRecordUs;
   let [replayed, endUs, passed] = [0, remains.coveredUs, false];
@@ -61,10 +61,10 @@ export async function resume(hsm: Hsm, remains: Remains): Promise<Resumed> {
 }
 
 /** Enters in the catalog every slice that the cache holds. Returns the whole ones that it knows nothing of. */
-export async function adoptCache(hsm: Hsm, remains: Remains): Promise<Map<number, Place>> {
+export async function adoptCache(hsm: Basis, remains: Remains): Promise<Map<number, Whereabouts>> {
   const { journal, slices, disk, options } = hsm;
-  const [strays, damaged] = [new Map<number, Place>(), new Map<number, Place>()];
-  const enter = ({ slice, file, offset, length, sums }: Place): void => {
+  const [strays, damaged] = [new Map<number, Whereabouts>(), new Map<number, Whereabouts>()];
+  const enter = ({ slice, file, offset, length, sums }: Whereabouts): void => {
     const unarchived = slices.get(slice)?.segment === undefined ? 1 : 0;
     journal.commitLocal([['place', slice, file, offset, length, sums, unarchived] satisfies HsmOp]);
   };

@@ -2,7 +2,7 @@
 import type { Volume } from '../../devices/volume/volume.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
 import { reserveBytes } from '../archive/writing/placement.js';
-import type { Hsm } from '../hsm.js';
+import type { Parts } from '../parts.js';
 
 /** An object store has no size, and counts as this much. */
 export const BOUNDLESS_BYTES = 2 ** 50;
@@ -21,7 +21,7 @@ export function apart(rooms: readonly number[], copies: number): number {
   return most;
 }
 
-function freeOn({ map }: Hsm, { label, capacityBytes, usedBytes, device }: Shelved): number {
+function freeOn({ map }: Parts, { label, capacityBytes, usedBytes, device }: Shelved): number {
   const { state } = map.cartridge(label);
   // An emptied cartridge is erased when it is needed.
   if (state === 'retired') return device.library.traits.deletion === 'nothing' ? 0 : capacityBytes;
@@ -30,7 +30,7 @@ function freeOn({ map }: Hsm, { label, capacityBytes, usedBytes, device }: Shelv
 }
 
 /** In whole segments, as the rest of a cartridge may take none. */
-function roomInPool(hsm: Hsm, members: readonly Shelved[], copies: number): number {
+function roomInPool(hsm: Parts, members: readonly Shelved[], copies: number): number {
   const { segmentBytes, catalog } = hsm.options;
   const library = members[0]?.device.library;
   if (!library) return 0;
@@ -47,7 +47,7 @@ function roomInPool(hsm: Hsm, members: readonly Shelved[], copies: number): numb
 }
 
 /** Counted before copies are made. `roomOn` says what new data may take of a disk. */
-export function archiveRoom(hsm: Hsm, roomOn: (volume: Volume) => number): number {
+export function archiveRoom(hsm: Parts, roomOn: (volume: Volume) => number): number {
   const { target, devices } = hsm.options;
   const online = hsm.cartridges.all().filter(isOnline);
   const unanswered = devices.some(({ library }) => library.traits.remote && library.cartridges().length === 0);

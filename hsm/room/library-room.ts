@@ -1,10 +1,11 @@
 // How much a library may take of the disk that it is on. Its cartridges can be far larger than that disk.
 import type { Volume } from '../../devices/volume/volume.js';
 import type { ArchiveMap } from '../archive/archive-map.js';
-import { isOnline, type Cartridges, type Device } from '../archive/cartridges.js';
+import { isOnline, type Cartridges } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
+import type { Target } from '../archive/target.js';
 import type { Purpose } from '../archive/writing/placement.js';
 import type { CacheFiles } from '../cache/files.js';
-import type { Target } from '../ops.js';
 import type { Room, Standing } from './room.js';
 
 /** A cartridge's turn ends at this share of what the disk can hold, and as much is left free for repacking one. */

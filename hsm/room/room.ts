@@ -1,9 +1,9 @@
 // How the free space of the disks under a store is shared out. See docs/space.md.
+import { Errno } from '../../base/errors.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { Errno } from '../../base/errors.js';
 import { plainVolume, type Vacancy, type Volume, type Volumes } from '../../devices/volume/volume.js';
-import type { Device } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
 import { CatalogRoom, MOST_COMMIT_BYTES } from './catalog-room.js';
 
 const MIB = 2 ** 20;

@@ -12,9 +12,9 @@ const SURVEY_EVERY_US = 20_000;
 const WRITE_BYTES = 2 ** 20;
 
 /** What is asked of a full disk. Each is refused earlier than the next, and pruning never is. */
-export type Demand = 'grow' | 'change' | 'delete';
+export type Change = 'grow' | 'change' | 'delete';
 
-function allows(standing: Standing, demand: Demand): boolean {
+function allows(standing: Standing, demand: Change): boolean {
   const { freeBytes, reserveBytes, floorBytes } = standing;
   if (!isFull(standing)) return true;
   return demand !== 'grow' && freeBytes >= Math.max(floorBytes, demand === 'change' ? reserveBytes / 2 : 0);
@@ -47,7 +47,7 @@ export class Watch {
   }
 
   /** Why the tree cannot be changed in this way, if it cannot. */
-  refusal(demand: Demand): Errno | undefined {
+  refusal(demand: Change): Errno | undefined {
     if (this.#full.size > 0 && demand !== 'grow') this.#commitInTime();
     if (this.#full.size > 0) this.survey();
     else this.#surveyIfDue();

@@ -1,7 +1,7 @@
 // A store's three kinds of time: ticks, which order its records; wall time, which names them; and seen time, which
 // passes only while the store is mounted, and alone may decide what is old enough to destroy.
-import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Clock } from '../../base/clock.js';
+import type { Catalog } from '../../devices/catalog/catalog.js';
 import { args, type Op, type OpOf } from '../log/op.js';
 import { whole, type OpTable } from '../log/record.js';
 import { Variables } from '../variables.js';

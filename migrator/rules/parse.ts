@@ -1,15 +1,15 @@
 // Reads a rules file.
 import { parse, TomlError } from 'smol-toml';
 import { itemAt } from '../../base/assert.js';
-import type { StoreFacts } from '../../daemon/methods/policy.js';
 import { UsageError } from '../../base/errors.js';
+import { escapeText } from '../../base/text/names.js';
+import type { StoreFacts } from '../../daemon/methods/policy.js';
 import { FILE_ACTIONS, type FileAction } from '../../fs/policy/claims.js';
 import { compile } from '../../fs/query/conditions/compile.js';
 import type { Context } from '../../fs/query/conditions/condition.js';
 import { kindNamed } from '../../fs/query/keys/kinds.js';
 import { Mistake, positionOf, quoted, suggestion } from '../../fs/query/language/mistakes.js';
-import { escapeText } from '../../base/text/names.js';
-import { targetShape, type Target } from '../../hsm/ops.js';
+import { targetShape, type Target } from '../../hsm/index.js';
 import { contradict } from './conflicts.js';
 import { rulePlaces } from './places.js';
 import { EVENTS, RULE_ORDERS, type FileRule, type RuleEvent, type Rules, type SnapshotRule } from './rule.js';

@@ -1,6 +1,6 @@
 // What a rule is, once it has been read.
 import type { FileAction } from '../../fs/policy/claims.js';
-import type { Target } from '../../hsm/ops.js';
+import type { Target } from '../../hsm/index.js';
 
 export const EVENTS = ['schedule', 'close', 'cache_high'] as const;
 export type RuleEvent = (typeof EVENTS)[number];

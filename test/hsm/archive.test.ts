@@ -55,7 +55,7 @@ test('a wrong or missing key is named, and a segment cannot pass for another', a
 test.each(['segments of another store', 'unknown blocks'])('a cartridge with %s is never written', async (kind) => {
   const stranger = await Store.make({ tapes: 3, tapeBytes: 512 * KIB });
   const { label } = stranger.robot.cartridges()[2]!;
-  for (const other of stranger.robot.cartridges().slice(0, 2)) stranger.hsm.writer.mark(other.label, 'full');
+  for (const other of stranger.robot.cartridges().slice(0, 2)) stranger.hsm.mark(other.label, 'full');
   if (kind === 'unknown blocks') await stranger.run(appendBlock(stranger.robot, label, () => [Buffer.from('tar')]));
   else await stranger.run(stranger.hsm.archive.sync());
   const image = contentsOf(stranger.library.attach(new Power()), `${label}.tape`);
@@ -118,7 +118,7 @@ test('a sync that overlaps the shipping of metadata still moves archived_through
   await store.run(store.clock.breathe());
   const startUs = store.fs.timeline.now();
   await store.run(Promise.all([shipping, store.hsm.archive.sync()]));
-  expect(store.hsm.shipper.archivedThroughUs).toBeGreaterThan(startUs);
+  expect(store.hsm.shipped.archivedThroughUs).toBeGreaterThan(startUs);
 });
 
 test('a file that is rewritten or deleted while it is being archived keeps its new bytes on disk', async () => {

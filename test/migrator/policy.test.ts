@@ -211,7 +211,7 @@ test('no change stays unarchived past the bound, and it goes to the pool that it
   remove('kept');
   const removedUs = fs.hsm.journal.lastRecordUs;
   await clock.advance(HOUR);
-  expect(fs.hsm.shipper.archivedThroughUs).toBeGreaterThanOrEqual(removedUs);
+  expect(fs.hsm.shipped.archivedThroughUs).toBeGreaterThanOrEqual(removedUs);
 });
 
 test('scheduled snapshots keep their count, touch no others, and survive a restart without an extra one', async () => {

@@ -1,5 +1,5 @@
 // A backup of the store is put back, or a clone runs beside it.
-import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { copyTree, fingerprint, holds, MIB, put, site, tidy } from '../support/copies.js';
@@ -65,6 +65,7 @@ test('catching up keeps the changes of both, and gives nobody a way to a file th
     getfattr --only-values -n user.tag both`;
   const seen = 'big\nboth\nempty\nlink\nprivate\nclone\nclone\nsecret\n700 2\n644 2\nred';
   expect(await clone.sh(look)).toBe(seen);
+expect(await clone.sh(`stat -c %a ${report.kept_in}`)).toBe('700\n');
   expect(holds(clone, 'big', big)).toBe(true);
   expect(holds(clone, `${report.kept_in}/big`, Buffer.from(big).fill('X', 5, 6))).toBe(true);
   await clone.ok('migrate', clone.mnt);
@@ -115,6 +116,25 @@ test("taking over asks first, and the other store's data outlives it until it is
   await v.remount();
   expect([holds(v, `${keptIn}/new`, newer), holds(v, 'old', old)]).toEqual([true, true]);
   await v.check();
+});
+
+test('a store whose library was put back and written by its backup keeps all that it had archived since', async () => {
+  const { v, home, library, backUp } = await site();
+  await v.sh('echo both > both; echo dropped > dropped; varve sync .');
+  const backup = await backUp();
+  await copyTree(library, join(home, 'older'));
+  await v.sh('echo mine > mine; varve sync .');
+  await v.unmount();
+  rmSync(library, { recursive: true });
+  renameSync(join(home, 'older'), library);
+  await backup.mount();
+  await backup.sh('rm dropped; echo theirs > theirs; varve prune . --before now; varve sync .');
+  await backup.unmount();
+
+  const { kept, kept_in: keptIn } = await v.json('catch-up', v.store);
+  expect(kept).toEqual(['mine']);
+  await v.mount();
+  expect(await v.sh(`cat both theirs ${keptIn}/mine`)).toBe('both\ntheirs\nmine\n');
 });
 
 test('a backup from before the upgrade is behind an archive that holds both versions, and catches up whole', async () => {

@@ -38,7 +38,7 @@ export function jobsOf(
     async sync() {
       const instant = history.last;
       await hsm.archive.sync({ signal });
-      assert(hsm.shipper.archivedThroughUs >= instant.timeUs, 'A sync left archived_through behind.');
+      assert(hsm.shipped.archivedThroughUs >= instant.timeUs, 'A sync left archived_through behind.');
       history.promise(instant);
     },
     describe: () => hsm.archive.describe(signal),

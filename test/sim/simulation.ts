@@ -5,10 +5,8 @@ import { codeOf, Failure } from '../../base/errors.js';
 import { check } from '../../fs/check/check.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { prune } from '../../fs/pruning/prune.js';
-import { replicaOf } from '../../fs/recovery/rebuild.js';
 import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
-import { ArchiveScan } from '../../hsm/archive/metadata/scan.js';
 import { segmentId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
@@ -147,7 +145,7 @@ export class Simulation {
 
   async rehearseRebuild(): Promise<void> {
     const { machine } = this;
-    if (machine.fs.hsm.shipper.archivedThroughUs === 0) return;
+    if (machine.fs.hsm.shipped.archivedThroughUs === 0) return;
     this.events.push('rebuild');
     await machine.rebuild(machine.library.copy(), ({ fs }) => this.#inspectReplica(fs));
   }
@@ -203,7 +201,7 @@ export class Simulation {
   async #loseStore(): Promise<void> {
     const { machine, history } = this;
     await this.attempt(machine.fs.hsm.archive.sync());
-    if (machine.fs.hsm.shipper.archivedThroughUs < history.last.timeUs) return;
+    if (machine.fs.hsm.shipped.archivedThroughUs < history.last.timeUs) return;
     this.events.push('store lost');
     history.promise(history.last);
     await machine.replaceStore();
@@ -211,14 +209,12 @@ export class Simulation {
   }
 
   async #follow(): Promise<void> {
-    if (this.machine.fs.hsm.shipper.archivedThroughUs === 0) return;
+    if (this.machine.fs.hsm.shipped.archivedThroughUs === 0) return;
     this.events.push('follow');
     await this.machine.follow(async (fs) => {
       // This fills the caches in memory, which catching up must not leave stale.
       await check(fs);
-      const scan = new ArchiveScan(fs.options.devices);
-      await scan.update();
-      assert.deepEqual((await replicaOf(fs).catchUp(scan)).problems, []);
+      assert.deepEqual(await fs.hsm.lineage.follow(), []);
       await this.#inspectReplica(fs);
     });
   }
@@ -226,8 +222,8 @@ export class Simulation {
   /** What was made from the cartridges alone must show every instant up to `archived_through`. */
   async #inspectReplica(fs: FileSystem): Promise<void> {
     const { machine, history, random } = this;
-    const { archivedThroughUs } = fs.hsm.shipper;
-    assert(archivedThroughUs >= machine.fs.hsm.shipper.archivedThroughUs, 'It falls short of archived_through.');
+    const { archivedThroughUs } = fs.hsm.shipped;
+    assert(archivedThroughUs >= machine.fs.hsm.shipped.archivedThroughUs, 'It falls short of archived_through.');
     const whole = history.instants.filter(
       ({ timeUs }) => timeUs >= fs.timeline.horizonUs && timeUs <= archivedThroughUs,
     );
@@ -254,7 +250,7 @@ export class Simulation {
       .filter((name) => segmentId(name) && !fs.hsm.files.find(segmentId(name)!));
     assert.deepEqual(unknown, [], 'Cache segments are leaked.');
     // Until its first checkpoint, a rebuilt store may rest on a batch whose second copy a crash cut short.
-    const inherited = fs.hsm.shipper.shipped.epoch < fs.hsm.identity.epoch;
+    const inherited = fs.hsm.shipped.epoch < fs.hsm.identity.epoch;
     const { problems } = await check(fs);
     assert.deepEqual(
       problems.filter((problem) => !(inherited && SHORT_OF_COPIES.test(problem))),

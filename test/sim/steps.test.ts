@@ -23,7 +23,7 @@ const JOBS: Record<string, { prepare: (hsm: Hsm) => Promise<unknown>; job: (hsm:
   repack: {
     async prepare(hsm) {
       await migrate(hsm);
-      hsm.writer.mark(hsm.map.labels()[0]!, 'full');
+      hsm.mark(hsm.map.labels()[0]!, 'full');
     },
     job: (hsm) => repack(hsm, planRepack(hsm, hsm.map.labels())),
   },
@@ -49,7 +49,7 @@ async function strike(name: string, fault: Fault, how: 'power cut' | 'kill'): Pr
     const { hsm } = machine.fs;
     for (const { label, usedBytes } of hsm.cartridges.all()) {
       if (hsm.map.cartridge(label).state === 'retired') continue;
-      if (usedBytes > 0) hsm.writer.mark(label, 'full');
+      if (usedBytes > 0) hsm.mark(label, 'full');
       else if (fault.kind === 'stop') assert.notEqual(hsm.map.cartridge(label).state, 'full');
     }
     await write(2);

@@ -182,7 +182,7 @@ const pool: Field = {
     if (pools?.includes(text) === false)
       throw new UsageError(`There is no pool ${quoted(text)}. ${suggestion(text, pools)}`);
     return ofState(({ cartridges }, { instant }) => {
-      const isIn = cartridges.some((label) => instant.fs.hsm.cartridges.find(label)?.pool === text);
+      const isIn = cartridges.some((label) => instant.fs.hsm.libraries.find(label)?.pool === text);
       return isIn === (operator === '=');
     });
   },

@@ -1,7 +1,7 @@
 // Lets a second store in this process read a library that the first one has open.
 import type { Clock } from '../../../base/clock.js';
 import { LibraryError, type Library } from '../../../devices/library.js';
-import type { Device } from '../cartridges.js';
+import type { Device } from './device.js';
 import { Scheduler } from './scheduler.js';
 
 export interface Loan {

@@ -1,7 +1,7 @@
 import { asError } from '../../../base/errors.js';
 import type { Library } from '../../../devices/library.js';
 import { AbortWatch } from './abort-watch.js';
-import { type Stop, SweepQueue } from './sweep-queue.js';
+import { SweepQueue, type Stop } from './sweep-queue.js';
 
 interface Caller {
   readonly fail: (error: Error) => void;

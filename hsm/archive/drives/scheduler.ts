@@ -1,8 +1,8 @@
-import { type Cancel, type Clock, systemClock } from '../../../base/clock.js';
+import { systemClock, type Cancel, type Clock } from '../../../base/clock.js';
 import { asError } from '../../../base/errors.js';
 import { closedError, offlineError } from '../../../devices/library-errors.js';
-import { type Library, LibraryError, type NewBlock } from '../../../devices/library.js';
-import { type Job, type ReadJob, Requests, type SerialJob } from './requests.js';
+import { LibraryError, type Library, type NewBlock } from '../../../devices/library.js';
+import { Requests, type Job, type ReadJob, type SerialJob } from './requests.js';
 import { chooseByArrival, chooseBySweep, chooseSerial, type Visit } from './sweep.js';
 
 export interface SchedulerOptions {

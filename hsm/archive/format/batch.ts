@@ -1,8 +1,8 @@
 // What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/format.md.
 import { z } from 'zod';
+import { Corruption, NewerFormat } from '../../../base/errors.js';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../../devices/catalog/catalog.js';
 import { totalLength } from '../../../devices/disk/directory.js';
-import { Corruption, NewerFormat } from '../../../base/errors.js';
 import { binary, decodeOne, encode, whole } from '../../log/record.js';
 import type { SharedTables } from '../../schema.js';
 

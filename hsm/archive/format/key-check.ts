@@ -1,5 +1,5 @@
-import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { UsageError } from '../../../base/errors.js';
+import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { readIdentity, writeIdentity } from '../../identity.js';
 import type { ArchiveKey } from './cipher.js';
 

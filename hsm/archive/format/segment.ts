@@ -2,8 +2,8 @@
 import { randomBytes } from 'node:crypto';
 import { compress, decompress } from '@mongodb-js/zstd';
 import { z } from 'zod';
-import { totalLength } from '../../../devices/disk/directory.js';
 import { Corruption, UsageError } from '../../../base/errors.js';
+import { totalLength } from '../../../devices/disk/directory.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { checksum, runningSums, wholeSum } from '../../checksum.js';
 import { decodeOne, encode, flag, whole } from '../../log/record.js';

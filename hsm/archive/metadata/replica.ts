@@ -1,18 +1,19 @@
-import type { Catalog } from '../../../devices/catalog/catalog.js';
 import type { Clock } from '../../../base/clock.js';
 import { Corruption, Failure, messageOf } from '../../../base/errors.js';
+import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Journal } from '../../log/journal.js';
 import { timeOf } from '../../log/record.js';
-import type { HsmOp, Target } from '../../ops.js';
+import type { HsmOp } from '../../ops.js';
 import type { SharedTables } from '../../schema.js';
 import type { ArchiveMap } from '../archive-map.js';
 import { loadCheckpointPiece, piecesOf } from '../format/batch.js';
 import { decodeBlock } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
-import type { ArchiveScan, FoundBatch, FoundBlock } from './scan.js';
 import { decodeSegment } from '../format/segment.js';
-import type { ShippedOp, Shipper } from './shipper.js';
+import type { Target } from '../target.js';
+import type { ArchiveScan, FoundBatch, FoundBlock } from './scan.js';
+import type { Shipped, ShippedOp } from './shipped.js';
 
 export interface ReplicaOptions {
   readonly catalog: Catalog;
@@ -33,7 +34,7 @@ export class Replica {
   constructor(
     private readonly journal: Journal,
     private readonly map: ArchiveMap,
-    private readonly shipper: Shipper,
+    private readonly shipped: Shipped,
     private readonly options: ReplicaOptions,
   ) {}
 
@@ -76,13 +77,13 @@ export class Replica {
   }
 
   #isAhead({ epoch, through }: FoundBatch): boolean {
-    const own = this.shipper.shipped;
+    const own = this.shipped;
     return epoch > own.epoch || (epoch === own.epoch && through > own.throughUs);
   }
 
   // Records are cheaper than a checkpoint, but a new epoch can be entered only through a checkpoint.
   #next(batches: ReadonlySet<FoundBatch>): FoundBatch | undefined {
-    const { epoch } = this.shipper.shipped;
+    const { epoch } = this.shipped;
     const ahead = [...batches].filter((batch) => this.#isAhead(batch));
     ahead.sort((a, b) => b.epoch - a.epoch || b.through - a.through);
     const checkpoint = ahead.find((batch) => batch.checkpoint);
@@ -126,7 +127,7 @@ export class Replica {
         ? []
         : catalog.column(
             'SELECT slice FROM cached WHERE ? OR slice NOT IN (SELECT id FROM incoming_slices)',
-            Number(batch.epoch !== this.shipper.shipped.epoch),
+            Number(batch.epoch !== this.shipped.epoch),
           );
       this.journal.commitLocal([['evict', stale] satisfies HsmOp]);
       this.journal.emit('save');

@@ -1,8 +1,9 @@
 import { Corruption, messageOf } from '../../../base/errors.js';
-import { LibraryError, type Cartridge } from '../../../devices/library.js';
 import { Pipeline } from '../../../base/waiting.js';
+import { LibraryError, type Cartridge } from '../../../devices/library.js';
+import { isOnline } from '../cartridges.js';
+import type { Device } from '../drives/device.js';
 import { decodeBlock, HEAD_BYTES, INDEX_ENTRIES, type BlockHead } from '../format/block.js';
-import { isOnline, type Device } from '../cartridges.js';
 import type { BatchPart } from '../format/segment.js';
 
 export interface FoundBlock extends BlockHead {

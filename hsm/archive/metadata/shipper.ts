@@ -1,142 +1,59 @@
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { Catalog } from '../../../devices/catalog/catalog.js';
-import type { Clock } from '../../../base/clock.js';
 import { Failure } from '../../../base/errors.js';
+import { Catalog } from '../../../devices/catalog/catalog.js';
 import { byAddress } from '../../../devices/library.js';
+import type { Basis } from '../../basis.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { runningSums } from '../../checksum.js';
-import type { Shipment } from '../../gate/descent.js';
-import type { Gate } from '../../gate/gate.js';
-import type { Identity } from '../../identity.js';
-import type { Journal } from '../../log/journal.js';
-import { args, type OpOf } from '../../log/op.js';
-import { flag, whole } from '../../log/record.js';
-import type { HsmOp, Target } from '../../ops.js';
-import type { SharedTables } from '../../schema.js';
+import type { Descent } from '../../gate/descent.js';
+import type { RecoveryPoint } from '../../gate/recovery-point.js';
+import type { HsmOp } from '../../ops.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
-import { Variables } from '../../variables.js';
-import type { ArchiveMap, Copy } from '../archive-map.js';
+import type { Copy } from '../archive-map.js';
+import { isOnline } from '../cartridges.js';
 import { checkpointPieces, framePiece, recordPieces } from '../format/batch.js';
 import { HEAD_BYTES } from '../format/block.js';
-import { isOnline, type Cartridges } from '../cartridges.js';
+import { encodeSegment, type BatchPart } from '../format/segment.js';
 import type { Purpose } from '../writing/placement.js';
-import type { SegmentReader } from '../recall/segment-reader.js';
 import type { SegmentWriter } from '../writing/segment-writer.js';
-import { encodeSegment, type BatchPart, type Encoding } from '../format/segment.js';
+import type { Turn } from '../writing/turn.js';
+import type { ShippedOp } from './shipped.js';
 
-export const shippedShapes = {
-  shipped: args(
-    { epoch: whole },
-    { through: whole },
-    { archivedThrough: whole },
-    { checkpoint: flag },
-    { bytes: whole },
-  ),
-};
-export type ShippedOp = OpOf<typeof shippedShapes>;
-
-/** A rebuild reads every batch since the last checkpoint, so their number and size are kept in proportion to it. */
-const LONGEST_CHAIN = 200;
-const LEAST_CHAIN_BYTES = 2 ** 20;
 const STREAM_SLICE_BYTES = 2 ** 20;
-
-export interface ShipperOptions extends Encoding {
-  readonly catalog: Catalog;
-  readonly clock: Clock;
-  readonly identity: Identity;
-  readonly tables: SharedTables;
-  readonly segmentBytes: number;
-  /** Where metadata goes. */
-  readonly target: Target;
-}
 
 export interface ShipRequest {
   /** Writes the whole catalog, which makes all earlier metadata dead. */
   readonly checkpoint?: boolean;
   readonly purpose?: Purpose;
-  readonly signal?: AbortSignal | undefined;
 }
 
-/** Writes metadata to the archive, as batches of records and as checkpoints. Its caller holds the writer's turn. */
+/** Writes metadata to the archive, as batches of records and as checkpoints. */
 export class Shipper {
-  readonly #state: Variables<{
-    shippedEpoch: number;
-    shippedThrough: number;
-    archivedThrough: number;
-    checkpointBytes: number;
-    chainBytes: number;
-    chainLength: number;
-  }>;
-
   constructor(
-    private readonly journal: Journal,
-    private readonly map: ArchiveMap,
-    private readonly cartridges: Cartridges,
+    private readonly basis: Basis,
+    private readonly descent: Descent,
+    private readonly recoveryPoint: RecoveryPoint,
     private readonly writer: SegmentWriter,
-    private readonly reader: SegmentReader,
-    private readonly gate: Gate,
-    private readonly options: ShipperOptions,
-  ) {
-    const initial = { shippedEpoch: 0, shippedThrough: 0, archivedThrough: 0 };
-    const sizes = { checkpointBytes: 0, chainBytes: 0, chainLength: 0 };
-    this.#state = new Variables(options.catalog, 'local_counters', { ...initial, ...sizes });
-    const state = this.#state.values;
-    journal.on('save', () => this.#state.save());
-    journal.ops.define(shippedShapes, {
-      shipped: ({ epoch, through, archivedThrough, checkpoint, bytes }) => {
-        Object.assign(state, { shippedEpoch: epoch, shippedThrough: through, archivedThrough });
-        journal.outbox.discard(through);
-        if (checkpoint) {
-          for (const id of map.metadataSegments()) map.remove(id);
-          Object.assign(state, { checkpointBytes: bytes, chainBytes: 0, chainLength: 0 });
-        } else {
-          state.chainBytes += bytes;
-          state.chainLength++;
-        }
-      },
-    });
-  }
-
-  /** The archive alone can rebuild every instant up to this one. 0 before anything has reached it. */
-  get archivedThroughUs(): number {
-    return this.#state.values.archivedThrough;
-  }
-
-  /** The time of the last record in the archive, and the epoch that wrote it. */
-  get shipped(): { readonly epoch: number; readonly throughUs: number } {
-    return { epoch: this.#state.values.shippedEpoch, throughUs: this.#state.values.shippedThrough };
-  }
-
-  /** What the archive's metadata amounts to now. */
-  shipment(): Shipment {
-    const { epoch, throughUs } = this.shipped;
-    const copies = this.map.metadataSegments().flatMap((id) => this.map.copies(id));
-    return { epoch, through: throughUs, labels: [...new Set(copies.map(({ label }) => label))] };
-  }
+  ) {}
 
   /** Brings the archive's metadata up to now. */
-  async ship(request: ShipRequest = {}): Promise<void> {
-    const { catalog, tables } = this.options;
-    const { descent, recoveryPoint } = this.gate;
-    const { signal } = request;
-    const state = this.#state.values;
-    this.journal.emit('settle');
+  async ship(turn: Turn, request: ShipRequest = {}): Promise<void> {
+const { options: { catalog }, tables, shipped } = this.basis;
+const { descent, recoveryPoint } = this;
+    this.basis.journal.emit('settle');
     const beforeErase = request.purpose === 'before-erase';
-    if (!beforeErase && !this.#hasNews(request) && !this.gate.awaitsSeal()) return;
-    await descent.admit(signal);
+    if (!beforeErase && !this.#hasNews(request) && !descent.awaitsSeal()) return;
+    await descent.admit(turn);
     // Version 1 may have told the archive of a prune without the data that it takes.
-    if (beforeErase) await recoveryPoint.cover(signal);
+    if (beforeErase) await recoveryPoint.cover(turn);
     if (!this.#hasNews(request)) {
-      const sealed = await descent.seal(this.shipment(), new Set(), signal);
-      if (sealed.length > 0) this.journal.commitLocal(sealed);
+      const sealed = await descent.seal(turn, shipped.shipment(), new Set());
+      if (sealed.length > 0) this.basis.journal.commitLocal(sealed);
       return;
     }
 
-    const [checkpoint, snapshot] = await recoveryPoint.secure(
-      () => [request.checkpoint === true || this.#needsCheckpoint(), Catalog.snapshot(catalog.path)] as const,
-      signal,
-    );
+    const [checkpoint, snapshot] = await recoveryPoint.secure(turn, () => [request.checkpoint === true || this.#needsCheckpoint(), Catalog.snapshot(catalog.path)] as const);
     const pieces = checkpoint ? checkpointPieces(snapshot, tables) : recordPieces(snapshot);
     // Closing the snapshot as soon as it is read lets the catalog's write-ahead log be reused while the robot works.
     const close = (): void => {
@@ -146,40 +63,38 @@ export class Shipper {
     try {
       const through = snapshot.value("SELECT value FROM counters WHERE name = 'lastRecordUs'") ?? 0;
       const oldestUs = oldestUnarchivedUs(snapshot);
-      const archivedThrough = Math.max(state.archivedThrough, oldestUs === undefined ? through : oldestUs - 1);
+      const archivedThrough = Math.max(shipped.archivedThroughUs, oldestUs === undefined ? through : oldestUs - 1);
       const id = randomBytes(8).toString('hex');
-      const after = checkpoint ? 0 : state.shippedThrough;
+      const after = checkpoint ? 0 : shipped.throughUs;
       const batch = { id, checkpoint, after, through, archivedThrough, count: descent.count };
-      await this.#write(batch, this.#parts(pieces, close), request);
+      await this.#write(turn, batch, this.#parts(pieces, close), request);
     } finally {
       close();
       this.writer.metadataRecorded();
     }
-    await this.journal.sync();
+    await this.basis.journal.sync();
   }
 
   #hasNews({ checkpoint, purpose }: ShipRequest): boolean {
-    const { shippedEpoch, shippedThrough } = this.#state.values;
+    const { epoch, throughUs } = this.basis.shipped;
     // A rebuilt store may not know of all the metadata that it came from, so it erases only once it has its own.
-    const inherited = purpose === 'before-erase' && shippedEpoch !== this.options.identity.epoch;
-    const broken = this.map.metadataSegments().some((id) => this.cartridges.goodCopies(id).length === 0);
-    return checkpoint === true || inherited || broken || this.journal.lastRecordUs !== shippedThrough;
+    const inherited = purpose === 'before-erase' && epoch !== this.basis.identity.epoch;
+    const broken = this.basis.map.metadataSegments().some((id) => this.basis.cartridges.goodCopies(id).length === 0);
+    return checkpoint === true || inherited || broken || this.basis.journal.lastRecordUs !== throughUs;
   }
 
   #needsCheckpoint(): boolean {
-    const { identity, target } = this.options;
-    const state = this.#state.values;
-    if (state.shippedEpoch !== identity.epoch || this.journal.outbox.droppedThrough > state.shippedThrough) return true;
-    if (state.chainLength >= LONGEST_CHAIN) return true;
-    if (state.chainBytes > Math.max(LEAST_CHAIN_BYTES, state.checkpointBytes)) return true;
+    const { identity, shipped, journal, options: { target } } = this.basis;
+if (shipped.epoch !== identity.epoch || journal.outbox.droppedThrough > shipped.throughUs) return true;
+if (shipped.chainIsLong) return true;
     const isAtHand = ({ label }: Copy): boolean => {
-      const cartridge = this.cartridges.find(label);
+      const cartridge = this.basis.cartridges.find(label);
       return cartridge === undefined || isOnline(cartridge);
     };
     // Records are of no use in a pool that has just been added, or that lacks some of what they build on.
-    return this.map.metadataSegments().some((id) => {
-      const copies = this.cartridges.goodCopies(id);
-      const moved = !isDeepStrictEqual(this.map.segment(id)?.target, target);
+    return this.basis.map.metadataSegments().some((id) => {
+      const copies = this.basis.cartridges.goodCopies(id);
+      const moved = !isDeepStrictEqual(this.basis.map.segment(id)?.target, target);
       return moved || copies.length < target.length || !copies.some(isAtHand);
     });
   }
@@ -187,27 +102,26 @@ export class Shipper {
   /** A checkpoint makes all earlier metadata dead, so it must be seen to be there first. */
   async readBack(copies: readonly Copy[], signal: AbortSignal | undefined): Promise<void> {
     for (const copy of copies.toSorted(byAddress)) {
-      const problem = await this.reader.readCopy(copy, () => undefined, signal);
+      const problem = await this.basis.reader.readCopy(copy, () => undefined, signal);
       if (problem) throw new Failure(`A new checkpoint cannot be read back, so the last one stays in use. ${problem}`);
     }
   }
 
-  async #write(
-    batch: Omit<BatchPart, 'part' | 'last'>,
+  async #write(turn: Turn, batch: Omit<BatchPart, 'part' | 'last'>,
     parts: AsyncIterable<{ bytes: Buffer; last: boolean }>,
-    { purpose = 'metadata', signal }: ShipRequest,
+    { purpose = 'metadata' }: ShipRequest,
   ): Promise<void> {
-    const { store, epoch } = this.options.identity;
-    const { target } = this.options;
+    const { store, epoch } = this.basis.identity;
+    const { target } = this.basis.options;
     const ops: HsmOp[] = [];
     const written: Copy[] = [];
     let part = 0;
     let sizeBytes = 0;
     for await (const { bytes, last } of parts) {
-      const id = this.map.newId();
+      const id = this.basis.map.newId();
       const name = { store, epoch, id, batch: { ...batch, part: part++, last } };
-      const segment = await encodeSegment(name, slicesOf(bytes), this.options);
-      const copies = await this.writer.write(segment, target, { purpose, signal });
+      const segment = await encodeSegment(name, slicesOf(bytes), this.basis.options);
+      const copies = await this.writer.write(turn, segment, target, { purpose });
       ops.push(['segment', id, 1, segment.header.bodyBytes, target, 0, []]);
       for (const { label, position } of copies) {
         ops.push(['copy', id, label, position, 1]);
@@ -216,16 +130,16 @@ export class Shipper {
       sizeBytes += segment.header.bodyBytes;
     }
     const { through, archivedThrough, checkpoint } = batch;
-    if (checkpoint) await this.readBack(written, signal);
-    const labels = [...new Set([...(checkpoint ? [] : this.shipment().labels), ...written.map(({ label }) => label)])];
-    const devices = new Set(written.flatMap(({ label }) => this.cartridges.find(label)?.device ?? []));
-    const sealed = await this.gate.descent.seal({ epoch, through, labels }, devices, signal);
+    if (checkpoint) await this.readBack(written, turn.signal);
+    const labels = [...new Set([...(checkpoint ? [] : this.basis.shipped.shipment().labels), ...written.map(({ label }) => label)])];
+    const devices = new Set(written.flatMap(({ label }) => this.basis.cartridges.find(label)?.device ?? []));
+    const sealed = await this.descent.seal(turn, { epoch, through, labels }, devices);
     const shipped: ShippedOp = ['shipped', epoch, through, archivedThrough, checkpoint ? 1 : 0, sizeBytes];
-    this.journal.commitLocal([shipped, ...ops, ...sealed]);
+    this.basis.journal.commitLocal([shipped, ...ops, ...sealed]);
   }
 
   async *#parts(pieces: Iterable<Buffer>, onEnd: () => void): AsyncGenerator<{ bytes: Buffer; last: boolean }> {
-    const partBytes = this.options.segmentBytes - 2 * HEAD_BYTES;
+    const partBytes = this.basis.options.segmentBytes - 2 * HEAD_BYTES;
     let gathered: Buffer[] = [];
     let sizeBytes = 0;
     for (const piece of pieces) {
@@ -238,7 +152,7 @@ export class Shipper {
         }
         [gathered, sizeBytes] = [[rest], rest.length];
       }
-      await this.options.clock.breathe();
+      await this.basis.options.clock.breathe();
     }
     onEnd();
     yield { bytes: Buffer.concat(gathered), last: true };

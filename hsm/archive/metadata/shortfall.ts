@@ -1,7 +1,7 @@
 // Whether a catalog that was filled from the archive has all of it, and which cartridges it would need if not.
 import { Failure } from '../../../base/errors.js';
+import type { Basis } from '../../basis.js';
 import type { Survey } from '../../gate/succession.js';
-import type { Hsm } from '../../hsm.js';
 import { isOnline } from '../cartridges.js';
 
 export interface Shortfall {
@@ -47,9 +47,9 @@ export class MissingCartridges extends Failure {
 }
 
 /** `stuck` says that some metadata was found and could not be used. `vaulted` accepts data on exported cartridges. */
-export function shortfallOf(hsm: Hsm, survey: Survey, stuck: boolean, vaulted = false): Shortfall {
-  const { identity, cartridges, shipper, map, options } = hsm;
-  const { epoch, throughUs } = shipper.shipped;
+export function shortfallOf(hsm: Basis, survey: Survey, stuck: boolean, vaulted = false): Shortfall {
+  const { identity, cartridges, shipped, map, options } = hsm;
+  const { epoch, throughUs } = shipped;
   const words = survey.words(identity.store);
   const ahead = words.filter((word) => word.epoch > epoch || (word.epoch === epoch && word.through > throughUs));
   // A word that is older than some block proves nothing, and version 1 said none.

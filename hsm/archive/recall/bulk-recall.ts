@@ -1,17 +1,13 @@
 import { asError, Errno } from '../../../base/errors.js';
+import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { byAddress } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import type { Evictor } from '../../cache/evictor.js';
 import { footprint } from '../../cache/files.js';
 import { RECENT_MS } from '../../gate/gate.js';
-import type { Hsm } from '../../hsm.js';
-import { deferred, unlessAborted } from '../../../base/waiting.js';
+import type { Parts } from '../../parts.js';
+import type { Watching } from '../../watching.js';
 import { fetchOrder } from './declared-order.js';
-
-export interface Watching {
-  readonly signal?: AbortSignal | undefined;
-  readonly onProgress?: ((bytes: number) => void) | undefined;
-}
 
 /** Why each slice that did not come back failed. */
 export type RecallFailures = Map<number, Error>;
@@ -19,12 +15,12 @@ export type RecallFailures = Map<number, Error>;
 /** How much of the cache one recall may fill. */
 const RECALL_SHARE = 0.8;
 
-export function recallRoomBytes(hsm: Hsm): number {
+export function recallRoomBytes(hsm: Parts): number {
   return hsm.space.limitBytes * RECALL_SHARE;
 }
 
 /** The slices that are not on disk, by the archive segment that holds them. */
-export function absentBySegment(hsm: Hsm, ids: Iterable<number>): Map<number, Set<number>> {
+export function absentBySegment(hsm: Parts, ids: Iterable<number>): Map<number, Set<number>> {
   const segments = new Map<number, Set<number>>();
   for (const id of ids) {
     const slice = hsm.slices.get(id);
@@ -43,7 +39,7 @@ function hold({ held }: Evictor, ids: Iterable<number>, change: 1 | -1): void {
 }
 
 async function fetchSegment(
-  hsm: Hsm,
+  hsm: Parts,
   segment: number,
   wanted: ReadonlySet<number>,
   failures: RecallFailures,
@@ -72,13 +68,13 @@ async function allSettled(work: readonly Promise<void>[]): Promise<void> {
 }
 
 /** Unarchived data cannot be evicted, so it must be out of the way before the drives are busy reading. */
-async function clearRoom(hsm: Hsm, bytes: number, signal: AbortSignal | undefined): Promise<void> {
+async function clearRoom(hsm: Parts, bytes: number, signal: AbortSignal | undefined): Promise<void> {
   const excess = (): number => hsm.files.unarchivedBytes + bytes - recallRoomBytes(hsm);
   while (!hsm.journal.readOnly && excess() > 0 && (await hsm.archive.coldest(excess(), signal)));
 }
 
 /** Brings slices that fit in the cache together to disk. All segments are queued at once, for the scheduler to sort. */
-export async function recall(hsm: Hsm, ids: ReadonlySet<number>, watching: Watching = {}): Promise<RecallFailures> {
+export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Watching = {}): Promise<RecallFailures> {
   const failures: RecallFailures = new Map();
   hold(hsm.evictor, ids, 1);
   try {
@@ -94,7 +90,7 @@ export async function recall(hsm: Hsm, ids: ReadonlySet<number>, watching: Watch
   }
 }
 
-function placeRanks(hsm: Hsm, segments: Iterable<number>): Map<number, number> {
+function placeRanks(hsm: Parts, segments: Iterable<number>): Map<number, number> {
   const placed = [...segments].map((segment) => {
     const [copy] = hsm.cartridges.readingOrder(segment);
     return { segment, label: copy?.label ?? '', position: copy?.position ?? 0 };
@@ -108,7 +104,7 @@ function placeRanks(hsm: Hsm, segments: Iterable<number>): Map<number, number> {
  * `onPrimed` is called when nothing more can be fetched until the program reads.
  */
 export async function recallAhead(
-  hsm: Hsm,
+  hsm: Parts,
   order: readonly number[],
   watching: Watching & { readonly onPrimed: () => void },
 ): Promise<RecallFailures> {

@@ -2,14 +2,14 @@ import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
 import type { Clock } from '../../../base/clock.js';
 import { asError, Errno, messageOf } from '../../../base/errors.js';
+import { deferred, type Deferred } from '../../../base/waiting.js';
 import type { Disk, SliceBytes } from '../../cache/disk.js';
 import { footprint } from '../../cache/files.js';
 import type { Space } from '../../cache/space.js';
 import type { Slice, SliceMap } from '../../slice-map.js';
-import { deferred, type Deferred } from '../../../base/waiting.js';
-import { AbortWatch } from '../drives/abort-watch.js';
 import type { ArchiveMap } from '../archive-map.js';
 import type { Cartridges } from '../cartridges.js';
+import { AbortWatch } from '../drives/abort-watch.js';
 import type { SegmentReader } from './segment-reader.js';
 
 /** Recalled slices for which the cache has no room stay in memory, so that reading works however full it is. */

@@ -7,8 +7,8 @@ import type { Journal } from '../../log/journal.js';
 import type { HsmOp } from '../../ops.js';
 import type { SliceMap } from '../../slice-map.js';
 import type { ArchiveMap, Copy } from '../archive-map.js';
-import { decodeBlock } from '../format/block.js';
 import type { Cartridges } from '../cartridges.js';
+import { decodeBlock } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
 

@@ -1,8 +1,9 @@
 import { codeOf, Failure, UsageError } from '../../../base/errors.js';
-import type { Hsm } from '../../hsm.js';
+import type { Archiving } from '../../archiving.js';
+import type { Watching } from '../../watching.js';
 import type { CartridgeUse } from '../archive-map.js';
-import type { Watching } from '../recall/bulk-recall.js';
 import { isOnline, type Shelved } from '../cartridges.js';
+import type { Turn } from '../writing/turn.js';
 import { rewrite } from './replenish.js';
 
 export interface RepackStep {
@@ -25,13 +26,13 @@ export interface RepackRequest extends Watching {
 /** A cartridge is worth repacking unasked when this much of what is on it is dead. */
 const SPARSE = { share: 0.2, bytes: 2 ** 20 };
 
-export function requireKnown(hsm: Hsm, labels: readonly string[]): void {
+export function requireKnown(hsm: Archiving, labels: readonly string[]): void {
   const unknown = labels.find((label) => !hsm.cartridges.find(label) && !hsm.map.holdsCopies(label));
   if (unknown !== undefined) throw new UsageError(`There is no cartridge ${unknown}. See \`varve library status\`.`);
 }
 
 /** The named cartridges, or else those that are sparse or failing. Those with least to move come first. */
-export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
+export function planRepack(hsm: Archiving, labels: readonly string[]): RepackStep[] {
   requireKnown(hsm, labels);
   const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
   const doubted = new Set(hsm.gate.doubted());
@@ -53,39 +54,39 @@ export function planRepack(hsm: Hsm, labels: readonly string[]): RepackStep[] {
   return steps.sort((a, b) => a.liveBytes - b.liveBytes);
 }
 
-async function repackOne(hsm: Hsm, label: string, request: RepackRequest): Promise<'erased' | 'emptied'> {
+async function repackOne(hsm: Archiving, turn: Turn, label: string, request: RepackRequest): Promise<'erased' | 'emptied'> {
   const { map, cartridges, gate } = hsm;
   const { eraser, descent } = gate;
-  const { signal } = request;
-  await descent.admit(signal);
+  
+  await descent.admit(turn);
   const cartridge = cartridges.find(label);
   if (cartridge && isOnline(cartridge)) {
-    await descent.check(cartridge.device, signal);
+    await descent.check(turn, cartridge.device);
     if (cartridges.isForeign(cartridge) && !map.holdsCopies(label)) throw new Failure('It belongs to another store.');
   }
   if (request.discardUnknown) eraser.discardUnknown(label);
 
   const segments = map.copiesOn(label).map((copy) => copy.segment);
   const data = segments.filter((id) => !map.segment(id)?.metadata);
-  await rewrite(hsm, data, request);
-  await eraser.retire(label, data.length < segments.length, signal);
+  await rewrite(hsm, turn, data, request);
+  await gate.retire(turn, label, data.length < segments.length);
 
   const due = eraser.due().find((some) => some.label === label);
-  if (due) await eraser.erase(due, signal);
+  if (due) await eraser.erase(turn, due);
   return cartridges.find(label)?.usedBytes === 0 || (due && !cartridges.find(label)) ? 'erased' : 'emptied';
 }
 
 /** Moves what is live off cartridges, so that they can be used again. */
 export async function repack(
-  hsm: Hsm,
+  hsm: Archiving,
   plan: readonly RepackStep[],
   watching: RepackRequest = {},
 ): Promise<RepackOutcome[]> {
-  const { turns, draining } = hsm.writer;
+  const { turns, writer: { draining } } = hsm;
   const attempt = (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> =>
-    turns.take(() => {
+    turns.take((turn) => {
       for (const other of avoided) draining.add(other);
-      return repackOne(hsm, label, watching).finally(() => draining.clear());
+      return repackOne(hsm, turn, label, watching).finally(() => draining.clear());
     }, watching.signal);
 
   const outcomes: RepackOutcome[] = [];
@@ -108,7 +109,7 @@ export async function repack(
       else outcomes.push({ ...step, result: 'failed', error: error.message });
     }
   }
-  await turns.take(() => hsm.gate.eraser.eraseDue(watching.signal), watching.signal);
+  await turns.take((turn) => hsm.gate.eraser.eraseDue(turn), watching.signal);
   await hsm.journal.sync();
   return outcomes;
 }

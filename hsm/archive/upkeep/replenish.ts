@@ -1,13 +1,15 @@
-// Restores the copies that a segment is short of. Whoever has it write holds the writer's turn.
+// Restores the copies that a segment is short of. 
 import { asError, Errno } from '../../../base/errors.js';
+import type { Archiving } from '../../archiving.js';
 import type { SliceBytes } from '../../cache/disk.js';
-import type { Hsm } from '../../hsm.js';
-import type { HsmOp, Target } from '../../ops.js';
+import type { HsmOp } from '../../ops.js';
 import { targetFor } from '../../protection/targets.js';
-import type { Staged } from '../writing/archiver.js';
-import type { Watching } from '../recall/bulk-recall.js';
+import type { Watching } from '../../watching.js';
 import { isOnline } from '../cartridges.js';
 import type { Segment } from '../format/segment.js';
+import type { Target } from '../target.js';
+import type { Staged } from '../writing/archiver.js';
+import type { Turn } from '../writing/turn.js';
 
 /** How many segments' worth of live slices are held in memory to be regrouped. */
 const REGROUPED_SEGMENTS = 4;
@@ -15,7 +17,7 @@ const REGROUPED_SLICES = 32_768;
 const SLICES_PER_BREATH = 256;
 
 /** Throws unless `some` or `all` of these copies each have a cartridge that might take them, beside those named. */
-export function requireRoom(hsm: Hsm, target: Target, beside: readonly string[], enough: 'some' | 'all'): void {
+export function requireRoom(hsm: Archiving, target: Target, beside: readonly string[], enough: 'some' | 'all'): void {
   const taken = new Set(beside);
   const open = hsm.cartridges.all().filter((some) => isOnline(some) && hsm.map.cartridge(some.label).state !== 'full');
   const homeless = target.filter((pools) => {
@@ -32,7 +34,7 @@ export function requireRoom(hsm: Hsm, target: Target, beside: readonly string[],
 }
 
 /** The segment as it is stored, from the first copy that is whole. */
-export async function readIntact(hsm: Hsm, segment: number, signal?: AbortSignal): Promise<Segment | undefined> {
+export async function readIntact(hsm: Archiving, segment: number, signal?: AbortSignal): Promise<Segment | undefined> {
   let intact: Segment | undefined;
   for (const copy of hsm.cartridges.readingOrder(segment)) {
     if (intact || hsm.cartridges.isMissing(copy.label)) continue;
@@ -45,13 +47,7 @@ export async function readIntact(hsm: Hsm, segment: number, signal?: AbortSignal
  * Writes the copies that a data segment lacks. Each is recorded by itself, so that a full pool costs the others nothing.
  * Copies on a missing cartridge stay in the catalog, and count again if it comes back.
  */
-export async function addLacking(
-  hsm: Hsm,
-  segment: number,
-  intact: Segment,
-  asked: Target | undefined,
-  signal?: AbortSignal,
-): Promise<void> {
+export async function addLacking(hsm: Archiving, turn: Turn, segment: number, intact: Segment, asked?: Target): Promise<void> {
   const { map, cartridges, writer, journal, protection } = hsm;
   const standing = protection.standing();
   const stored = protection.kindOf(segment);
@@ -63,7 +59,7 @@ export async function addLacking(
   for (const pools of standing.lacking(kind)) {
     const beside = cartridges.goodCopies(segment).map(({ label }) => label);
     try {
-      const written = await writer.write(intact, [pools], { purpose: 'upkeep', beside, signal });
+      const written = await writer.write(turn, intact, [pools], { purpose: 'upkeep', beside });
       const spoilt = map.copies(segment).filter(({ good }) => !good);
       const timeUs = journal.commit([
         ...spoilt.map(({ label }): HsmOp => ['uncopy', segment, label]),
@@ -79,11 +75,11 @@ export async function addLacking(
 }
 
 /** Gives a data segment the copies that `asked` wants: as it is if some copy is intact, or else what can be saved of it. */
-export async function replenish(hsm: Hsm, segment: number, asked: Target, signal?: AbortSignal): Promise<void> {
+export async function replenish(hsm: Archiving, turn: Turn, segment: number, asked: Target): Promise<void> {
   if (!hsm.map.segment(segment)) return;
-  const intact = await readIntact(hsm, segment, signal);
-  if (intact) await addLacking(hsm, segment, intact, asked, signal);
-  else await rewrite(hsm, [segment], { signal }, asked);
+  const intact = await readIntact(hsm, segment, turn.signal);
+  if (intact) await addLacking(hsm, turn, segment, intact, asked);
+  else await rewrite(hsm, turn, [segment], {}, asked);
 }
 
 /**
@@ -91,9 +87,7 @@ export async function replenish(hsm: Hsm, segment: number, asked: Target, signal
  * before it rejects for those that it cannot read.
  */
 export async function rewrite(
-  hsm: Hsm,
-  segments: readonly number[],
-  { signal, onProgress }: Watching,
+  hsm: Archiving, turn: Turn, segments: readonly number[], { onProgress }: Pick<Watching, 'onProgress'>,
   asked: Target = [],
 ): Promise<void> {
   const { protection, journal, options } = hsm;
@@ -115,14 +109,14 @@ export async function rewrite(
   };
   const causes = new Set<string>();
   for (const [key, ids] of byTarget) {
-    const staging = { signal, onProgress: onWritten, target: JSON.parse(key) as Target, purpose: 'upkeep' } as const;
-    await hsm.archiver.stage(() => liveSlices(hsm, ids, causes, signal), staging);
+    const staging = { onProgress: onWritten, target: JSON.parse(key) as Target, purpose: 'upkeep' } as const;
+    await hsm.archiver.stage(turn, () => liveSlices(hsm, ids, causes, turn.signal), staging);
   }
   if (causes.size > 0) throw new Errno('EIO', `Some data cannot be read. ${[...causes].slice(0, 3).join(' ')}`);
 }
 
 async function* liveSlices(
-  hsm: Hsm,
+  hsm: Archiving,
   segments: readonly number[],
   causes: Set<string>,
   signal: AbortSignal | undefined,

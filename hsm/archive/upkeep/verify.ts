@@ -1,14 +1,14 @@
 // Reads copies back from the archive, and has the bad ones replaced.
-import type { Hsm } from '../../hsm.js';
+import { Pipeline } from '../../../base/waiting.js';
+import type { Archiving } from '../../archiving.js';
 import type { HsmOp } from '../../ops.js';
 import { lostSlices } from '../../protection/lost.js';
 import { isShort, mendAll } from '../../protection/mend.js';
-import { Pipeline } from '../../../base/waiting.js';
+import type { Watching } from '../../watching.js';
 import type { Copy } from '../archive-map.js';
-import type { Watching } from '../recall/bulk-recall.js';
 import { estimatePages } from '../estimate.js';
-import { requireKnown } from './repack.js';
 import { commitCopies } from '../recall/segment-reader.js';
+import { requireKnown } from './repack.js';
 
 export interface Verification {
   /** Those of which a drive could say whether they are good or bad. */
@@ -29,7 +29,7 @@ const READS_QUEUED = 32;
 const MOST_PROBLEMS = 20;
 
 /** The named cartridges, or all that hold a copy, with those that are exported apart. */
-function planVerify(hsm: Hsm, labels: readonly string[]): { chosen: string[]; skipped: string[] } {
+function planVerify(hsm: Archiving, labels: readonly string[]): { chosen: string[]; skipped: string[] } {
   requireKnown(hsm, labels);
   const all = labels.length > 0 ? [...new Set(labels)] : hsm.map.labels();
   const isExported = (label: string): boolean => hsm.cartridges.find(label)?.place === 'exported';
@@ -37,7 +37,7 @@ function planVerify(hsm: Hsm, labels: readonly string[]): { chosen: string[]; sk
 }
 
 /** A cartridge's copies in position order, a page at a time, up to the one that is last at the call. */
-async function* pagesOn({ options }: Hsm, label: string, signal?: AbortSignal): AsyncGenerator<Copy[]> {
+async function* pagesOn({ options }: Archiving, label: string, signal?: AbortSignal): AsyncGenerator<Copy[]> {
   const last = options.catalog.value('SELECT max(position) FROM copies WHERE label = ?', label) ?? -1;
   const sql = 'SELECT * FROM copies WHERE label = ? AND position > ? AND position <= ? ORDER BY position LIMIT ?';
   for (let after = -1; after < last;) {
@@ -50,7 +50,7 @@ async function* pagesOn({ options }: Hsm, label: string, signal?: AbortSignal): 
 }
 
 export function estimateVerify(
-  hsm: Hsm,
+  hsm: Archiving,
   labels: readonly string[],
   signal?: AbortSignal,
 ): ReturnType<typeof estimatePages> {
@@ -62,7 +62,7 @@ export function estimateVerify(
 }
 
 /** A read error can pass, so disk copies that were marked as damaged get another chance. */
-async function retryDamaged(hsm: Hsm): Promise<void> {
+async function retryDamaged(hsm: Archiving): Promise<void> {
   for (const id of hsm.slices.damaged()) {
     const slice = hsm.slices.get(id);
     if (slice && (await hsm.disk.load(slice))) hsm.journal.commitLocal([['damage', id, 0] satisfies HsmOp]);
@@ -78,7 +78,7 @@ class Reading {
   readonly problems = new Set<string>();
 
   constructor(
-    private readonly hsm: Hsm,
+    private readonly hsm: Archiving,
     private readonly watching: Watching,
   ) {}
 
@@ -142,7 +142,7 @@ class Reading {
 }
 
 /** Reads copies back, then gives each segment that is short of good copies new ones. */
-export async function verify(hsm: Hsm, labels: readonly string[], watching: Watching = {}): Promise<Verification> {
+export async function verify(hsm: Archiving, labels: readonly string[], watching: Watching = {}): Promise<Verification> {
   const { cartridges, journal, protection, options } = hsm;
   const { signal } = watching;
   await cartridges.refresh();

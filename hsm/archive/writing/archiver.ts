@@ -1,21 +1,20 @@
-import type { Clock } from '../../../base/clock.js';
 import { codeOf } from '../../../base/errors.js';
-import type { SliceBytes } from '../../cache/disk.js';
-import type { Identity } from '../../identity.js';
-import type { Journal } from '../../log/journal.js';
-import type { HsmOp, Target } from '../../ops.js';
 import { Pipeline } from '../../../base/waiting.js';
-import type { ArchiveMap } from '../archive-map.js';
+import type { Basis } from '../../basis.js';
+import type { SliceBytes } from '../../cache/disk.js';
+import type { HsmOp } from '../../ops.js';
 import { HEAD_BYTES } from '../format/block.js';
+import { encodeSegment, storedBytes } from '../format/segment.js';
+import type { Target } from '../target.js';
 import type { Purpose } from './placement.js';
 import type { SegmentWriter, Written } from './segment-writer.js';
-import { encodeSegment, storedBytes, type Encoding } from '../format/segment.js';
 import { BlocksLost } from './stream.js';
+import type { Turn } from './turn.js';
 
 export interface Staging {
   readonly target: Target;
   readonly purpose: Purpose;
-  readonly signal?: AbortSignal | undefined;
+  
   /** Told of the slice bytes in each segment that has reached the archive. */
   readonly onProgress?: ((bytes: number) => void) | undefined;
 }
@@ -49,24 +48,16 @@ const SLICES_PER_RECORD = 1024;
 /** When so many cartridges in a row lose their blocks, the fault is taken to be the library's. */
 const MOST_LOSSES = 3;
 
-/** Gathers slices into segments, writes them whole, and then switches the map. Its caller holds the writer's turn. */
+/** Gathers slices into segments, writes them whole, and then switches the map.  */
 export class Archiver {
-  constructor(
-    private readonly journal: Journal,
-    private readonly map: ArchiveMap,
-    private readonly writer: SegmentWriter,
-    private readonly identity: Identity,
-    private readonly clock: Clock,
-    private readonly format: Encoding & { readonly segmentBytes: number },
-  ) {}
+  constructor(private readonly basis: Basis, private readonly writer: SegmentWriter) {}
 
   /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
-  async stage(source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
+  async stage(turn: Turn, source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
     const losses: BlocksLost[] = [];
     for (let done = false; !done;) {
       try {
-        await this.#stream(
-          source(),
+        await this.#stream(turn, source(),
           staging,
           losses.map(({ label }) => label),
         );
@@ -77,12 +68,12 @@ export class Archiver {
       }
     }
     // Only now is it known that the fault lay with those cartridges.
-    for (const { label, fault } of losses) if (fault !== 'offline') this.writer.mark(label, 'full');
+    for (const { label, fault } of losses) if (fault !== 'offline') this.basis.mark(label, 'full');
   }
 
-  async #stream(slices: AsyncIterable<Staged>, staging: Staging, beside: readonly string[]): Promise<void> {
-    const { target, purpose, signal, onProgress } = staging;
-    const { store, epoch } = this.identity;
+  async #stream(turn: Turn, slices: AsyncIterable<Staged>, staging: Staging, beside: readonly string[]): Promise<void> {
+    const { target, purpose, onProgress } = staging;
+    const { store, epoch } = this.basis.identity;
     const pipeline = new Pipeline(this.writer.depthFor(target));
     const stream = this.writer.newStream();
     const unflushed: Stored[] = [];
@@ -98,10 +89,10 @@ export class Archiver {
     // Encoding one at a time keeps segments in order on the cartridge.
     let encoded: Promise<unknown> = Promise.resolve();
     const send = async ({ id, next, members }: Gathered): Promise<void> => {
-      const encoding = encoded.then(() => encodeSegment({ store, epoch, id, batch: null }, members, this.format));
+      const encoding = encoded.then(() => encodeSegment({ store, epoch, id, batch: null }, members, this.basis.options));
       encoded = encoding;
       const segment = await encoding;
-      const copies = await this.writer.write(segment, target, { purpose, signal, stream, beside });
+      const copies = await this.writer.write(turn, segment, target, { purpose, stream, beside });
       for (const slice of members) slice.recycle?.();
       unflushed.push({
         id,
@@ -116,7 +107,7 @@ export class Archiver {
     // What was written counts even if the rest fails.
     await pipeline
       .drive(async () => {
-        for await (const gathered of this.#gather(slices, signal)) await pipeline.add(send(gathered));
+        for await (const gathered of this.#gather(slices, turn.signal)) await pipeline.add(send(gathered));
       })
       .finally(record);
   }
@@ -125,13 +116,13 @@ export class Archiver {
     for (let at = 0; at < slices.length; at += SLICES_PER_RECORD) {
       const some = slices.slice(at, at + SLICES_PER_RECORD);
       // A segment goes with its last live slice, which a prune may have taken since the last record.
-      const unknown = this.map.segment(id) ? [] : copies;
-      this.journal.commit([
+      const unknown = this.basis.map.segment(id) ? [] : copies;
+      this.basis.journal.commit([
         ['segment', id, 0, bodyBytes, target, next, some],
         ...unknown.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
       ] satisfies HsmOp[]);
-      this.journal.noteBulk(some.length);
-      if (slices.length >= SLICES_PER_BREATH) await this.clock.breathe();
+      this.basis.journal.noteBulk(some.length);
+      if (slices.length >= SLICES_PER_BREATH) await this.basis.options.clock.breathe();
     }
   }
 
@@ -141,16 +132,16 @@ export class Archiver {
     let sizeBytes = HEAD_BYTES;
     for await (const slice of slices) {
       signal?.throwIfAborted();
-      const overflows = sizeBytes + storedBytes(slice.bytes.length) > this.format.segmentBytes;
+      const overflows = sizeBytes + storedBytes(slice.bytes.length) > this.basis.options.segmentBytes;
       if (members.length > 0 && (overflows || members.length === MOST_SLICES)) {
-        id ||= this.map.newId();
-        const next = slice.joined ? this.map.newId() : 0;
+        id ||= this.basis.map.newId();
+        const next = slice.joined ? this.basis.map.newId() : 0;
         yield { id, next, members };
         [id, members, sizeBytes] = [next, [], HEAD_BYTES];
       }
       sizeBytes += storedBytes(slice.bytes.length);
-      if (members.push(slice) % SLICES_PER_BREATH === 0) await this.clock.breathe();
+      if (members.push(slice) % SLICES_PER_BREATH === 0) await this.basis.options.clock.breathe();
     }
-    if (members.length > 0) yield { id: id || this.map.newId(), next: 0, members };
+    if (members.length > 0) yield { id: id || this.basis.map.newId(), next: 0, members };
   }
 }

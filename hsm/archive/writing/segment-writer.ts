@@ -1,18 +1,18 @@
-import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { Errno, Failure } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
-import type { Gate } from '../../gate/gate.js';
+import type { Basis } from '../../basis.js';
+import type { Descent } from '../../gate/descent.js';
+import type { Eraser } from '../../gate/eraser.js';
 import type { WordName } from '../../gate/ledger.js';
-import type { Journal } from '../../log/journal.js';
-import type { CartridgeState, HsmOp, Target } from '../../ops.js';
 import type { LibraryRoom } from '../../room/library-room.js';
-import { Turns } from '../../../base/waiting.js';
-import type { ArchiveMap } from '../archive-map.js';
+import { isOnline, type Shelved } from '../cartridges.js';
+import type { Device } from '../drives/device.js';
 import { encodeHead, HEAD_BYTES, INDEX_ENTRIES } from '../format/block.js';
-import { isOnline, type Cartridges, type Device, type Shelved } from '../cartridges.js';
-import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
 import type { Segment } from '../format/segment.js';
+import type { Target } from '../target.js';
+import { chooseCartridge, type Candidate, type Purpose } from './placement.js';
 import { flushBlocks, Stream } from './stream.js';
+import type { Turn } from './turn.js';
 
 export interface Written {
   readonly label: string;
@@ -25,7 +25,11 @@ export interface WriteOptions {
   readonly beside?: readonly string[];
   /** With it, the copies are durable only once it has been flushed. */
   readonly stream?: Stream;
-  readonly signal?: AbortSignal | undefined;
+  
+}
+
+interface Writing extends WriteOptions {
+ readonly turn: Turn;
 }
 
 /** Less room than this is not worth loading a cartridge for. */
@@ -35,8 +39,6 @@ const MOST_REFUSALS = 3;
 
 /** Puts copies of segments on cartridges that belong to this store, each on a different one. */
 export class SegmentWriter {
-  /** Whoever writes or erases holds this, so that a repack never erases a block that the catalog is yet to hear of. */
-  readonly turns = new Turns();
   /** Cartridges that a repack is emptying. */
   readonly draining = new Set<string>();
   /** Pools whose last write met an outage or a refusal. */
@@ -47,18 +49,16 @@ export class SegmentWriter {
   readonly #freshMetadata = new Map<string, number[]>();
 
   constructor(
-    private readonly journal: Journal,
-    private readonly catalog: Catalog,
-    private readonly map: ArchiveMap,
-    private readonly cartridges: Cartridges,
-    private readonly gate: Gate,
+    private readonly basis: Basis,
+    private readonly descent: Descent,
+    private readonly eraser: Eraser,
     private readonly room: LibraryRoom,
   ) {}
 
   /** How many segments to keep in flight so that the drives never wait. */
   depthFor(target: Target): number {
     const pools = new Set(target.flat());
-    const devices = new Set(this.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])));
+    const devices = new Set(this.basis.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])));
     const depths = [...devices].map(({ library }) => {
       const drives = library.drives().length;
       // With too few drives, copies take turns; a longer run on each cartridge saves loads.
@@ -68,16 +68,17 @@ export class SegmentWriter {
   }
 
   newStream(): Stream {
-    return new Stream(this.gate.descent);
+    return new Stream(this.descent);
   }
 
   /** Resolves once every copy is written. It is for the caller to record them. */
-  async write(segment: Segment, target: Target, options: WriteOptions): Promise<Written[]> {
-    await this.gate.descent.admit(options.signal);
+  async write(turn: Turn, segment: Segment, target: Target, wanted: WriteOptions): Promise<Written[]> {
+const options = { ...wanted, turn };
+    await this.descent.admit(turn);
     // Without this, each retry during an outage of one pool would leave dead copies in the others.
     for (const [pool, device] of target.length > 1 ? this.#failing : []) {
       if (!target.some((pools) => pools.every((some) => some === pool))) continue;
-      await Promise.all([this.gate.descent.open(device, options.signal), device.library.epoch()]);
+      await Promise.all([this.descent.open(turn, device), device.library.epoch()]);
       this.#failing.delete(pool);
     }
     const taken = new Set(options.beside);
@@ -90,10 +91,6 @@ export class SegmentWriter {
     });
   }
 
-  mark(label: string, state: CartridgeState): void {
-    this.journal.commitLocal([['cartridge', label, state, this.journal.seenUs()] satisfies HsmOp]);
-  }
-
   /** Call it once metadata segments that were written are recorded in the catalog, or given up. */
   metadataRecorded(): void {
     this.#freshMetadata.clear();
@@ -104,7 +101,7 @@ export class SegmentWriter {
     pools: readonly string[],
     target: Target,
     taken: Set<string>,
-    options: WriteOptions,
+    options: Writing,
   ): Promise<Written> {
     let obstacle: Error | undefined;
     for (const pool of pools) {
@@ -115,10 +112,10 @@ export class SegmentWriter {
     }
     if (obstacle) throw obstacle;
     // A library that has not answered yet shows no cartridges, which is not the same as being full.
-    if (pools.some((pool) => !this.cartridges.all().some((cartridge) => cartridge.pool === pool))) {
-      const before = this.cartridges.all().length;
-      await this.cartridges.survey();
-      if (this.cartridges.all().length > before) return this.#writeCopy(segment, pools, target, taken, options);
+    if (pools.some((pool) => !this.basis.cartridges.all().some((cartridge) => cartridge.pool === pool))) {
+      const before = this.basis.cartridges.all().length;
+      await this.basis.cartridges.survey();
+      if (this.basis.cartridges.all().length > before) return this.#writeCopy(segment, pools, target, taken, options);
     }
     throw new Errno(
       'ENOSPC',
@@ -134,7 +131,7 @@ export class SegmentWriter {
     pool: string,
     copies: number,
     taken: Set<string>,
-    options: WriteOptions,
+    options: Writing,
   ): Promise<Written | Error | undefined> {
     const { purpose } = options;
     const bytes = segment.header.bodyBytes + HEAD_BYTES;
@@ -151,13 +148,13 @@ export class SegmentWriter {
       try {
         const written = await this.#attempt(cartridge, segment, options);
         // Only now is it known that the fault lay with those cartridges.
-        for (const other of refusals.keys()) this.mark(other, 'full');
+        for (const other of refusals.keys()) this.basis.mark(other, 'full');
         return written;
       } catch (error) {
         await this.#keepBlank(cartridge);
         if (error instanceof Errno && error.code === 'ENOSPC') return error;
         if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
-        if (error.fault === 'end-of-tape' && this.#isStarted(cartridge)) this.mark(label, 'full');
+        if (error.fault === 'end-of-tape' && this.#isStarted(cartridge)) this.basis.mark(label, 'full');
         else if (error.fault === 'end-of-tape' || error.fault === 'bad-block') {
           refusals.set(label, error);
           this.#suspects.add(label);
@@ -175,19 +172,19 @@ export class SegmentWriter {
     );
   }
 
-  async #attempt(cartridge: Shelved, segment: Segment, options: WriteOptions): Promise<Written> {
-    const { purpose, signal } = options;
+  async #attempt(cartridge: Shelved, segment: Segment, options: Writing): Promise<Written> {
+    const { purpose, turn } = options;
     const { label, device } = cartridge;
-    const { descent, eraser } = this.gate;
+    const { descent, eraser } = this;
     const bytes = segment.header.bodyBytes + HEAD_BYTES;
     const count = (change: number): void => void this.#underWay.set(label, (this.#underWay.get(label) ?? 0) + change);
     const claim = { device, bytes, purpose, repacking: this.draining.size > 0 };
     let giveBack: (() => void) | undefined;
     count(bytes);
     try {
-      const after = await descent.open(device, signal);
-      if (this.map.cartridge(label).state === 'retired') await eraser.erase(cartridge, signal);
-      await eraser.makeRoom(device, () => this.room.allows(claim), signal);
+      const after = await descent.open(turn, device);
+      if (this.basis.map.cartridge(label).state === 'retired') await eraser.erase(turn, cartridge);
+      await eraser.makeRoom(turn, device, () => this.room.allows(claim));
       giveBack = this.room.take(claim);
       return await this.#append(cartridge, segment, after, options);
     } finally {
@@ -199,42 +196,42 @@ export class SegmentWriter {
   /** Takes back the note that a cartridge is in use, if the block that failed has left no trace on it. */
   async #keepBlank({ label, device: { library } }: Shelved): Promise<void> {
     const isUntouched = (): boolean =>
-      this.map.cartridge(label).state === 'open' &&
+      this.basis.map.cartridge(label).state === 'open' &&
       this.#underWay.get(label) === 0 &&
       library.cartridges().some((some) => some.label === label && isOnline(some) && some.usedBytes === 0);
     // An object may still arrive after its upload has failed.
-    if (library.traits.remote || !isUntouched() || this.map.holdsCopies(label)) return;
+    if (library.traits.remote || !isUntouched() || this.basis.map.holdsCopies(label)) return;
     const seen = await library.refresh().then(
       () => true,
       () => false,
     );
-    if (seen && isUntouched() && !this.journal.readOnly) this.mark(label, 'blank');
+    if (seen && isUntouched() && !this.basis.journal.readOnly) this.basis.mark(label, 'blank');
   }
 
   async #append(
     { label, device }: Shelved,
     { header, body }: Segment,
     after: WordName,
-    { signal, stream }: WriteOptions,
+    { turn, stream }: Writing,
   ): Promise<Written> {
-    const { descent } = this.gate;
+    const { descent } = this;
     // Noted first, so that a torn first block does not make the cartridge look like a stranger's.
-    const first = this.map.cartridge(label).state === 'blank';
+    const first = this.basis.map.cartridge(label).state === 'blank';
     if (first) {
       descent.requireUnchanged(device, label);
-      this.mark(label, 'open');
-      await this.journal.sync();
+      this.basis.mark(label, 'open');
+      await this.basis.journal.sync();
     }
     const build = (position: number): Buffer[] => {
       descent.requireUnchanged(device, label);
       const fresh = this.#freshMetadata.get(label) ?? [];
-      const earlier = [...new Set([...fresh, ...this.map.metadataPositions(label, INDEX_ENTRIES)])];
+      const earlier = [...new Set([...fresh, ...this.basis.map.metadataPositions(label, INDEX_ENTRIES)])];
       const index = earlier.filter((other) => other < position).sort((a, b) => b - a);
       if (header.batch) this.#freshMetadata.set(label, [position, ...fresh].slice(0, INDEX_ENTRIES + 1));
       return [encodeHead({ label, position, index: index.slice(0, INDEX_ENTRIES), after, segment: header }), ...body];
     };
     const block = { build, metadata: header.batch !== null };
-    const position = await descent.guarded(device, () => device.scheduler.append(label, block, signal));
+    const position = await descent.guarded(device, () => device.scheduler.append(label, block, turn.signal));
     // The first block tells a rebuild whose cartridge it is.
     if (stream && !first && device.library.traits.flushBytes > 0) stream.add(device, label, position, header.bodyBytes);
     else await flushBlocks(descent, device, label, [position]);
@@ -246,14 +243,14 @@ export class SegmentWriter {
   }
 
   #choose(pool: string, bytes: number, purpose: Purpose, copies: number, taken: Set<string>): Shelved | undefined {
-    const members = this.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
-    const usable = members.filter((cartridge) => !this.cartridges.isForeign(cartridge));
+    const members = this.basis.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
+    const usable = members.filter((cartridge) => !this.basis.cartridges.isForeign(cartridge));
     if (usable.length === 0) return undefined;
     const { device } = usable[0]!;
     const { traits } = device.library;
     const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
-    const metadataBytes = 2 * this.catalog.sizeBytes();
-    const reusable = traits.supply === 'on-demand' ? [] : this.gate.eraser.reusable(usable);
+    const metadataBytes = 2 * this.basis.options.catalog.sizeBytes();
+    const reusable = traits.supply === 'on-demand' ? [] : this.eraser.reusable(usable);
     const choice = chooseCartridge(
       { cartridges: usable.length, capacityBytes, traits, turnBytes: this.room.turnBytes(device) },
       usable.flatMap((some) => this.#candidate(some, purpose === 'data' ? bytes : 0, reusable.indexOf(some)) ?? []),
@@ -266,10 +263,10 @@ export class SegmentWriter {
   /** `emptied` is its place among the cartridges that may be erased, or -1. */
   #candidate(cartridge: Shelved, wantedBytes: number, emptied: number): Candidate | undefined {
     const { label, capacityBytes } = cartridge;
-    const { state } = this.map.cartridge(label);
+    const { state } = this.basis.map.cartridge(label);
     if (state === 'full' || (state === 'retired' && emptied < 0) || this.draining.has(label)) return undefined;
     // Blank although the catalog has copies on it: someone else erased it, and new blocks would take their positions.
-    if (cartridge.usedBytes === 0 && this.map.copiesOn(label).some(({ good }) => good)) return undefined;
+    if (cartridge.usedBytes === 0 && this.basis.map.copiesOn(label).some(({ good }) => good)) return undefined;
     const underWay = this.#underWay.get(label) ?? 0;
     const usedBytes = (emptied < 0 ? cartridge.usedBytes : 0) + underWay;
     const freeBytes = capacityBytes - usedBytes;

@@ -2,7 +2,7 @@
 import { asError } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Descent } from '../../gate/descent.js';
-import type { Device } from '../cartridges.js';
+import type { Device } from '../drives/device.js';
 
 /** A cartridge failed or left before its blocks were flushed. Another may take the same data. */
 export class BlocksLost extends LibraryError {

@@ -259,7 +259,7 @@ export class World {
       mount.mayBeBehind ||= this.isOvertaken(mount.store);
       checkHoldings(this, mount);
       checkReports(this, mount, status);
-      const { archivedThroughUs } = mount.fs.hsm.shipper;
+      const { archivedThroughUs } = mount.fs.hsm.shipped;
       if (!this.isOvertaken(mount.store)) await this.archive.checkClaims(mount, status, archivedThroughUs);
     }
     this.writes.checkErasures();

@@ -46,7 +46,7 @@ export const COMMANDS = {
   async sync(world, { client, store, fs }) {
     const { head } = store;
     const { result } = await client.call('sync', {});
-    const { archivedThroughUs } = fs.hsm.shipper;
+    const { archivedThroughUs } = fs.hsm.shipped;
     assert(descends(instantAt(store.head, archivedThroughUs), head), `A sync left ${nameOf(head)} unarchived.`);
     if (descends(head, store.promised)) store.promised = head;
     return result !== undefined;

@@ -12,7 +12,7 @@ import type { AdminEvent } from './event.js';
 export const DRILL: AdminEvent = {
   weight: 1,
   async happen(world, { fs, store }) {
-    const promised = instantAt(store.head, fs.hsm.shipper.archivedThroughUs);
+    const promised = instantAt(store.head, fs.hsm.shipped.archivedThroughUs);
     const path = world.site.newDirectory();
     const catalog = Catalog.open(join(path, FILES.catalog), { durable: false });
     const run = () => drill(fs, { catalog, directory: new MemoryDirectory() }, { sampleBytes: Infinity });

@@ -96,7 +96,7 @@ export class ArchiveWatch {
       return;
     }
     store.woundsHealed = this.#wounds;
-    if (mount.fs.hsm.shipper.shipped.epoch === mount.fs.hsm.identity.epoch && !mount.fs.hsm.gate.behind)
+    if (mount.fs.hsm.shipped.epoch === mount.fs.hsm.identity.epoch && !mount.fs.hsm.gate.behind)
       store.mayDrop = undefined;
     const { copies, mirror } = this.world.site.choices;
     const isAskedFor = { disk: mirror, cartridge: mirror || copies > 1, library: mirror };
@@ -112,7 +112,7 @@ export class ArchiveWatch {
 
   #noteAcknowledged(): void {
     for (const { store, fs } of this.world.mounts) {
-      const told = instantAt(store.head, fs.hsm.shipper.archivedThroughUs);
+      const told = instantAt(store.head, fs.hsm.shipped.archivedThroughUs);
       if (descends(this.rebuilt.whole, told) && descends(told, this.#owed)) this.#owed = told;
     }
   }

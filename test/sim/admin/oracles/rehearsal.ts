@@ -87,7 +87,7 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
     );
     const { fs } = await clock.run(rebuilding);
     const { horizonUs } = fs.timeline;
-    const { archivedThroughUs } = fs.hsm.shipper;
+    const { archivedThroughUs } = fs.hsm.shipped;
     const throughUs = Math.max(archivedThroughUs, horizonUs);
     const latest = lineage.identify(shownBy(fs), what);
     const whole = lineage.identify(shownBy(fs, throughUs), `${what}, at its archived_through,`);

@@ -1,15 +1,16 @@
 // Slices against their bytes in the cache, and the cache's space accounts.
 import { must } from '../../base/assert.js';
 import { messageOf } from '../../base/errors.js';
-import { footprint } from '../../hsm/cache/files.js';
-import { runningSums, wholeSum } from '../../hsm/checksum.js';
-import type { Hsm } from '../../hsm/hsm.js';
-import { segmentName } from '../../hsm/log/frame.js';
-import type { DiskLocation, Slice } from '../../hsm/slice-map.js';
-import type { Inspection } from './inspection.js';
+import type { Archiving } from '../archiving.js';
+import type { Basis } from '../basis.js';
+import { footprint } from '../cache/files.js';
+import { runningSums, wholeSum } from '../checksum.js';
+import { segmentName } from '../log/frame.js';
+import type { DiskLocation, Slice } from '../slice-map.js';
+import type { Inspector } from './inspector.js';
 
 // It goes past `Disk`, which would record what it finds.
-function diskFault({ files }: Hsm, { crc }: Slice, disk: DiskLocation): string | undefined {
+function diskFault({ files }: Basis, { crc }: Slice, disk: DiskLocation): string | undefined {
   try {
     const bytes = Buffer.allocUnsafe(disk.length);
     if (files.handle(disk.file).readNow(bytes, disk.offset) < bytes.length) return 'the segment is truncated';
@@ -20,11 +21,11 @@ function diskFault({ files }: Hsm, { crc }: Slice, disk: DiskLocation): string |
   }
 }
 
-function* faultsOf({ fs: { hsm, tables } }: Inspection, slice: Slice): Generator<string> {
+function* faultsOf(hsm: Archiving, slice: Slice): Generator<string> {
   const { id, disk, segment } = slice;
   const backedUp = hsm.disk.isBackedUp(slice);
   if (id >= hsm.slices.nextId) yield `the id of slice ${id} would be given out again`;
-  if (!tables.catalog.value('SELECT 1 FROM refs WHERE slice = ?', id)) yield `slice ${id} is leaked: nothing uses it`;
+  if (!hsm.options.catalog.value('SELECT 1 FROM refs WHERE slice = ?', id)) yield `slice ${id} is leaked: nothing uses it`;
   if (segment !== undefined && !hsm.map.segment(segment)) yield `archive segment ${segment} is not in the catalog`;
   if (!disk) {
     if (!backedUp) yield 'some of its data is lost: it is not in the cache, and has no good copy in the archive';
@@ -37,31 +38,29 @@ function* faultsOf({ fs: { hsm, tables } }: Inspection, slice: Slice): Generator
   yield `its data in cache segment ${segmentName(disk.file)} is bad (${fault}); ${outlook}`;
 }
 
-export async function checkSlices(inspection: Inspection): Promise<{ slices: number; bytesChecked: number }> {
-  const { hsm } = inspection.fs;
+export async function checkSlices(hsm: Archiving, inspector: Inspector): Promise<{ slices: number; bytesChecked: number }> {
   const counts = { slices: 0, bytesChecked: 0 };
-  await inspection.each<[number]>({ table: 'slices', key: ['id'], pageRows: 64 }, ([id]) => {
+  await inspector.each<[number]>({ table: 'slices', key: ['id'], pageRows: 64 }, ([id]) => {
     // The newest slices of a running store are still in memory.
     if (!hsm.journal.failed) hsm.journal.flush();
     const slice = must(hsm.slices.get(id), 'a slice that was just listed exists');
     counts.slices++;
     counts.bytesChecked += slice.disk?.length ?? 0;
-    for (const fault of faultsOf(inspection, slice)) inspection.report(inspection.usersOf([id]), fault);
+    for (const fault of faultsOf(hsm, slice)) inspector.report(inspector.usersOf([id]), fault);
   });
   return counts;
 }
 
-export async function checkCacheAccounts(inspection: Inspection): Promise<void> {
-  const { hsm, tables, options } = inspection.fs;
-  const { catalog } = tables;
+export async function checkCacheAccounts(hsm: Archiving, inspector: Inspector): Promise<void> {
+  const { catalog, clock } = hsm.options;
   const strays = `SELECT slice, file FROM cached c
     WHERE NOT EXISTS (SELECT 1 FROM slices WHERE id = slice AND length = c.length) LIMIT 100`;
   for (const [slice, file] of catalog.tuples<[number, number]>(strays)) {
-    inspection.report(`Cache segment ${segmentName(file)}`, `it is said to hold slice ${slice}, which does not exist`);
+    inspector.report(`Cache segment ${segmentName(file)}`, `it is said to hold slice ${slice}, which does not exist`);
   }
   const ids = new Set([...hsm.files.all().map(({ id }) => id), ...catalog.column('SELECT DISTINCT file FROM cached')]);
   for (const id of ids) {
-    const report = (fault: string): void => inspection.report(`Cache segment ${segmentName(id)}`, fault);
+    const report = (fault: string): void => inspector.report(`Cache segment ${segmentName(id)}`, fault);
     const sql = 'SELECT offset, length, unarchived FROM cached WHERE file = ? ORDER BY offset';
     let [live, unarchived, end] = [0, 0, 0];
     for (const [offset, length, waits] of catalog.tuples<[number, number, number]>(sql, id)) {
@@ -73,6 +72,6 @@ export async function checkCacheAccounts(inspection: Inspection): Promise<void> 
     if (account.unarchived !== unarchived) {
       report(`its account shows ${account.unarchived} unarchived bytes, but it holds ${unarchived}`);
     }
-    await options.clock.breathe();
+    await clock.breathe();
   }
 }

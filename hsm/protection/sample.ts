@@ -1,22 +1,18 @@
 // Checks that a rebuilt store would find all its data, and reads some of it.
 import { randomInt } from 'node:crypto';
 import { byAddress } from '../../devices/library.js';
-import type { Copy } from '../../hsm/archive/archive-map.js';
-import type { Watching } from '../../hsm/archive/recall/bulk-recall.js';
-import { isOnline } from '../../hsm/archive/cartridges.js';
-import type { ReadSegment } from '../../hsm/archive/recall/segment-reader.js';
-import { wholeSum } from '../../hsm/checksum.js';
-import type { FileSystem } from '../file-system.js';
-import { display } from '../../base/text/names.js';
-import { formatSize } from '../../base/text/units.js';
-import { pathsOf } from '../view.js';
-import type { Findings } from './findings.js';
-
+import type { Copy } from '../archive/archive-map.js';
+import { isOnline } from '../archive/cartridges.js';
+import type { ReadSegment } from '../archive/recall/segment-reader.js';
+import type { Basis } from '../basis.js';
+import { wholeSum } from '../checksum.js';
+import type { Watching } from '../watching.js';
 const SEGMENTS_PER_PAGE = 128;
 /** The sample is drawn from this many segments, themselves drawn from all. */
 const MOST_CANDIDATES = 20_000;
-/** A problem is named after a file, if one of a segment's first slices is in one. */
-const SLICES_SEARCHED = 32;
+
+/** Told of slices that a rebuilt store could not read, and why, in words that follow their name. */
+export type SampleReport = (slices: readonly number[], fault: string) => void;
 
 export class Sample {
   /** Cartridges that hold the only copies of some data, and could not be read for being out of the library. */
@@ -25,9 +21,9 @@ export class Sample {
   #offered = 0;
 
   constructor(
-    private readonly store: FileSystem,
-    private readonly copy: FileSystem,
-    private readonly findings: Findings,
+    private readonly store: Basis,
+    private readonly copy: Basis,
+    private readonly report: SampleReport,
     private readonly watching: Watching,
   ) {}
 
@@ -42,7 +38,7 @@ export class Sample {
         const copies = this.#usable(id);
         if (copies.some((some) => this.#isAtHand(some))) this.#offer(id, bytes);
         else if (copies.length > 0) for (const { label } of copies) this.exported.add(label);
-        else this.#report(this.copy.hsm.slices.inSegment(id), `has no good copy${this.#whereItWas(id)}.`);
+        else this.report(this.copy.slices.inSegment(id), `has no good copy${this.#whereItWas(id)}.`);
       }
       await clock.breathe();
       this.watching.signal?.throwIfAborted();
@@ -55,7 +51,7 @@ export class Sample {
     let totalBytes = 0;
     for (const { id, bytes } of this.#candidates) {
       if (totalBytes >= wantedBytes) break;
-      const { label = '', position = 0 } = this.copy.hsm.cartridges.readingOrder(id)[0] ?? {};
+      const { label = '', position = 0 } = this.copy.cartridges.readingOrder(id)[0] ?? {};
       if (chosen.push({ id, label, position }) % SEGMENTS_PER_PAGE === 0) await this.copy.options.clock.breathe();
       totalBytes += bytes;
     }
@@ -67,7 +63,7 @@ export class Sample {
   }
 
   async #segment(segment: number): Promise<number> {
-    const { slices, reader, cartridges } = this.copy.hsm;
+    const { slices, reader, cartridges } = this.copy;
     const { signal, onProgress } = this.watching;
     const owed = new Set(slices.inSegment(segment));
     let readBytes = 0;
@@ -82,30 +78,30 @@ export class Sample {
       if (!cause) continue;
       causes.push(cause);
       // The store judges the copy for itself, and so comes to replace it.
-      await this.store.hsm.reader.readCopy(copy, () => undefined, signal);
+      await this.store.reader.readCopy(copy, () => undefined, signal);
     }
-    if (owed.size > 0) this.#report([...owed], ['cannot be read.', ...causes].join(' '));
+    if (owed.size > 0) this.report([...owed], ['cannot be read.', ...causes].join(' '));
     onProgress?.(readBytes);
     return readBytes;
   }
 
   /** The copies that the archive lists, less those that the store has since found to be bad or gone. */
   #usable(segment: number): Copy[] {
-    const { map, cartridges } = this.store.hsm;
+    const { map, cartridges } = this.store;
     const isIn = (copies: readonly Copy[], { label, position }: Copy): boolean =>
       copies.some((other) => other.label === label && other.position === position);
-    return this.copy.hsm.cartridges
+    return this.copy.cartridges
       .goodCopies(segment)
       .filter((copy) => !isIn(map.copies(segment), copy) || isIn(cartridges.goodCopies(segment), copy));
   }
 
   #isAtHand({ label }: Copy): boolean {
-    const cartridge = this.copy.hsm.cartridges.find(label);
+    const cartridge = this.copy.cartridges.find(label);
     return cartridge !== undefined && isOnline(cartridge);
   }
 
   #whereItWas(segment: number): string {
-    const labels = this.copy.hsm.map.copies(segment).map(({ label }) => label);
+    const labels = this.copy.map.copies(segment).map(({ label }) => label);
     return labels.length > 0 ? ` here: it was written to ${labels.join(', ')}` : '';
   }
 
@@ -116,15 +112,5 @@ export class Sample {
     const displaced = this.#candidates[at];
     this.#candidates[at] = { id, bytes };
     if (displaced && this.#candidates.length < MOST_CANDIDATES) this.#candidates.push(displaced);
-  }
-
-  #report(slices: readonly number[], fault: string): void {
-    const { advisor, present, hsm } = this.copy;
-    const searched = slices.slice(0, SLICES_SEARCHED);
-    const inos = searched.flatMap((id) => advisor.currentUsers(id));
-    const [path] = inos.flatMap((ino) => pathsOf(present.view, ino));
-    const bytes = searched.reduce((sum, id) => sum + (hsm.slices.get(id)?.length ?? 0), 0);
-    const what = path === undefined ? `At least ${formatSize(bytes)} of history` : `Some data of ${display(path)}`;
-    this.findings.add(`${what} ${fault}`);
   }
 }

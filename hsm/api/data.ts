@@ -1,0 +1,96 @@
+// The bytes of slices, wherever they are.
+import type { Copy } from '../archive/archive-map.js';
+import { runningSums, wholeSum } from '../checksum.js';
+import type { Op } from '../log/op.js';
+import type { HsmOp } from '../ops.js';
+import type { Parts } from '../parts.js';
+import type { Slice } from '../slice-map.js';
+
+export class Data {
+  /** No slice is longer. */
+  readonly maxSliceBytes: number;
+  readonly #parts: Parts;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+    this.maxSliceBytes = parts.maxSliceBytes;
+  }
+
+  /** Higher than the id of every slice so far. */
+  get nextId(): number {
+    return this.#parts.slices.nextId;
+  }
+
+  get(id: number): Slice | undefined {
+    return this.#parts.slices.get(id);
+  }
+
+  /** Stores bytes as a new slice, in one record with the ops that refer to it. */
+  write(bytes: Buffer, opsFor: (slice: number) => readonly Op[], uid: number, timeUs: number): void {
+    const { slices, journal } = this.#parts;
+    const id = slices.nextId;
+    const sums = runningSums(bytes);
+    const place = (file: number, offset: number): HsmOp[] => [['place', id, file, offset, bytes.length, sums, 1]];
+    journal.commitData(bytes, place, false);
+    journal.commit([['slice', id, bytes.length, wholeSum(sums)] satisfies HsmOp, ...opsFor(id)], uid, timeUs);
+  }
+
+  /**
+   * Fills `into` from byte `start` of a slice, at once if the cache has it. False means that the slice was forgotten
+   * while the read waited.
+   */
+  read(id: number, start: number, into: Buffer, signal?: () => AbortSignal): boolean | Promise<boolean> {
+    const { slices, disk, recaller } = this.#parts;
+    const slice = slices.get(id);
+    if (!slice) return false;
+    this.#noteRead(slice, start, into.length);
+    if (disk.read(slice, start, into)) return true;
+    const finish = (bytes: Buffer | undefined): boolean | Promise<boolean> =>
+      bytes ? bytes.copy(into, 0, start, start + into.length) > 0 : this.read(id, start, into, signal);
+    const fetched = recaller.fetch(slice, signal);
+    recaller.noteRead(slice, into.length);
+    return fetched instanceof Promise ? fetched.then(finish) : finish(fetched);
+  }
+
+  /** Hints that the slice's disk copy is about to be read. */
+  prefetch(slice: Slice): void {
+    this.#parts.disk.prefetch(slice);
+  }
+
+  /** Gives a slice a disk copy, from bytes that another copy of the store has read and checked. */
+  supply(id: number, bytes: Buffer): void {
+    this.#parts.disk.put({ id, bytes, sums: runningSums(bytes) });
+  }
+
+  /** For the op that drops the last reference to a slice. */
+  forget(id: number): void {
+    this.#parts.slices.forget(id);
+  }
+
+  /** Whether the archive could replace the disk copy. */
+  isBackedUp(slice: Slice): boolean {
+    return this.#parts.disk.isBackedUp(slice);
+  }
+
+  /** The copies of a segment that are not known to be bad or gone. */
+  goodCopies(segment: number): Copy[] {
+    return this.#parts.cartridges.goodCopies(segment);
+  }
+
+  /** A page of the slices from no later than `timeUs` that wait for the archive. */
+  unarchivedBy(timeUs: number, afterId: number, limit: number): number[] {
+    return this.#parts.slices.unarchivedBy(timeUs, afterId, limit);
+  }
+
+  lastReadUs(id: number): number | undefined {
+    return this.#parts.heat.lastReadUs(id);
+  }
+
+  #noteRead(slice: Slice, start: number, length: number): void {
+    const { heat, files, recaller, readWatchers } = this.#parts;
+    const again = heat.note(slice.id, start, length);
+    if (slice.disk) files.touch(slice.disk.file, again);
+    if (slice.disk && !again) recaller.noteRead(slice, length);
+    for (const watcher of readWatchers) watcher(slice.id);
+  }
+}

@@ -1,0 +1,128 @@
+// A store's place on the archive's line of descent: rebuilding, following and taking over.
+import { Replica } from '../archive/metadata/replica.js';
+import { ArchiveScan } from '../archive/metadata/scan.js';
+import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
+import type { Source } from '../archive/metadata/source.js';
+import { forkUs, inherit, planSuccession, succeed, type Succession } from '../gate/succession.js';
+import type { Parts } from '../parts.js';
+import { savedSetting, saveSetting } from '../settings.js';
+
+export interface RebuildRequest {
+  /** Which store, if the archive holds several: its id, or the start of it. */
+  readonly storeId?: string | undefined;
+  /** Goes on without cartridges that hold, or may hold, the only copy of something. */
+  readonly allowMissing?: boolean | undefined;
+  /**
+   * For a store that is only being mended: another writer stays at work until this one first writes to the archive, and
+   * exported cartridges are not asked for unless they hold metadata.
+   */
+  readonly lazy?: boolean;
+}
+
+export class Lineage {
+  readonly #parts: Parts;
+#scan: ArchiveScan | undefined;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  /** Shared by all copies, followers and rebuilds of the store. */
+  get storeId(): string {
+    return this.#parts.identity.store;
+  }
+
+  /** Fills an empty catalog with all the metadata of the source. Returns what could not be read. */
+  async fill(source: Source, { allowMissing, lazy, follower }: RebuildRequest & { follower: boolean }): Promise<string[]> {
+    const parts = this.#parts;
+    const { journal, options } = parts;
+    const { survey } = source;
+    const { scan } = survey;
+    const replica = this.#replica();
+    let found = await replica.catchUp(scan);
+    if (found.used.length === 0) {
+      throw source.nothing([`${source.where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '));
+    }
+    await parts.cartridges.survey();
+    if (follower) {
+      await journal.commitCatalog();
+      return [...scan.problems, ...found.problems];
+    }
+    const lacking = shortfallOf(parts, survey, found.stuck, lazy);
+    if (lacking.wanted.length > 0 && !allowMissing) {
+      throw new MissingCartridges(lacking.wanted, source.exported, lacking.whole ? 'data' : 'metadata');
+    }
+
+    // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
+    // A local library is claimed by the first write, so that a rebuild can be rehearsed beside its store.
+    const shared = lazy ? [] : options.devices.filter(({ library }) => library.traits.remote);
+    if (shared.length > 0) {
+      for (const device of shared) await parts.gate.descent.claim(device);
+      await survey.update();
+      const later = await replica.catchUp(scan);
+      found = { ...later, used: [...found.used, ...later.used] };
+    }
+    const { used, stuck } = found;
+    const { whole, short } = shortfallOf(parts, survey, stuck);
+    const checkpoint = used.findLastIndex((batch) => batch.checkpoint);
+    replica.adopt(used.slice(Math.max(0, checkpoint)), options.target);
+    await inherit(parts, survey, used.at(-1), whole);
+    await journal.commitCatalog();
+    const unreached = short && !stuck ? ['The latest metadata cannot be read, so the last changes are lost.'] : [];
+    return [...scan.problems, ...found.problems, ...unreached];
+  }
+
+  /** In place of `fill`, for a source without metadata: takes on its words and cartridges. */
+  async inherit({ survey }: Source): Promise<void> {
+    await this.#parts.cartridges.survey();
+await inherit(this.#parts, survey, undefined, true);
+  }
+
+  /** For a follower: applies what the writer has added since the last call. Returns what stood in the way. */
+  async follow(): Promise<string[]> {
+    const { shipped, protection, options } = this.#parts;
+    const scan = (this.#scan ??= new ArchiveScan(options.devices));
+    await scan.update();
+    const { problems } = await this.#replica().catchUp(scan);
+    const applied = scan.batches(this.storeId).filter(({ epoch, through }) => epoch === shipped.epoch && through <= shipped.throughUs);
+    const start = Math.max(0, ...applied.map(({ checkpoint, through }) => (checkpoint ? through : 0)));
+    const chain = applied.filter(({ checkpoint, through }) => through > start || (checkpoint && through === start));
+    protection.followedChain = (start > 0 ? chain.flatMap((batch) => batch.parts) : []).map((copies) => ({
+      metadata: true,
+      labels: [...new Set(copies.map(({ label }) => label))],
+    }));
+    return problems;
+  }
+
+  /** The last record that this store is sure to have in common with one that it replaces. */
+  forkUs(old: Lineage): number {
+    return forkUs(this.#parts, old.#parts);
+  }
+
+  /** Reads the archive, and changes nothing. */
+  planSuccession(): Promise<Succession> {
+    return planSuccession(this.#parts);
+  }
+
+  /** Makes a store that is behind the archive's writer. */
+  succeed(plan: Succession): Promise<void> {
+    return succeed(this.#parts, plan);
+  }
+
+  /** A text that travels to the archive with the metadata, so that a rebuild has it. */
+  savedSetting(name: string): string | undefined {
+    return savedSetting(this.#parts, name);
+  }
+
+  /** Saves those texts, and what the options ask of copies. */
+  saveSettings(texts: Readonly<Record<string, string>>): void {
+    this.#parts.protection.saveSettings();
+for (const [name, text] of Object.entries(texts)) saveSetting(this.#parts, name, text);
+  }
+
+  #replica(): Replica {
+    const { journal, map, shipped, options, tables } = this.#parts;
+return new Replica(journal, map, shipped, { ...options, store: this.storeId, tables });
+  }
+
+}

@@ -1,0 +1,30 @@
+// What a store is opened with.
+import type { Logger } from 'pino';
+import type { Clock } from '../base/clock.js';
+import type { Catalog } from '../devices/catalog/catalog.js';
+import type { Directory } from '../devices/disk/directory.js';
+import type { Volumes } from '../devices/volume/volume.js';
+import type { Device } from './archive/drives/device.js';
+import type { ArchiveKey } from './archive/format/cipher.js';
+import type { Target } from './archive/target.js';
+
+export interface HsmOptions {
+  readonly catalog: Catalog;
+  /** The cache directory. */
+  readonly directory: Directory;
+  readonly devices: readonly Device[];
+  /** The real disks under all of these, with their reserves. */
+  readonly volumes?: Volumes | undefined;
+  readonly clock: Clock;
+  readonly log: Logger;
+  readonly limitBytes: number;
+  readonly segmentBytes: number;
+  /** Where copies go unless a request says otherwise. */
+  readonly target: Target;
+  readonly compress: boolean;
+  readonly key: ArchiveKey | undefined;
+  readonly followerGraceMs: number;
+  /** This store only takes in what a writer put in the archive. */
+  readonly replica: boolean;
+}
+
