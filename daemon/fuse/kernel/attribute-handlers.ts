@@ -14,6 +14,8 @@ import { getxattrIn, listxattrIn, setattrIn, setxattrIn, setxattrInExtension } f
 import { timespec, type Reply, type Request } from './wire.js';
 
 const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, atimeNow: 128, mtimeNow: 256, killSetId: 2048 };
+/** Made once: `ls -l` and the kernel ask each file for an ACL, and a stack trace costs more than the answer. */
+const NO_SUCH_ATTRIBUTE = new Errno('ENODATA');
 const XATTR_CONDITIONS = [undefined, 'be-new', 'exist'] as const;
 const ACL_KILLS_SET_GID = 1;
 const BLOCK_BYTES = 4096;
@@ -73,7 +75,7 @@ export function attributeHandlers(context: Context): Handlers {
     getxattr(request, reply) {
       const { size: room, name } = getxattrIn(request);
       const value = vfs.getXattr(nodes.get(request.nodeid), name, request);
-      if (!value) throw new Errno('ENODATA');
+      if (!value) throw NO_SUCH_ATTRIBUTE;
       writeSized(reply, room, value);
     },
     listxattr(request, reply) {
