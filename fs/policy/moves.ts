@@ -1,6 +1,7 @@
 // Carries out what a policy has decided. Every step is safe to repeat and to cut short.
 import { footprint, type Target, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
+import { isOnDisk, Mover, type Load, type PlacedLoad } from '../tiering/mover.js';
 import { isPinned, pinnedBytes, setPinned } from '../tiering/pins.js';
 import { extentsOf } from '../view.js';
 import type { FileAction } from './claims.js';
@@ -33,86 +34,92 @@ export interface MoveOutcome {
 
 export const SLICES_PER_STEP = 512;
 
-class Move {
+/** The files that a rule chose, as far as they still have the version that it saw. */
+class Chosen {
   readonly changed = new Set<number>();
   readonly failures = new Map<number, string>();
+  readonly #mover: Mover;
   #sinceBreath = 0;
 
   constructor(
     private readonly fs: FileSystem,
     private readonly request: MoveRequest,
     private readonly watching: Watching,
-  ) {}
+  ) {
+    this.#mover = new Mover(fs, watching);
+  }
 
   async archive(): Promise<void> {
-    const { hsm } = this.fs;
-    const { segmentBytes } = this.fs.options;
-    const groups: number[][] = [];
-    for (const files of this.request.groups) {
-      const small: number[][] = [];
-      const large: number[][] = [];
-      // Reading one large file says little about its neighbours, so it must not have them read ahead.
-      await this.#each(files, (_, slices, bytes) => (bytes > segmentBytes ? large : small).push(slices));
-      groups.push(small.flat(), ...large);
+    const { data } = this.fs.hsm;
+    await this.#mover.archive(this.#smallFirst(), this.request.target);
+    for await (const { ino, slices } of this.#loads()) {
+      const unsaved = slices.flatMap((id) => data.get(id) ?? []).find((slice) => !data.isBackedUp(slice));
+      if (unsaved) this.failures.set(ino, unsaved.disk ? 'Some of it cannot be read from the cache.' : 'Some of it has no good copy.');
     }
-    await hsm.archive.groups(groups, { ...this.watching, target: this.request.target });
-    await this.#each(this.request.groups.flat(), (ino, slices) => {
-      const unsaved = slices.flatMap((id) => hsm.data.get(id) ?? []).find((slice) => !hsm.data.isBackedUp(slice));
-      if (!unsaved) return;
-      this.failures.set(
-        ino,
-        unsaved.disk ? 'Some of it cannot be read from the cache.' : 'Some of it has no good copy.',
-      );
-    });
   }
 
   async release(): Promise<void> {
-    const { hsm, openFiles } = this.fs;
-    const proof = await hsm.gate.proveThoroughly(this.watching.signal);
-    await this.#each(this.request.groups.flat(), (ino, slices) => {
-      const cold = slices.filter((id) => mayLeave(this.fs, id, this.request));
-      if (hsm.cache.release(cold, proof) > 0) openFiles.released.set(ino, true);
-      if (!this.failures.has(ino) && cold.some((id) => hsm.data.get(id)?.disk)) {
-        this.failures.set(ino, 'Some of it stays on disk: it is shared with a pinned file, or has no good copy.');
-      }
-    });
-    await hsm.cache.compact(this.watching.signal, this.request.goalBytes);
+    const stayed = await this.#mover.release(() => this.#cold());
+    for await (const { ino, slices } of this.#loads(stayed.size > 0 ? undefined : [])) {
+      if (this.failures.has(ino) || !slices.some((id) => stayed.has(id))) continue;
+      this.failures.set(ino, 'Some of it stays on disk: it is shared with a pinned file, or has no good copy.');
+    }
+    await this.fs.hsm.cache.compact(this.watching.signal, this.request.goalBytes);
   }
 
   async recall(): Promise<void> {
-    const { hsm } = this.fs;
-    const wanted = new Set<number>();
-    await this.#each(this.request.groups.flat(), (_, slices) => slices.forEach((id) => wanted.add(id)));
-    const failures = await hsm.cache.recall(wanted, this.watching);
-    await this.#each(this.request.groups.flat(), (ino, slices) => {
-      const absent = slices.find((id) => failures.has(id) || hsm.data.get(id)?.disk?.damaged !== 0);
+    const { data } = this.fs.hsm;
+    const order: number[] = [];
+    for await (const { slices } of this.#loads()) for (const id of slices) order.push(id);
+    const failures = await this.#mover.recall(order);
+    for await (const { ino, slices } of this.#loads()) {
+      const absent = slices.find((id) => failures.has(id) || !isOnDisk(data.get(id)));
       if (absent !== undefined) this.failures.set(ino, failures.get(absent)?.message ?? 'Some of it is not on disk.');
-    });
+    }
   }
 
   async pin(): Promise<void> {
     const inos: number[] = [];
     let roomBytes = this.fs.hsm.cache.recallRoomBytes - pinnedBytes(this.fs);
-    await this.#each(this.request.groups.flat(), (ino, _, bytes) => {
-      if (this.failures.has(ino) || isPinned(this.fs, ino)) return;
-      if (footprint(bytes) > roomBytes) return void this.failures.set(ino, 'Pinned files would fill the cache.');
-      roomBytes -= footprint(bytes);
-      inos.push(ino);
-    });
+    for await (const { ino, sizeBytes } of this.#loads()) {
+      if (this.failures.has(ino) || isPinned(this.fs, ino)) continue;
+      if (footprint(sizeBytes) > roomBytes) {
+        this.failures.set(ino, 'Pinned files would fill the cache.');
+      } else {
+        roomBytes -= footprint(sizeBytes);
+        inos.push(ino);
+      }
+    }
     setPinned(this.fs, inos, true);
   }
 
-  /** Nothing comes between the look at a file's version and `visit`. */
-  async #each(
-    files: readonly FileVersion[],
-    visit: (ino: number, slices: number[], bytes: number) => void,
-  ): Promise<void> {
+  /** So that the large files of a group do not part its small ones. */
+  async *#smallFirst(): AsyncGenerator<PlacedLoad> {
+    for (const [neighbourhood, group] of this.request.groups.entries()) {
+      const large: PlacedLoad[] = [];
+      for await (const load of this.#loads(group, neighbourhood)) {
+        if (this.#mover.isLarge(load)) large.push(load);
+        else yield load;
+      }
+      yield* large;
+    }
+  }
+
+  async *#cold(): AsyncGenerator<Load> {
+    const { fs, request } = this;
+    for await (const { ino, slices } of this.#loads()) {
+      const cold = slices.filter((id) => fs.hsm.data.get(id)?.disk && mayLeave(fs, id, request));
+      if (cold.length > 0) yield { ino, slices: cold };
+    }
+  }
+
+  async *#loads(files: readonly FileVersion[] = this.request.groups.flat(), neighbourhood = 0): AsyncGenerator<PlacedLoad> {
     const { present, writes, options } = this.fs;
     for (const [ino, version] of files) {
       writes.settle();
       const inode = present.view.inode(ino);
       const slices = inode?.bornUs === version && [...extentsOf(present.view, inode)].map(({ slice }) => slice);
-      if (slices) visit(ino, [...new Set(slices)], inode.dataBytes);
+      if (slices) yield { ino, slices: [...new Set(slices)], sizeBytes: inode.dataBytes, neighbourhood };
       else this.changed.add(ino);
       if ((this.#sinceBreath += 1 + (slices || []).length) < SLICES_PER_STEP) continue;
       this.#sinceBreath = 0;
@@ -130,7 +137,7 @@ export function mayLeave({ hsm, options }: FileSystem, slice: number, { keepHotM
 /** Rejects if the move as a whole fails, as when no pool has room. */
 export async function move(fs: FileSystem, request: MoveRequest, watching: Watching = {}): Promise<MoveOutcome> {
   const { action } = request;
-  const work = new Move(fs, request, watching);
+  const work = new Chosen(fs, request, watching);
   if ((action === 'archive' || action === 'migrate') && !fs.options.replica) await work.archive();
   if (action === 'release' || action === 'migrate') await work.release();
   if (action === 'recall' || action === 'pin') await work.recall();

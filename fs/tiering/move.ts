@@ -1,12 +1,12 @@
-// Archive, release, recall and pin, for the files below some paths.
-import { lastOf } from '../../base/assert.js';
+// What the commands archive, release, recall and pin do with the files below some paths, and what they report.
 import { Failure } from '../../base/errors.js';
 import type { Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
-import { footprint, RECENT_MS, type Estimate, type Proof, type RecallFailures, type Slice, type Target, type Watching } from '../../hsm/index.js';
+import { footprint, type Estimate, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
 import { endOf } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { extentsOf } from '../view.js';
+import { isOnDisk, Mover, type Load, type PlacedLoad } from './mover.js';
 import { isPinned, pinnedBytes, setPinned } from './pins.js';
 import { current, select, type Refusal, type Selected } from './selection.js';
 import { Undertaken, type Amount } from './undertaken.js';
@@ -41,7 +41,6 @@ export interface MoveReport {
   kept: number;
 }
 
-const BATCH = { files: 20_000, slices: 50_000 };
 const FILES_PER_RECORD = 256;
 const NAMED_FAILURES = 1000;
 const NO_GOOD_COPY = 'Some of its data has no good copy. `varve status` says what can be done.';
@@ -158,7 +157,7 @@ export class Move {
   #planFile(file: Selected, dryRun: boolean): void {
     const { action } = this.request;
     const slices = this.#slices(file);
-    const onDisk = slices.filter(({ disk }) => disk?.damaged === 0);
+    const onDisk = slices.filter(isOnDisk);
     const absent = slices.filter(({ disk }) => disk?.damaged !== 0);
     const lost = action !== 'release' && action !== 'unpin' && absent.some((slice) => this.#isLost(slice));
     // A real run tries all the same, as a copy that was bad once may be read now.
@@ -195,24 +194,18 @@ export class Move {
     );
   }
 
-  async #archive({ signal, onProgress }: Supervision): Promise<void> {
+  async *#placed(signal: AbortSignal | undefined): AsyncGenerator<PlacedLoad> {
+    for await (const file of this.#files(signal)) {
+      const { ino, size } = file.inode;
+      yield { ino, slices: this.#slices(file).map(({ id }) => id), sizeBytes: size, neighbourhood: directoryOf(file) };
+    }
+  }
+
+  async #archive(supervision: Supervision): Promise<void> {
     const { hsm } = this.fs;
     const { target } = this.request;
-    let groups: number[][] = [];
-    let [files, slices, key] = [0, 0, ''];
-    for await (const file of this.#files(signal)) {
-      const ids = this.#slices(file).map(({ id }) => id);
-      // Reading one large file says little about its neighbours.
-      const next = file.inode.size > this.fs.options.segmentBytes ? file.path : `/${directoryOf(file)}`;
-      if (next !== key || groups.length === 0) groups.push([]);
-      key = next;
-      for (const id of ids) lastOf(groups).push(id);
-      slices += ids.length;
-      if (++files < BATCH.files && slices < BATCH.slices) continue;
-      await hsm.archive.groups(groups, { target, signal, onProgress });
-      [groups, files, slices] = [[], 0, 0];
-    }
-    await hsm.archive.groups(groups, { target, signal, onProgress });
+    const { signal } = supervision;
+    await new Mover(this.fs, supervision).archive(this.#placed(signal), target);
     if (!this.#wantsHistory()) return;
     await hsm.archive.sync({ target, signal });
     await hsm.archive.spread(target, signal);
@@ -252,29 +245,20 @@ export class Move {
     return !error;
   }
 
-  async #release(signal: AbortSignal | undefined): Promise<void> {
-    const { hsm, openFiles } = this.fs;
+  async *#releasable(proof: () => Proof, signal: AbortSignal | undefined): AsyncGenerator<Load> {
     const alone = this.request.action === 'release';
-    const stayed = new Set<number>();
-    let ids: number[] = [];
-    let proof = await hsm.gate.proveThoroughly(signal);
-    const release = (): void => {
-      hsm.cache.release([...new Set(ids)], proof);
-      for (const id of ids) if (hsm.data.get(id)?.disk) stayed.add(id);
-    };
     for await (const file of this.#files(signal, alone)) {
       const slices = this.#slices(file);
-      const onDisk = slices.filter(({ disk }) => disk?.damaged === 0);
-      if (onDisk.length === 0 || !this.#mayRelease(file, onDisk, proof)) continue;
+      const onDisk = slices.filter(isOnDisk);
+      if (onDisk.length === 0 || !this.#mayRelease(file, onDisk, proof())) continue;
       if (alone || !slices.some((slice) => this.#isLost(slice))) this.#leaving.add(onDisk);
-      openFiles.released.set(file.inode.ino, true);
-      for (const { id } of onDisk) ids.push(id);
-      if (ids.length < FILES_PER_RECORD) continue;
-      release();
-      ids = [];
-      proof = await hsm.gate.prove(RECENT_MS);
+      yield { ino: file.inode.ino, slices: onDisk.map(({ id }) => id) };
     }
-    release();
+  }
+
+  async #release(signal: AbortSignal | undefined): Promise<void> {
+    const { hsm } = this.fs;
+    const stayed = await new Mover(this.fs, { signal }).release((proof) => this.#releasable(proof, signal));
     this.#count(await this.#leaving.outcome(this.fs.options.clock, (id) => !stayed.has(id)));
     const error = 'Its copy in the archive could not be counted on, so it stays on disk. See `varve status`.';
     if (stayed.size > 0) await this.#failFiles((id) => (stayed.has(id) ? error : undefined), signal);
@@ -296,12 +280,9 @@ export class Move {
     const { hsm } = this.fs;
     const order = this.#order;
     const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.data.get(id)?.length ?? 0), 0);
-    const failures: RecallFailures =
-      this.#segments.size === 0
-        ? new Map<number, Error>()
-        : this.request.inOrder && bytes() > hsm.cache.recallRoomBytes
-          ? await hsm.cache.recallAhead(order, { signal, onProgress, onPrimed: detach })
-          : await hsm.cache.recall(new Set(order), { signal, onProgress });
+    const ahead = this.request.inOrder && bytes() > hsm.cache.recallRoomBytes ? { onPrimed: detach } : undefined;
+    const mover = new Mover(this.fs, { signal, onProgress });
+    const failures = this.#segments.size === 0 ? new Map<number, Error>() : await mover.recall(order, ahead);
     const causeOf = (id: number): string | undefined => {
       const slice = hsm.data.get(id);
       return failures.get(id)?.message ?? (slice && this.#isLost(slice) ? NO_GOOD_COPY : undefined);

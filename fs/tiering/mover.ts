@@ -1,0 +1,88 @@
+// Moves files' data between the cache and the archive. Commands and rules differ only in how they choose and report.
+import { lastOf } from '../../base/assert.js';
+import { RECENT_MS, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
+import type { FileSystem } from '../file-system.js';
+
+/** Some slices of one file, in reading order. */
+export interface Load {
+  readonly ino: number;
+  readonly slices: readonly number[];
+}
+
+export interface PlacedLoad extends Load {
+  readonly sizeBytes: number;
+  /** Files that follow one another and have the same are kept together, and read ahead as one. */
+  readonly neighbourhood: string | number;
+}
+
+/** For a recall of more than the cache holds: it stays ahead of a reader, and calls `onPrimed` when it must wait. */
+export interface ReadingAhead {
+  readonly onPrimed: () => void;
+}
+
+const BATCH = { files: 20_000, slices: 50_000 };
+const SLICES_PER_RECORD = 256;
+
+export function isOnDisk(slice: Slice | undefined): boolean {
+  return slice?.disk?.damaged === 0;
+}
+
+export class Mover {
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly watching: Watching,
+  ) {}
+
+  /** Reading one large file says little about its neighbours, so it makes a group of its own. */
+  isLarge({ sizeBytes }: PlacedLoad): boolean {
+    return sizeBytes > this.fs.options.segmentBytes;
+  }
+
+  /** Writes the loads in their order. What is archived already is skipped. */
+  async archive(loads: AsyncIterable<PlacedLoad>, target: Target | undefined): Promise<void> {
+    const { archive } = this.fs.hsm;
+    const { signal, onProgress } = this.watching;
+    let groups: number[][] = [];
+    let [files, slices] = [0, 0];
+    let neighbourhood: PlacedLoad['neighbourhood'] | undefined;
+    for await (const load of loads) {
+      if (this.isLarge(load) || load.neighbourhood !== neighbourhood || groups.length === 0) groups.push([]);
+      neighbourhood = this.isLarge(load) ? undefined : load.neighbourhood;
+      for (const id of load.slices) lastOf(groups).push(id);
+      slices += load.slices.length;
+      if (++files < BATCH.files && slices < BATCH.slices) continue;
+      await archive.groups(groups, { target, signal, onProgress });
+      [groups, files, slices] = [[], 0, 0];
+    }
+    await archive.groups(groups, { target, signal, onProgress });
+  }
+
+  /** Drops disk copies as far as the gate allows. `choose` may ask for the latest proof. Returns the slices that stayed. */
+  async release(choose: (proof: () => Proof) => AsyncIterable<Load>): Promise<Set<number>> {
+    const { hsm, openFiles } = this.fs;
+    const stayed = new Set<number>();
+    const ids = new Set<number>();
+    let proof = await hsm.gate.proveThoroughly(this.watching.signal);
+    const release = (): void => {
+      hsm.cache.release([...ids], proof);
+      for (const id of ids) if (hsm.data.get(id)?.disk) stayed.add(id);
+      ids.clear();
+    };
+    for await (const { ino, slices } of choose(() => proof)) {
+      openFiles.released.set(ino, true);
+      for (const id of slices) ids.add(id);
+      if (ids.size < SLICES_PER_RECORD) continue;
+      release();
+      proof = await hsm.gate.prove(RECENT_MS);
+    }
+    release();
+    return stayed;
+  }
+
+  /** Returns why each slice that did not come back failed. */
+  recall(order: readonly number[], ahead?: ReadingAhead): Promise<ReadonlyMap<number, Error>> {
+    const { cache } = this.fs.hsm;
+    const { signal, onProgress } = this.watching;
+    return ahead ? cache.recallAhead(order, { signal, onProgress, ...ahead }) : cache.recall(new Set(order), { signal, onProgress });
+  }
+}
