@@ -113,6 +113,7 @@ const resumed = await repair.resume();
  */
 export async function reconstruct(request: Reconstruction): Promise<Reconstructed> {
   const remains = new Remains(request.cache, request.old);
+  remains.makeDurable();
   const { fs, problems, follower } = await fromArchive(request, remains);
   try {
     if (follower) {

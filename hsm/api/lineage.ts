@@ -40,6 +40,11 @@ export class Lineage {
     const { scan } = survey;
     const replica = this.#replica();
     let found = await replica.catchUp(scan);
+    // Replaced metadata is better than none, but an exported cartridge may spare the long search for it.
+    if (found.used.length === 0 && source.exported.size === 0) {
+      await scan.searchEverywhere();
+      found = await replica.catchUp(scan);
+    }
     if (found.used.length === 0) {
       throw source.nothing([`${source.where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '));
     }

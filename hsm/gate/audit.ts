@@ -62,7 +62,11 @@ async function examine(hsm: Basis, device: Device, seen: Cartridge, signal?: Abo
   const copies = hsm.map.copiesOn(label);
   const from = hsm.ledger.isWhole(seen) ? hsm.ledger.entry(label)?.end : 0;
   const scanned = seen.usedBytes > 0 ? await scanCartridge(device, label, { from, signal }) : undefined;
-  const blocks = scanned?.last ? [scanned.last, ...scanned.metadata.values()] : [];
+  // Listing its blocks can bring the inventory up to date, and show that the ledger covers them after all.
+  const cartridge = device.library.cartridges().find((some) => some.label === label) ?? seen;
+  const covered = hsm.ledger.isWhole(cartridge) ? (hsm.ledger.entry(label)?.end ?? 0) : 0;
+  const found = scanned?.last ? [scanned.last, ...scanned.metadata.values()] : [];
+  const blocks = found.filter(({ position }) => position >= covered);
   const positions = new Set(scanned?.positions);
   const gone = copies.filter(({ good, position }) => good && !positions.has(position));
   // A cartridge only grows, so all before a block that is in its place is there too.
@@ -72,8 +76,7 @@ async function examine(hsm: Basis, device: Device, seen: Cartridge, signal?: Abo
   }
   const own = blocks.filter(({ segment }) => segment.store === hsm.identity.store);
   return {
-    // Listing its blocks can bring the inventory up to date.
-    cartridge: device.library.cartridges().find((some) => some.label === label) ?? seen,
+    cartridge,
     origins: new Set(blocks.map((block) => originOf(hsm, block))),
     wordCount: Math.max(0, ...own.map(({ after }) => after?.count ?? 0)),
     inherited: (own[0]?.segment.epoch ?? Infinity) < hsm.identity.epoch,

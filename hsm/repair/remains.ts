@@ -4,7 +4,7 @@ import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/cata
 import type { Directory } from '../../devices/disk/directory.js';
 import { shippedShapes } from '../archive/metadata/shipped.js';
 import { CoveredMark } from '../gate/torn-tail.js';
-import { intactFrames, segmentId, storeOfSegment, type Frame } from '../log/frame.js';
+import { intactFrames, segmentId, segmentName, storeOfSegment, type Frame } from '../log/frame.js';
 import { followsShapes } from '../log/journal.js';
 import { opsNamed, readOp } from '../log/op.js';
 import { opsOf, type LogRecord, type OpTable } from '../log/record.js';
@@ -78,6 +78,19 @@ export class Remains {
       offset: 0,
       sequence: Math.max(this.#synced + 1, this.#spans.at(-1)?.end ?? 0),
     };
+  }
+
+  /** A killed daemon leaves frames that were never synced, and a new catalog will count on their data. */
+  makeDurable(): void {
+    for (const segment of this.#segments) {
+      const file = this.directory.open(segmentName(segment));
+      try {
+        file.syncNow();
+      } finally {
+        file.close();
+      }
+    }
+    this.directory.syncNow();
   }
 
   /** The time of the store's last record, as far as a catalog had covered it. */

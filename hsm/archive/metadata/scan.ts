@@ -28,8 +28,16 @@ export class ArchiveScan {
   /** What could not be read in the last `update`. */
   readonly problems: string[] = [];
   #cartridges = new Map<string, Scanned>();
+  #everyBlock = false;
 
   constructor(private readonly devices: readonly Device[]) {}
+
+  /** Reads the head of every block from now on. An index leaves out the metadata that later metadata had replaced. */
+  async searchEverywhere(): Promise<void> {
+    this.#everyBlock = true;
+    this.#cartridges.clear();
+    await this.update();
+  }
 
   /** Reads only what has changed since the last call. */
   async update(): Promise<void> {
@@ -79,7 +87,7 @@ export class ArchiveScan {
     if (before?.usedBytes === usedBytes) return before;
     // Where no label is used again, a block that was seen cannot have been replaced.
     const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
-    const { last, metadata, problems } = await scanCartridge(device, label, { known });
+    const { last, metadata, problems } = await scanCartridge(device, label, { known, everyBlock: this.#everyBlock });
     this.problems.push(...problems);
     return { usedBytes, last, metadata };
   }
@@ -111,13 +119,14 @@ interface ScanOptions {
   readonly from?: number | undefined;
   /** Heads that need not be read again. */
   readonly known?: ReadonlyMap<number, FoundBlock> | undefined;
+  readonly everyBlock?: boolean;
   readonly signal?: AbortSignal | undefined;
 }
 
 export async function scanCartridge(
   device: Device,
   label: string,
-  { from = 0, known, signal }: ScanOptions,
+  { from = 0, known, everyBlock, signal }: ScanOptions,
 ): Promise<Omit<Scanned, 'usedBytes'> & { positions: number[]; problems: string[] }> {
   const problems: string[] = [];
   const read = async (position: number): Promise<FoundBlock | undefined> => {
@@ -141,6 +150,7 @@ export async function scanCartridge(
     if (!block) continue;
     last ??= block;
     if (block.segment.batch) metadata.set(block.position, block);
+    if (everyBlock) continue;
     const full = block.index.length === INDEX_ENTRIES;
     const listed = (full ? block.index.slice(0, -1) : block.index).filter((position) => position >= from).toReversed();
     for (const found of await Promise.all(listed.map(async (position) => known?.get(position) ?? read(position)))) {

@@ -1,10 +1,12 @@
 // Faults that the simulator has found, each cut down to a short story. The simulator's checks judge them.
 import './site/determinism.js';
+import { rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
 import { replaceCartridge } from './events/libraries.js';
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
 import { append } from './events/work.js';
+import type { Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
 import type { LayoutName } from './site/site.js';
 import type { Mount } from './site/store.js';
@@ -97,4 +99,41 @@ test('a catch-up keeps what a store archived before two take-overs by another', 
   await sync(await takeOver(rival));
   await catchUp(world, owner);
   expect([...world.mounts.at(-1)!.store.head.files.keys()].join()).toMatch(/kept-.*\/ledger/);
+});
+
+test('a rebuild finds a replaced checkpoint when the one that replaced it is gone', async () => {
+  const { world, first, settle, sync } = await begin('robot');
+  const { hsm } = first.fs;
+  await append(world, first, 'thesis');
+  await sync(first);
+  const [{ medium, label }] = [...world.blocks.values()] as [Block];
+  hsm.writer.draining.add(label);
+  await settle(hsm.turns.take((turn) => hsm.shipper.ship(turn, { checkpoint: true })));
+  hsm.writer.draining.clear();
+  const other = [...world.blocks.values()].find((block) => block.label !== label)!;
+  await world.tamper(() => replaceCartridge(medium, other.label, new Map()), 'in the inventory');
+  await append(world, first, 'letter');
+  // The data gets there, and the checkpoint that follows it does not.
+  first.spoilsCheckpoints = true;
+  await settle(first.client.call('sync', {}).catch((error: unknown) => world.excuse(first, error)));
+  expect([...world.blocks.values()].filter((block) => block.label === label && !block.metadata)).toHaveLength(2);
+  expect(world.archive.rebuilt.whole?.files.has('thesis')).toBe(true);
+});
+
+test('what a repair takes from the cache of a killed daemon outlives a power cut', async () => {
+  const { world, first, sync } = await begin('robot');
+  const { store, fs } = first;
+  await sync(first);
+  await append(world, first, 'thesis');
+  fs.hsm.journal.flush();
+  world.kill(first);
+  rmSync(`${store.catalogPath}-wal`);
+  writeFileSync(store.catalogPath, '');
+  store.tampered = true;
+  await bringUp(world, store);
+  store.cache.survival = 'none';
+  world.cutPower();
+  const mount = await bringUp(world, store);
+  await world.check();
+  expect([...mount.holders.values()].map(isHeld)).toEqual([true]);
 });
