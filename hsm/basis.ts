@@ -13,7 +13,7 @@ import { Ledger } from './gate/ledger.js';
 import { SeenTime } from './gate/seen-time.js';
 import { keepStrangers } from './gate/torn-tail.js';
 import { readIdentity, type Identity } from './identity.js';
-import { segmentName } from './log/frame.js';
+import { logFileName } from './log/frame.js';
 import { Journal } from './log/journal.js';
 import type { Recovery } from './log/recovered.js';
 import { defineHsmOps, type HsmOp } from './ops.js';
@@ -77,7 +77,7 @@ export class Basis {
     this.journal.start(recovery);
     for (const { id, size, live } of short) {
       if (live === 0) continue;
-      this.options.log.error({ segment: segmentName(id) }, 'a cache segment is missing or truncated');
+      this.options.log.error({ segment: logFileName(id) }, 'a cache segment is missing or truncated');
       const inFile = this.slices.inFile(id).flatMap((slice) => this.slices.get(slice) ?? []);
       this.disk.writeOff(inFile.filter(({ disk }) => disk!.offset + disk!.length > size));
     }

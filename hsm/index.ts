@@ -20,7 +20,7 @@ export { RECENT_MS, type Proof } from './gate/gate.js';
 export type { Succession } from './gate/succession.js';
 export { openHsm, type Hsm } from './hsm.js';
 export { newIdentity, writeIdentity } from './identity.js';
-export { segmentId } from './log/frame.js';
+export { logFileId } from './log/frame.js';
 export { args, opsNamed, readOp, type Op, type OpOf, type OpShape } from './log/op.js';
 export { binary, flag, whole, type LogRecord } from './log/record.js';
 export type { Recovery } from './log/recovered.js';

@@ -1,6 +1,6 @@
 import type { Catalog } from '../devices/catalog/catalog.js';
 
-/** Named numbers that change too often for a row update each. They reach their table at each checkpoint. */
+/** Named numbers that change too often for a row update each. They reach their table at each commit of the catalog. */
 export class Variables<Values extends Record<string, number>> {
   readonly values: Values;
   #saved: Partial<Values> = {};

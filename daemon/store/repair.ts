@@ -7,7 +7,7 @@ import { ownUid } from '../../base/own-ids.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { repair, REPAIRED, type Repair } from '../../fs/recovery/repair.js';
-import { closeDevices, segmentId, type Device } from '../../hsm/index.js';
+import { closeDevices, logFileId, type Device } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { writeDurably } from './create.js';
 import { makeRoomToOpen } from './disks.js';
@@ -67,7 +67,7 @@ function install(store: string, { oldCatalog = `${FILES.catalog}.before-${Date.n
   }
   fs.rmSync(`${catalog}-shm`, { force: true });
   for (const name of fs.existsSync(staged) ? fs.readdirSync(staged) : []) {
-    if (segmentId(name) !== undefined) moveIn(store, join(staged, name), join(cache, name));
+    if (logFileId(name) !== undefined) moveIn(store, join(staged, name), join(cache, name));
   }
   sync(cache, store);
   moveIn(store, join(workspace, REPAIRED), catalog);

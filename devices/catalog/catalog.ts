@@ -80,7 +80,7 @@ export class Catalog {
         const verdict = fault ?? (test ? String(db.pragma(test, { simple: true })) : 'ok');
         if (verdict !== 'ok') throw catalogDamage(path, verdict.replaceAll('\n', ' '));
       }
-      // FULL, because cache segments are deleted on the strength of a commit.
+      // FULL, because log files are deleted on the strength of a commit.
       db.pragma(`synchronous = ${options.durable === false ? 'OFF' : 'FULL'}`);
       db.pragma('cache_size = -65536');
       db.pragma('temp_store = MEMORY');

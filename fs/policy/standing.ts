@@ -14,7 +14,10 @@ export interface Standing {
 
 export type Seen = Pick<Standing, 'lastRecordUs' | 'usedBytes'>;
 
-/** With `seen`, it waits until the figures differ from those. A checkpoint follows every change, so nothing polls. */
+/**
+ * With `seen`, it waits until the figures differ from those. The catalog is committed after every change, so nothing
+ * polls.
+ */
 export async function standing(fs: FileSystem, seen?: Seen, signal?: AbortSignal): Promise<Standing> {
   const { journal, cache } = fs.hsm;
   while (journal.lastRecordUs === seen?.lastRecordUs && cache.usedBytes === seen.usedBytes) {

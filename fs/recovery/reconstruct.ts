@@ -68,7 +68,7 @@ async function fromArchive({ stage, allowMissing }: Reconstruction, remains: Rem
 /** The store that went on from this one may have sent more of this one's records to the archive. */
 function lastSharedUs({ tables }: FileSystem, repair: Repair, knownUs: number): number {
   let sharedUs = knownUs;
-  for (const record of repair.recordsAfter( knownUs)) {
+  for (const record of repair.recordsAfter(knownUs)) {
     const [timeUs, , ops] = record;
     const made = [...opsNamed(treeShapes, 'inode', ops)].some(
       ({ ino }) => tables.inodes.at(ino, timeUs)?.bornUs === timeUs,
@@ -82,7 +82,7 @@ async function carryOn(fs: FileSystem, remains: Remains, cache: Directory): Prom
   const { hsm, tables } = fs;
   const horizonUs = tables.counters.horizonUs;
   const repair = hsm.repairFrom(remains);
-const resumed = await repair.resume();
+  const resumed = await repair.resume();
   const strays = await repair.adoptCache();
   // Which data replaces what an unsent prune has forgotten is no longer known, so all of it counts as such.
   const pruned = horizonUs > 0 && tables.counters.horizonUs > horizonUs;
@@ -97,7 +97,7 @@ const resumed = await repair.resume();
   const partedUs = behind ? lastSharedUs(fs, repair, resumed.partedUs) : resumed.partedUs;
   if (partedUs >= endUs) return { ...resumed, partedUs: undefined };
   const traces = new Traces(viewAt(tables, partedUs));
-  for (const record of repair.recordsAfter( partedUs)) traces.add(record);
+  for (const record of repair.recordsAfter(partedUs)) traces.add(record);
   const lastShared = tables.catalog.value('SELECT max(id) FROM slices WHERE born <= ?', partedUs) ?? 0;
   const firstUnknownSlice = behind ? lastShared + 1 : hsm.data.nextId;
   return {
@@ -108,7 +108,7 @@ const resumed = await repair.resume();
 }
 
 /**
- * Fills the last catalog that `stage` gave, and writes to no library. The new catalog refers to the segments of the
+ * Fills the last catalog that `stage` gave, and writes to no library. The new catalog refers to the log files of the
  * old cache and of the staged one, so the caller must bring those together.
  */
 export async function reconstruct(request: Reconstruction): Promise<Reconstructed> {

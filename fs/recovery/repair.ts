@@ -17,7 +17,7 @@ export interface RepairSite extends Pick<CatalogOptions, 'durable'> {
   readonly options: Omit<FileSystemOptions, 'catalog' | 'directory' | 'devices'>;
   /** An empty directory. The new catalog is left in it, as `REPAIRED`. */
   readonly workspace: string;
-  /** Gives an empty cache and open libraries. The segments left in the last such cache belong in the store's. */
+  /** Gives an empty cache and open libraries. The log files left in the last such cache belong in the store's. */
   readonly stage: () => Promise<Pick<FileSystemOptions, 'directory' | 'devices'>>;
   readonly allowMissing?: boolean | undefined;
 }

@@ -2,7 +2,7 @@
 import type { Directory } from '../../devices/disk/directory.js';
 import type { Basis } from '../basis.js';
 import { blocksMatch, runningSums, wholeSum } from '../checksum.js';
-import { segmentName } from '../log/frame.js';
+import { logFileName } from '../log/frame.js';
 import type { LogRecord } from '../log/record.js';
 import type { HsmOp } from '../ops.js';
 import type { Remains, Whereabouts } from '../repair/remains.js';
@@ -46,7 +46,7 @@ export class Repair {
   copyStray(cache: Directory, place: Whereabouts, timeUs: number): number | undefined {
     const { journal, slices } = this.#basis;
     const bytes = Buffer.alloc(place.length);
-    const file = cache.open(segmentName(place.file));
+    const file = cache.open(logFileName(place.file));
     try {
       file.readNow(bytes, place.offset);
     } finally {

@@ -20,15 +20,15 @@ export class Cleaner {
     private readonly segmentBytes: number,
   ) {}
 
-  /** Cleans segments no fuller than `maxUtilisation` until the cache takes at most `goalBytes`. */
+  /** Cleans log files no fuller than `maxUtilisation` until the cache takes at most `goalBytes`. */
   async clean(maxUtilisation: number, goalBytes: number, signal?: AbortSignal): Promise<void> {
     this.journal.flush();
-    const open = this.files.all().find((file) => file.id === this.journal.writer.position.segment);
+    const open = this.files.all().find((file) => file.id === this.journal.writer.position.file);
     if (open && open.live <= open.size * maxUtilisation) this.journal.seal();
-    // A segment is deleted only after a commit of the catalog, when the moves that emptied it are durable.
+    // A log file is deleted only after a commit of the catalog, when the moves that emptied it are durable.
     await this.journal.commitCatalog();
 
-    const sealed = this.files.all().filter((file) => file.id < this.journal.writer.position.segment);
+    const sealed = this.files.all().filter((file) => file.id < this.journal.writer.position.file);
     let emptiedBytes = 0;
     let movedBytes = 0;
     for (const file of cleaningOrder(sealed, maxUtilisation, (candidate) => this.files.age(candidate))) {
@@ -59,7 +59,7 @@ export class Cleaner {
       if (++count % SLICES_PER_BREATH === 0) await this.clock.breathe();
     }
     if (file.reused && this.journal.writer.position.offset > 0) {
-      this.files.touch(this.journal.writer.position.segment, true);
+      this.files.touch(this.journal.writer.position.file, true);
     }
   }
 }

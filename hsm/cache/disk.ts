@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { Cartridges } from '../archive/cartridges.js';
 import { BLOCK_BYTES, blocksMatch } from '../checksum.js';
-import { segmentName } from '../log/frame.js';
+import { logFileName } from '../log/frame.js';
 import type { Journal } from '../log/journal.js';
 import type { HsmOp } from '../ops.js';
 import type { DiskLocation, Slice, SliceMap } from '../slice-map.js';
@@ -105,8 +105,8 @@ export class Disk {
   }
 
   #pending(disk: DiskLocation): boolean {
-    const { segment, offset } = this.journal.writer.position;
-    return disk.file === segment && disk.offset >= offset;
+    const { file, offset } = this.journal.writer.position;
+    return disk.file === file && disk.offset >= offset;
   }
 
   /** On a full disk the open frame stays in memory, and is read from there. */
@@ -126,7 +126,7 @@ export class Disk {
     if (SHORTAGES.has(codeOf(error) ?? '')) throw error;
     const now = this.slices.get(id);
     if (!disk || now?.disk?.file !== disk.file || now.disk.offset !== disk.offset || now.disk.damaged) return;
-    this.log.error({ slice: id, segment: segmentName(disk.file), cause: messageOf(error) }, 'bad copy in the cache');
+    this.log.error({ slice: id, segment: logFileName(disk.file), cause: messageOf(error) }, 'bad copy in the cache');
     this.writeOff([now]);
   }
 }

@@ -9,9 +9,9 @@ import type { Cleaner } from './cleaner.js';
 import type { CacheFile, CacheFiles } from './files.js';
 import { evictionOrder } from './ranking.js';
 
-/** The fullest segment that is worth cleaning, by how badly room is needed. */
+/** The fullest log file that is worth cleaning, by how badly room is needed. */
 const UTILISATION = { cheap: 0.5, thorough: 0.9, urgent: 0.9 };
-/** How many of the coldest segments are searched for history, and how many slices of each. */
+/** How many of the coldest log files are searched for history, and how many slices of each. */
 const HISTORY_SEARCH = { files: 32, slices: 8 };
 const SLICES_PER_STEP = 1024;
 
@@ -52,7 +52,7 @@ export class Evictor {
     return this.#turns.take(async () => {
       if (this.files.usedBytes + this.journal.writer.pendingBytes <= goalBytes) return;
       const proof = await unlessAborted(this.gate.prove(RECENT_MS), signal);
-      // The open frame takes room too, but is in no segment's size until it is written.
+      // The open frame takes room too, but is in no log file's size until it is written.
       this.journal.flush();
       const gain = (file: CacheFile): number =>
         file.live <= file.size * UTILISATION[effort] ? file.size - file.live : 0;

@@ -3,10 +3,10 @@ import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { BLOCK_BYTES } from '../checksum.js';
 import { CoveredMark } from '../gate/torn-tail.js';
-import { segmentId, segmentName } from '../log/frame.js';
+import { logFileId, logFileName } from '../log/frame.js';
 import type { LogPosition } from '../log/writer.js';
 
-/** The account of one cache segment. */
+/** The account of one log file. */
 export interface CacheFile {
   readonly id: number;
   size: number;
@@ -22,12 +22,12 @@ export interface CacheFile {
 
 const SLICE_OVERHEAD_BYTES = 48;
 
-/** A slice with its checksums and record. Without these, a segment of tiny slices would always look worth cleaning. */
+/** A slice with its checksums and record. Without these, a log file of tiny slices would always look worth cleaning. */
 export function footprint(length: number): number {
   return length + 4 * Math.ceil(length / BLOCK_BYTES) + SLICE_OVERHEAD_BYTES;
 }
 
-/** The segments in the cache directory: their space accounts and open handles. */
+/** The log files in the cache directory: their space accounts and open handles. */
 export class CacheFiles {
   usedBytes = 0;
   liveBytes = 0;
@@ -65,11 +65,11 @@ export class CacheFiles {
     return this.#events - file.touched;
   }
 
-  /** Takes sizes from the directory. Returns the segments that are missing or shorter than recorded. */
+  /** Takes sizes from the directory. Returns the log files that are missing or shorter than recorded. */
   survey(): CacheFile[] {
-    const onDisk = this.directory.list().flatMap((name) => segmentId(name) ?? []);
+    const onDisk = this.directory.list().flatMap((name) => logFileId(name) ?? []);
     return [...new Set([...this.#files.keys(), ...onDisk])].flatMap((id) => {
-      const size = this.directory.sizeOf(segmentName(id)) ?? 0;
+      const size = this.directory.sizeOf(logFileName(id)) ?? 0;
       const file = this.#file(id);
       const short = size < file.size || size === 0;
       if (size !== file.size) this.resize(id, size);
@@ -84,7 +84,7 @@ export class CacheFiles {
     this.#changed.add(file);
   }
 
-  /** Counts a slice in (1) or out (-1) of a segment's live and unarchived bytes. */
+  /** Counts a slice in (1) or out (-1) of a log file's live and unarchived bytes. */
   account(id: number, length: number, live: number, unarchived: number): void {
     const file = this.#file(id);
     file.live += live * footprint(length);
@@ -109,16 +109,16 @@ export class CacheFiles {
 
   /** A handle of one's own, for a read that outlasts the present turn. */
   open(id: number): DiskFile {
-    return this.directory.open(segmentName(id));
+    return this.directory.open(logFileName(id));
   }
 
-  /** Deletes the empty segments before the open one. Safe only when the catalog on disk equals the present state. */
+  /** Deletes the empty log files before the open one. Safe only when the catalog on disk equals the present state. */
   removeEmpty(covered: LogPosition, lastRecordUs: number): void {
     for (const file of this.#files.values()) {
-      if (file.live > 0 || file.id >= covered.segment) continue;
+      if (file.live > 0 || file.id >= covered.file) continue;
       this.#mark.advance({ sequence: covered.sequence, lastRecordUs });
       this.#handles.delete(file.id);
-      this.directory.remove(segmentName(file.id));
+      this.directory.remove(logFileName(file.id));
       this.#files.delete(file.id);
       this.#changed.delete(file);
       this.usedBytes -= file.size;

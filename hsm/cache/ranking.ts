@@ -1,10 +1,10 @@
-// Which cache segments to clean and to evict. Pure.
+// Which log files to clean and to evict. Pure.
 import type { CacheFile } from './files.js';
 
 type AgeOf = (file: CacheFile) => number;
 
 /**
- * Segments no fuller than `maxUtilisation`, best first by the cost-benefit rule of Sprite LFS: the space gained,
+ * Log files no fuller than `maxUtilisation`, best first by the cost-benefit rule of Sprite LFS: the space gained,
  * weighted by how long it is likely to stay free, over the cost of reading and rewriting what is live.
  */
 export function cleaningOrder(files: readonly CacheFile[], maxUtilisation: number, ageOf: AgeOf): CacheFile[] {
@@ -17,7 +17,7 @@ export function cleaningOrder(files: readonly CacheFile[], maxUtilisation: numbe
     .sort((a, b) => benefit(b) - benefit(a));
 }
 
-/** The share of segments that reuse can protect. The rest is room for newcomers to prove themselves. */
+/** The share of log files that reuse can protect. The rest is room for newcomers to prove themselves. */
 const PROTECTED_SHARE = 0.7;
 
 /** Coldest first. What was read at most once goes before what was read again, so one scan cannot flush the cache. */

@@ -11,7 +11,7 @@ import type { CacheFiles } from './files.js';
 /** Reclaiming starts above this share of the limit, so that writers seldom have to wait, and stops below the next. */
 const START_SHARE = 0.92;
 const STOP_SHARE = 0.85;
-const MAX_UNSYNCED_SEGMENTS = 16;
+const MAX_UNSYNCED_FILES = 16;
 const RETRY_MS = 2000;
 /** Writers wait out an outage of the archive. Any other fault is theirs to hear of once it has come this often. */
 const MOST_FAULTS = 3;
@@ -74,7 +74,7 @@ export class Space {
     const { usedBytes, limitBytes } = this;
     if (usedBytes + bytes > limitBytes * START_SHARE) this.#reclaimIfRested();
     const { backlog } = this.journal.writer;
-    return this.#grant(usedBytes + bytes <= limitBytes && backlog < MAX_UNSYNCED_SEGMENTS && !this.watch.blockage());
+    return this.#grant(usedBytes + bytes <= limitBytes && backlog < MAX_UNSYNCED_FILES && !this.watch.blockage());
   }
 
   /** Call it now and then. It sees to what changes unasked: disks that others fill or empty, and a mended archive. */
@@ -97,7 +97,7 @@ export class Space {
         this.journal.assertWritable();
         const blockage = this.watch.blockage();
         if (blockage) throw blockage;
-        if (this.journal.writer.backlog >= MAX_UNSYNCED_SEGMENTS) {
+        if (this.journal.writer.backlog >= MAX_UNSYNCED_FILES) {
           await unlessAborted(this.journal.sync(), signal);
         } else {
           this.#reclaim();
@@ -115,7 +115,7 @@ export class Space {
    */
   async tryFor(bytes: number): Promise<boolean> {
     if (this.journal.failed || this.watch.blockage()) return false;
-    if (this.journal.writer.backlog >= MAX_UNSYNCED_SEGMENTS) await this.journal.sync();
+    if (this.journal.writer.backlog >= MAX_UNSYNCED_FILES) await this.journal.sync();
     if (bytes > this.limitBytes && this.watch.squeezed) return false;
     if (this.usedBytes + bytes > this.limitBytes * START_SHARE) {
       await this.evictor.shrinkTo(this.limitBytes * STOP_SHARE - bytes, this.#closing.signal);

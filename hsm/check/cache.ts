@@ -5,7 +5,7 @@ import type { Archiving } from '../archiving.js';
 import type { Basis } from '../basis.js';
 import { footprint } from '../cache/files.js';
 import { runningSums, wholeSum } from '../checksum.js';
-import { segmentName } from '../log/frame.js';
+import { logFileName } from '../log/frame.js';
 import type { DiskLocation, Slice } from '../slice-map.js';
 import type { Inspector } from './inspector.js';
 
@@ -25,7 +25,8 @@ function* faultsOf(hsm: Archiving, slice: Slice): Generator<string> {
   const { id, disk, segment } = slice;
   const backedUp = hsm.disk.isBackedUp(slice);
   if (id >= hsm.slices.nextId) yield `the id of slice ${id} would be given out again`;
-  if (!hsm.options.catalog.value('SELECT 1 FROM refs WHERE slice = ?', id)) yield `slice ${id} is leaked: nothing uses it`;
+  if (!hsm.options.catalog.value('SELECT 1 FROM refs WHERE slice = ?', id))
+    yield `slice ${id} is leaked: nothing uses it`;
   if (segment !== undefined && !hsm.map.segment(segment)) yield `archive segment ${segment} is not in the catalog`;
   if (!disk) {
     if (!backedUp) yield 'some of its data is lost: it is not in the cache, and has no good copy in the archive';
@@ -35,10 +36,13 @@ function* faultsOf(hsm: Archiving, slice: Slice): Generator<string> {
   const fault = diskFault(hsm, slice, disk);
   if (!fault) return;
   const outlook = backedUp ? 'the archive has a good copy' : 'there is no other copy';
-  yield `its data in cache segment ${segmentName(disk.file)} is bad (${fault}); ${outlook}`;
+  yield `its data in cache segment ${logFileName(disk.file)} is bad (${fault}); ${outlook}`;
 }
 
-export async function checkSlices(hsm: Archiving, inspector: Inspector): Promise<{ slices: number; bytesChecked: number }> {
+export async function checkSlices(
+  hsm: Archiving,
+  inspector: Inspector,
+): Promise<{ slices: number; bytesChecked: number }> {
   const counts = { slices: 0, bytesChecked: 0 };
   await inspector.each<[number]>({ table: 'slices', key: ['id'], pageRows: 64 }, ([id]) => {
     // The newest slices of a running store are still in memory.
@@ -56,11 +60,11 @@ export async function checkCacheAccounts(hsm: Archiving, inspector: Inspector): 
   const strays = `SELECT slice, file FROM cached c
     WHERE NOT EXISTS (SELECT 1 FROM slices WHERE id = slice AND length = c.length) LIMIT 100`;
   for (const [slice, file] of catalog.tuples<[number, number]>(strays)) {
-    inspector.report(`Cache segment ${segmentName(file)}`, `it is said to hold slice ${slice}, which does not exist`);
+    inspector.report(`Cache segment ${logFileName(file)}`, `it is said to hold slice ${slice}, which does not exist`);
   }
   const ids = new Set([...hsm.files.all().map(({ id }) => id), ...catalog.column('SELECT DISTINCT file FROM cached')]);
   for (const id of ids) {
-    const report = (fault: string): void => inspector.report(`Cache segment ${segmentName(id)}`, fault);
+    const report = (fault: string): void => inspector.report(`Cache segment ${logFileName(id)}`, fault);
     const sql = 'SELECT offset, length, unarchived FROM cached WHERE file = ? ORDER BY offset';
     let [live, unarchived, end] = [0, 0, 0];
     for (const [offset, length, waits] of catalog.tuples<[number, number, number]>(sql, id)) {

@@ -1,9 +1,9 @@
-// Decides what recovery may cut from the log. A segment is deleted only when the catalog is known to have covered it.
+// Decides what recovery may cut from the log. A log file is deleted only when the catalog is known to have covered it.
 import type { Logger } from 'pino';
 import { codeOf } from '../../base/errors.js';
 import { catalogDamage } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { SEGMENT_HEADER_BYTES, segmentId, segmentName } from '../log/frame.js';
+import { LOG_HEADER_BYTES, logFileId, logFileName } from '../log/frame.js';
 import type { Recovery } from '../log/recovered.js';
 
 const MARK = /^covered-(\d+)-(\d+)$/;
@@ -34,8 +34,8 @@ function ifThereIsRoom(step: () => void): void {
 }
 
 /**
- * An empty file in the cache, whose name says how far the catalog had come when segments were last deleted. A catalog
- * that cannot be rolled forward to there is an old one, even if no segment is left to show it.
+ * An empty file in the cache, whose name says how far the catalog had come when log files were last deleted. A catalog
+ * that cannot be rolled forward to there is an old one, even if no log file is left to show it.
  */
 export class CoveredMark {
   #name: string | undefined;
@@ -59,7 +59,7 @@ export class CoveredMark {
   }
 }
 
-/** Throws if the cache has been further than this catalog can be rolled forward. Its segments must not be judged by it. */
+/** Throws if the cache has been further than this catalog can be rolled forward. Its files must not be judged by it. */
 export function requireCurrentCatalog(path: string, directory: Directory, recovery: Recovery): void {
   if (recovery.gap || CoveredMark.read(directory).sequence > recovery.next.sequence) {
     throw catalogDamage(
@@ -70,20 +70,20 @@ export function requireCurrentCatalog(path: string, directory: Directory, recove
   }
 }
 
-function freeName(directory: Directory, segment: number, suffix: string): string {
+function freeName(directory: Directory, file: number, suffix: string): string {
   for (let count = 1; ; count++) {
-    const name = `${segmentName(segment)}.${count > 1 ? `${count}.` : ''}${suffix}`;
+    const name = `${logFileName(file)}.${count > 1 ? `${count}.` : ''}${suffix}`;
     if (directory.sizeOf(name) === undefined) return name;
   }
 }
 
-function setAside(directory: Directory, segment: number, suffix: string): void {
-  directory.rename(segmentName(segment), freeName(directory, segment, suffix));
+function setAside(directory: Directory, file: number, suffix: string): void {
+  directory.rename(logFileName(file), freeName(directory, file, suffix));
 }
 
-function copyAside(directory: Directory, segment: number, suffix: string): void {
-  const name = freeName(directory, segment, suffix);
-  const [from, to] = [directory.open(segmentName(segment)), directory.create(name)];
+function copyAside(directory: Directory, file: number, suffix: string): void {
+  const name = freeName(directory, file, suffix);
+  const [from, to] = [directory.open(logFileName(file)), directory.create(name)];
   try {
     const bytes = Buffer.allocUnsafe(from.size());
     to.writeNow([bytes.subarray(0, from.readNow(bytes, 0))], 0);
@@ -99,24 +99,24 @@ function copyAside(directory: Directory, segment: number, suffix: string): void 
 
 /**
  * Takes what lies beyond the end of the usable log out of the way. Nothing records the last sync before a crash, so
- * no frame can be proved unsynced, and only a segment too short to hold one is deleted.
+ * no frame can be proved unsynced, and only a log file too short to hold one is deleted.
  */
 export function cutTail(directory: Directory, recovery: Recovery): void {
   const suffix = recovery.damage ? 'damaged' : 'torn';
-  for (const segment of recovery.stranded) {
-    if (recovery.damage) copyAside(directory, segment, suffix);
-    else ifThereIsRoom(() => copyAside(directory, segment, suffix));
+  for (const file of recovery.stranded) {
+    if (recovery.damage) copyAside(directory, file, suffix);
+    else ifThereIsRoom(() => copyAside(directory, file, suffix));
   }
-  for (const segment of recovery.abandoned) {
-    const name = segmentName(segment);
-    if ((directory.sizeOf(name) ?? 0) <= SEGMENT_HEADER_BYTES) directory.remove(name);
-    else setAside(directory, segment, suffix);
+  for (const file of recovery.abandoned) {
+    const name = logFileName(file);
+    if ((directory.sizeOf(name) ?? 0) <= LOG_HEADER_BYTES) directory.remove(name);
+    else setAside(directory, file, suffix);
   }
 }
 
 /**
- * A segment that the catalog has passed and does not list is dead, if the two belong together. If segments that it
- * does list are missing, then the cache may be an older one, and such a segment the last home of their slices.
+ * A log file that the catalog has passed and does not list is dead, if the two belong together. If log files that it
+ * does list are missing, then the cache may be an older one, and such a log file the last home of their slices.
  */
 export function keepStrangers(
   { directory, log }: { directory: Directory; log: Logger },
@@ -124,11 +124,11 @@ export function keepStrangers(
   listed: readonly { id: number; live: number }[],
 ): void {
   const inUse = new Set(listed.filter(({ live }) => live > 0).map(({ id }) => id));
-  const present = new Set(directory.list().flatMap((name) => segmentId(name) ?? []));
-  if ([...inUse].every((segment) => present.has(segment))) return;
-  for (const segment of present) {
-    if (segment >= recovery.from.segment || inUse.has(segment)) continue;
-    setAside(directory, segment, 'unknown');
-    log.warn({ segment: segmentName(segment) }, 'set aside a cache segment that the catalog does not know');
+  const present = new Set(directory.list().flatMap((name) => logFileId(name) ?? []));
+  if ([...inUse].every((file) => present.has(file))) return;
+  for (const file of present) {
+    if (file >= recovery.from.file || inUse.has(file)) continue;
+    setAside(directory, file, 'unknown');
+    log.warn({ segment: logFileName(file) }, 'set aside a cache segment that the catalog does not know');
   }
 }

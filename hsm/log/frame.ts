@@ -1,17 +1,17 @@
-// The bytes of a cache segment: a header, then frames (partial segments). See docs/format.md.
+// The bytes of a log file: a header, then frames. See docs/format.md.
 import { NewerFormat } from '../../base/errors.js';
 import { checksum } from '../checksum.js';
 
 export const LOG_VERSION = 2;
-export const SEGMENT_HEADER_BYTES = 40;
+export const LOG_HEADER_BYTES = 40;
 export const FRAME_HEADER_BYTES = 32;
-const SEGMENT_MAGIC = Buffer.from('VARVELOG');
+const LOG_MAGIC = Buffer.from('VARVELOG');
 const FRAME_MAGIC = Buffer.from('VRVF');
 
 /** Where a frame is. Its checksum covers this, so the same bytes anywhere else are not a frame. */
 export interface Place {
   readonly store: string;
-  readonly segment: number;
+  readonly file: number;
   readonly offset: number;
 }
 
@@ -27,35 +27,35 @@ export interface Frame extends FrameInfo {
   readonly end: number;
 }
 
-export function segmentName(id: number): string {
+export function logFileName(id: number): string {
   return `${String(id).padStart(12, '0')}.seg`;
 }
 
-export function segmentId(name: string): number | undefined {
+export function logFileId(name: string): number | undefined {
   return /^\d{12}\.seg$/.test(name) ? Number.parseInt(name, 10) : undefined;
 }
 
-export function encodeSegmentHeader(store: string, segment: number): Buffer {
-  const header = Buffer.alloc(SEGMENT_HEADER_BYTES);
-  SEGMENT_MAGIC.copy(header);
+export function encodeLogHeader(store: string, file: number): Buffer {
+  const header = Buffer.alloc(LOG_HEADER_BYTES);
+  LOG_MAGIC.copy(header);
   header.writeUInt32LE(LOG_VERSION, 8);
   header.write(store, 12, 16, 'hex');
-  header.writeUIntLE(segment, 28, 6);
+  header.writeUIntLE(file, 28, 6);
   header.writeUInt32LE(checksum(header.subarray(0, 36)), 36);
   return header;
 }
 
 function hasIntactHeader(bytes: Buffer): boolean {
-  if (bytes.length < SEGMENT_HEADER_BYTES || !bytes.subarray(0, 8).equals(SEGMENT_MAGIC)) return false;
+  if (bytes.length < LOG_HEADER_BYTES || !bytes.subarray(0, 8).equals(LOG_MAGIC)) return false;
   return bytes.readUInt32LE(36) === checksum(bytes.subarray(0, 36));
 }
 
-export function storeOfSegment(bytes: Buffer): string | undefined {
+export function storeOfLogFile(bytes: Buffer): string | undefined {
   return hasIntactHeader(bytes) ? bytes.toString('hex', 12, 28) : undefined;
 }
 
 /** Frames vouch for themselves, so a damaged header costs nothing; only an intact, newer one matters. */
-export function refuseNewerSegment(bytes: Buffer, name: string): void {
+export function refuseNewerLogFile(bytes: Buffer, name: string): void {
   if (!hasIntactHeader(bytes)) return;
   const version = bytes.readUInt32LE(8);
   if (version > LOG_VERSION) throw new NewerFormat(`The cache segment ${name}`, version, LOG_VERSION);
@@ -65,7 +65,7 @@ const salt = Buffer.alloc(28 + FRAME_HEADER_BYTES - 8);
 
 function frameChecksum(place: Place, header: Buffer, records: Buffer): number {
   salt.write(place.store, 0, 16, 'hex');
-  salt.writeUIntLE(place.segment, 16, 6);
+  salt.writeUIntLE(place.file, 16, 6);
   salt.writeUIntLE(place.offset, 22, 6);
   header.copy(salt, 28, 8, FRAME_HEADER_BYTES);
   return checksum(records, checksum(salt));
@@ -83,7 +83,7 @@ export function encodeFrameHeader(place: Place, info: FrameInfo, records: Buffer
   return header;
 }
 
-/** Undefined unless an intact frame starts at `place` in `bytes`, a whole segment. */
+/** Undefined unless an intact frame starts at `place` in `bytes`, a whole log file. */
 export function decodeFrame(bytes: Buffer, place: Place): Frame | undefined {
   const header = bytes.subarray(place.offset, place.offset + FRAME_HEADER_BYTES);
   if (header.length < FRAME_HEADER_BYTES || !header.subarray(0, 4).equals(FRAME_MAGIC)) return undefined;

@@ -13,18 +13,26 @@ import { Outbox } from './outbox.js';
 import { encode, OpTable, whole, type LogRecord } from './record.js';
 import type { Recovery } from './recovered.js';
 import { rollForward, settleLog } from './recovery.js';
-import { LogWriter, type LogOptions, type LogPosition } from './writer.js';
+import {
+  fromStoredPosition,
+  LogWriter,
+  toStoredPosition,
+  type LogOptions,
+  type LogPosition,
+  type StoredPosition,
+} from './writer.js';
 
 const FRAME_BYTES = 256 * 1024;
 const FLUSH_MS = 100;
 const COMMIT_MS = 2000;
 // These two bound the work of recovery.
 const COMMIT_RECORDS = 40_000;
-const COMMIT_SEGMENTS = 64;
+const START: LogPosition = { file: 1, offset: 0, sequence: 1 };
+const COMMIT_FILES = 64;
 /** A commit of the catalog holds up every caller, for a time that grows with what was changed. */
 const COMMIT_BULK_SLICES = 8192;
 
-/** Each segment begins by naming the record before it, so that a repair can tell whether any are missing between. */
+/** Each log file begins by naming the record before it, so that a repair can tell whether any are missing between. */
 export const followsShapes = { follows: args({ timeUs: whole }) };
 export type FollowsOp = OpOf<typeof followsShapes>;
 
@@ -55,7 +63,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   readonly ops = new OpTable();
   readonly outbox: Outbox;
   readonly time: Timekeeper;
-  readonly #covered: Variables<LogPosition>;
+  readonly #covered: Variables<StoredPosition>;
   readonly #time: Variables<{ lastRecordUs: number }>;
   #writer: LogWriter;
   #closing = false;
@@ -65,7 +73,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #commitTimer: Cancel | undefined;
   #uncovered = 0;
   #bulkSlices = 0;
-  #begunSegment = 0;
+  #begunFile = 0;
   #nextRound: { synced: Deferred<void>; committed?: Deferred<void> } | undefined;
   #rounds: Promise<void> | undefined;
 
@@ -73,10 +81,10 @@ export class Journal extends EventEmitter<JournalEvents> {
     super();
     this.setMaxListeners(0);
     this.outbox = new Outbox(options.catalog);
-    this.#covered = new Variables(options.catalog, 'local_counters', { segment: 1, offset: 0, sequence: 1 });
+    this.#covered = new Variables(options.catalog, 'local_counters', toStoredPosition(START));
     this.#time = new Variables(options.catalog, 'counters', { lastRecordUs: 0 });
     this.time = new Timekeeper(options, this.ops);
-    this.#writer = new LogWriter(options, this.#covered.values);
+    this.#writer = new LogWriter(options, this.#coveredPosition);
     this.ops.define(followsShapes, { follows: () => undefined });
     this.on('reload', () => this.#time.load());
     this.on('reload', () => this.time.reload());
@@ -103,7 +111,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Applies what the log holds beyond the catalog, in memory only. Call it once every op is defined. */
   rollForward(): Recovery {
     const source = { ...this.options, ops: this.ops };
-    const recovery = rollForward(source, this.#covered.values, (record) => this.#apply(record));
+    const recovery = rollForward(source, this.#coveredPosition, (record) => this.#apply(record));
     requireCurrentCatalog(source.catalog.path, source.directory, recovery);
     return recovery;
   }
@@ -167,10 +175,10 @@ export class Journal extends EventEmitter<JournalEvents> {
    * Adds bytes to the log, with a local record that says where. Unless this is the `last` step of a change, the
    * caller's next commit lands in the same frame, so that a crash keeps both or neither.
    */
-  commitData(bytes: Buffer, describe: (segment: number, offset: number) => readonly Op[], last: boolean): void {
+  commitData(bytes: Buffer, describe: (file: number, offset: number) => readonly Op[], last: boolean): void {
     this.#guard(() => {
       if (this.#writer.wouldOverflow(bytes.length)) this.seal();
-      this.#append([0, 0, describe(this.#writer.position.segment, this.#writer.addData(bytes))]);
+      this.#append([0, 0, describe(this.#writer.position.file, this.#writer.addData(bytes))]);
     });
     if (last) this.#cutFrame();
   }
@@ -180,10 +188,10 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.#guard(() => this.#writer.flush());
   }
 
-  /** Ends the open segment and starts to sync it. */
+  /** Ends the open log file and starts to sync it. */
   seal(): void {
     this.#guard(() => this.#writer.seal());
-    void this.#request(this.#writer.position.segment - this.#covered.values.segment >= COMMIT_SEGMENTS);
+    void this.#request(this.#writer.position.file - this.#coveredPosition.file >= COMMIT_FILES);
   }
 
   /**
@@ -274,7 +282,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #append(record: LogRecord): void {
     this.#guard(() => {
       const bytes = encode(record);
-      this.#beginSegment();
+      this.#beginFile();
       this.#apply(record, bytes);
       this.#writer.addRecord(bytes);
     });
@@ -282,9 +290,13 @@ export class Journal extends EventEmitter<JournalEvents> {
     if (++this.#uncovered === COMMIT_RECORDS) void this.commitCatalog();
   }
 
-  #beginSegment(): void {
-    if (this.#begunSegment === this.#writer.position.segment) return;
-    this.#begunSegment = this.#writer.position.segment;
+  get #coveredPosition(): LogPosition {
+    return fromStoredPosition(this.#covered.values);
+  }
+
+  #beginFile(): void {
+    if (this.#begunFile === this.#writer.position.file) return;
+    this.#begunFile = this.#writer.position.file;
     this.#writer.addRecord(encode([0, 0, [['follows', this.lastRecordUs] satisfies FollowsOp]]));
   }
 
@@ -349,7 +361,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   }
 
   #saveAndCommit(): boolean {
-    Object.assign(this.#covered.values, this.#writer.position);
+    Object.assign(this.#covered.values, toStoredPosition(this.#writer.position));
     this.emit('save');
     this.outbox.save();
     this.#time.save();

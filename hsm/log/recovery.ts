@@ -3,7 +3,7 @@ import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch } from '../checksum.js';
 import { cutTail } from '../gate/torn-tail.js';
 import { hsmShapes } from '../ops.js';
-import { decodeFrame, intactFrames, refuseNewerSegment, SEGMENT_HEADER_BYTES, segmentId, segmentName } from './frame.js';
+import { decodeFrame, intactFrames, refuseNewerLogFile, LOG_HEADER_BYTES, logFileId, logFileName } from './frame.js';
 import { opsNamed } from './op.js';
 import { opsOf, type LogRecord, type OpTable } from './record.js';
 import type { FrameSpan, Recovery } from './recovered.js';
@@ -15,21 +15,21 @@ export interface LogSource {
   readonly ops: OpTable;
 }
 
-export function readSegment(directory: Directory, id: number): Buffer {
-  const file = directory.open(segmentName(id));
+export function readLogFile(directory: Directory, id: number): Buffer {
+  const file = directory.open(logFileName(id));
   try {
     const bytes = Buffer.allocUnsafe(file.size());
     const whole = bytes.subarray(0, file.readNow(bytes, 0));
-    refuseNewerSegment(whole, segmentName(id));
+    refuseNewerLogFile(whole, logFileName(id));
     return whole;
   } finally {
     file.close();
   }
 }
 
-export function dataIsIntact(segment: Buffer, records: readonly LogRecord[]): boolean {
+export function dataIsIntact(bytes: Buffer, records: readonly LogRecord[]): boolean {
   for (const { offset, length, sums } of opsNamed(hsmShapes, 'place', records.flatMap(opsOf))) {
-    if (!blocksMatch(segment.subarray(offset, offset + length), 0, sums)) return false;
+    if (!blocksMatch(bytes.subarray(offset, offset + length), 0, sums)) return false;
   }
   return true;
 }
@@ -39,16 +39,16 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
   const { directory, store, ops } = source;
   const ids = directory
     .list()
-    .map((name) => segmentId(name) ?? -1)
-    .filter((id) => id >= from.segment)
+    .map((name) => logFileId(name) ?? -1)
+    .filter((id) => id >= from.file)
     .sort((a, b) => a - b);
 
   let lastSynced: number | undefined;
   const wasSynced = (sequence: number): boolean => {
     if (lastSynced === undefined) {
       lastSynced = 0;
-      for (const segment of ids) {
-        for (const frame of intactFrames(readSegment(directory, segment), { store, segment, offset: 0 })) {
+      for (const file of ids) {
+        for (const frame of intactFrames(readLogFile(directory, file), { store, file, offset: 0 })) {
           lastSynced = Math.max(lastSynced, frame.syncedSequence);
         }
       }
@@ -63,37 +63,37 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
   const replayed: number[] = [];
   const spans: FrameSpan[] = [];
   let syncedSequence = 0;
-  for (const segment of ids) {
-    const bytes = readSegment(directory, segment);
-    const resumed = segment === from.segment && from.offset > 0;
+  for (const file of ids) {
+    const bytes = readLogFile(directory, file);
+    const resumed = file === from.file && from.offset > 0;
     const first = sequence;
-    let offset = resumed ? from.offset : SEGMENT_HEADER_BYTES;
+    let offset = resumed ? from.offset : LOG_HEADER_BYTES;
     for (;;) {
-      const frame = decodeFrame(bytes, { store, segment, offset });
+      const frame = decodeFrame(bytes, { store, file, offset });
       if (frame?.sequence !== sequence) break;
       const records = ops.decode(frame.records);
       // Bad data in a frame that was synced is damage to those slices alone, and reading them will report it.
       if (!dataIsIntact(bytes, records) && !wasSynced(sequence)) break;
       for (const record of records) apply(record);
       count += records.length;
-      spans.push({ sequence, segment, start: offset === SEGMENT_HEADER_BYTES ? 0 : offset, end: frame.end });
+      spans.push({ sequence, file, start: offset === LOG_HEADER_BYTES ? 0 : offset, end: frame.end });
       syncedSequence = frame.syncedSequence;
       offset = frame.end;
       sequence++;
     }
     const inUse = resumed || sequence > first;
-    if (inUse) replayed.push(segment);
+    if (inUse) replayed.push(file);
     if (offset >= bytes.length) continue;
-    const here = { store, segment, offset };
+    const here = { store, file, offset };
     if (sequence > first) firstBreak = undefined;
     firstBreak ??= (decodeFrame(bytes, here)?.sequence ?? 0) > sequence ? 'skip' : 'unreadable';
-    if (inUse && !intactFrames(bytes, here).next().done) stranded.push(segment);
+    if (inUse && !intactFrames(bytes, here).next().done) stranded.push(file);
   }
 
   const damaged = firstBreak !== undefined && wasSynced(sequence);
   return {
     from: { ...from },
-    next: { segment: Math.max(from.segment, ...ids) + 1, offset: 0, sequence },
+    next: { file: Math.max(from.file, ...ids) + 1, offset: 0, sequence },
     records: count,
     unsynced: spans.filter((span) => span.sequence > syncedSequence),
     abandoned: ids.filter((id) => !replayed.includes(id)),
@@ -107,10 +107,10 @@ export function rollForward(source: LogSource, from: LogPosition, apply: (record
 export function settleLog(directory: Directory, recovery: Recovery): void {
   // Unless the machine went down, these frames may exist only in the page cache. A sync alone is not enough: after a
   // failed write-back Linux keeps the pages but counts them as clean.
-  for (const id of new Set(recovery.unsynced.map(({ segment }) => segment))) {
-    const spans = recovery.unsynced.filter(({ segment }) => segment === id);
+  for (const id of new Set(recovery.unsynced.map(({ file }) => file))) {
+    const spans = recovery.unsynced.filter(({ file }) => file === id);
     const { start } = spans[0]!;
-    const file = directory.open(segmentName(id), 'write');
+    const file = directory.open(logFileName(id), 'write');
     try {
       const bytes = Buffer.allocUnsafe(spans.at(-1)!.end - start);
       file.writeNow([bytes.subarray(0, file.readNow(bytes, start))], start);

@@ -1,24 +1,36 @@
 import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { BLOCK_BYTES } from '../checksum.js';
-import { encodeFrameHeader, encodeSegmentHeader, FRAME_HEADER_BYTES, SEGMENT_HEADER_BYTES, segmentName } from './frame.js';
+import { encodeFrameHeader, encodeLogHeader, FRAME_HEADER_BYTES, LOG_HEADER_BYTES, logFileName } from './frame.js';
 
 /** A slice this large starts on a block of the disk, so that reading one of its blocks does not read two. */
 const ALIGNED_FROM_BYTES = 512 * 1024;
 const ZEROS = Buffer.alloc(BLOCK_BYTES);
 
-/** Where the next frame goes, and its number. Offset 0 means that the segment is yet to be made. */
-export type LogPosition = { segment: number; offset: number; sequence: number };
+/** Where the next frame goes, and its number. Offset 0 means that the log file is yet to be made. */
+export type LogPosition = { file: number; offset: number; sequence: number };
+
+/** A position as `local_counters` holds it, where the log file has the name `segment`. */
+export type StoredPosition = { segment: number; offset: number; sequence: number };
+
+export function toStoredPosition({ file, offset, sequence }: LogPosition): StoredPosition {
+  return { segment: file, offset, sequence };
+}
+
+export function fromStoredPosition({ segment, offset, sequence }: StoredPosition): LogPosition {
+  return { file: segment, offset, sequence };
+}
 
 export interface LogOptions {
   readonly directory: Directory;
   readonly store: string;
+  /** The size of a log file, which is set together with that of the archive's segments. */
   readonly segmentBytes: number;
-  /** Told of each segment's new size. */
-  readonly onGrowth: (segment: number, sizeBytes: number) => void;
+  /** Told of each log file's new size. */
+  readonly onGrowth: (file: number, sizeBytes: number) => void;
 }
 
-/** Gathers data and records into a frame, appends frames to segments, and syncs them. */
+/** Gathers data and records into a frame, appends frames to log files, and syncs them. */
 export class LogWriter {
   readonly position: LogPosition;
   /** True while the gathered frame stays in memory because the disk had no room for it. */
@@ -44,7 +56,7 @@ export class LogWriter {
     return this.#dataBytes + this.#recordBytes;
   }
 
-  /** Sealed segments that are not known to be durable. */
+  /** Sealed log files that are not known to be durable. */
   get backlog(): number {
     return this.#sealed.length;
   }
@@ -53,13 +65,13 @@ export class LogWriter {
     return this.pendingBytes === 0 && this.#syncedSequence === this.position.sequence - 1;
   }
 
-  /** Whether `bytes` more would take the open segment past its size. */
+  /** Whether `bytes` more would take the open log file past its size. */
   wouldOverflow(bytes: number): boolean {
     const used = this.position.offset + this.pendingBytes;
     return used > 0 && used + FRAME_HEADER_BYTES + bytes > this.options.segmentBytes;
   }
 
-  /** Returns the offset that the bytes will have in the open segment. They must not change until `flush`. */
+  /** Returns the offset that the bytes will have in the open log file. They must not change until `flush`. */
   addData(bytes: Buffer): number {
     const free = this.#frameStart() + FRAME_HEADER_BYTES + this.#dataBytes;
     const padding = bytes.length < ALIGNED_FROM_BYTES ? 0 : -free & (BLOCK_BYTES - 1);
@@ -74,7 +86,7 @@ export class LogWriter {
     this.#recordBytes += bytes.length;
   }
 
-  /** Fills `into` with gathered data that will have this offset in the open segment. Returns how much there was. */
+  /** Fills `into` with gathered data that will have this offset in the open log file. Returns how much there was. */
   readPending(into: Buffer, offset: number): number {
     let skip = offset - this.#frameStart() - FRAME_HEADER_BYTES;
     let done = 0;
@@ -93,15 +105,15 @@ export class LogWriter {
   flush(): boolean {
     if (this.pendingBytes === 0) return true;
     const { directory, store, onGrowth } = this.options;
-    const { segment, offset, sequence } = this.position;
+    const { file, offset, sequence } = this.position;
     const start = this.#frameStart();
     const records = Buffer.concat(this.#records, this.#recordBytes);
     const info = { sequence, syncedSequence: this.#syncedSequence, dataBytes: this.#dataBytes };
-    const parts = [encodeFrameHeader({ store, segment, offset: start }, info, records), ...this.#data, records];
-    if (offset === 0) parts.unshift(encodeSegmentHeader(store, segment));
+    const parts = [encodeFrameHeader({ store, file, offset: start }, info, records), ...this.#data, records];
+    if (offset === 0) parts.unshift(encodeLogHeader(store, file));
     try {
       if (!this.#active) {
-        this.#active = directory.create(segmentName(segment));
+        this.#active = directory.create(logFileName(file));
         this.#nameUnsynced = true;
       }
       this.#active.writeNow(parts, offset);
@@ -116,16 +128,16 @@ export class LogWriter {
     this.#data = [];
     this.#records = [];
     this.#dataBytes = this.#recordBytes = 0;
-    onGrowth(segment, this.position.offset);
+    onGrowth(file, this.position.offset);
     return true;
   }
 
-  /** Ends the open segment, if it holds anything and the disk has room for its last frame. */
+  /** Ends the open log file, if it holds anything and the disk has room for its last frame. */
   seal(): void {
     if (!this.flush() || !this.#active) return;
     this.#sealed.push(this.#active);
     this.#active = undefined;
-    this.position.segment++;
+    this.position.file++;
     this.position.offset = 0;
   }
 
@@ -170,6 +182,6 @@ export class LogWriter {
   }
 
   #frameStart(): number {
-    return this.position.offset || SEGMENT_HEADER_BYTES;
+    return this.position.offset || LOG_HEADER_BYTES;
   }
 }

@@ -4,12 +4,12 @@ import { isCatalogDamage, type Catalog, type SqlValue } from '../../devices/cata
 import type { Directory } from '../../devices/disk/directory.js';
 import { shippedShapes } from '../archive/metadata/shipped.js';
 import { CoveredMark } from '../gate/torn-tail.js';
-import { intactFrames, segmentId, segmentName, storeOfSegment, type Frame } from '../log/frame.js';
+import { intactFrames, logFileId, logFileName, storeOfLogFile, type Frame } from '../log/frame.js';
 import { followsShapes } from '../log/journal.js';
 import { opsNamed, readOp } from '../log/op.js';
 import { opsOf, type LogRecord, type OpTable } from '../log/record.js';
-import { dataIsIntact, readSegment } from '../log/recovery.js';
-import type { LogPosition } from '../log/writer.js';
+import { dataIsIntact, readLogFile } from '../log/recovery.js';
+import { toStoredPosition, type LogPosition } from '../log/writer.js';
 import { hsmShapes } from '../ops.js';
 import { Variables } from '../variables.js';
 
@@ -28,9 +28,9 @@ export interface Whereabouts {
   readonly sums: Buffer;
 }
 
-/** The frames of a segment that are part of the log: those from `first` up to, but not including, `end`. */
+/** The frames of a log file that are part of the log: those from `first` up to, but not including, `end`. */
 interface Span {
-  readonly segment: number;
+  readonly file: number;
   readonly first: number;
   end: number;
 }
@@ -49,7 +49,7 @@ export class Remains {
   readonly store: string | undefined;
   /** Beyond all that the store has written. */
   readonly next: LogPosition;
-  readonly #segments: number[];
+  readonly #files: number[];
   readonly #spans: Span[] = [];
   /** For some frames, the time of the last record before them. */
   readonly #anchors = new Map([[1, 0]]);
@@ -60,9 +60,9 @@ export class Remains {
     private readonly directory: Directory,
     private readonly catalog: Catalog | undefined,
   ) {
-    this.#segments = directory
+    this.#files = directory
       .list()
-      .flatMap((name) => segmentId(name) ?? [])
+      .flatMap((name) => logFileId(name) ?? [])
       .sort((a, b) => a - b);
     const [named] = [...readable<[string]>(catalog, 'SELECT store FROM identity')];
     this.store = this.#storeOfLog() ?? named?.[0];
@@ -74,7 +74,7 @@ export class Remains {
     }
     this.#findSpans();
     this.next = {
-      segment: Math.max(this.#segments.at(-1) ?? 0, this.#counter('segment') ?? 0) + 1,
+      file: Math.max(this.#files.at(-1) ?? 0, this.#counter('segment') ?? 0) + 1,
       offset: 0,
       sequence: Math.max(this.#synced + 1, this.#spans.at(-1)?.end ?? 0),
     };
@@ -82,8 +82,8 @@ export class Remains {
 
   /** A killed daemon leaves frames that were never synced, and a new catalog will count on their data. */
   makeDurable(): void {
-    for (const segment of this.#segments) {
-      const file = this.directory.open(segmentName(segment));
+    for (const id of this.#files) {
+      const file = this.directory.open(logFileName(id));
       try {
         file.syncNow();
       } finally {
@@ -98,9 +98,9 @@ export class Remains {
     return Math.max(...this.#anchors.values());
   }
 
-  /** Makes an empty catalog begin its log beyond the old one, so that the segments of both fit in one cache. */
+  /** Makes an empty catalog begin its log beyond the old one, so that the log files of both fit in one cache. */
   continueIn(catalog: Catalog): void {
-    new Variables(catalog, 'local_counters', this.next).save();
+    new Variables(catalog, 'local_counters', toStoredPosition(this.next)).save();
   }
 
   /** The time of the last record that the store is known to have sent to the archive. */
@@ -120,10 +120,10 @@ export class Remains {
     return this.catalog?.checked ? sources : sources.reverse();
   }
 
-  /** For each segment, the latest first: its bytes, and all that was ever put in it. */
+  /** For each log file, the latest first: its bytes, and all that was ever put in it. */
   *places(ops: OpTable): Generator<{ bytes: Buffer; places: Whereabouts[] }> {
-    for (const file of this.#segments.toReversed()) {
-      const bytes = readSegment(this.directory, file);
+    for (const file of this.#files.toReversed()) {
+      const bytes = readLogFile(this.directory, file);
       const places = new Map<number, Whereabouts>();
       const sql = 'SELECT slice, offset, length, sums FROM cached WHERE file = ?';
       for (const [slice, offset, length, sums] of readable<[number, number, number, Buffer]>(this.catalog, sql, file)) {
@@ -145,23 +145,23 @@ export class Remains {
   }
 
   #storeOfLog(): string | undefined {
-    for (const segment of this.#segments.toReversed()) {
-      const store = storeOfSegment(readSegment(this.directory, segment));
+    for (const file of this.#files.toReversed()) {
+      const store = storeOfLogFile(readLogFile(this.directory, file));
       if (store) return store;
     }
     return undefined;
   }
 
-  #framesIn(segment: number, bytes: Buffer): Iterable<Frame> {
-    return this.store === undefined ? [] : intactFrames(bytes, { store: this.store, segment, offset: 0 });
+  #framesIn(file: number, bytes: Buffer): Iterable<Frame> {
+    return this.store === undefined ? [] : intactFrames(bytes, { store: this.store, file, offset: 0 });
   }
 
-  // Recovery leaves a torn tail where it is, and gives its numbers out again in the next segment.
+  // Recovery leaves a torn tail where it is, and gives its numbers out again in the next log file.
   #findSpans(): void {
-    for (const segment of this.#segments) {
+    for (const file of this.#files) {
       let span: Span | undefined;
-      for (const { sequence, syncedSequence } of this.#framesIn(segment, readSegment(this.directory, segment))) {
-        (span ??= { segment, first: sequence, end: 0 }).end = sequence + 1;
+      for (const { sequence, syncedSequence } of this.#framesIn(file, readLogFile(this.directory, file))) {
+        (span ??= { file, first: sequence, end: 0 }).end = sequence + 1;
         this.#synced = Math.max(this.#synced, syncedSequence);
       }
       if (!span) continue;
@@ -173,9 +173,9 @@ export class Remains {
   /** It ends where recovery would: at the first frame that is neither whole nor known to have been durable. */
   *#frames(ops: OpTable): Generator<{ sequence: number; records: LogRecord[] }> {
     let expected = 1;
-    for (const { segment, end } of this.#spans) {
-      const bytes = readSegment(this.directory, segment);
-      for (const { sequence, records: encoded } of this.#framesIn(segment, bytes)) {
+    for (const { file, end } of this.#spans) {
+      const bytes = readLogFile(this.directory, file);
+      for (const { sequence, records: encoded } of this.#framesIn(file, bytes)) {
         if (sequence >= end) break;
         const records = ops.decode(encoded);
         if (sequence > Math.max(expected, this.#synced + 1)) return;

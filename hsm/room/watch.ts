@@ -25,7 +25,7 @@ export class Watch {
   /** A store that is only being checked never commits, and must not be made to. */
   #committing = false;
   #full = new Map<Volume, Standing>();
-  #surveyed = { segment: -1, atUs: 0 };
+  #surveyed = { file: -1, atUs: 0 };
 
   constructor(
     private readonly journal: Journal,
@@ -84,7 +84,7 @@ export class Watch {
     return [...full].map((volume) => room.fullError(volume).message);
   }
 
-  /** Call it after each commit of the catalog, once the emptied segments are gone. */
+  /** Call it after each commit of the catalog, once the emptied log files are gone. */
   afterCommit(): void {
     this.#committing = true;
     this.room.refill();
@@ -118,7 +118,7 @@ export class Watch {
         copies > 0 ? (files.usedBytes + libraries.forData(volume, standing)) / (1 + copies) : Infinity;
       this.#limitBytes = Math.floor(Math.max(0, Math.min(options.limitBytes, ownBytes, sharedBytes)));
     }
-    this.#surveyed = { segment: journal.writer.position.segment, atUs: options.clock.monotonicUs() };
+    this.#surveyed = { file: journal.writer.position.file, atUs: options.clock.monotonicUs() };
   }
 
   /** A run of deletions would outpace a commit that it did not wait for, and use up the room that the commit needs. */
@@ -130,9 +130,9 @@ export class Watch {
   }
 
   #surveyIfDue(): void {
-    const { segment, atUs } = this.#surveyed;
+    const { file, atUs } = this.#surveyed;
     const old = this.options.clock.monotonicUs() - atUs >= SURVEY_EVERY_US;
-    if (old || segment !== this.journal.writer.position.segment) this.survey();
+    if (old || file !== this.journal.writer.position.file) this.survey();
   }
 
   /** The open frame is in memory only, and must not grow without bound. */

@@ -5,7 +5,7 @@ import { Catalog } from '../../devices/catalog/catalog.js';
 import { check } from '../../fs/check/check.js';
 import { FileSystem } from '../../fs/file-system.js';
 import type { TreeNode } from '../../fs/node.js';
-import { segmentName } from '../../hsm/log/frame.js';
+import { logFileName } from '../../hsm/log/frame.js';
 import { makeFileSystem, ROOT } from '../support/file-system.js';
 import { contentsOf, replaceFile } from '../support/robot.js';
 
@@ -99,8 +99,8 @@ test('a flipped byte names just its file, and says whether the archive can repla
   const { hsm, options } = store.fs;
   for (const path of ['hot', 'd/warm']) {
     const { file, offset } = hsm.slices.get(store.slice(path))!.disk!;
-    const handle = options.directory.open(segmentName(file), 'write');
-    handle.writeNow([Buffer.from([~contentsOf(options.directory, segmentName(file))[offset + 5000]!])], offset + 5000);
+    const handle = options.directory.open(logFileName(file), 'write');
+    handle.writeNow([Buffer.from([~contentsOf(options.directory, logFileName(file))[offset + 5000]!])], offset + 5000);
   }
   expect((await check(store.fs)).problems).toEqual([
     expect.stringMatching(/^d\/warm: .*checksum mismatch.*the archive has a good copy/),
@@ -113,9 +113,9 @@ test('a truncated or missing cache segment is found', async () => {
   const store = await makeStore();
   const { directory } = store.fs.options;
   const { file, offset } = store.fs.hsm.slices.get(store.slice('hot'))!.disk!;
-  replaceFile(directory, segmentName(file), contentsOf(directory, segmentName(file)).subarray(0, offset + 1));
+  replaceFile(directory, logFileName(file), contentsOf(directory, logFileName(file)).subarray(0, offset + 1));
   expect((await check(reopen(store))).problems).toEqual([expect.stringMatching(/^hot: .*truncated/)]);
-  directory.remove(segmentName(file));
+  directory.remove(logFileName(file));
   expect((await check(reopen(store))).problems).toContainEqual(expect.stringMatching(/^hot: .*does not exist/));
 });
 

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { sleep } from '../../base/clock.js';
 import type { Directory } from '../../devices/disk/directory.js';
 import { verify } from '../../hsm/archive/upkeep/verify.js';
-import { segmentName } from '../../hsm/log/frame.js';
+import { logFileName } from '../../hsm/log/frame.js';
 import { CALLER } from '../sim/observe.js';
 import { Power } from '../sim/power.js';
 import { KIB, Store } from '../sim/store.js';
@@ -31,7 +31,7 @@ describe.each(Object.keys(HARMS))('%s in the cache', (harm) => {
       (harm === 'a missing segment' ||
         (harm === 'a flipped byte' ? placeOf(slice).offset === offset : placeOf(slice).offset >= offset));
     const touched = [...files.keys()].filter((path) => store.slicesOf(path).some(hit));
-    await store.remount(() => HARMS[harm]!(store.cache.attach(new Power()), segmentName(file), offset + 100));
+    await store.remount(() => HARMS[harm]!(store.cache.attach(new Power()), logFileName(file), offset + 100));
     return touched;
   }
 
@@ -64,7 +64,7 @@ test('the blocks of a slice beside a flipped byte can still be read', async () =
   const store = await Store.make();
   const bytes = await store.write('f', 16 * KIB);
   const { file, offset } = store.hsm.slices.get(store.slicesOf('f')[0]!)!.disk!;
-  await store.remount(() => flip(store.cache.attach(new Power()), segmentName(file), offset + 5000));
+  await store.remount(() => flip(store.cache.attach(new Power()), logFileName(file), offset + 5000));
   const [handle, into] = [store.vfs.open(store.node('f'), constants.O_RDONLY, CALLER), Buffer.alloc(4 * KIB)];
   await expect(handle.read(4 * KIB, into)).rejects.toMatchObject({
     code: 'EIO',
@@ -96,7 +96,7 @@ describe('the log', () => {
       await store.run(store.hsm.journal.sync());
       ends.push(store.hsm.journal.writer.position.offset);
     }
-    const name = segmentName(store.hsm.journal.writer.position.segment);
+    const name = logFileName(store.hsm.journal.writer.position.file);
     store.cutPower();
     return { name, ends };
   }

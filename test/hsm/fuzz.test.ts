@@ -8,7 +8,7 @@ import { decodeBlock, encodeHead } from '../../hsm/archive/format/block.js';
 import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
 import { decodeSegment, encodeSegment } from '../../hsm/archive/format/segment.js';
 import { checksum, runningSums } from '../../hsm/checksum.js';
-import { decodeFrame, segmentName, SEGMENT_HEADER_BYTES } from '../../hsm/log/frame.js';
+import { decodeFrame, logFileName, LOG_HEADER_BYTES } from '../../hsm/log/frame.js';
 import { encode, type LogRecord } from '../../hsm/log/record.js';
 import { rollForward } from '../../hsm/log/recovery.js';
 import { Random } from '../sim/random.js';
@@ -60,17 +60,17 @@ async function sampleLog() {
     await store.write(`d/${name}`, 60);
     await store.run(store.hsm.journal.sync());
   }
-  const { segment } = store.hsm.journal.writer.position;
-  const bytes = contentsOf(store.fs.options.directory, segmentName(segment));
-  return { bytes, segment, store: store.hsm.identity.store, ops: store.hsm.journal.ops };
+  const { file } = store.hsm.journal.writer.position;
+  const bytes = contentsOf(store.fs.options.directory, logFileName(file));
+  return { bytes, file, store: store.hsm.identity.store, ops: store.hsm.journal.ops };
 }
 
 test('recovery of a damaged log applies a prefix of its records', async () => {
-  const { bytes, segment, store, ops } = await sampleLog();
+  const { bytes, file, store, ops } = await sampleLog();
   const recover = (image: Buffer) => {
     const [directory, records] = [new MemoryDirectory(), [] as LogRecord[]];
-    replaceFile(directory, segmentName(segment), image);
-    rollForward({ directory, store, ops }, { segment, offset: 0, sequence: 1 }, (record) => records.push(record));
+    replaceFile(directory, logFileName(file), image);
+    rollForward({ directory, store, ops }, { file, offset: 0, sequence: 1 }, (record) => records.push(record));
     return records.map((record) => encode(record).toString('hex'));
   };
   const all = recover(bytes);
@@ -83,18 +83,18 @@ test('recovery of a damaged log applies a prefix of its records', async () => {
   expect(lengths.size).toBe(5);
 });
 
-test("a frame is no frame in another store, segment or place, as inside a user's file", async () => {
-  const { bytes, segment, store } = await sampleLog();
-  const place = { store, segment, offset: SEGMENT_HEADER_BYTES };
+test("a frame is no frame in another store, log file or place, as inside a user's file", async () => {
+  const { bytes, file, store } = await sampleLog();
+  const place = { store, file, offset: LOG_HEADER_BYTES };
   expect(decodeFrame(bytes, place)).toMatchObject({ sequence: 1 });
   expect(decodeFrame(bytes, { ...place, store: '0'.repeat(32) })).toBeUndefined();
-  expect(decodeFrame(bytes, { ...place, segment: segment + 1 })).toBeUndefined();
+  expect(decodeFrame(bytes, { ...place, file: file + 1 })).toBeUndefined();
   expect(decodeFrame(Buffer.concat([Buffer.alloc(8), bytes]), { ...place, offset: place.offset + 8 })).toBeUndefined();
 });
 
 test('records', async () => {
-  const { bytes, segment, store, ops } = await sampleLog();
-  const { records } = decodeFrame(bytes, { store, segment, offset: SEGMENT_HEADER_BYTES })!;
+  const { bytes, file, store, ops } = await sampleLog();
+  const { records } = decodeFrame(bytes, { store, file, offset: LOG_HEADER_BYTES })!;
   expect(await fuzz(records, (some) => ops.decode(some))).toBeGreaterThan(ROUNDS / 2);
   expect(() => ops.decode(Buffer.alloc(100_000, 0x91))).toThrow(Corruption);
   expect(() => ops.decode(Buffer.from([0xdd, 0xff, 0xff, 0xff, 0xf0]))).toThrow(Corruption);

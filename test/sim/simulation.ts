@@ -7,7 +7,7 @@ import type { FileSystem } from '../../fs/file-system.js';
 import { prune } from '../../fs/pruning/prune.js';
 import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
-import { segmentId } from '../../hsm/log/frame.js';
+import { logFileId } from '../../hsm/log/frame.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
 import { Machine, randomLayout, type Layout } from './machine.js';
@@ -174,7 +174,7 @@ export class Simulation {
     for (const table of [...tables, 'segments WHERE NOT metadata', 'inodes WHERE ino > 1', 'xattrs WHERE ino > 1']) {
       assert.equal(fs.tables.catalog.value(`SELECT count(*) FROM ${table}`), 0, `Rows of ${table} are leaked.`);
     }
-    assert.deepEqual(fs.options.directory.list().filter(segmentId), [], 'Cache segments are leaked.');
+    assert.deepEqual(fs.options.directory.list().filter(logFileId), [], 'Cache segments are leaked.');
 
     // However full the library was, it must now come back into use.
     await this.machine.run(repack(fs.hsm, planRepack(fs.hsm, [])));
@@ -247,7 +247,7 @@ export class Simulation {
     const { fs } = this.machine;
     const unknown = fs.options.directory
       .list()
-      .filter((name) => segmentId(name) && !fs.hsm.files.find(segmentId(name)!));
+      .filter((name) => logFileId(name) && !fs.hsm.files.find(logFileId(name)!));
     assert.deepEqual(unknown, [], 'Cache segments are leaked.');
     // Until its first checkpoint, a rebuilt store may rest on a batch whose second copy a crash cut short.
     const inherited = fs.hsm.shipped.epoch < fs.hsm.identity.epoch;

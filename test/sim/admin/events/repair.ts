@@ -6,7 +6,7 @@ import { readWhole } from '../../../../devices/disk/directory.js';
 import { Failure } from '../../../../base/errors.js';
 import { MemoryDirectory } from '../../../../devices/disk/memory-directory.js';
 import { repair, type Repair } from '../../../../fs/recovery/repair.js';
-import { segmentId } from '../../../../hsm/log/frame.js';
+import { logFileId } from '../../../../hsm/log/frame.js';
 import { adoptRepair } from '../oracles/adoption.js';
 import type { Mount, Store } from '../site/store.js';
 import type { World } from '../world.js';
@@ -25,7 +25,7 @@ async function tryRepair(world: World, store: Store, allowMissing: boolean): Pro
     const site = { path: store.catalogPath, cache, options, workspace, stage, allowMissing, durable: false };
     const done = await world.run(repair(site));
     assert(done, 'A repair found nothing wrong with a catalog that the mount refused.');
-    for (const name of staged.list().filter((some) => segmentId(some) !== undefined)) {
+    for (const name of staged.list().filter((some) => logFileId(some) !== undefined)) {
       const file = cache.create(name);
       file.writeNow([readWhole(staged, name)!], 0);
       file.syncNow();

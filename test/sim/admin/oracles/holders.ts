@@ -104,7 +104,7 @@ export function holdersIn(fs: FileSystem, chunks: ReadonlySet<Chunk>, blocks: Bl
     const { disk, segment } = slices.get(id)!;
     const copies = segment === undefined ? [] : map.copies(segment);
     const { position } = journal.writer;
-    const unwritten = disk?.file === position.segment && disk.offset >= position.offset;
+    const unwritten = disk?.file === position.file && disk.offset >= position.offset;
     const other = holders.get(chunk);
     const holder = {
       cached: disk?.damaged === 0 && (unwritten || isInCache(files, disk, chunk)),
