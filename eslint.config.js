@@ -16,8 +16,17 @@ const layerRules = LAYERS.map((layer, index) => ({
             regex: `^(\\.\\./)+(${[...LAYERS.slice(0, index), 'test'].join('|')})/`,
             message: `Imports point down only: ${LAYERS.join(' > ')}.`,
           },
-          ...(index < LAYERS.indexOf('hsm') ? [{ regex: '^(\\.\\./)+hsm/(?!index\\.js$)', message: 'Use hsm only through hsm/index.ts.' }] : []),
-          ...(['devices', 'simulator'].includes(layer) ? [] : [{ regex: '/devices/(robot/(?!presets)|s3/)', message: 'Ask for a trait, or use the table in devices/back-ends.ts.' }]),
+          ...(index < LAYERS.indexOf('hsm')
+            ? [{ regex: '^(\\.\\./)+hsm/(?!index\\.js$)', message: 'Use hsm only through hsm/index.ts.' }]
+            : []),
+          ...(['devices', 'simulator'].includes(layer)
+            ? []
+            : [
+                {
+                  regex: '/devices/(robot/(?!presets)|s3/)',
+                  message: 'Ask for a trait, or use the table in devices/back-ends.ts.',
+                },
+              ]),
           ...(layer === 'devices' ? [] : [{ regex: '^better-sqlite3$', message: 'Use devices/catalog/catalog.ts.' }]),
         ],
       },
@@ -62,6 +71,8 @@ export default defineConfig(
     rules: {
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
+      // Use base/assert.ts, which names the invariant.
+      '@typescript-eslint/no-non-null-assertion': 'error',
       eqeqeq: 'error',
     },
   },

@@ -1,3 +1,4 @@
+// The questions about slices that only the layer above can answer.
 import type { Clock } from '../base/clock.js';
 
 /** What the layer above knows about slices that bears on where they should live. */

@@ -79,7 +79,7 @@ export class Basis {
       if (live === 0) continue;
       this.options.log.error({ segment: logFileName(id) }, 'a cache segment is missing or truncated');
       const inFile = this.slices.inFile(id).flatMap((slice) => this.slices.get(slice) ?? []);
-      this.disk.writeOff(inFile.filter(({ disk }) => disk!.offset + disk!.length > size));
+      this.disk.writeOff(inFile.filter(({ disk }) => disk && disk.offset + disk.length > size));
     }
     if (recovery.damage) this.options.log.error({ cause: recovery.damage }, 'the log is damaged');
     if (this.options.replica) this.journal.freeze('it follows another store.');

@@ -1,3 +1,4 @@
+// The checksums of slices and of their blocks.
 import { crc32 } from '@node-rs/crc32';
 
 export const BLOCK_BYTES = 4096;

@@ -1,3 +1,4 @@
+// Which store a catalog belongs to, and which writer and epoch it is.
 import { randomBytes } from 'node:crypto';
 import { catalogDamage, type Catalog } from '../devices/catalog/catalog.js';
 

@@ -1,3 +1,4 @@
+// The ops of this layer, and what each does to the catalog.
 import { z } from 'zod';
 import type { Catalog } from '../devices/catalog/catalog.js';
 import type { ArchiveMap } from './archive/archive-map.js';

@@ -1,3 +1,4 @@
+// The catalog's tables of slices and of their places on disk.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../devices/catalog/catalog.js';
 import type { ArchiveMap } from './archive/archive-map.js';

@@ -1,3 +1,4 @@
+// Counters that are kept in memory and saved with the catalog.
 import type { Catalog } from '../devices/catalog/catalog.js';
 
 /** Named numbers that change too often for a row update each. They reach their table at each commit of the catalog. */

@@ -1,3 +1,4 @@
+// The catalog's tables of segments, copies and cartridges.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../variables.js';

@@ -1,3 +1,5 @@
+// Archives data and metadata, one request at a time.
+import { lastOf } from '../../base/assert.js';
 import { asError, Errno } from '../../base/errors.js';
 import type { Archiving } from '../archiving.js';
 import type { Watching } from '../watching.js';
@@ -62,7 +64,8 @@ export class Archive {
       const batch = order;
       const staged = (): AsyncIterable<Staged> => unarchivedOf(this.hsm, batch);
       [order, turnBytes] = [[], 0];
-      return turns.take((turn) => this.#described(turn, () => archiver.stage(turn, staged, { ...request, target, purpose: 'data' })),
+      return turns.take(
+        (turn) => this.#described(turn, () => archiver.stage(turn, staged, { ...request, target, purpose: 'data' })),
         request.signal,
       );
     };
@@ -128,7 +131,7 @@ export class Archive {
       const ids = slices.unarchived(after, TURN.slices).filter((id) => id < end);
       if (ids.length === 0) break;
       await this.groups(await advisor.groupInSteps(ids, this.hsm.options.clock), watching);
-      after = ids.at(-1)!;
+      after = lastOf(ids);
     }
     await this.describe(watching.signal);
   }

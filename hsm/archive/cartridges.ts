@@ -1,3 +1,4 @@
+// Finds the library and the state of each cartridge.
 import type { Cartridge } from '../../devices/library.js';
 import type { Ledger } from '../gate/ledger.js';
 import type { ArchiveMap, Copy } from './archive-map.js';

@@ -1,4 +1,5 @@
 // What moving data would take, worked out from the catalog and the time model alone.
+import { must } from '../../base/assert.js';
 import { byAddress, type Transfer } from '../../devices/library.js';
 import type { Basis } from '../basis.js';
 import type { Copy } from './archive-map.js';
@@ -25,7 +26,7 @@ export function estimateCopies(hsm: Basis, copies: readonly Copy[]): Estimate & 
   // The catalog lacks the length of a block's head.
   const transfers = copies.map((copy) => ({
     ...copy,
-    lengthBytes: hsm.map.segment(copy.segment)!.length,
+    lengthBytes: must(hsm.map.segment(copy.segment), 'a copy belongs to a segment').length,
     slackBytes: HEAD_BYTES,
   }));
   return {

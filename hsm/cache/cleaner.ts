@@ -1,3 +1,4 @@
+// The cleaner of the log.
 import type { Clock } from '../../base/clock.js';
 import type { Journal } from '../log/journal.js';
 import type { Room } from '../room/room.js';

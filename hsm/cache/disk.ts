@@ -1,3 +1,4 @@
+// Access to the bytes of slices on disk.
 import type { Logger } from 'pino';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { Cartridges } from '../archive/cartridges.js';

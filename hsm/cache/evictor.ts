@@ -1,3 +1,4 @@
+// Releases the disk copies of archived slices.
 import type { Clock } from '../../base/clock.js';
 import { Turns, unlessAborted } from '../../base/waiting.js';
 import type { Advisor } from '../advisor.js';

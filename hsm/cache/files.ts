@@ -1,3 +1,4 @@
+// Keeps account of the log files.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory, DiskFile } from '../../devices/disk/directory.js';

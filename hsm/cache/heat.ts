@@ -1,3 +1,4 @@
+// Remembers recent reads, so that what is in use is released last.
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../base/clock.js';
 

@@ -1,3 +1,4 @@
+// Admits writes to the cache, and makes room for them.
 import type { Logger } from 'pino';
 import { sleep, type Clock } from '../../base/clock.js';
 import { codeOf, Errno, messageOf } from '../../base/errors.js';

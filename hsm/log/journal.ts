@@ -1,3 +1,4 @@
+// Commits records, syncs the log, and commits the catalog after it.
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
 import type { Cancel, Clock } from '../../base/clock.js';

@@ -1,3 +1,4 @@
+// Keeps records until the archive has them.
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../variables.js';
 

@@ -1,6 +1,7 @@
+// Records: how they are encoded, checked and applied.
 import { Packr } from 'msgpackr';
 import { z } from 'zod';
-import { must } from '../../base/assert.js';
+import { firstOf, must } from '../../base/assert.js';
 import { Corruption, messageOf } from '../../base/errors.js';
 import type { FieldsOf, Op, OpShape, OpShapes } from './op.js';
 
@@ -48,7 +49,7 @@ export function decodeAll<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): 
 export function decodeOne<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): T {
   const values = decodeAll(bytes, shape, what);
   if (values.length !== 1) throw new Corruption(`Malformed ${what}: ${values.length} values in place of one`);
-  return values[0]!;
+  return firstOf(values);
 }
 
 type Applier = (fields: object, stamp: Stamp) => void;

@@ -1,4 +1,5 @@
 // Reads the log beyond the catalog, after a crash or a clean stop alike.
+import { firstOf, lastOf } from '../../base/assert.js';
 import type { Directory } from '../../devices/disk/directory.js';
 import { blocksMatch } from '../checksum.js';
 import { cutTail } from '../gate/torn-tail.js';
@@ -109,10 +110,10 @@ export function settleLog(directory: Directory, recovery: Recovery): void {
   // failed write-back Linux keeps the pages but counts them as clean.
   for (const id of new Set(recovery.unsynced.map(({ file }) => file))) {
     const spans = recovery.unsynced.filter(({ file }) => file === id);
-    const { start } = spans[0]!;
+    const { start } = firstOf(spans);
     const file = directory.open(logFileName(id), 'write');
     try {
-      const bytes = Buffer.allocUnsafe(spans.at(-1)!.end - start);
+      const bytes = Buffer.allocUnsafe(lastOf(spans).end - start);
       file.writeNow([bytes.subarray(0, file.readNow(bytes, start))], start);
       file.syncNow();
     } finally {

@@ -1,3 +1,4 @@
+// Appends to the log.
 import type { Directory, DiskFile } from '../../devices/disk/directory.js';
 import { isFullDisk } from '../../devices/volume/volume.js';
 import { BLOCK_BYTES } from '../checksum.js';

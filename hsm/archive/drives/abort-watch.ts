@@ -1,3 +1,5 @@
+// Watches the signals of many requests at little cost.
+
 /** One listener for each signal, however many requests share it. */
 export class AbortWatch {
   readonly #groups = new Map<AbortSignal, { readonly actions: Set<() => void>; readonly listener: () => void }>();

@@ -1,3 +1,5 @@
+// Keeps the jobs that wait for a drive.
+import { must } from '../../../base/assert.js';
 import { asError } from '../../../base/errors.js';
 import type { Library } from '../../../devices/library.js';
 import { AbortWatch } from './abort-watch.js';
@@ -76,7 +78,7 @@ export class Requests {
   /** Takes a job off the books; answering its callers is left to whoever calls this. */
   finish(job: Job): void {
     if (job.state === 'done') return;
-    const queue = this.queues.get(job.label)!;
+    const queue = must(this.queues.get(job.label), 'a job that is not done is in a queue');
     queue.remove(job);
     if (queue.size === 0) this.queues.delete(job.label);
     const key = `${job.label}@${job.position}`;

@@ -1,3 +1,5 @@
+// Runs a library's drives.
+import { itemAt, must } from '../../../base/assert.js';
 import { systemClock, type Cancel, type Clock } from '../../../base/clock.js';
 import { asError } from '../../../base/errors.js';
 import { closedError, offlineError } from '../../../devices/library-errors.js';
@@ -195,11 +197,11 @@ export class Scheduler {
   #dispatchTapes(): void {
     const { queues } = this.#requests;
     const drives = this.#library.drives();
-    const labelOf = (worker: Worker): string => worker.job?.label ?? drives[worker.drive]!.loaded ?? '';
+    const labelOf = (worker: Worker): string => worker.job?.label ?? itemAt(drives, worker.drive).loaded ?? '';
     // Empty drives choose first, then idle ones, so that no drive leaves work that it has while another has none.
     const busyness = (worker: Worker): number => Number(labelOf(worker) !== '') + Number(queues.has(labelOf(worker)));
     const free = this.#workers
-      .filter((worker) => !worker.job && drives[worker.drive]!.working)
+      .filter((worker) => !worker.job && itemAt(drives, worker.drive).working)
       .sort((a, b) => busyness(a) - busyness(b) || a.lastJobSequence - b.lastJobSequence);
     const chooseAny = this.#options.order === 'arrival' ? chooseByArrival : chooseBySweep;
     for (const worker of free) {
@@ -240,8 +242,9 @@ export class Scheduler {
       }
     } catch (error) {
       const died = error instanceof LibraryError && error.fault === 'dead-drive';
-      const movable = died && !this.#library.drives()[worker.drive]!.working && job.callers.size > 0 && !this.#closed;
-      if (movable) this.#requests.queues.get(job.label)!.putBack(job);
+      const movable =
+        died && !itemAt(this.#library.drives(), worker.drive).working && job.callers.size > 0 && !this.#closed;
+      if (movable) must(this.#requests.queues.get(job.label), 'a job that is not done is in a queue').putBack(job);
       else this.#requests.fail(job, asError(error));
       this.#inventoryStale = true;
     }

@@ -1,3 +1,5 @@
+// Orders the jobs of one cartridge into sweeps.
+import { must } from '../../../base/assert.js';
 import { Heap } from '../../../base/heap.js';
 
 export interface Stop {
@@ -9,6 +11,12 @@ export interface Stop {
   /** Simulated time of arrival. */
   readonly sinceSeconds: number;
   state: 'waiting' | 'running' | 'done';
+}
+
+type Read<S> = S & { readonly position: number };
+
+function isRead<S extends Stop>(stop: S): stop is Read<S> {
+  return stop.position !== undefined;
 }
 
 interface Place<S> {
@@ -56,9 +64,9 @@ class Line<S> {
 export class SweepQueue<S extends Stop> {
   readonly #arrivals = new Line<S>();
   readonly #serial = new Line<S>();
-  readonly #ahead = new Heap<S>((a, b) => a.position! - b.position!);
+  readonly #ahead = new Heap<Read<S>>((a, b) => a.position - b.position);
   readonly #batches = new WeakSet<object>();
-  #behind: S[] = [];
+  #behind: Read<S>[] = [];
   #head = Infinity;
   #lastSequence = -1;
   #admittedSequence = -1;
@@ -73,7 +81,7 @@ export class SweepQueue<S extends Stop> {
   }
 
   get oldest(): S {
-    return this.#arrivals.first()!;
+    return must(this.#arrivals.first(), 'an empty queue is dropped');
   }
 
   /** True if a sweep admitted some of this work and was cut short. */
@@ -94,14 +102,14 @@ export class SweepQueue<S extends Stop> {
     this.#lastSequence = stop.sequence;
     this.#batches.add(stop.batch);
     this.#arrivals.push(stop);
-    if (stop.position === undefined) this.#serial.push(stop);
+    if (!isRead(stop)) this.#serial.push(stop);
     else if (stop.position > this.#head) this.#ahead.push(stop);
     else this.#behind.push(stop);
   }
 
   putBack(stop: S): void {
     stop.state = 'waiting';
-    if (stop.position !== undefined) this.#ahead.push(stop);
+    if (isRead(stop)) this.#ahead.push(stop);
   }
 
   remove(stop: S): void {
@@ -128,12 +136,12 @@ export class SweepQueue<S extends Stop> {
     for (let stop = this.#ahead.pop(); stop; stop = this.#ahead.pop()) {
       if (stop.state !== 'waiting') continue;
       const admitted = stop.sequence <= this.#admittedSequence;
-      if (hurry && !admitted && (this.#newcomersAllowed === 0 || stop.position! > this.#farthestAdmitted)) {
+      if (hurry && !admitted && (this.#newcomersAllowed === 0 || stop.position > this.#farthestAdmitted)) {
         this.#behind.push(stop);
         continue;
       }
       if (hurry) this.#newcomersAllowed += admitted ? 1 : -1;
-      this.#head = stop.position!;
+      this.#head = stop.position;
       return stop;
     }
     const stop = this.nextSerial();

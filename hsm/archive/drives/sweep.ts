@@ -1,4 +1,5 @@
 // What a free tape drive does next. No I/O and no clock: all times are the library's simulated seconds.
+import { must } from '../../../base/assert.js';
 import type { Stop, SweepQueue } from './sweep-queue.js';
 
 /** A drive's stay with one cartridge. */
@@ -33,14 +34,14 @@ const byFewestWaiting: Order = (a, b) => a.size - b.size || byArrival(a, b);
 const byAge: Order = (a, b) => a.oldest.sinceSeconds - b.oldest.sinceSeconds || byMostWaiting(a, b);
 
 function first<S extends Stop>(queues: readonly SweepQueue<S>[], order: Order): SweepQueue<S> | undefined {
-  let best = queues[0];
-  for (const queue of queues) if (order(queue, best!) < 0) best = queue;
+  let best: SweepQueue<S> | undefined;
+  for (const queue of queues) if (!best || order(queue, best) < 0) best = queue;
   return best;
 }
 
 function sweepFromStart<S extends Stop>(queue: SweepQueue<S>, visit: Visit): Choice<S> {
   queue.startSweep();
-  return { queue, stop: queue.next(false)!, visit };
+  return { queue, stop: must(queue.next(false), 'a queue that is offered to a drive has work waiting'), visit };
 }
 
 // An interrupted sweep goes on where it stopped, or the far end of a busy cartridge would never be reached.
@@ -94,5 +95,7 @@ export function chooseSerial<S extends Stop>(situation: Situation<S>): Choice<S>
   const { here, rivals, visit, nowSeconds } = situation;
   const candidates = rivals.filter((queue) => queue.nextSerial());
   const queue = here?.nextSerial() ? here : first(candidates, byAge);
-  return queue && { queue, stop: queue.nextSerial()!, visit: queue === here ? visit : { sinceSeconds: nowSeconds } };
+  const stop = queue?.nextSerial();
+  if (!queue || !stop) return undefined;
+  return { queue, stop, visit: queue === here ? visit : { sinceSeconds: nowSeconds } };
 }

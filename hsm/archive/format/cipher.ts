@@ -1,3 +1,4 @@
+// Encrypts and decrypts segments.
 import { createCipheriv, createDecipheriv, hkdfSync } from 'node:crypto';
 
 export const TAG_BYTES = 16;

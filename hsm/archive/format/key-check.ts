@@ -1,3 +1,4 @@
+// Makes sure that a store has the key that its archive was written with.
 import { UsageError } from '../../../base/errors.js';
 import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { readIdentity, writeIdentity } from '../../identity.js';

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { compress, decompress } from '@mongodb-js/zstd';
 import { z } from 'zod';
+import { firstOf, lastOf } from '../../../base/assert.js';
 import { Corruption, UsageError } from '../../../base/errors.js';
 import { totalLength } from '../../../devices/disk/directory.js';
 import type { SliceBytes } from '../../cache/disk.js';
@@ -75,7 +76,7 @@ function chunksOf(slices: readonly SliceBytes[]): SliceBytes[][] {
       chunks.push([]);
       room = CHUNK_BYTES;
     }
-    chunks.at(-1)!.push(slice);
+    lastOf(chunks).push(slice);
     room -= slice.bytes.length;
   }
   return chunks;
@@ -103,7 +104,7 @@ export async function encodeSegment(name: SegmentName, slices: readonly SliceByt
   const summary: Summary = [];
   const chunks: Buffer[] = [];
   for (const group of chunksOf(slices)) {
-    const plain = group.length === 1 ? group[0]!.bytes : Buffer.concat(group.map((slice) => slice.bytes));
+    const plain = group.length === 1 ? firstOf(group).bytes : Buffer.concat(group.map((slice) => slice.bytes));
     const packed = how.compress ? await squeeze(plain) : undefined;
     const stored = cipher?.seal(summary.length + 1, packed ?? plain) ?? [packed ?? plain];
     summary.push([packed ? 1 : 0, totalLength(stored), group.map((s) => [s.id, s.bytes.length, wholeSum(s.sums)])]);

@@ -1,3 +1,5 @@
+// Loads the archive's metadata into a catalog.
+import { firstOf } from '../../../base/assert.js';
 import type { Clock } from '../../../base/clock.js';
 import { Corruption, Failure, messageOf } from '../../../base/errors.js';
 import type { Catalog } from '../../../devices/catalog/catalog.js';
@@ -66,7 +68,7 @@ export class Replica {
   /** Enters metadata segments in the catalog, so that a rebuilt store looks after them like its own. */
   adopt(batches: readonly FoundBatch[], target: Target): void {
     for (const copies of batches.flatMap((batch) => batch.parts)) {
-      const { id, bodyBytes } = copies[0]!.segment;
+      const { id, bodyBytes } = firstOf(copies).segment;
       // A crash between writing a segment and recording it lets its id be given out again.
       if (this.map.segment(id)) continue;
       this.journal.commitLocal([

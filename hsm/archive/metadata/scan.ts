@@ -1,3 +1,5 @@
+// Reads cartridges to find the batches of metadata on them.
+import { itemAt, lastOf, must } from '../../../base/assert.js';
 import { Corruption, messageOf } from '../../../base/errors.js';
 import { Pipeline } from '../../../base/waiting.js';
 import { LibraryError, type Cartridge } from '../../../devices/library.js';
@@ -75,7 +77,8 @@ export class ArchiveScan {
       const final = blocks.find(({ segment }) => segment.batch?.last)?.segment;
       if (!final?.batch || final.batch.part >= blocks.length) return [];
       const parts = Array.from({ length: final.batch.part + 1 }, (): FoundBlock[] => []);
-      for (const block of blocks) parts[block.segment.batch!.part]?.push(block);
+      for (const block of blocks)
+        parts[must(block.segment.batch, 'a block of metadata belongs to a batch').part]?.push(block);
       return parts.every((copies) => copies.length > 0) ? [{ ...final.batch, epoch: final.epoch, parts }] : [];
     });
     return whole.filter((batch) => !isAbandoned(batch, whole));
@@ -145,7 +148,7 @@ export async function scanCartridge(
   let last: FoundBlock | undefined;
   // Each readable block lists the metadata before it. Where that trail is broken, the block before takes it up.
   for (let at = wanted.length - 1; at >= 0;) {
-    const block = await read(wanted[at]!);
+    const block = await read(itemAt(wanted, at));
     at--;
     if (!block) continue;
     last ??= block;
@@ -157,7 +160,7 @@ export async function scanCartridge(
       if (found) metadata.set(found.position, found);
     }
     if (!full) break;
-    at = wanted.findLastIndex((position) => position <= block.index.at(-1)! && position < block.position);
+    at = wanted.findLastIndex((position) => position <= lastOf(block.index) && position < block.position);
   }
   return { positions, last, metadata, problems };
 }

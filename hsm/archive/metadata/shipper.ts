@@ -1,3 +1,4 @@
+// Sends records and checkpoints to the archive.
 import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { Failure } from '../../../base/errors.js';
@@ -39,8 +40,12 @@ export class Shipper {
 
   /** Brings the archive's metadata up to now. */
   async ship(turn: Turn, request: ShipRequest = {}): Promise<void> {
-const { options: { catalog }, tables, shipped } = this.basis;
-const { descent, recoveryPoint } = this;
+    const {
+      options: { catalog },
+      tables,
+      shipped,
+    } = this.basis;
+    const { descent, recoveryPoint } = this;
     this.basis.journal.emit('settle');
     const beforeErase = request.purpose === 'before-erase';
     if (!beforeErase && !this.#hasNews(request) && !descent.awaitsSeal()) return;
@@ -53,7 +58,10 @@ const { descent, recoveryPoint } = this;
       return;
     }
 
-    const [checkpoint, snapshot] = await recoveryPoint.secure(turn, () => [request.checkpoint === true || this.#needsCheckpoint(), Catalog.snapshot(catalog.path)] as const);
+    const [checkpoint, snapshot] = await recoveryPoint.secure(
+      turn,
+      () => [request.checkpoint === true || this.#needsCheckpoint(), Catalog.snapshot(catalog.path)] as const,
+    );
     const pieces = checkpoint ? checkpointPieces(snapshot, tables) : recordPieces(snapshot);
     // Closing the snapshot as soon as it is read lets the catalog's write-ahead log be reused while the robot works.
     const close = (): void => {
@@ -84,9 +92,14 @@ const { descent, recoveryPoint } = this;
   }
 
   #needsCheckpoint(): boolean {
-    const { identity, shipped, journal, options: { target } } = this.basis;
-if (shipped.epoch !== identity.epoch || journal.outbox.droppedThrough > shipped.throughUs) return true;
-if (shipped.chainIsLong) return true;
+    const {
+      identity,
+      shipped,
+      journal,
+      options: { target },
+    } = this.basis;
+    if (shipped.epoch !== identity.epoch || journal.outbox.droppedThrough > shipped.throughUs) return true;
+    if (shipped.chainIsLong) return true;
     const isAtHand = ({ label }: Copy): boolean => {
       const cartridge = this.basis.cartridges.find(label);
       return cartridge === undefined || isOnline(cartridge);
@@ -107,7 +120,9 @@ if (shipped.chainIsLong) return true;
     }
   }
 
-  async #write(turn: Turn, batch: Omit<BatchPart, 'part' | 'last'>,
+  async #write(
+    turn: Turn,
+    batch: Omit<BatchPart, 'part' | 'last'>,
     parts: AsyncIterable<{ bytes: Buffer; last: boolean }>,
     { purpose = 'metadata' }: ShipRequest,
   ): Promise<void> {
@@ -131,7 +146,9 @@ if (shipped.chainIsLong) return true;
     }
     const { through, archivedThrough, checkpoint } = batch;
     if (checkpoint) await this.readBack(written, turn.signal);
-    const labels = [...new Set([...(checkpoint ? [] : this.basis.shipped.shipment().labels), ...written.map(({ label }) => label)])];
+    const labels = [
+      ...new Set([...(checkpoint ? [] : this.basis.shipped.shipment().labels), ...written.map(({ label }) => label)]),
+    ];
     const devices = new Set(written.flatMap(({ label }) => this.basis.cartridges.find(label)?.device ?? []));
     const sealed = await this.descent.seal(turn, { epoch, through, labels }, devices);
     const shipped: ShippedOp = ['shipped', epoch, through, archivedThrough, checkpoint ? 1 : 0, sizeBytes];

@@ -1,3 +1,5 @@
+// Recalls many slices in an order that suits the drives.
+import { itemAt, must } from '../../../base/assert.js';
 import { asError, Errno } from '../../../base/errors.js';
 import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { byAddress } from '../../../devices/library.js';
@@ -79,7 +81,10 @@ export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Wat
   hold(hsm.evictor, ids, 1);
   try {
     const absent = [...absentBySegment(hsm, ids).values()].flatMap((some) => [...some]);
-    const bytes = absent.reduce((sum, id) => sum + footprint(hsm.slices.get(id)!.length), 0);
+    const bytes = absent.reduce(
+      (sum, id) => sum + footprint(must(hsm.slices.get(id), 'an absent slice is in the catalog').length),
+      0,
+    );
     if (bytes > 0) await clearRoom(hsm, bytes, watching.signal);
     const segments = [...absentBySegment(hsm, ids)];
     await allSettled(segments.map(([segment, wanted]) => fetchSegment(hsm, segment, wanted, failures, watching)));
@@ -109,13 +114,14 @@ export async function recallAhead(
   watching: Watching & { readonly onPrimed: () => void },
 ): Promise<RecallFailures> {
   const bySegment = absentBySegment(hsm, order);
+  const slicesOf = (segment: number): Set<number> => must(bySegment.get(segment), 'only wanted segments are fetched');
   const absent = order.filter((id) => bySegment.get(hsm.slices.get(id)?.segment ?? 0)?.has(id));
   const indexOf = new Map(absent.map((id, index) => [id, index] as const).reverse());
   const ranks = placeRanks(hsm, bySegment.keys());
   // One window is being read, one is behind it and may be wanted again, and one is being fetched.
   const room = Math.max(1, Math.floor(recallRoomBytes(hsm) / 3 / hsm.options.segmentBytes));
-  const wanted = absent.map((id) => hsm.slices.get(id)!.segment!);
-  const fetches = fetchOrder(wanted, room, (segment) => ranks.get(segment)!);
+  const wanted = absent.map((id) => must(hsm.slices.get(id)?.segment, 'an absent slice is in a segment'));
+  const fetches = fetchOrder(wanted, room, (segment) => must(ranks.get(segment), 'each wanted segment has a rank'));
   const byNeed = fetches.toSorted((a, b) => a.wantedAt - b.wantedAt);
 
   const failures: RecallFailures = new Map();
@@ -124,7 +130,7 @@ export async function recallAhead(
   let passed = 0;
   let moved = deferred();
   const onRead = (id: number): void => {
-    while (reached < byNeed.length && byNeed[reached]!.wantedAt <= (indexOf.get(id) ?? -1)) {
+    while (reached < byNeed.length && itemAt(byNeed, reached).wantedAt <= (indexOf.get(id) ?? -1)) {
       reached++;
       moved.resolve();
     }
@@ -135,8 +141,8 @@ export async function recallAhead(
     for (let next = 0; next < fetches.length;) {
       moved = deferred();
       for (; passed < reached - room; passed++) {
-        const fetch = byNeed[passed]!;
-        const ids = [...bySegment.get(fetch.segment)!];
+        const fetch = itemAt(byNeed, passed);
+        const ids = [...slicesOf(fetch.segment)];
         if (holding.delete(fetch)) hold(hsm.evictor, ids, -1);
         const proof = await hsm.gate.prove(RECENT_MS);
         hsm.evictor.release(
@@ -146,10 +152,10 @@ export async function recallAhead(
       }
       const due = fetches.slice(next, reached + room);
       next += due.length;
-      const ahead = due.filter((fetch) => fetch.wantedAt >= byNeed[passed]!.wantedAt);
+      const ahead = due.filter((fetch) => fetch.wantedAt >= itemAt(byNeed, passed).wantedAt);
       await allSettled(
         ahead.flatMap((fetch) => {
-          const ids = bySegment.get(fetch.segment)!;
+          const ids = slicesOf(fetch.segment);
           holding.add(fetch);
           hold(hsm.evictor, ids, 1);
           return [...absentBySegment(hsm, ids)].map(([at, some]) => fetchSegment(hsm, at, some, failures, watching));
@@ -162,6 +168,6 @@ export async function recallAhead(
     return failures;
   } finally {
     hsm.readWatchers.delete(onRead);
-    for (const { segment } of holding) hold(hsm.evictor, bySegment.get(segment)!, -1);
+    for (const { segment } of holding) hold(hsm.evictor, slicesOf(segment), -1);
   }
 }

@@ -1,3 +1,5 @@
+// Plans the fetches for a reader that has declared the order of its reads.
+import { itemAt, must } from '../../../base/assert.js';
 import { Heap } from '../../../base/heap.js';
 
 export interface Fetch {
@@ -18,16 +20,18 @@ export function fetchOrder(wanted: readonly number[], room: number, rank: (segme
   const lowest = new Heap<Fetch & { rank: number; index: number }>((a, b) => a.rank - b.rank || a.index - b.index);
   let next = 0;
   for (;;) {
-    for (; next < wanted.length && (window.size < Math.max(1, room) || window.has(wanted[next]!)); next++) {
-      const segment = wanted[next]!;
+    for (; next < wanted.length; next++) {
+      const segment = itemAt(wanted, next);
       if (window.has(segment)) continue;
+      if (window.size >= Math.max(1, room)) break;
       window.add(segment);
       lowest.push({ segment, wantedAt: next, rank: rank(segment), index: order.length + window.size - 1 });
     }
-    if (window.size === 0) return order;
-    const count = lowest.peek()!.index === order.length ? 1 : window.size;
+    const top = lowest.peek();
+    if (!top) return order;
+    const count = top.index === order.length ? 1 : window.size;
     for (let fetched = 0; fetched < count; fetched++) {
-      const { segment, wantedAt } = lowest.pop()!;
+      const { segment, wantedAt } = must(lowest.pop(), 'the heap holds what the window holds');
       window.delete(segment);
       order.push({ segment, wantedAt });
     }

@@ -1,5 +1,7 @@
+// Recalls on demand.
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
+import { firstOf } from '../../../base/assert.js';
 import type { Clock } from '../../../base/clock.js';
 import { asError, Errno, messageOf } from '../../../base/errors.js';
 import { deferred, type Deferred } from '../../../base/waiting.js';
@@ -83,7 +85,7 @@ export class Recaller {
     let next = this.map.segment(segment)?.next;
     for (let depth = Math.min(room, READ_AHEAD[seekCost ?? 'high']); next && depth > 0; depth--) {
       const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
-      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, absent[0]!);
+      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, firstOf(absent));
       next = this.map.segment(next)?.next;
     }
   }

@@ -1,3 +1,4 @@
+// Reads a segment from whichever copy is good.
 import type { Logger } from 'pino';
 import { Corruption, Errno, messageOf, NewerFormat } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';

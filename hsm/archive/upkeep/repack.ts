@@ -1,3 +1,4 @@
+// Plans and runs the emptying of cartridges.
 import { codeOf, Failure, UsageError } from '../../../base/errors.js';
 import type { Archiving } from '../../archiving.js';
 import type { Watching } from '../../watching.js';
@@ -54,10 +55,15 @@ export function planRepack(hsm: Archiving, labels: readonly string[]): RepackSte
   return steps.sort((a, b) => a.liveBytes - b.liveBytes);
 }
 
-async function repackOne(hsm: Archiving, turn: Turn, label: string, request: RepackRequest): Promise<'erased' | 'emptied'> {
+async function repackOne(
+  hsm: Archiving,
+  turn: Turn,
+  label: string,
+  request: RepackRequest,
+): Promise<'erased' | 'emptied'> {
   const { map, cartridges, gate } = hsm;
   const { eraser, descent } = gate;
-  
+
   await descent.admit(turn);
   const cartridge = cartridges.find(label);
   if (cartridge && isOnline(cartridge)) {
@@ -82,7 +88,10 @@ export async function repack(
   plan: readonly RepackStep[],
   watching: RepackRequest = {},
 ): Promise<RepackOutcome[]> {
-  const { turns, writer: { draining } } = hsm;
+  const {
+    turns,
+    writer: { draining },
+  } = hsm;
   const attempt = (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> =>
     turns.take((turn) => {
       for (const other of avoided) draining.add(other);

@@ -1,4 +1,5 @@
-// Restores the copies that a segment is short of. 
+// Restores the copies that a segment is short of.
+import { must } from '../../../base/assert.js';
 import { asError, Errno } from '../../../base/errors.js';
 import type { Archiving } from '../../archiving.js';
 import type { SliceBytes } from '../../cache/disk.js';
@@ -47,7 +48,13 @@ export async function readIntact(hsm: Archiving, segment: number, signal?: Abort
  * Writes the copies that a data segment lacks. Each is recorded by itself, so that a full pool costs the others nothing.
  * Copies on a missing cartridge stay in the catalog, and count again if it comes back.
  */
-export async function addLacking(hsm: Archiving, turn: Turn, segment: number, intact: Segment, asked?: Target): Promise<void> {
+export async function addLacking(
+  hsm: Archiving,
+  turn: Turn,
+  segment: number,
+  intact: Segment,
+  asked?: Target,
+): Promise<void> {
   const { map, cartridges, writer, journal, protection } = hsm;
   const standing = protection.standing();
   const stored = protection.kindOf(segment);
@@ -87,7 +94,10 @@ export async function replenish(hsm: Archiving, turn: Turn, segment: number, ask
  * before it rejects for those that it cannot read.
  */
 export async function rewrite(
-  hsm: Archiving, turn: Turn, segments: readonly number[], { onProgress }: Pick<Watching, 'onProgress'>,
+  hsm: Archiving,
+  turn: Turn,
+  segments: readonly number[],
+  { onProgress }: Pick<Watching, 'onProgress'>,
   asked: Target = [],
 ): Promise<void> {
   const { protection, journal, options } = hsm;
@@ -147,7 +157,8 @@ async function* liveSlices(
     const enough = gatheredBytes >= REGROUPED_SEGMENTS * hsm.options.segmentBytes || gathered.size >= REGROUPED_SLICES;
     if (index < segments.length - 1 && !enough) continue;
     for (const group of await hsm.advisor.groupInSteps([...gathered.keys()], hsm.options.clock)) {
-      for (const [at, id] of group.entries()) yield { ...gathered.get(id)!, joined: at > 0 };
+      for (const [at, id] of group.entries())
+        yield { ...must(gathered.get(id), 'the groups hold only the slices that were given'), joined: at > 0 };
     }
     gathered.clear();
     gatheredBytes = 0;

@@ -1,3 +1,4 @@
+// Turns unarchived slices into segments.
 import { codeOf } from '../../../base/errors.js';
 import { Pipeline } from '../../../base/waiting.js';
 import type { Basis } from '../../basis.js';
@@ -14,7 +15,7 @@ import type { Turn } from './turn.js';
 export interface Staging {
   readonly target: Target;
   readonly purpose: Purpose;
-  
+
   /** Told of the slice bytes in each segment that has reached the archive. */
   readonly onProgress?: ((bytes: number) => void) | undefined;
 }
@@ -50,14 +51,19 @@ const MOST_LOSSES = 3;
 
 /** Gathers slices into segments, writes them whole, and then switches the map.  */
 export class Archiver {
-  constructor(private readonly basis: Basis, private readonly writer: SegmentWriter) {}
+  constructor(
+    private readonly basis: Basis,
+    private readonly writer: SegmentWriter,
+  ) {}
 
   /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
   async stage(turn: Turn, source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
     const losses: BlocksLost[] = [];
     for (let done = false; !done;) {
       try {
-        await this.#stream(turn, source(),
+        await this.#stream(
+          turn,
+          source(),
           staging,
           losses.map(({ label }) => label),
         );
@@ -89,7 +95,9 @@ export class Archiver {
     // Encoding one at a time keeps segments in order on the cartridge.
     let encoded: Promise<unknown> = Promise.resolve();
     const send = async ({ id, next, members }: Gathered): Promise<void> => {
-      const encoding = encoded.then(() => encodeSegment({ store, epoch, id, batch: null }, members, this.basis.options));
+      const encoding = encoded.then(() =>
+        encodeSegment({ store, epoch, id, batch: null }, members, this.basis.options),
+      );
       encoded = encoding;
       const segment = await encoding;
       const copies = await this.writer.write(turn, segment, target, { purpose, stream, beside });

@@ -1,3 +1,5 @@
+// Appends the copies of a segment to cartridges.
+import { firstOf } from '../../../base/assert.js';
 import { Errno, Failure } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Basis } from '../../basis.js';
@@ -25,11 +27,10 @@ export interface WriteOptions {
   readonly beside?: readonly string[];
   /** With it, the copies are durable only once it has been flushed. */
   readonly stream?: Stream;
-  
 }
 
 interface Writing extends WriteOptions {
- readonly turn: Turn;
+  readonly turn: Turn;
 }
 
 /** Less room than this is not worth loading a cartridge for. */
@@ -58,7 +59,9 @@ export class SegmentWriter {
   /** How many segments to keep in flight so that the drives never wait. */
   depthFor(target: Target): number {
     const pools = new Set(target.flat());
-    const devices = new Set(this.basis.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])));
+    const devices = new Set(
+      this.basis.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])),
+    );
     const depths = [...devices].map(({ library }) => {
       const drives = library.drives().length;
       // With too few drives, copies take turns; a longer run on each cartridge saves loads.
@@ -73,7 +76,7 @@ export class SegmentWriter {
 
   /** Resolves once every copy is written. It is for the caller to record them. */
   async write(turn: Turn, segment: Segment, target: Target, wanted: WriteOptions): Promise<Written[]> {
-const options = { ...wanted, turn };
+    const options = { ...wanted, turn };
     await this.descent.admit(turn);
     // Without this, each retry during an outage of one pool would leave dead copies in the others.
     for (const [pool, device] of target.length > 1 ? this.#failing : []) {
@@ -246,7 +249,7 @@ const options = { ...wanted, turn };
     const members = this.basis.cartridges.all().filter((some) => some.pool === pool && isOnline(some));
     const usable = members.filter((cartridge) => !this.basis.cartridges.isForeign(cartridge));
     if (usable.length === 0) return undefined;
-    const { device } = usable[0]!;
+    const { device } = firstOf(usable);
     const { traits } = device.library;
     const capacityBytes = usable.reduce((sum, cartridge) => sum + cartridge.capacityBytes, 0);
     const metadataBytes = 2 * this.basis.options.catalog.sizeBytes();
