@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { deferred } from '../base/waiting.js';
+import { unlessAbsent } from '../devices/library-errors.js';
 import { pruneExpired } from '../fs/pruning/expiry.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
@@ -93,7 +94,7 @@ export class Upkeep {
 
   #follow(pollMs: number): Promise<void> {
     const { fs } = this.service;
-    
+
     return this.#repeat('follow the writer', pollMs, async () => {
       const startUs = fs.options.clock.monotonicUs();
       const problems = await fs.hsm.lineage.follow();
@@ -105,8 +106,12 @@ export class Upkeep {
   async #watchArchive(): Promise<void> {
     const { hsm } = this.service.fs;
     const { signal } = this.#stop;
-    await hsm.gate.confirm(signal, false);
-    await hsm.gate.eraseDue(signal);
+    try {
+      await hsm.gate.confirm(signal, false);
+      await hsm.gate.eraseDue(signal);
+    } catch (error) {
+      unlessAbsent(error);
+    }
   }
 
   #saveSettings(): void {

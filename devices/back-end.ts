@@ -13,6 +13,10 @@ export interface Opening<Settings> {
   readonly clock: Clock;
   /** Gives access to a directory, with the reserve of its disk. */
   readonly directoryAt: (path: string) => Directory;
+  /** Whether a local library may be absent, and come later. Otherwise opening it fails. */
+  readonly mayBeAbsent: boolean;
+  /** The labels in the store's other libraries, which one that comes later must not repeat. */
+  readonly otherLabels: () => readonly string[];
 }
 
 /** What `varve init` was told of a new library's cartridges and drives. */

@@ -1,6 +1,22 @@
 // Failures that every library, and the scheduler in front of it, word alike.
 import { LibraryError } from './library.js';
 
+/** The library's place holds no library. It is `vacant` if a new one could be made there. */
+export class AbsentLibrary extends LibraryError {
+  constructor(
+    readonly finding: string,
+    advice: string,
+    readonly vacant = false,
+  ) {
+    super('unreachable', `${finding} ${advice}`);
+  }
+}
+
+/** For work that goes on without an absent library, which `varve status` reports. */
+export function unlessAbsent(error: unknown): void {
+  if (!(error instanceof AbsentLibrary)) throw error;
+}
+
 export function offlineError(label: string, place: 'exported' | 'missing'): LibraryError {
   return new LibraryError(
     'offline',

@@ -86,6 +86,19 @@ export type SimulatedFault =
   | { readonly kind: 'early-end'; readonly label: string; readonly atBytes: number }
   | { readonly kind: 'clear' };
 
+export interface WantedCartridges {
+  readonly count: number;
+  readonly pool: string;
+  readonly tapeBytes?: number | undefined;
+}
+
+/** Who claimed a library last. Release 0.1.0 did not note the store. */
+export interface Claimant {
+  readonly epoch: number;
+  readonly writer: string;
+  readonly store?: string | undefined;
+}
+
 /** The part of a library that moves cartridges between slots, drives and the world outside. */
 export interface Changer {
   /** While it is paused, work on the drives waits. */
@@ -93,7 +106,9 @@ export interface Changer {
   pause(): void;
   resume(): void;
   /** Resolves with the labels of the new blank cartridges. */
-  add(wanted: { count: number; pool: string; tapeBytes?: number }): Promise<string[]>;
+  add(wanted: WantedCartridges): Promise<string[]>;
+  /** As `add`, for an absent library whose place is vacant: makes a new one there, with labels unlike those taken. */
+  furnish?(wanted: WantedCartridges, takenLabels: readonly string[]): Promise<string[]>;
   export(label: string): void;
   import(label: string): void;
   /** Only a simulated one has it. */
@@ -128,6 +143,11 @@ export interface Library {
   readonly changer?: Changer;
   readonly counters: Readonly<LibraryCounters>;
 
+  /**
+   * For a local medium that can be taken away: why it is not there now. Its operations then fail as unreachable, and
+   * until it has first been there it shows no cartridges and no drives.
+   */
+  absence?(): (LibraryError & { readonly vacant: boolean }) | undefined;
   cartridges(): readonly Cartridge[];
   drives(): readonly Drive[];
   /** The room on `disk`, which may be less than the cartridges could take. */
@@ -155,6 +175,8 @@ export interface Library {
 
   /** The highest epoch claimed so far, or 0. */
   epoch(): Promise<number>;
+  /** For a medium whose `claim` does not itself refuse other stores. */
+  claimant?(): Promise<Claimant>;
   /**
    * Makes this the writer of `epoch`; claiming one's own epoch again is harmless. `writer` tells two claimants of one
    * epoch apart. Once a later epoch is claimed, this one's `claim`, `append` and `erase` fail as fenced.

@@ -34,13 +34,18 @@ async function status(mnt: string, options: Reporting): Promise<void> {
   });
 }
 
-async function add(mnt: string, flags: Reporting & { tapes: number; pool?: string; tapeSize?: number }): Promise<void> {
+async function add(
+  mnt: string,
+  flags: Reporting & { tapes: number; pool?: string; tapeSize?: number; newLibrary?: boolean },
+): Promise<void> {
   const result = await locate(mnt).client.call('libraryAdd', {
     count: flags.tapes,
     pool: flags.pool,
     tapeBytes: flags.tapeSize,
+    newLibrary: flags.newLibrary,
   });
-  report(flags, result, `Added to pool ${result.pool}: ${result.added.join(', ')}.`);
+  const where = `${result.new_library ? 'a new library at ' : ''}${result.library}`;
+  report(flags, result, `Added to pool ${result.pool}, in ${where}: ${result.added.join(', ')}.`);
 }
 
 function faultOf(kind: Fault['kind'], target: string | undefined, at: number | undefined): Fault {
@@ -80,17 +85,39 @@ async function repack(mnt: string, labels: string[], flags: Waiting & { discardU
   for (const { label, error } of rows) if (error) fail(`${label}: ${error}`);
 }
 
+function verdictOf(
+  found: Record<'copiesRead' | 'goodCopies' | 'missingCopies' | 'unreadCopies' | 'repairedSegments', number>,
+): string {
+  const { copiesRead, goodCopies, missingCopies, unreadCopies, repairedSegments } = found;
+  const copies = (number: number): string => count(number, 'copy', 'copies');
+  return [
+    `Read ${copies(copiesRead)}: ${goodCopies} good, ${copiesRead - goodCopies} damaged.`,
+    missingCopies > 0 && `Missing cartridges hold another ${copies(missingCopies)}.`,
+    unreadCopies > 0 && `Another ${copies(unreadCopies)} could not be read.`,
+    repairedSegments > 0 && `Made the copies that ${count(repairedSegments, 'segment')} lacked.`,
+  ]
+    .filter((sentence) => sentence !== false)
+    .join(' ');
+}
+
 async function verify(mnt: string, labels: string[], flags: Waiting): Promise<void> {
   const { client } = locate(mnt);
   if (flags.dryRun) return reportPlan(flags, 'verify', await client.call('planVerify', { labels }));
   const { job, result } = await followJob((options) => client.call('verify', { labels, wait: flags.wait }, options));
   if (!result) return reportRunning(flags, job);
-  const { copiesRead, badCopies, repairedSegments, skipped, problems } = result;
+  const { repairedSegments, skipped, problems } = result;
   const lost = result.lostFiles.map(toText);
+  const counts = {
+    copies_read: result.copiesRead,
+    good_copies: result.goodCopies,
+    bad_copies: result.badCopies,
+    missing_copies: result.missingCopies,
+    unread_copies: result.unreadCopies,
+  };
   report(
     flags,
-    { copies_read: copiesRead, bad_copies: badCopies, repaired_segments: repairedSegments, skipped, lost, problems },
-    `Read ${count(copiesRead, 'copy', 'copies')}: ${badCopies} bad. Repaired ${count(repairedSegments, 'segment')}.`,
+    { ...counts, repaired_segments: repairedSegments, skipped, lost, problems },
+    verdictOf(result),
     ...lost.map((path) => `lost: ${path}`),
   );
   if (skipped.length > 0) warn(`Not read, being exported: ${skipped.join(', ')}.`);
@@ -115,7 +142,8 @@ export function addLibraryCommands(program: Command): void {
     define(library, 'add <mnt>', 'add blank cartridges', 'varve library add /mnt/data --tapes 4 --pool overflow')
       .option('--tapes <n>', 'how many', whole(1, 9999), 1)
       .option('--pool <name>', "a new or an existing pool (default: the store's first)")
-      .option('--tape-size <size>', 'what each holds (default: as the others)', size),
+      .option('--tape-size <size>', 'what each holds (default: as the others)', size)
+      .option('--new-library', "make a library in the pool's empty directory, though some cartridges are away"),
   ).action(add);
   for (const [verb, description] of [
     ['export', 'take cartridges out of the library'],

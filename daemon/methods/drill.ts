@@ -6,7 +6,7 @@ import { z } from 'zod';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import { Errno } from '../../base/errors.js';
-import { drill, type Drilled, type DrillRequest } from '../../fs/drill/drill.js';
+import { drill, failed, type Drilled, type DrillRequest } from '../../fs/drill/drill.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { formatSize } from '../../base/text/units.js';
@@ -14,6 +14,7 @@ import { POOL_NAME } from '../pool-name.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
+import { keyFileFault } from '../protection/key-file.js';
 import { FILES } from '../store/layout.js';
 import { method } from './method.js';
 
@@ -21,7 +22,6 @@ import { method } from './method.js';
 const CATALOGS_OF_ROOM = 3;
 
 function requireRoom({ hsm, options }: FileSystem, place: string): void {
-  
   const neededBytes = CATALOGS_OF_ROOM * options.catalog.sizeBytes();
   const spareBytes = Math.max(0, hsm.disks.catalogSpareBytes() ?? hsm.disks.leastSpareBytes());
   if (spareBytes >= neededBytes) return;
@@ -64,10 +64,15 @@ async function remember(fs: FileSystem, [problem]: readonly string[], pool: stri
 export const drillMethods = {
   drill: method(
     { pool: z.string().regex(POOL_NAME).optional(), sampleBytes: z.int().min(0), wait: z.boolean().default(true) },
-    ({ fs, jobs }, { pool, sampleBytes, wait }, call: Call<Progress>) =>
-      jobs.run({ action: 'drill', subject: pool ? `pool ${pool}` : 'all pools', wait }, call, (running) =>
-        fs.hsm.libraries.holdingStill(async () => {
-          const found = await drillInScratch(fs, { ...running, pool, sampleBytes });
+    (service, { pool, sampleBytes, wait }, call: Call<Progress>) =>
+      service.jobs.run({ action: 'drill', subject: pool ? `pool ${pool}` : 'all pools', wait }, call, (running) =>
+        service.fs.hsm.libraries.holdingStill(async () => {
+          const { fs } = service;
+          // A rebuild would have only the key file, so the key in memory serves only if the file holds the same.
+          const keyFault = keyFileFault(service);
+          const found = keyFault
+            ? failed(keyFault.problem)
+            : await drillInScratch(fs, { ...running, pool, sampleBytes });
           await remember(fs, found.problems, pool);
           return {
             ok: found.problems.length === 0,

@@ -4,6 +4,7 @@ import { firstOf } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import { display } from '../../base/text/names.js';
 import { backEndOf } from '../../devices/back-ends.js';
+import { unlessAbsent } from '../../devices/library-errors.js';
 import type { Changer } from '../../devices/library.js';
 import { pathsOf } from '../../fs/view.js';
 import type { Device } from '../../hsm/index.js';
@@ -11,6 +12,7 @@ import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { POOL_NAME } from '../pool-name.js';
 import { cartridgeRows, driveRows } from '../status/status.js';
+import { addCartridges } from './add-cartridges.js';
 import { method, type Service } from './method.js';
 
 const labels = z.array(z.string().max(64));
@@ -40,12 +42,14 @@ function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
   const device = hsm.libraries.find(label)?.device;
   const [robot] = robotsIn(device ? [device] : []);
   if (robot) return robot;
+  const [absence] = hsm.libraries.absences();
+  if (absence) throw absence;
   throw new Failure(`Cartridge ${label} is in no tape robot. Put its file back in the library's directory.`);
 }
 
 async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise<void> {
   const devices = fs.options.devices.filter(({ library }) => robots.some((robot) => robot.library === library));
-  await fs.hsm.libraries.refresh(devices);
+  await fs.hsm.libraries.refresh(devices).catch(unlessAbsent);
   for (const { scheduler } of devices) scheduler.recheck();
 }
 
@@ -74,24 +78,15 @@ export const libraryMethods = {
   }),
 
   libraryAdd: method(
-    { count: z.int().min(1), pool: z.string().regex(POOL_NAME).optional(), tapeBytes: z.int().min(1).optional() },
-    async (service, { count, pool = firstOf(service.config.archive.pools), tapeBytes }) => {
-      const { hsm, options } = service.fs;
-      hsm.journal.assertWritable();
-      const robots = robotsOf(service);
-      const home = hsm.libraries.all().find((some) => some.pool === pool)?.device;
-      if (home?.library.traits.supply === 'on-demand') {
-        throw new UsageError(
-          `Pool ${pool} is in ${kindsOf([home])}, which needs no cartridges. Name another with --pool.`,
-        );
-      }
-      if (tapeBytes !== undefined && tapeBytes < 2 * options.segmentBytes) {
-        throw new UsageError('--tape-size must be at least two segments.');
-      }
-      const robot = robots.find(({ library }) => library === home?.library) ?? robots[0];
-      const added = await robot.changer.add({ count, pool, tapeBytes });
-      await takeInventory(service, [robot]);
-      return { pool, added };
+    {
+      count: z.int().min(1),
+      pool: z.string().regex(POOL_NAME).optional(),
+      tapeBytes: z.int().min(1).optional(),
+      newLibrary: z.boolean().default(false),
+    },
+    (service, { pool = firstOf(service.config.archive.pools), ...wanted }) => {
+      service.fs.hsm.journal.assertWritable();
+      return addCartridges(service, { ...wanted, pool }, robotsOf(service)[0].library);
     },
   ),
 
@@ -128,7 +123,9 @@ export const libraryMethods = {
     },
   ),
 
-  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }, { signal }) => hsm.libraries.estimateVerify(labels, signal)),
+  planVerify: method({ labels }, ({ fs: { hsm } }, { labels }, { signal }) =>
+    hsm.libraries.estimateVerify(labels, signal),
+  ),
 
   verify: method({ labels, wait }, ({ fs, jobs, notices }, { labels, wait }, call: Call<Progress>) => {
     fs.hsm.libraries.requireKnown(labels);

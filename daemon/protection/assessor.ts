@@ -10,6 +10,8 @@ export interface Assessment {
   readonly shortage: Shortage | undefined;
   /** Undefined while a large loss is first counted. */
   readonly loss: Loss | undefined;
+  /** Set if the key file no longer holds the key in use. */
+  readonly keyProblem?: string | undefined;
 }
 
 /** Looking at a cartridge's file blocks the thread, so a larger library is left to upkeep's slower round. */
@@ -50,8 +52,11 @@ class Assessor {
 
   /** A library that is slow to answer holds it up only briefly, and one that fails is upkeep's to report. */
   async #look(): Promise<void> {
-    const { hsm: { libraries, gate }, options } = this.fs;
-await libraries.refresh(options.devices.filter(isQuickToSurvey)).catch(() => undefined);
+    const {
+      hsm: { libraries, gate },
+      options,
+    } = this.fs;
+    await libraries.refresh(options.devices.filter(isQuickToSurvey)).catch(() => undefined);
     if (this.#confirming) return;
     this.#confirming = true;
     const enough = deferred();

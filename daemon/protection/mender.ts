@@ -1,6 +1,7 @@
 // Notices that copies are missing, and makes them again unasked.
 import { sleep } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
+import { unlessAbsent } from '../../devices/library-errors.js';
 import type { Mended, MendPlan } from '../../hsm/index.js';
 import type { Running } from '../jobs.js';
 import type { Service } from '../methods/method.js';
@@ -31,9 +32,9 @@ export class Mender {
     const assessor = assessorOf(fs);
     // An outage is reported by the task that watches the archive.
     if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh().catch(() => undefined);
-    await libraries.refresh(fs.options.devices.filter(isQuickToSurvey));
+    await libraries.refresh(fs.options.devices.filter(isQuickToSurvey)).catch(unlessAbsent);
     const count = await copies.count(Infinity, signal);
-if (!count || journal.readOnly || fs.options.readOnly) return;
+    if (!count || journal.readOnly || fs.options.readOnly) return;
 
     const lacks = count.shortage.segments > 0 || copies.undescribed;
     if (!lacks) this.#tried.clear();
@@ -55,10 +56,10 @@ if (!count || journal.readOnly || fs.options.readOnly) return;
   }
 
   #describeSituation(): string {
-return `${this.service.fs.hsm.copies.situation()} ${this.service.notices.size}`;
-}
+    return `${this.service.fs.hsm.copies.situation()} ${this.service.notices.size}`;
+  }
 
-async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; problem?: string | undefined }> {
+  async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; problem?: string | undefined }> {
     const { fs, jobs } = this.service;
     const work = (running: Running): Promise<Mended> => {
       running.setTotal(plan.bytes);
@@ -68,7 +69,7 @@ async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; pr
       const call = { signal, send: () => Promise.resolve() };
       const { result } = await jobs.run({ action: 'mend', subject: 'missing copies', wait: true }, call, work);
       const [problem] = result?.problems ?? [];
-      for (const id of plan.data)  this.#tried.add(id);
+      for (const id of plan.data) this.#tried.add(id);
       fs.options.log[problem ? 'warn' : 'info']({ segments: result?.segments, cause: problem }, 'made missing copies');
       return { progress: (result?.segments ?? 0) > 0, problem };
     } catch (error) {

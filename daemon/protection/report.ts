@@ -37,6 +37,8 @@ function named(labels: readonly string[]): string {
 function doubtOf({ archive, libraries, gate }: Hsm, survival: Survival | undefined): string | undefined {
   if (gate.behind) return 'The archive has gone on without this store, so no loss is known to be survived.';
   if (archive.throughUs === 0) return 'Nothing is archived yet, so the loss of the disk would lose everything.';
+  if (libraries.absences().length > 0 && survival?.whole)
+    return 'A library is absent, so no loss is known to be survived.';
   if (!survival) return 'The copies are still being counted, so no loss is known to be survived.';
   if (survival.whole) return undefined;
   return libraries.labelsInUse().some((label) => !libraries.find(label) && !libraries.isMissing(label))
@@ -60,9 +62,14 @@ function summaryOf({ survives, disks }: Survival): string {
   return `What is archived survives the loss of ${those(true)}${those(false) && `, but not of ${those(false)}`}${why}.`;
 }
 
-export function protectionOf({ hsm }: FileSystem, { survival, shortage, loss }: Assessment): ProtectionStatus {
+export function protectionOf(
+  { hsm }: FileSystem,
+  { survival, shortage, loss, keyProblem }: Assessment,
+): ProtectionStatus {
   const { copies } = hsm;
-  const doubt = doubtOf(hsm, survival);
+  const doubt = keyProblem
+    ? "The key file lacks the archive's key, so no loss is known to be survived."
+    : doubtOf(hsm, survival);
   const survives = survival && !doubt ? survival.survives : SURVIVES_NOTHING;
   const time = (timeUs: number): string | null => (timeUs > 0 ? formatTime(timeUs) : null);
   return {
@@ -110,9 +117,7 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
       ? `They could not be made again, and it will be tried later: ${cause}`
       : 'They are being made again; `varve queue` shows the job.';
   if (!shortage || shortage.bytes <= lostBytes) {
-    return copies.undescribed && cause
-      ? [`The archive's metadata does not list some new copies yet: ${cause}`]
-      : [];
+    return copies.undescribed && cause ? [`The archive's metadata does not list some new copies yet: ${cause}`] : [];
   }
   const why = shortage.missing.length > 0 ? `, for want of the missing ${named(shortage.missing)}` : '';
   return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];

@@ -13,6 +13,7 @@ function poolProblems({ hsm: { libraries }, options }: FileSystem): string[] {
   const choices = new Set(options.target.map((pools) => pools.join(' or ')));
   return [...choices].flatMap((choice) => {
     const members = libraries.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
+    if (members.length === 0 && !libraries.allAnswered) return [];
     if (members.some(({ device }) => device.library.traits.supply === 'on-demand')) return [];
     const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || libraries.stateOf(label) === 'open');
     const freeBytes = open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0);
@@ -30,7 +31,13 @@ function staleSeconds({ journal, archive }: Hsm, unarchivedSeconds: number): num
 export function attentionOf(service: Service, assessment: Assessment, unarchivedSeconds: number): string[] {
   const { fs, config, mounted, notices } = service;
   const { hsm } = fs;
-  const protection = protectionProblems(fs, assessment, mounted?.mountpoint ?? 'MNT');
+  const protection = [
+    ...(assessment.keyProblem === undefined ? [] : [assessment.keyProblem]),
+    ...(config.follow ? [] : hsm.libraries.absences()).map(
+      ({ message }) => `${message} Until then nothing is written to it, and nothing is released on its account.`,
+    ),
+    ...protectionProblems(fs, assessment, mounted?.mountpoint ?? 'MNT'),
+  ];
   const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);
   if (config.follow) {
     const late = lagMs > config.follow.max_lag;

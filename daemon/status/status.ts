@@ -6,6 +6,7 @@ import { isOnline, oldestUnarchivedUs, type Hsm } from '../../hsm/index.js';
 import type { JobView } from '../jobs.js';
 import type { Service } from '../methods/method.js';
 import { assessorOf } from '../protection/assessor.js';
+import { keyFileFault } from '../protection/key-file.js';
 import { protectionOf, type ProtectionStatus } from '../protection/report.js';
 import { attentionOf } from './attention.js';
 
@@ -90,7 +91,10 @@ export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
 }
 
 function libraryOf(fs: FileSystem): Status['library'] {
-const { hsm, options: { devices } } = fs;
+  const {
+    hsm,
+    options: { devices },
+  } = fs;
   const total = (name: keyof LibraryCounters): number =>
     devices.reduce((sum, { library }) => sum + library.counters[name], 0);
   const cartridges = hsm.libraries.all();
@@ -118,7 +122,8 @@ export async function statusOf(service: Service): Promise<Status> {
   costs.set(fs, cost);
   const historyBytes = await cost.bytes();
   const assessor = assessorOf(fs);
-  const assessment = await assessor.assess();
+  const keyFault = keyFileFault(service);
+  const assessment = { ...(await assessor.assess()), keyProblem: keyFault?.certain ? keyFault.problem : undefined };
   const archivedThroughUs = hsm.archive.throughUs;
   const unarchivedSeconds = timeline.ageUs(oldestUnarchivedUs(options.catalog) ?? Infinity) / 1e6;
   const { retention } = config.history;

@@ -16,10 +16,12 @@ export async function openDevices(
   store: string,
   config: Config,
   clock: Clock,
-  volumes?: RealVolumes,
+  { volumes, mayBeAbsent = false }: { volumes?: RealVolumes; mayBeAbsent?: boolean } = {},
 ): Promise<Device[]> {
   const devices = new Map<string, Device>();
   const directoryAt = (path: string): Directory => volumes?.libraryDirectory(path) ?? new RealDirectory(path);
+  const allLabels = (): string[] =>
+    [...devices.values()].flatMap(({ library }) => library.cartridges().map(({ label }) => label));
   try {
     for (const [name, pool] of Object.entries(config.pools)) {
       const location = resolveLocation(store, pool.library);
@@ -27,11 +29,19 @@ export async function openDevices(
       if (devices.has(location) && !backEnd.holdsManyPools)
         throw new UsageError(`Two pools name ${location}. Give each its own prefix.`);
       if (devices.has(location)) continue;
-      const library = await backEnd.open({ location, pool: name, settings: pool, clock, directoryAt });
+      const library = await backEnd.open({
+        location,
+        pool: name,
+        settings: pool,
+        clock,
+        directoryAt,
+        mayBeAbsent,
+        otherLabels: allLabels,
+      });
       const longestWaitSeconds = config.archive.longest_wait / 1000;
       devices.set(location, { library, scheduler: new Scheduler(library, { longestWaitSeconds, clock }) });
     }
-    const labels = [...devices.values()].flatMap(({ library }) => library.cartridges().map(({ label }) => label));
+    const labels = allLabels();
     if (new Set(labels).size < labels.length)
       throw new UsageError('Two libraries hold cartridges with the same label.');
     return [...devices.values()];

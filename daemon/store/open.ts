@@ -115,7 +115,7 @@ export async function openStore(
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);
-    const devices = await openDevices(path, config, options.clock, volumes);
+    const devices = await openDevices(path, config, options.clock, { volumes, mayBeAbsent: true });
     closers.push(() => closeDevices(devices));
     settleKey(catalog, options.key);
     const directory = volumes.cacheDirectory();

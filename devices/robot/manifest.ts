@@ -6,7 +6,7 @@ import { parseJson } from './format.js';
 import { PRESET_NAMES } from './presets.js';
 
 export const MANIFEST_NAME = 'library.json';
-/** Version 2 has the fields of version 1. It keeps out the releases that do not heed the last word. */
+/** Version 2 adds `store`, and keeps out the releases that do not heed the last word. */
 export const MANIFEST_VERSION = 2;
 export const MOST_DRIVES = 256;
 
@@ -18,6 +18,7 @@ const manifestSchema = z.object({
   labelPrefix: z.string().regex(/^[A-Z]{2}$/),
   epoch: z.int().min(0),
   writer: z.string(),
+  store: z.string().optional(),
   cartridges: z.array(
     z.object({
       label: z.string().regex(/^[\w-]+$/),

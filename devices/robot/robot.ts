@@ -4,7 +4,7 @@ import { type Directory, totalLength, type Unlock } from '../disk/directory.js';
 import { UsageError } from '../../base/errors.js';
 import { closedError, fencedError, offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';
-import type { Changer, NewBlock, SimulatedFault, Traits, Transfer } from '../library.js';
+import type { Changer, Claimant, NewBlock, SimulatedFault, Traits, Transfer, WantedCartridges } from '../library.js';
 import type { Word } from '../word.js';
 import type { Appended, CartridgeFile } from './cartridge-file.js';
 import { badBlockError, deadDriveError, fromDiskError, fromLibraryDiskError, MediaFaults } from './faults.js';
@@ -23,6 +23,8 @@ export interface RobotLayout {
   readonly tapes?: number;
   readonly tapeBytes?: number;
   readonly pool: string;
+  /** Labels of other libraries. The new ones begin with other letters. */
+  readonly takenLabels?: readonly string[];
 }
 
 export interface RobotPace {
@@ -35,6 +37,19 @@ export interface RobotPace {
 const MOST_UNFLUSHED_BYTES = 64 * 2 ** 20;
 
 type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => Promise<T>;
+
+export function traitsOf(model: Preset): Traits {
+  return {
+    seekCost: 'high',
+    deletion: model.writeOnce ? 'nothing' : 'cartridge',
+    readsByRequest: false,
+    space: 'disk',
+    supply: 'fixed',
+    remote: false,
+    // A second of the drive's work, so that a slow one still shows progress.
+    flushBytes: Math.min(MOST_UNFLUSHED_BYTES, model.writeBytesPerSecond),
+  };
+}
 
 /** A tape library that keeps each cartridge in a file and takes as long as the real one would. */
 export class Robot implements Library, Changer {
@@ -64,30 +79,23 @@ export class Robot implements Library, Changer {
     this.disk = directory.disk;
     this.preset = this.#shelf.manifest.preset;
     this.#model = shrunk(PRESETS[this.preset], shrink);
-    this.traits = {
-      seekCost: 'high',
-      deletion: this.#model.writeOnce ? 'nothing' : 'cartridge',
-      readsByRequest: false,
-      space: 'disk',
-      supply: 'fixed',
-      remote: false,
-      // A second of the drive's work, so that a slow one still shows progress.
-      flushBytes: Math.min(MOST_UNFLUSHED_BYTES, this.#model.writeBytesPerSecond),
-    };
+    this.traits = traitsOf(this.#model);
     this.#mechanism = new Mechanism(this.#model, this.#shelf.manifest.drives, clock, timeScale);
   }
 
   static async create(directory: Directory, layout: RobotLayout): Promise<void> {
     const preset = PRESETS[layout.preset];
-    const shelf = Shelf.blank(directory, layout.preset, layout.drives ?? preset.drives);
+    const shelf = Shelf.blank(directory, layout.preset, layout.drives ?? preset.drives, layout.takenLabels);
     await shelf.add(layout.tapes ?? preset.tapes, layout.pool, layout.tapeBytes ?? preset.tapeBytes);
   }
 
-  static open(directory: Directory, clock: Clock, { timeScale, shrink = 1 }: RobotPace): Promise<Robot> {
-    return promised(() => {
-      if (!(timeScale >= 0 && timeScale < Infinity)) throw new UsageError('The time scale must be 0 or more.');
-      return new Robot(directory, clock, timeScale, shrink);
-    });
+  static open(directory: Directory, clock: Clock, pace: RobotPace): Promise<Robot> {
+    return promised(() => Robot.openNow(directory, clock, pace));
+  }
+
+  static openNow(directory: Directory, clock: Clock, { timeScale, shrink = 1 }: RobotPace): Robot {
+    if (!(timeScale >= 0 && timeScale < Infinity)) throw new UsageError('The time scale must be 0 or more.');
+    return new Robot(directory, clock, timeScale, shrink);
   }
 
   get counters(): Readonly<LibraryCounters> {
@@ -199,12 +207,19 @@ export class Robot implements Library, Changer {
     return promised(() => this.#openShelf().reread().epoch);
   }
 
-  claim(epoch: number, writer: string): Promise<void> {
+  claimant(): Promise<Claimant> {
+    return promised(() => {
+      const { epoch, writer, store } = this.#openShelf().reread();
+      return { epoch, writer, store };
+    });
+  }
+
+  claim(epoch: number, writer: string, store?: string): Promise<void> {
     return promised(() => {
       this.#claim = { epoch, writer };
       this.#checkFence();
       try {
-        if (this.#shelf.manifest.epoch < epoch) this.#shelf.update(this.#claim);
+        if (this.#shelf.manifest.epoch < epoch) this.#shelf.update({ epoch, writer, store });
       } catch (error) {
         throw fromLibraryDiskError(error, this.location);
       }
@@ -242,7 +257,7 @@ export class Robot implements Library, Changer {
   }
 
   /** Without `tapeBytes`, the new cartridges are as big as the newest of their pool, or else of the library. */
-  async add({ count, pool, tapeBytes }: { count: number; pool: string; tapeBytes?: number }): Promise<string[]> {
+  async add({ count, pool, tapeBytes }: WantedCartridges): Promise<string[]> {
     const { cartridges } = this.#openShelf().manifest;
     const model = cartridges.findLast((cartridge) => cartridge.pool === pool) ?? cartridges.at(-1);
     return this.#shelf.add(count, pool, tapeBytes ?? model?.capacityBytes ?? PRESETS[this.preset].tapeBytes);

@@ -5,6 +5,7 @@ import type { Directory } from '../disk/directory.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import { offlineError } from '../library-errors.js';
 import type { Cartridge } from '../library.js';
+import { RESERVE_DIRECTORY } from '../volume/reserve.js';
 import { CARTRIDGE_SUFFIX, CartridgeFile } from './cartridge-file.js';
 import { FIRST_POSITION, type Header } from './format.js';
 import { type Manifest, MANIFEST_VERSION, MOST_DRIVES, readManifest, writeManifest } from './manifest.js';
@@ -26,6 +27,11 @@ function requireCount(what: string, value: number, most: number): void {
   throw new UsageError(`The ${what} must be a whole number from 1 to ${most}, not ${value}.`);
 }
 
+/** Whether a directory that holds this name may still count as empty. */
+export function isFurniture(name: string): boolean {
+  return ['lock', 'lost+found', RESERVE_DIRECTORY].includes(name);
+}
+
 function labelsIn(directory: Directory): string[] {
   return directory
     .list()
@@ -35,8 +41,16 @@ function labelsIn(directory: Directory): string[] {
     .sort();
 }
 
-function emptyManifest(preset: PresetName, drives: number, label = ''): Manifest {
-  const labelPrefix = /^[A-Z]{2}/.exec(label)?.[0] ?? String.fromCharCode(65 + randomInt(26), 65 + randomInt(26));
+function newPrefix(takenLabels: readonly string[] = []): string {
+  const taken = new Set(takenLabels.map((label) => label.slice(0, 2)));
+  for (;;) {
+    const prefix = String.fromCharCode(65 + randomInt(26), 65 + randomInt(26));
+    if (!taken.has(prefix)) return prefix;
+  }
+}
+
+function emptyManifest(preset: PresetName, drives: number, label: string): Manifest {
+  const labelPrefix = /^[A-Z]{2}/.exec(label)?.[0] ?? newPrefix();
   return { version: MANIFEST_VERSION, preset, drives, labelPrefix, epoch: 0, writer: '', cartridges: [] };
 }
 
@@ -65,12 +79,12 @@ export class Shelf {
     this.#manifest = manifest;
   }
 
-  static blank(directory: Directory, preset: PresetName, drives: number): Shelf {
+  static blank(directory: Directory, preset: PresetName, drives: number, takenLabels?: readonly string[]): Shelf {
     requireCount('number of drives', drives, MOST_DRIVES);
-    if (directory.list().some((name) => name !== 'lock')) {
+    if (!directory.list().every(isFurniture)) {
       throw new UsageError(`${directory.path} is not empty. A new library needs a directory of its own.`);
     }
-    return new Shelf(directory, emptyManifest(preset, drives));
+    return new Shelf(directory, emptyManifest(preset, drives, newPrefix(takenLabels)));
   }
 
   static open(directory: Directory): Shelf {

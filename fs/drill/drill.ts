@@ -39,24 +39,21 @@ export interface Drilled {
 /** A problem is named after a file, if one of a segment's first slices is in one. */
 const SLICES_SEARCHED = 32;
 
+function report(copy: FileSystem, findings: Findings, slices: readonly number[], fault: string): void {
+  const { advisor, present, hsm } = copy;
+  const searched = slices.slice(0, SLICES_SEARCHED);
+  const inos = searched.flatMap((id) => advisor.currentUsers(id));
+  const [path] = inos.flatMap((ino) => pathsOf(present.view, ino));
+  const bytes = searched.reduce((sum, id) => sum + (hsm.data.get(id)?.length ?? 0), 0);
+  const what = path === undefined ? `At least ${formatSize(bytes)} of history` : `Some data of ${display(path)}`;
+  findings.add(`${what} ${fault}`);
+}
 
-  function report(copy: FileSystem, findings: Findings, slices: readonly number[], fault: string): void {
-    const { advisor, present, hsm } = copy;
-    const searched = slices.slice(0, SLICES_SEARCHED);
-    const inos = searched.flatMap((id) => advisor.currentUsers(id));
-    const [path] = inos.flatMap((ino) => pathsOf(present.view, ino));
-    const bytes = searched.reduce((sum, id) => sum + (hsm.data.get(id)?.length ?? 0), 0);
-    const what = path === undefined ? `At least ${formatSize(bytes)} of history` : `Some data of ${display(path)}`;
-    findings.add(`${what} ${fault}`);
-  }
-
-
-function failed(problem: string): Drilled {
+export function failed(problem: string): Drilled {
   return { problems: [problem], files: 0, archivedThroughUs: 0, sampledBytes: 0, exported: [] };
 }
 
 async function devicesFor({ hsm, options }: FileSystem, pool: string | undefined): Promise<readonly Device[]> {
-  
   if (pool === undefined) return options.devices;
   const holders = (): Device[] =>
     options.devices.filter(({ library }) => library.cartridges().some((cartridge) => cartridge.pool === pool));
@@ -81,7 +78,11 @@ async function examine(
   }
   const atUs = Math.min(reachedUs, store.hsm.archive.throughUs);
   const files = await new Comparison(store, copy, atUs, findings, request.signal).run();
-  const sample = copy.hsm.copies.sample(store.hsm.copies, (slices, fault) => report(copy, findings, slices, fault), request);
+  const sample = copy.hsm.copies.sample(
+    store.hsm.copies,
+    (slices, fault) => report(copy, findings, slices, fault),
+    request,
+  );
   await sample.locate();
   const sampledBytes = await sample.read(request.sampleBytes, request.setTotal);
   const exported = [...sample.exported].sort();

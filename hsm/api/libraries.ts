@@ -4,7 +4,14 @@ import type { Shelved } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
 import { estimateCopies, type Estimate } from '../archive/estimate.js';
 import type { CartridgeState } from '../archive/target.js';
-import { planRepack, repack, requireKnown, type RepackOutcome, type RepackRequest, type RepackStep } from '../archive/upkeep/repack.js';
+import {
+  planRepack,
+  repack,
+  requireKnown,
+  type RepackOutcome,
+  type RepackRequest,
+  type RepackStep,
+} from '../archive/upkeep/repack.js';
 import { estimateVerify, verify, type Verification } from '../archive/upkeep/verify.js';
 import type { Parts } from '../parts.js';
 import type { Watching } from '../watching.js';
@@ -27,6 +34,26 @@ export class Libraries {
   /** A cartridge is not given up while a library that might hold it has not answered. */
   isMissing(label: string): boolean {
     return this.#parts.cartridges.isMissing(label);
+  }
+
+  /** Whether every library has shown what it holds of this store. */
+  get allAnswered(): boolean {
+    return this.#parts.cartridges.allAnswered;
+  }
+
+  /** Why each local library that is not in its place is not. */
+  absences(): Error[] {
+    return this.#parts.cartridges.devices.flatMap(({ library }) => library.absence?.() ?? []);
+  }
+
+  /** Finds out, without a drive, which libraries answer and whose they are. */
+  async look(): Promise<void> {
+    if (!this.#parts.options.replica) await this.#parts.gate.descent.look();
+  }
+
+  /** Throws if the last look found the library to be another store's. */
+  requireOwn(device: Device): void {
+    this.#parts.cartridges.requireOwn([device]);
   }
 
   stateOf(label: string): CartridgeState {
@@ -60,12 +87,15 @@ export class Libraries {
   /** For the named cartridges, or else for those that are sparse or failing. */
   planRepack(labels: readonly string[]): { steps: RepackStep[]; seconds: number } {
     const steps = planRepack(this.#parts, labels);
-const copies = steps.flatMap(({ label }) => this.#parts.map.copiesOn(label));
-return { steps, seconds: estimateCopies(this.#parts, copies).seconds };
+    const copies = steps.flatMap(({ label }) => this.#parts.map.copiesOn(label));
+    return { steps, seconds: estimateCopies(this.#parts, copies).seconds };
   }
 
   /** Moves what is live off cartridges, so that they can be used again. */
-  repack(labels: readonly string[], request: RepackRequest & { readonly setTotal?: (bytes: number) => void }): Promise<RepackOutcome[]> {
+  repack(
+    labels: readonly string[],
+    request: RepackRequest & { readonly setTotal?: (bytes: number) => void },
+  ): Promise<RepackOutcome[]> {
     const parts = this.#parts;
     return parts.protection.standstill.take(async () => {
       await this.survey();
@@ -90,5 +120,4 @@ return { steps, seconds: estimateCopies(this.#parts, copies).seconds };
   verify(labels: readonly string[], watching?: Watching): Promise<Verification> {
     return verify(this.#parts, labels, watching);
   }
-
 }

@@ -15,16 +15,40 @@ export function isOnline(cartridge: Cartridge): boolean {
 /** The cartridges of all libraries, by label. */
 export class Cartridges {
   readonly #surveyed = new Set<Device>();
+  /** Those whose inventory says nothing until they have answered. */
+  readonly #awaited: ReadonlySet<Device>;
+  /** Libraries of other stores, each with the error that says so. Their cartridges are left out. */
+  readonly #disowned = new Map<Device, Error>();
   #byLabel: Map<string, Shelved> | undefined;
 
   constructor(
     readonly devices: readonly Device[],
     private readonly map: ArchiveMap,
     private readonly ledger: Ledger,
-  ) {}
+  ) {
+    this.#awaited = new Set(devices.filter(({ library }) => library.traits.remote || library.absence?.()));
+  }
+
+  /** Whether every library has shown what it holds of this store. */
+  get allAnswered(): boolean {
+    return this.#disowned.size === 0 && [...this.#awaited].every((device) => this.#surveyed.has(device));
+  }
+
+  /** Notes that a library is another store's, or without a `refusal` that it is not. */
+  disown(device: Device, refusal: Error | undefined): void {
+    if (refusal) this.#disowned.set(device, refusal);
+    else if (!this.#disowned.delete(device)) return;
+    this.#byLabel = undefined;
+  }
+
+  /** Throws if one of these was last found to be another store's. */
+  requireOwn(devices: readonly Device[] = this.devices): void {
+    for (const [device, refusal] of this.#disowned) if (devices.includes(device)) throw refusal;
+  }
 
   all(): Shelved[] {
-    return this.devices.flatMap((device) => device.library.cartridges().map((cartridge) => ({ ...cartridge, device })));
+    const own = this.devices.filter((device) => !this.#disowned.has(device));
+    return own.flatMap((device) => device.library.cartridges().map((cartridge) => ({ ...cartridge, device })));
   }
 
   /** Whether it holds something that is not this store's. */
@@ -54,15 +78,16 @@ export class Cartridges {
   }
 
   /** Takes the inventory of each library that has not answered since the mount began. */
-  survey(): Promise<void> {
-    return this.refresh(this.devices.filter((device) => !this.#surveyed.has(device)));
+  async survey(): Promise<void> {
+    await this.refresh(this.devices.filter((device) => !this.#surveyed.has(device)));
+    this.requireOwn();
   }
 
   /** A cartridge is not given up while a library that might hold it has not answered. */
   isMissing(label: string): boolean {
     const cartridge = this.find(label);
     if (cartridge) return cartridge.place === 'missing';
-    return this.devices.every((device) => this.#surveyed.has(device) || !device.library.traits.remote);
+    return this.allAnswered;
   }
 
   /** The copies that are not known to be bad or gone. An exported cartridge can come back, so its copies count. */

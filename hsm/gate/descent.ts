@@ -11,6 +11,7 @@ import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
 import { audit, changedCartridges, settle } from './audit.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
+import { belongsToAnother } from './ownership.js';
 
 /** What this mount knows of one library. */
 interface Contact {
@@ -84,17 +85,15 @@ export class Descent {
   }
 
   /** Checks the libraries that answer. A writer calls it before it chooses cartridges. */
-async admit(turn: Turn): Promise<void> {
-const { journal } = this.hsm;
-const { signal } = turn;
+  async admit(turn: Turn): Promise<void> {
+    const { journal } = this.hsm;
+    const { signal } = turn;
     journal.assertWritable();
     const contacts = [...this.#contacts.values()];
     if (!contacts.some(({ check }) => check?.turn === turn)) {
       for (const device of await unlessAborted(this.look(), signal)) void this.#checkOf(turn, device, false);
     }
-    await Promise.allSettled(
-      contacts.flatMap(({ check }) => (check?.turn === turn ? check.checked : [])),
-    );
+    await Promise.allSettled(contacts.flatMap(({ check }) => (check?.turn === turn ? check.checked : [])));
     signal?.throwIfAborted();
     journal.assertWritable();
   }
@@ -110,7 +109,7 @@ const { signal } = turn;
     const contact = this.#contactOf(device);
     await this.check(turn, device);
     const check = this.#checkOf(turn, device);
-await (check.opened ??= this.#begin(contact, turn.signal).finally(() => (check.opened = undefined)));
+    await (check.opened ??= this.#begin(contact, turn.signal).finally(() => (check.opened = undefined)));
     if (!contact.said) throw new LibraryError('unreachable', `${device.library.location} took no word.`);
     return contact.said;
   }
@@ -204,10 +203,12 @@ await (check.opened ??= this.#begin(contact, turn.signal).finally(() => (check.o
   }
 
   #checkOf(turn: Turn, device: Device, look = true): NonNullable<Contact['check']> {
-turn.assertHeld();
+    turn.assertHeld();
     const contact = this.#contactOf(device);
     if (contact.check?.turn !== turn) {
-      const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() => this.#audit(device, turn.signal));
+      const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() =>
+        this.#audit(device, turn.signal),
+      );
       checked.catch(() => undefined);
       contact.check = { turn, checked };
     }
@@ -223,6 +224,7 @@ turn.assertHeld();
       const changed = word?.token !== contact.heard || contact.seenUs === undefined;
       if (thorough || changed) await this.hsm.cartridges.refresh([contact.device]);
       const epoch = await library.epoch();
+      await this.#requireOwn(contact.device, word);
       this.#compare(contact.device, epoch, word);
       // Two rebuilds can choose the same epoch. Claiming one that is taken writes nothing, and tells whose it is.
       if (epoch === this.hsm.identity.epoch) await this.claim(contact.device);
@@ -245,11 +247,19 @@ turn.assertHeld();
     return (contact.looking = looking.finally(() => (contact.looking = undefined)));
   }
 
+  async #requireOwn(device: Device, word: Word | undefined): Promise<void> {
+    const { location, traits } = device.library;
+    const place = traits.remote ? 'a prefix' : 'an empty directory';
+    const message =
+      `${location} holds another store, and is left alone. ` +
+      `In varve.toml, give its pool ${place} of its own or take the pool out. Then unmount and mount.`;
+    const refusal = (await belongsToAnother(this.hsm, device, word)) ? new LibraryError('refused', message) : undefined;
+    this.hsm.cartridges.disown(device, refusal);
+    if (refusal) throw refusal;
+  }
+
   #compare({ library }: Device, epoch: number, word: Word | undefined): void {
     const { identity, ledger } = this.hsm;
-    if (word && word.store !== identity.store) {
-      throw new LibraryError('refused', `${library.location} holds another store. Give this pool a place of its own.`);
-    }
     if (epoch > identity.epoch) this.protest(`Another writer has taken over ${library.location}.`);
     else if (word && !ledger.knows(word)) this.protest(`${library.location} holds changes that this store lacks.`);
   }

@@ -50,14 +50,16 @@ function roomInPool(hsm: Parts, members: readonly Shelved[], copies: number): nu
 export function archiveRoom(hsm: Parts, roomOn: (volume: Volume) => number): number {
   const { target, devices } = hsm.options;
   const online = hsm.cartridges.all().filter(isOnline);
-  const unanswered = devices.some(({ library }) => library.traits.remote && library.cartridges().length === 0);
+  const unanswered =
+    !hsm.cartridges.allAnswered ||
+    devices.some(({ library }) => library.traits.remote && library.cartridges().length === 0);
   const diskOf = (pool: string): Volume | undefined => {
     const member = online.find((cartridge) => cartridge.pool === pool);
     return member && hsm.room.libraries.get(member.device);
   };
   const roomIn = (pool: string): number => {
     const members = online.filter((cartridge) => cartridge.pool === pool);
-    // An object store shows no cartridges until it has answered, which is not the same as being full.
+    // A library shows no cartridges until it has answered, which is not the same as being full.
     if (members.length === 0 && unanswered) return BOUNDLESS_BYTES;
     return roomInPool(hsm, members, target.filter((pools) => pools.includes(pool)).length);
   };

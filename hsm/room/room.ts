@@ -56,6 +56,7 @@ export class Room {
   recordBytes = 0;
   readonly #catalogRoom: CatalogRoom | undefined;
   readonly #libraries = new Map<Device, Volume>();
+  readonly #unplaced: Set<Device>;
 
   constructor(private readonly options: RoomOptions) {
     const { catalog, directory, devices, volumes } = options;
@@ -63,17 +64,19 @@ export class Room {
     this.catalog = volumes?.catalog;
     this.own = [...new Set([this.cache, this.catalog ?? this.cache])];
     this.#catalogRoom = this.catalog && new CatalogRoom(catalog, this.catalog);
-    for (const device of devices) {
-      const { location, disk, traits } = device.library;
-      if (traits.space !== 'disk') continue;
-      const known = [this.cache, ...this.#libraries.values()].find(({ id }) => id === disk);
-      const volume = volumes?.ofLibrary(location) ?? known;
-      this.#libraries.set(device, volume ?? plainVolume(disk, location, () => device.library.freeBytes()));
-    }
+    this.#unplaced = new Set(devices.filter(({ library }) => library.traits.space === 'disk'));
   }
 
-  /** The libraries that are on a disk, each with its volume. */
+  /** The libraries that are on a disk, each with its volume. The disk of an absent one is known once it has come. */
   get libraries(): ReadonlyMap<Device, Volume> {
+    for (const device of this.#unplaced) {
+      if (device.library.absence?.()) continue;
+      const { location, disk } = device.library;
+      const known = [this.cache, ...this.#libraries.values()].find(({ id }) => id === disk);
+      const volume = this.options.volumes?.ofLibrary(location) ?? known;
+      this.#libraries.set(device, volume ?? plainVolume(disk, location, () => device.library.freeBytes()));
+      this.#unplaced.delete(device);
+    }
     return this.#libraries;
   }
 
@@ -136,7 +139,11 @@ export class Room {
 
   /** Makes reserves whole again, as far as there is room. */
   refill(volumes: Iterable<Volume> = this.own): void {
-    for (const volume of volumes) volume.hold(this.standing(volume).reserveBytes);
+    for (const volume of volumes) {
+      // A reserve would otherwise be laid in the mount point of a disk that is away.
+      const away = this.options.devices.some(({ library }) => library.location === volume.path && library.absence?.());
+      if (!away) volume.hold(this.standing(volume).reserveBytes);
+    }
   }
 
   /** Says which disk is full, and what to do. */
@@ -144,7 +151,7 @@ export class Room {
     const parts = [
       volume === this.cache && 'the cache',
       volume === this.catalog && 'the catalog',
-      [...this.#libraries.values()].includes(volume) && 'the library',
+      [...this.libraries.values()].includes(volume) && 'the library',
     ].filter((part) => part !== false);
     const holds = new Intl.ListFormat('en-GB').format(parts);
     const lacks = standing.spareInodes < 1 ? 'full: it has no inodes left' : 'full';

@@ -45,7 +45,7 @@ export class Scheduler {
   readonly #options: SchedulerOptions;
   readonly #clock: Clock;
   readonly #requests: Requests;
-  readonly #workers: readonly Worker[];
+  readonly #workers: Worker[] = [];
   #blockBytes = 0;
   #dispatchQueued = false;
   #inventoryStale = false;
@@ -56,16 +56,6 @@ export class Scheduler {
     this.#options = options;
     this.#clock = options.clock ?? systemClock;
     this.#requests = new Requests(library);
-    this.#workers = library.drives().map((_, drive) => ({
-      drive,
-      job: undefined,
-      visit: { sinceSeconds: 0 },
-      blocksHeld: 0,
-      stalled: false,
-      cancelStall: undefined,
-      lingering: false,
-      lastJobSequence: -1,
-    }));
   }
 
   /** `consume` shares the block with others and must not change it. It may wait for a write, but not for a read. */
@@ -156,10 +146,28 @@ export class Scheduler {
       this.#dispatchQueued = false;
       this.#requests.endBatch();
       if (this.#closed) return;
+      this.#hire();
       if (this.#inventoryStale) this.#failHopeless();
       if (this.#library.traits.seekCost === 'none') this.#dispatchAnywhere();
       else this.#dispatchTapes();
     });
+  }
+
+  /** A library that was absent at first shows its drives only once it has come. */
+  #hire(): void {
+    if (this.#workers.length > 0) return;
+    for (const drive of this.#library.drives().keys()) {
+      this.#workers.push({
+        drive,
+        job: undefined,
+        visit: { sinceSeconds: 0 },
+        blocksHeld: 0,
+        stalled: false,
+        cancelStall: undefined,
+        lingering: false,
+        lastJobSequence: -1,
+      });
+    }
   }
 
   #failHopeless(): void {

@@ -28,6 +28,12 @@ export function requireRoom(hsm: Archiving, target: Target, beside: readonly str
   });
   const [pools] = homeless;
   if (!pools || (enough === 'some' && homeless.length < target.length)) return;
+  // More cartridges are no help to a pool whose library is away or is another store's.
+  if (!hsm.cartridges.all().some(({ pool }) => pools.includes(pool))) {
+    hsm.cartridges.requireOwn();
+    const [absence] = hsm.cartridges.devices.flatMap(({ library }) => library.absence?.() ?? []);
+    if (absence) throw absence;
+  }
   throw new Errno(
     'ENOSPC',
     `No cartridge in pool ${pools.join(' or ')} can take another copy. Use \`varve library add\` or \`varve library import\`.`,

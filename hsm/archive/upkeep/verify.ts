@@ -13,7 +13,13 @@ import { requireKnown } from './repack.js';
 export interface Verification {
   /** Those of which a drive could say whether they are good or bad. */
   readonly copiesRead: number;
+  readonly goodCopies: number;
+  /** Those that were read and are damaged, and the missing ones. */
   readonly badCopies: number;
+  /** Those on missing cartridges that have not been replaced. */
+  readonly missingCopies: number;
+  /** Those that an outage kept from being read. */
+  readonly unreadCopies: number;
   /** Those that were short of copies, and now have them all. */
   readonly repairedSegments: number;
   /** Exported cartridges, which cannot be read. */
@@ -71,10 +77,7 @@ async function retryDamaged(hsm: Archiving): Promise<void> {
 }
 
 class Reading {
-  copiesRead = 0;
-  badCopies = 0;
-  /** False once a copy could be neither read nor judged. */
-  complete = true;
+  readonly counts = { good: 0, damaged: 0, missing: 0, unread: 0 };
   readonly problems = new Set<string>();
 
   constructor(
@@ -107,7 +110,7 @@ class Reading {
   async #missing(label: string): Promise<void> {
     for await (const page of pagesOn(this.hsm, label, this.watching.signal)) {
       const standing = this.hsm.protection.standing();
-      this.badCopies += page.filter(({ segment }) => isShort(this.hsm, segment, standing)).length;
+      this.counts.missing += page.filter(({ segment }) => isShort(this.hsm, segment, standing)).length;
     }
   }
 
@@ -127,14 +130,13 @@ class Reading {
       map.copies(copy.segment).find(({ label, position }) => label === copy.label && position === copy.position);
     if (!now()) return;
     const problem = await reader.readCopy(copy, (read) => onProgress?.(read.stored.header.bodyBytes), signal);
-    if (!problem) return void this.copiesRead++;
+    if (!problem) return void this.counts.good++;
     if (now()?.good && !reader.unrecorded.get(copy.label)?.has(copy.position)) {
       // An outage says nothing about the copy, but it has not been verified either.
-      this.complete = false;
+      this.counts.unread++;
       if (this.problems.size < MOST_PROBLEMS) this.problems.add(problem);
     } else if (now()) {
-      this.copiesRead++;
-      this.badCopies++;
+      this.counts.damaged++;
       if (journal.readOnly || isShort(this.hsm, copy.segment)) return;
       commitCopies(journal, map, copy.segment, [['uncopy', copy.segment, copy.label]]);
     }
@@ -142,17 +144,23 @@ class Reading {
 }
 
 /** Reads copies back, then gives each segment that is short of good copies new ones. */
-export async function verify(hsm: Archiving, labels: readonly string[], watching: Watching = {}): Promise<Verification> {
+export async function verify(
+  hsm: Archiving,
+  labels: readonly string[],
+  watching: Watching = {},
+): Promise<Verification> {
   const { cartridges, journal, protection, options } = hsm;
   const { signal } = watching;
   await cartridges.refresh();
+  cartridges.requireOwn();
   await retryDamaged(hsm);
   const { chosen, skipped } = planVerify(hsm, labels);
   const coversAll = hsm.map.labels().every((label) => chosen.includes(label) || skipped.includes(label));
   const reading = new Reading(hsm, watching);
   await reading.all(chosen);
-  const { copiesRead, badCopies } = reading;
-  if (coversAll && reading.complete && copiesRead > 0) protection.note('verified', options.clock.nowUs());
+  const { good, damaged, missing, unread } = reading.counts;
+  const [copiesRead, badCopies] = [good + damaged, damaged + missing];
+  if (coversAll && unread === 0 && copiesRead > 0) protection.note('verified', options.clock.nowUs());
 
   const mended = journal.readOnly ? undefined : await mendAll(hsm, { signal });
   const problems = new Set([...reading.problems, ...(mended?.problems ?? [])]);
@@ -162,5 +170,6 @@ export async function verify(hsm: Archiving, labels: readonly string[], watching
   for await (const page of lostSlices(hsm, signal)) for (const { id } of page) lost.push(id);
   await journal.sync();
   const repairedSegments = mended?.segments ?? 0;
-  return { copiesRead, badCopies, repairedSegments, skipped, lostSlices: lost, problems: [...problems] };
+  const counts = { copiesRead, goodCopies: good, badCopies, missingCopies: missing, unreadCopies: unread };
+  return { ...counts, repairedSegments, skipped, lostSlices: lost, problems: [...problems] };
 }

@@ -84,6 +84,11 @@ export class SegmentWriter {
       await Promise.all([this.descent.open(turn, device), device.library.epoch()]);
       this.#failing.delete(pool);
     }
+    const { cartridges } = this.basis;
+    if (target.length > 1 && !cartridges.allAnswered) {
+      const seen = new Set(cartridges.all().map(({ pool }) => pool));
+      if (target.some((pools) => !pools.some((pool) => seen.has(pool)))) await cartridges.survey();
+    }
     const taken = new Set(options.beside);
     const results = await Promise.allSettled(
       target.map((pools) => this.#writeCopy(segment, pools, target, taken, options)),
@@ -162,7 +167,7 @@ export class SegmentWriter {
           refusals.set(label, error);
           this.#suspects.add(label);
         } else if (error.fault !== 'offline') {
-          if (device.library.traits.remote) this.#failing.set(pool, device);
+          if (device.library.traits.remote || error.fault === 'unreachable') this.#failing.set(pool, device);
           return error;
         }
       }
