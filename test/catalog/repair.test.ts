@@ -9,7 +9,7 @@ import { openStore, readConfig } from '../../daemon/store/open.js';
 import { repairStore } from '../../daemon/store/repair.js';
 import { CatalogDamage } from '../../devices/catalog/catalog.js';
 import { check } from '../../fs/check/check.js';
-import type { FileSystem } from '../../fs/file-system.js';
+import { inside, type FileSystem } from '../support/inside.js';
 import { prune } from '../../fs/pruning/prune.js';
 import { isRegular, ROOT_INO } from '../../fs/inode.js';
 import { FOREVER } from '../../fs/tables/schema.js';
@@ -26,7 +26,7 @@ async function within<T>(store: string, work: (fs: FileSystem) => Promise<T>): P
   const opened = await openStore(store, readConfig(store), pino({ level: 'silent' }), false);
   try {
     opened.fs.start();
-    return await work(opened.fs).finally(() => opened.fs.close());
+    return await work(inside(opened.fs)).finally(() => opened.fs.close());
   } finally {
     await opened.close();
   }

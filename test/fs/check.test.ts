@@ -3,7 +3,7 @@ import { closeSync, openSync, readFileSync, writeSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { check } from '../../fs/check/check.js';
-import { FileSystem } from '../../fs/file-system.js';
+import { FileSystem } from '../support/inside.js';
 import type { TreeNode } from '../../fs/node.js';
 import { logFileName } from '../../hsm/log/frame.js';
 import { makeFileSystem, ROOT } from '../support/file-system.js';

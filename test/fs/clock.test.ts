@@ -108,8 +108,8 @@ test.each([YEAR_MS, -YEAR_MS])('data cools at its own pace when the clock jumps 
 });
 
 test('a jump is reported until the clock comes back, or for an hour', async () => {
-  const { clock, hsm } = await Store.make();
-  const after = (ms: number) => [clock.jump(ms), clockProblems(hsm).join()][1];
+  const { clock, fs } = await Store.make();
+  const after = (ms: number) => [clock.jump(ms), clockProblems(fs).join()][1];
   expect(after(DAY_MS)).toMatch(/jumped 1d ahead/);
   expect(after(-DAY_MS)).toBe('');
   expect(after(-DAY_MS)).toMatch(/jumped 1d back/);

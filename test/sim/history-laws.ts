@@ -1,6 +1,6 @@
 // What `diff`, `log` and `.versions` must say, given the model's trees.
 import assert from 'node:assert/strict';
-import type { FileSystem } from '../../fs/file-system.js';
+import type { FileSystem } from '../support/inside.js';
 import { changeLog } from '../../fs/history/change-log.js';
 import { diff } from '../../fs/history/diff.js';
 import { isWithin, joinPath, splitPath } from '../../base/text/names.js';

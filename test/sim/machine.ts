@@ -5,7 +5,7 @@ import { pino } from 'pino';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import type { PresetName } from '../../devices/robot/presets.js';
 import { Robot } from '../../devices/robot/robot.js';
-import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { FileSystem, type FileSystemOptions } from '../support/inside.js';
 import { rebuild, type Rebuilt } from '../../fs/recovery/rebuild.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { Vfs } from '../../fs/vfs.js';

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { sleep } from '../../base/clock.js';
 import { codeOf, Failure } from '../../base/errors.js';
 import { check } from '../../fs/check/check.js';
-import type { FileSystem } from '../../fs/file-system.js';
+import { inside, type FileSystem } from '../support/inside.js';
 import { prune } from '../../fs/pruning/prune.js';
 import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
@@ -147,7 +147,7 @@ export class Simulation {
     const { machine } = this;
     if (machine.fs.hsm.shipped.archivedThroughUs === 0) return;
     this.events.push('rebuild');
-    await machine.rebuild(machine.library.copy(), ({ fs }) => this.#inspectReplica(fs));
+    await machine.rebuild(machine.library.copy(), ({ fs }) => this.#inspectReplica(inside(fs)));
   }
 
   /** Compares the present, the snapshots and some past instants with the model. */

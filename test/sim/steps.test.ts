@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { expect, test } from 'vitest';
 import { recall } from '../../hsm/archive/recall/bulk-recall.js';
 import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
-import type { Hsm } from '../../hsm/hsm.js';
+import type { Parts as Hsm } from '../../hsm/parts.js';
 import type { Fault } from './power.js';
 import { Simulation } from './simulation.js';
 

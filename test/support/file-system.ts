@@ -8,7 +8,7 @@ import { Catalog } from '../../devices/catalog/catalog.js';
 import { systemClock } from '../../base/clock.js';
 import { MemoryDirectory } from '../../devices/disk/memory-directory.js';
 import { Robot } from '../../devices/robot/robot.js';
-import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
+import { FileSystem, type FileSystemOptions } from './inside.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { splitPath } from '../../base/text/names.js';
 import { Vfs } from '../../fs/vfs.js';

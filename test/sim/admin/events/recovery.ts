@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { CatalogDamage } from '../../../../devices/catalog/catalog.js';
 import { codeOf, Failure } from '../../../../base/errors.js';
 import { keepChanges } from '../../../../fs/recovery/catch-up.js';
-import { FileSystem } from '../../../../fs/file-system.js';
+import { FileSystem, inside } from '../../../support/inside.js';
 import { rebuild } from '../../../../fs/recovery/rebuild.js';
 import { takeOver } from '../../../../fs/recovery/take-over.js';
 import { MissingCartridges } from '../../../../hsm/archive/metadata/shortfall.js';
@@ -29,7 +29,7 @@ async function tryRebuild(world: World, request: { allowMissing: boolean; lazy: 
     const options = await world.run(run.open());
     const { fs } = await world.run(rebuild(options, { ...request, storeId: world.storeId }));
     await world.survey();
-    adoptArchive(world, store, fs, request.allowMissing);
+    adoptArchive(world, store, inside(fs), request.allowMissing);
     await world.run(fs.close());
     run.end();
     return store;

@@ -1,7 +1,7 @@
 // A store that joins the archive's line of descent: what it must have by then, and what it may do without.
 import assert from 'node:assert/strict';
 import type { Kept } from '../../../../fs/recovery/catch-up.js';
-import type { FileSystem } from '../../../../fs/file-system.js';
+import type { FileSystem } from '../../../support/inside.js';
 import type { Reconstructed } from '../../../../fs/recovery/reconstruct.js';
 import type { Store } from '../site/store.js';
 import type { World } from '../world.js';

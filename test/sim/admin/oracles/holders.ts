@@ -1,7 +1,7 @@
 // Where the bytes that a catalog needs really are, and when it is not the product's fault that they are nowhere.
 import assert from 'node:assert/strict';
 import { codeOf } from '../../../../base/errors.js';
-import type { FileSystem } from '../../../../fs/file-system.js';
+import type { FileSystem } from '../../../support/inside.js';
 import type { Copy } from '../../../../hsm/archive/archive-map.js';
 import { checksum } from '../../../../hsm/checksum.js';
 import type { DiskLocation } from '../../../../hsm/slice-map.js';

@@ -1,6 +1,6 @@
 // The model: every state that any copy of the store was ever in, as a tree of descent.
 import assert from 'node:assert/strict';
-import type { FileSystem } from '../../../../fs/file-system.js';
+import type { FileSystem } from '../../../support/inside.js';
 import { isRegular, ROOT_INO } from '../../../../fs/inode.js';
 import { FOREVER } from '../../../../fs/tables/schema.js';
 import { extentsOf, viewAt, walk } from '../../../../fs/view.js';

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { Failure } from '../../../../base/errors.js';
 import { MemoryDirectory } from '../../../../devices/disk/memory-directory.js';
-import type { FileSystem } from '../../../../fs/file-system.js';
+import { inside, type FileSystem } from '../../../support/inside.js';
 import { rebuild } from '../../../../fs/recovery/rebuild.js';
 import { SimulatedClock } from '../../clock.js';
 import { finishOutside } from '../site/determinism.js';
@@ -85,7 +85,7 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
       { ...options, catalog, directory: new MemoryDirectory(), readOnly: false, replica: true },
       { storeId: world.storeId, allowMissing: true },
     );
-    const { fs } = await clock.run(rebuilding);
+    const fs = inside((await clock.run(rebuilding)).fs);
     const { horizonUs } = fs.timeline;
     const { archivedThroughUs } = fs.hsm.shipped;
     const throughUs = Math.max(archivedThroughUs, horizonUs);

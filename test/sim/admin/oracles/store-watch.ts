@@ -1,7 +1,7 @@
 // A mounted store: it shows the model's tree and history, has every byte of them, and says so when it has not.
 import assert from 'node:assert/strict';
 import type { Status } from '../../../../daemon/status/status.js';
-import type { FileSystem } from '../../../../fs/file-system.js';
+import type { FileSystem } from '../../../support/inside.js';
 import { stateOf } from '../../../../fs/tiering/state.js';
 import { resolvePath } from '../../../../fs/view.js';
 import { chunksOf, describe, holdersIn, isHeld, remember, retained } from './holders.js';

@@ -10,7 +10,7 @@ import { Upkeep } from '../../../../daemon/upkeep.js';
 import { Catalog } from '../../../../devices/catalog/catalog.js';
 import type { Clock } from '../../../../base/clock.js';
 import type { Library } from '../../../../devices/library.js';
-import { FileSystem, type FileSystemOptions } from '../../../../fs/file-system.js';
+import { FileSystem, type FileSystemOptions } from '../../../support/inside.js';
 import { SCHEMA } from '../../../../fs/tables/schema.js';
 import { Vfs } from '../../../../fs/vfs.js';
 import { decodeBlock } from '../../../../hsm/archive/format/block.js';
