@@ -64,7 +64,12 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
     this.locations = { slice: (id) => hsm.data.get(id), goodCopies: (id) => hsm.data.goodCopies(id) };
 
     const followed = (): number => Math.max(hsm.archive.throughUs, tables.counters.horizonUs);
-    this.timeline = new Timeline(tables, journal, options.timeZone, options.replica ? followed : () => journal.settle());
+    this.timeline = new Timeline(
+      tables,
+      journal,
+      options.timeZone,
+      options.replica ? followed : () => journal.settle(),
+    );
     this.present = options.replica
       ? { kind: 'following', key: '', view: viewAt(tables, followed) }
       : {
@@ -80,7 +85,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
     const recovery = this.hsm.start();
     const { journal } = this.hsm;
     if (this.options.replica) return recovery;
-if (!this.tables.inodes.latest(ROOT_INO)) {
+    if (!this.tables.inodes.latest(ROOT_INO)) {
       const timeUs = journal.settle();
       const [uid, gid] = [ownUid(), ownGid()];
       journal.commit([inodeOp(newInode(ROOT_INO, S_IFDIR | 0o755, uid, gid, timeUs))], uid, timeUs);

@@ -27,4 +27,3 @@ export interface HsmOptions {
   /** This store only takes in what a writer put in the archive. */
   readonly replica: boolean;
 }
-

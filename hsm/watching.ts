@@ -3,4 +3,3 @@ export interface Watching {
   readonly signal?: AbortSignal | undefined;
   readonly onProgress?: ((bytes: number) => void) | undefined;
 }
-

@@ -63,7 +63,7 @@ function isSurelyIdle({ hsm }: FileSystem, { rule, unarchived }: CandidateReques
   hsm.journal.emit('settle');
   if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.cache.liveBytes === 0) return true;
   if (!unarchived && (rule.action !== 'archive' || rule.copies > 1)) return false;
-  
+
   return hsm.cache.unarchivedBytes === 0 && !hsm.copies.anyGone();
 }
 

@@ -54,7 +54,11 @@ class Chosen {
     await this.#mover.archive(this.#smallFirst(), this.request.target);
     for await (const { ino, slices } of this.#loads()) {
       const unsaved = slices.flatMap((id) => data.get(id) ?? []).find((slice) => !data.isBackedUp(slice));
-      if (unsaved) this.failures.set(ino, unsaved.disk ? 'Some of it cannot be read from the cache.' : 'Some of it has no good copy.');
+      if (unsaved)
+        this.failures.set(
+          ino,
+          unsaved.disk ? 'Some of it cannot be read from the cache.' : 'Some of it has no good copy.',
+        );
     }
   }
 
@@ -113,7 +117,10 @@ class Chosen {
     }
   }
 
-  async *#loads(files: readonly FileVersion[] = this.request.groups.flat(), neighbourhood = 0): AsyncGenerator<PlacedLoad> {
+  async *#loads(
+    files: readonly FileVersion[] = this.request.groups.flat(),
+    neighbourhood = 0,
+  ): AsyncGenerator<PlacedLoad> {
     const { present, writes, options } = this.fs;
     for (const [ino, version] of files) {
       writes.settle();

@@ -129,7 +129,7 @@ class Keeper {
     }
     for (const { ino, name } of missing.reverse()) {
       const directory = must(this.#view.inode(ino), 'a directory above a file exists');
-const copy = this.#copy(ino === ROOT_INO ? closed(directory) : directory);
+      const copy = this.#copy(ino === ROOT_INO ? closed(directory) : directory);
       this.#link(parent, name, copy);
       parent = copy;
     }

@@ -2,7 +2,15 @@
 import { ownGid, ownUid } from '../../base/own-ids.js';
 import type { Bytes } from '../../base/text/names.js';
 import type { Directory } from '../../devices/disk/directory.js';
-import { hsmShapes, opsNamed, readOp, type LogRecord, type Op, type Repair, type Whereabouts } from '../../hsm/index.js';
+import {
+  hsmShapes,
+  opsNamed,
+  readOp,
+  type LogRecord,
+  type Op,
+  type Repair,
+  type Whereabouts,
+} from '../../hsm/index.js';
 import { byWindow, fromExtentFields, lengthOf, paint, within, type Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { fromFields, isDirectory, newInode, ROOT_INO, S_IFDIR, S_IFREG, typeOf, type Inode } from '../inode.js';
@@ -81,7 +89,7 @@ export class Traces {
 
 export interface Wreck {
   readonly repair: Repair;
-readonly traces: Traces;
+  readonly traces: Traces;
   /** The old cache, and the slices in it that the new catalog does not know. */
   readonly cache: Directory;
   readonly strays: ReadonlyMap<number, Whereabouts>;
@@ -208,11 +216,11 @@ class Salvager {
 
   #commit(ops: readonly Op[]): void {
     this.wreck.repair.apply([this.#nextUs(), 0, ops]);
-}
+  }
 
-#nextUs(): number {
-return Math.max(this.fs.hsm.journal.stamp(), this.wreck.endUs + 1);
-}
+  #nextUs(): number {
+    return Math.max(this.fs.hsm.journal.stamp(), this.wreck.endUs + 1);
+  }
 }
 
 export function salvage(fs: FileSystem, wreck: Wreck): Promise<Salvaged> {

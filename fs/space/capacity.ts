@@ -41,7 +41,7 @@ function pinnedBytesOf(fs: Promising): number {
  */
 function shareOut(fs: Promising, promisedBytes: number): Record<'roomBytes' | 'heldBytes', number> {
   const { disks } = fs.hsm;
-const { options } = fs;
+  const { options } = fs;
   const roomBytes = Math.max(0, disks.storableBytes() - pinnedBytesOf(fs) - fs.writes.sizeBytes);
   const forReserves = Math.min(promisedBytes * RESERVE_GROWTH.share, RESERVE_GROWTH.mostBytes);
   // A disk that could take everything else and the reserves too has room for those anyway.

@@ -77,7 +77,9 @@ export class Move {
     const { action, target } = this.request;
     await this.#prepare(signal, true);
     const fetches = action === 'recall' || action === 'pin';
-    const estimate = fetches ? hsm.archive.estimateReading(this.#segments) : hsm.archive.estimateWriting(this.#writtenBytes, target);
+    const estimate = fetches
+      ? hsm.archive.estimateReading(this.#segments)
+      : hsm.archive.estimateWriting(this.#writtenBytes, target);
     const { files, bytes } = (action === 'release' || action === 'migrate' ? this.#leaving : this.#undertaken).all;
     return { ...this.#report, files, bytes, ...estimate };
   }
@@ -212,7 +214,10 @@ export class Move {
   }
 
   async #settleArchiving(signal: AbortSignal | undefined): Promise<void> {
-    const { hsm: { data }, options } = this.fs;
+    const {
+      hsm: { data },
+      options,
+    } = this.fs;
     const isDone = (id: number): boolean => {
       const slice = data.get(id);
       return slice !== undefined && this.#isArchived(slice);

@@ -83,6 +83,8 @@ export class Mover {
   recall(order: readonly number[], ahead?: ReadingAhead): Promise<ReadonlyMap<number, Error>> {
     const { cache } = this.fs.hsm;
     const { signal, onProgress } = this.watching;
-    return ahead ? cache.recallAhead(order, { signal, onProgress, ...ahead }) : cache.recall(new Set(order), { signal, onProgress });
+    return ahead
+      ? cache.recallAhead(order, { signal, onProgress, ...ahead })
+      : cache.recall(new Set(order), { signal, onProgress });
   }
 }

@@ -63,7 +63,10 @@ export class Cache {
       const inFile = slices.inFile(id);
       for (let at = 0; at < inFile.length; at += SLICES_PER_STEP) {
         const proof = await gate.prove(RECENT_MS);
-        this.release(inFile.slice(at, at + SLICES_PER_STEP).filter((slice) => !advisor.isCurrent(slice)), proof);
+        this.release(
+          inFile.slice(at, at + SLICES_PER_STEP).filter((slice) => !advisor.isCurrent(slice)),
+          proof,
+        );
         await options.clock.breathe();
       }
     }
@@ -85,7 +88,10 @@ export class Cache {
   }
 
   /** Stays ahead of a program that reads the slices in this order, and releases them behind it. */
-  recallAhead(order: readonly number[], watching: Watching & { readonly onPrimed: () => void }): Promise<RecallFailures> {
+  recallAhead(
+    order: readonly number[],
+    watching: Watching & { readonly onPrimed: () => void },
+  ): Promise<RecallFailures> {
     return recallAhead(this.#parts, order, watching);
   }
 
@@ -93,5 +99,4 @@ export class Cache {
   isHeld(id: number): boolean {
     return this.#parts.evictor.held.has(id);
   }
-
 }

@@ -10,15 +10,18 @@ import type { Watching } from '../watching.js';
 
 export class Copies {
   readonly #parts: Parts;
-/** What held when the archive last knew of all its copies. */
-#described: Survives = SURVIVES_NOTHING;
+  /** What held when the archive last knew of all its copies. */
+  #described: Survives = SURVIVES_NOTHING;
 
   constructor(parts: Parts) {
     this.#parts = parts;
   }
 
   /** Counts on for up to so many pages of segments. Undefined while a large store is first counted. */
-  async count(mostPages: number, signal?: AbortSignal): Promise<{ survival: Survival; shortage: Shortage } | undefined> {
+  async count(
+    mostPages: number,
+    signal?: AbortSignal,
+  ): Promise<{ survival: Survival; shortage: Shortage } | undefined> {
     const { protection } = this.#parts;
     await protection.census.update(mostPages, signal);
     const tallies = protection.census.tallies();
@@ -38,7 +41,7 @@ export class Copies {
   /** Whether any copy is known to be bad, or to be on a missing cartridge. */
   anyGone(): boolean {
     const { map, cartridges } = this.#parts;
-return map.badCopies().length > 0 || map.labels().some((label) => cartridges.isMissing(label));
+    return map.badCopies().length > 0 || map.labels().some((label) => cartridges.isMissing(label));
   }
 
   /** The cartridges that are out of the library, and for want of which something needed cannot be read. */
@@ -78,7 +81,7 @@ return map.badCopies().length > 0 || map.labels().some((label) => cartridges.isM
   /** Undefined if nothing can be mended. The bad copies of what is in `tried` are not read again. */
   async planMending(tried: ReadonlySet<number>, signal?: AbortSignal): Promise<MendPlan | undefined> {
     const plan = await planMending(this.#parts, { tried }, signal);
-return hasWork(this.#parts, plan) ? plan : undefined;
+    return hasWork(this.#parts, plan) ? plan : undefined;
   }
 
   /** Without a plan, it goes on until every segment that is short has had its turn. */
@@ -99,5 +102,4 @@ return hasWork(this.#parts, plan) ? plan : undefined;
   note(name: Milestone, timeUs: number): void {
     this.#parts.protection.note(name, timeUs);
   }
-
 }

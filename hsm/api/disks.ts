@@ -33,25 +33,33 @@ export class Disks {
   /** How much more data would fit, in the archive and the cache together. */
   storableBytes(): number {
     const parts = this.#parts;
-  const { room, libraryRoom, watch, space, files, options } = parts;
-  libraryRoom.recount();
-  watch.survey();
-  if (watch.blockage() || watch.shortage()) return 0;
-  const { limitBytes, usedBytes } = space;
-  if (space.refusing) return Math.max(0, limitBytes - usedBytes - parts.maxSliceBytes);
-  // On a disk that it shares with the cache, a library gets the room that the cache gives up.
-  const sharedBytes = files.usedBytes + libraryRoom.forData(room.cache);
-  const forArchive = archiveRoom(parts, (volume) => (volume === room.cache ? sharedBytes : libraryRoom.forData(volume)));
-  const copies = libraryRoom.copiesOn(room.cache);
-  const leftBytes = copies > 0 ? (sharedBytes - copies * forArchive) / (1 + copies) : Infinity;
-  const forCache = Math.max(0, CACHE_SHARE * Math.min(options.limitBytes, limitBytes, leftBytes) - parts.maxSliceBytes);
-  return Math.max(0, Math.floor(forArchive + forCache - files.unarchivedBytes - parts.journal.writer.pendingBytes));
-
+    const { room, libraryRoom, watch, space, files, options } = parts;
+    libraryRoom.recount();
+    watch.survey();
+    if (watch.blockage() || watch.shortage()) return 0;
+    const { limitBytes, usedBytes } = space;
+    if (space.refusing) return Math.max(0, limitBytes - usedBytes - parts.maxSliceBytes);
+    // On a disk that it shares with the cache, a library gets the room that the cache gives up.
+    const sharedBytes = files.usedBytes + libraryRoom.forData(room.cache);
+    const forArchive = archiveRoom(parts, (volume) =>
+      volume === room.cache ? sharedBytes : libraryRoom.forData(volume),
+    );
+    const copies = libraryRoom.copiesOn(room.cache);
+    const leftBytes = copies > 0 ? (sharedBytes - copies * forArchive) / (1 + copies) : Infinity;
+    const forCache = Math.max(
+      0,
+      CACHE_SHARE * Math.min(options.limitBytes, limitBytes, leftBytes) - parts.maxSliceBytes,
+    );
+    return Math.max(0, Math.floor(forArchive + forCache - files.unarchivedBytes - parts.journal.writer.pendingBytes));
   }
 
   /** What the archive holds, with each segment counted once. */
   archivedBytes(): number {
-    const { cartridges, map, options: { target } } = this.#parts;
+    const {
+      cartridges,
+      map,
+      options: { target },
+    } = this.#parts;
     const pools = new Set(target.flat());
     return cartridges
       .all()
@@ -62,14 +70,13 @@ export class Disks {
   /** What is free beyond the reserve of the catalog's disk. Undefined if that disk is not known. */
   catalogSpareBytes(): number | undefined {
     const { room } = this.#parts;
-return room.catalog && room.standing(room.catalog).spareBytes;
+    return room.catalog && room.standing(room.catalog).spareBytes;
   }
 
   /** The same for the fuller of the catalog's disk and the cache's, or 0 if one is full. */
   leastSpareBytes(): number {
     const { room } = this.#parts;
-const standings = room.own.map((volume) => room.standing(volume));
-return standings.some(isFull) ? 0 : Math.min(...standings.map(({ spareBytes }) => spareBytes));
+    const standings = room.own.map((volume) => room.standing(volume));
+    return standings.some(isFull) ? 0 : Math.min(...standings.map(({ spareBytes }) => spareBytes));
   }
-
 }

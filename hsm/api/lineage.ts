@@ -21,7 +21,7 @@ export interface RebuildRequest {
 
 export class Lineage {
   readonly #parts: Parts;
-#scan: ArchiveScan | undefined;
+  #scan: ArchiveScan | undefined;
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -33,7 +33,10 @@ export class Lineage {
   }
 
   /** Fills an empty catalog with all the metadata of the source. Returns what could not be read. */
-  async fill(source: Source, { allowMissing, lazy, follower }: RebuildRequest & { follower: boolean }): Promise<string[]> {
+  async fill(
+    source: Source,
+    { allowMissing, lazy, follower }: RebuildRequest & { follower: boolean },
+  ): Promise<string[]> {
     const parts = this.#parts;
     const { journal, options } = parts;
     const { survey } = source;
@@ -46,7 +49,9 @@ export class Lineage {
       found = await replica.catchUp(scan);
     }
     if (found.used.length === 0) {
-      throw source.nothing([`${source.where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '));
+      throw source.nothing(
+        [`${source.where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '),
+      );
     }
     await parts.cartridges.survey();
     if (follower) {
@@ -80,7 +85,7 @@ export class Lineage {
   /** In place of `fill`, for a source without metadata: takes on its words and cartridges. */
   async inherit({ survey }: Source): Promise<void> {
     await this.#parts.cartridges.survey();
-await inherit(this.#parts, survey, undefined, true);
+    await inherit(this.#parts, survey, undefined, true);
   }
 
   /** For a follower: applies what the writer has added since the last call. Returns what stood in the way. */
@@ -89,7 +94,9 @@ await inherit(this.#parts, survey, undefined, true);
     const scan = (this.#scan ??= new ArchiveScan(options.devices));
     await scan.update();
     const { problems } = await this.#replica().catchUp(scan);
-    const applied = scan.batches(this.storeId).filter(({ epoch, through }) => epoch === shipped.epoch && through <= shipped.throughUs);
+    const applied = scan
+      .batches(this.storeId)
+      .filter(({ epoch, through }) => epoch === shipped.epoch && through <= shipped.throughUs);
     const start = Math.max(0, ...applied.map(({ checkpoint, through }) => (checkpoint ? through : 0)));
     const chain = applied.filter(({ checkpoint, through }) => through > start || (checkpoint && through === start));
     protection.followedChain = (start > 0 ? chain.flatMap((batch) => batch.parts) : []).map((copies) => ({
@@ -122,12 +129,11 @@ await inherit(this.#parts, survey, undefined, true);
   /** Saves those texts, and what the options ask of copies. */
   saveSettings(texts: Readonly<Record<string, string>>): void {
     this.#parts.protection.saveSettings();
-for (const [name, text] of Object.entries(texts)) saveSetting(this.#parts, name, text);
+    for (const [name, text] of Object.entries(texts)) saveSetting(this.#parts, name, text);
   }
 
   #replica(): Replica {
     const { journal, map, shipped, options, tables } = this.#parts;
-return new Replica(journal, map, shipped, { ...options, store: this.storeId, tables });
+    return new Replica(journal, map, shipped, { ...options, store: this.storeId, tables });
   }
-
 }

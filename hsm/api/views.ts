@@ -6,7 +6,8 @@ import type { Journal } from '../log/journal.js';
 
 /** The one way in which the store changes. */
 export interface JournalApi
-  extends Pick<Journal, keyof EventEmitter>,
+  extends
+    Pick<Journal, keyof EventEmitter>,
     Pick<Journal, 'commit' | 'commitLocal' | 'assertWritable' | 'readOnly' | 'failed'>,
     Pick<Journal, 'settle' | 'stamp' | 'lastRecordUs' | 'touch' | 'after'>,
     Pick<Journal, 'sync' | 'syncSoon' | 'commitCatalog'> {
@@ -18,9 +19,19 @@ export interface JournalApi
 /** Copies slices and metadata to the archive. */
 export type ArchiveApi = Pick<
   Archive,
-  'throughUs' | 'recordsThroughUs' | 'groups' | 'sync' | 'spread' | 'estimateWriting' | 'estimateSync' | 'estimateReading'
+  | 'throughUs'
+  | 'recordsThroughUs'
+  | 'groups'
+  | 'sync'
+  | 'spread'
+  | 'estimateWriting'
+  | 'estimateSync'
+  | 'estimateReading'
 >;
 
 /** Decides whether something may be released, pruned or erased. */
-export type GateApi = Pick<Gate, 'behind' | 'fault' | 'confirm' | 'keepReadOnly' | 'endReadOnly' | 'doubted' | 'eraseDue'> &
+export type GateApi = Pick<
+  Gate,
+  'behind' | 'fault' | 'confirm' | 'keepReadOnly' | 'endReadOnly' | 'doubted' | 'eraseDue'
+> &
   Pick<Gate, 'prove' | 'proveThoroughly' | 'allowPrune' | 'noteHeirs' | 'seenTime'>;

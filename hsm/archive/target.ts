@@ -7,4 +7,3 @@ export type Target = z.infer<typeof targetShape>;
 
 export const cartridgeState = z.enum(['open', 'full', 'retired', 'blank']);
 export type CartridgeState = z.infer<typeof cartridgeState>;
-

@@ -40,7 +40,7 @@ function originOf({ identity, ledger, shipped, journal, map }: Basis, { after, s
   if (store !== identity.store) return 'foreign';
   if (epoch > identity.epoch || (after && !ledger.knows(after))) return 'later';
   if (!batch) return !after && epoch === identity.epoch && id >= map.nextId ? 'unknown' : 'own';
-  
+
   if (epoch < shipped.epoch || batch.through <= shipped.throughUs) return 'own';
   // A crash can come between writing a batch and noting that. Its records are then still waiting to be sent.
   return journal.outbox.endsAt(batch.through) ? 'own' : 'later';

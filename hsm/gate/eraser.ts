@@ -1,4 +1,4 @@
-// When a cartridge counts as emptied, and when it is erased. 
+// When a cartridge counts as emptied, and when it is erased.
 import { Failure } from '../../base/errors.js';
 import type { Library } from '../../devices/library.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
@@ -58,7 +58,8 @@ export class Eraser {
   }
 
   /** Erases a library's emptied cartridges until the disk under it has room. */
-  async makeRoom(turn: Turn, device: Device, hasRoom: () => boolean)  : Promise<void> { if (hasRoom()) return;
+  async makeRoom(turn: Turn, device: Device, hasRoom: () => boolean): Promise<void> {
+    if (hasRoom()) return;
     for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
       if (!hasRoom()) await this.erase(turn, cartridge);
     }

@@ -33,8 +33,8 @@ export class Gate {
 
   /** Only the time that the store has seen pass may make anything old enough to destroy. */
   get seenTime(): SeenTime {
- return this.hsm.seenTime;
-}
+    return this.hsm.seenTime;
+  }
 
   /** Set once the archive is known to hold changes that this store lacks. It says what to do. */
   get behind(): string | undefined {

@@ -14,7 +14,10 @@ export class RecoveryPoint {
   /** Held from the look at the horizon to the snapshot that carries it, so that no prune comes between. */
   readonly #turns = new Turns();
 
-  constructor(private readonly hsm: Basis, private readonly archiver: Archiver) {}
+  constructor(
+    private readonly hsm: Basis,
+    private readonly archiver: Archiver,
+  ) {}
 
   idle(): Promise<void> {
     return this.#turns.idle();
@@ -66,8 +69,8 @@ export class RecoveryPoint {
     const { advisor, options } = this.hsm;
     for (let ids = page(0); ids.length > 0; ids = page(ids.at(-1) ?? Infinity)) {
       const groups = await advisor.groupInSteps(ids, options.clock);
-const order = groups.flatMap((group) => group.map((id, index) => [id, index > 0] as const));
-await this.archiver.stage(turn, () => unarchivedOf(this.hsm, order), { target: options.target, purpose });
+      const order = groups.flatMap((group) => group.map((id, index) => [id, index > 0] as const));
+      await this.archiver.stage(turn, () => unarchivedOf(this.hsm, order), { target: options.target, purpose });
     }
   }
 }

@@ -95,7 +95,11 @@ function* runsOf({ map }: Archiving, segments: readonly number[]): Generator<num
 }
 
 /** Carries out a plan as far as it can be, and tells the archive of the new copies. */
-export async function mend(hsm: Archiving, plan: MendPlan, { signal, onProgress, pause }: Mending = {}): Promise<Mended> {
+export async function mend(
+  hsm: Archiving,
+  plan: MendPlan,
+  { signal, onProgress, pause }: Mending = {},
+): Promise<Mended> {
   const { map, turns, protection, options } = hsm;
   const mended: Mended = { segments: 0, problems: new Set() };
   const attempt = async (work: () => Promise<void> | void): Promise<void> => {

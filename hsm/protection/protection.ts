@@ -86,8 +86,8 @@ export class Standing {
 
 export class Protection {
   readonly census: Census;
-/** A follower's catalog lists no metadata, so this is the chain as it was found in the archive. */
-followedChain: Pick<Kind, 'metadata' | 'labels'>[] = [];
+  /** A follower's catalog lists no metadata, so this is the chain as it was found in the archive. */
+  followedChain: Pick<Kind, 'metadata' | 'labels'>[] = [];
   /** A repack and a drill take turns, as the one empties the cartridges that the other counts on. */
   readonly standstill = new Turns();
   /** By the cartridges that hold it, a segment that was needed and could not be read, and when. */

@@ -15,17 +15,16 @@ export interface Shortage {
 }
 
 export function shortageOf({ cartridges, protection }: Archiving, tallies: readonly Tally[]): Shortage {
-    const standing = protection.standing();
-    const short = tallies.filter((tally) => standing.lacking(tally).length > 0);
-    const bare = short.filter((tally) => !tally.metadata && standing.good(tally).length === 0);
-    const missingOf = (some: readonly Tally[]): string[] =>
-      [...new Set(some.flatMap(({ labels }) => labels))].filter((label) => cartridges.isMissing(label)).sort();
-    return {
-      bytes: short.reduce((sum, { bytes }) => sum + bytes, 0),
-      segments: short.reduce((sum, { segments }) => sum + segments, 0),
-      missing: missingOf(short),
-      lastHolders: missingOf(bare),
-      bare,
-    };
-  }
-
+  const standing = protection.standing();
+  const short = tallies.filter((tally) => standing.lacking(tally).length > 0);
+  const bare = short.filter((tally) => !tally.metadata && standing.good(tally).length === 0);
+  const missingOf = (some: readonly Tally[]): string[] =>
+    [...new Set(some.flatMap(({ labels }) => labels))].filter((label) => cartridges.isMissing(label)).sort();
+  return {
+    bytes: short.reduce((sum, { bytes }) => sum + bytes, 0),
+    segments: short.reduce((sum, { segments }) => sum + segments, 0),
+    missing: missingOf(short),
+    lastHolders: missingOf(bare),
+    bare,
+  };
+}

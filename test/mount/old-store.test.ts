@@ -65,7 +65,7 @@ test('catching up keeps the changes of both, and gives nobody a way to a file th
     getfattr --only-values -n user.tag both`;
   const seen = 'big\nboth\nempty\nlink\nprivate\nclone\nclone\nsecret\n700 2\n644 2\nred';
   expect(await clone.sh(look)).toBe(seen);
-expect(await clone.sh(`stat -c %a ${report.kept_in}`)).toBe('700\n');
+  expect(await clone.sh(`stat -c %a ${report.kept_in}`)).toBe('700\n');
   expect(holds(clone, 'big', big)).toBe(true);
   expect(holds(clone, `${report.kept_in}/big`, Buffer.from(big).fill('X', 5, 6))).toBe(true);
   await clone.ok('migrate', clone.mnt);

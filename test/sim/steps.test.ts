@@ -19,7 +19,10 @@ async function migrate(hsm: Hsm): Promise<void> {
 
 const JOBS: Record<string, { prepare: (hsm: Hsm) => Promise<unknown>; job: (hsm: Hsm) => Promise<unknown> }> = {
   'archive and release': { prepare: (hsm) => hsm.journal.sync(), job: migrate },
-  recall: { prepare: migrate, job: (hsm) => recall(hsm, new Set(allSlices(hsm))).then(() => hsm.journal.commitCatalog()) },
+  recall: {
+    prepare: migrate,
+    job: (hsm) => recall(hsm, new Set(allSlices(hsm))).then(() => hsm.journal.commitCatalog()),
+  },
   repack: {
     async prepare(hsm) {
       await migrate(hsm);

@@ -12,4 +12,3 @@ export async function closeDevices(devices: readonly Device[]): Promise<void> {
   for (const { scheduler } of devices) scheduler.close();
   await Promise.all(devices.map(({ library }) => library.close()));
 }
-

@@ -8,7 +8,13 @@ import { Variables } from '../../variables.js';
 import type { ArchiveMap } from '../archive-map.js';
 
 export const shippedShapes = {
- shipped: args({ epoch: whole }, { through: whole }, { archivedThrough: whole }, { checkpoint: flag }, { bytes: whole }),
+  shipped: args(
+    { epoch: whole },
+    { through: whole },
+    { archivedThrough: whole },
+    { checkpoint: flag },
+    { bytes: whole },
+  ),
 };
 export type ShippedOp = OpOf<typeof shippedShapes>;
 
@@ -19,13 +25,24 @@ export type Shipment = Pick<Word, 'epoch' | 'through' | 'labels'>;
 const LONGEST_CHAIN = 200;
 const LEAST_CHAIN_BYTES = 2 ** 20;
 
-const INITIAL = { shippedEpoch: 0, shippedThrough: 0, archivedThrough: 0, checkpointBytes: 0, chainBytes: 0, chainLength: 0 };
+const INITIAL = {
+  shippedEpoch: 0,
+  shippedThrough: 0,
+  archivedThrough: 0,
+  checkpointBytes: 0,
+  chainBytes: 0,
+  chainLength: 0,
+};
 
 /** Only its op changes it. */
 export class Shipped {
   readonly #state: Variables<typeof INITIAL>;
 
-  constructor(catalog: Catalog, journal: Journal, private readonly map: ArchiveMap) {
+  constructor(
+    catalog: Catalog,
+    journal: Journal,
+    private readonly map: ArchiveMap,
+  ) {
     this.#state = new Variables(catalog, 'local_counters', { ...INITIAL });
     const state = this.#state.values;
     journal.on('save', () => this.#state.save());
@@ -33,7 +50,7 @@ export class Shipped {
       shipped: ({ epoch, through, archivedThrough, checkpoint, bytes }) => {
         Object.assign(state, { shippedEpoch: epoch, shippedThrough: through, archivedThrough });
         catalog.run('INSERT OR IGNORE INTO shipments (through) VALUES (?)', through);
-journal.outbox.discard(through);
+        journal.outbox.discard(through);
         if (checkpoint) {
           for (const id of map.metadataSegments()) map.remove(id);
           Object.assign(state, { checkpointBytes: bytes, chainBytes: 0, chainLength: 0 });

@@ -43,7 +43,9 @@ export class Source {
     const block = chooseStore(survey.scan, where, storeId);
     if (!block) {
       const cause = `${where} holds nothing of ${storeId ? `store ${storeId}` : 'any store'}.`;
-      throw source.nothing([cause, ...survey.scan.problems, 'A store writes its metadata there with `varve sync`.'].join(' '));
+      throw source.nothing(
+        [cause, ...survey.scan.problems, 'A store writes its metadata there with `varve sync`.'].join(' '),
+      );
     }
     requireKey(block.segment.key, options.key);
     source.#name(block.segment.store, block.segment.key);
@@ -69,7 +71,9 @@ export class Source {
   }
 
   #unread(): Cartridge[] {
-    return this.options.devices.flatMap(({ library }) => library.cartridges()).filter((some) => !isOnline(some) && some.usedBytes > 0);
+    return this.options.devices
+      .flatMap(({ library }) => library.cartridges())
+      .filter((some) => !isOnline(some) && some.usedBytes > 0);
   }
 
   #name(store: string, key: string): void {
