@@ -3,10 +3,12 @@ import { Errno } from '../../base/errors.js';
 import { isDirectory, ROOT_INO, type Inode } from '../inode.js';
 import { ACCESS_ACL, aclGrants, aclOfMode, decodeAcl } from '../posix/acl.js';
 import { isCapable, isInGroup } from '../posix/credentials.js';
+import type { Link } from '../tables/entries.js';
 import { FOREVER } from '../tables/schema.js';
 import type { Tables } from '../tables/tables.js';
 import type { Caller } from '../tree.js';
 import { viewAt, type View } from '../view.js';
+import { ancestry, successorsOf } from './successors.js';
 
 export const READ = 4;
 /** Of a directory. For a file the same bit lets it be run. */
@@ -23,25 +25,22 @@ export function permits(view: View, inode: Inode, caller: Caller, wanted: number
   return isCapable(caller, 'readAndSearch') || isCapable(caller, 'overridePermissions');
 }
 
-/** Whether the inode's latest version admits the caller, and so does some path to where it is or last was. */
+/**
+ * Whether the inode's latest version admits the caller, and so does some path to where it is or last was. Nobody can
+ * change the permissions of what was replaced, so its successors must admit the caller too, unless the caller owns it.
+ */
 export function latestPermits(tables: Tables, ino: number, caller: Caller, wanted: number): boolean {
   if (caller.uid === 0) return true;
-  const latest = tables.inodes.latest(ino);
-  if (!latest || !permits(viewAt(tables, FOREVER), latest, caller, wanted)) return false;
-  const links = tables.entries.latestLinks(ino);
-  return ino === ROOT_INO || links.length === 0 || links.some(({ dir }) => isReachable(tables, dir, caller));
-}
-
-function isReachable(tables: Tables, start: number, caller: Caller): boolean {
   const present = viewAt(tables, FOREVER);
-  const seen = new Set<number>();
-  for (let dir: number | undefined = start; dir !== undefined && !seen.has(dir);) {
-    const latest = tables.inodes.latest(dir);
-    if (latest && !permits(present, latest, caller, SEARCH)) return false;
-    seen.add(dir);
-    dir = tables.entries.latestLinks(dir)[0]?.dir;
-  }
-  return true;
+  const admits = (inode: Inode, successors: readonly Inode[], access: number): boolean =>
+    [inode, ...(inode.uid === caller.uid ? [] : successors)].every((each) => permits(present, each, caller, access));
+  const isReachable = ({ dir }: Link): boolean =>
+    ancestry(tables, dir).every(({ inode, successor }) => admits(inode, successor ? [successor] : [], SEARCH));
+
+  const latest = tables.inodes.latest(ino);
+  if (!latest || !admits(latest, successorsOf(tables, latest), wanted)) return false;
+  const links = tables.entries.latestLinks(ino);
+  return ino === ROOT_INO || links.length === 0 || links.some(isReachable);
 }
 
 export function assertLatestPermits(tables: Tables, ino: number, caller: Caller, wanted: number): void {

@@ -77,8 +77,22 @@ export class Entries {
   /** The names that an inode has, or the last one that it had. */
   latestLinks(ino: number): Link[] {
     const current = this.links(ino, FOREVER);
-    if (current.length > 0) return current;
-    return this.catalog.rows<Link>('SELECT dir, name FROM old_entries WHERE ino = ? ORDER BY died DESC LIMIT 1', ino);
+    return current.length > 0 ? current : this.formerLinks(ino, 1);
+  }
+
+  /** The names that an inode has lost, latest first. */
+  formerLinks(ino: number, limit: number): Link[] {
+    return this.catalog.rows<Link>(
+      'SELECT dir, name FROM old_entries WHERE ino = ? ORDER BY died DESC LIMIT ?',
+      ino,
+      limit,
+    );
+  }
+
+  /** The inode that a name stands for, or last stood for. */
+  lastHolder(dir: number, name: Bytes): number | undefined {
+    const old = 'SELECT ino FROM old_entries WHERE dir = ? AND name = ? ORDER BY died DESC LIMIT 1';
+    return this.lookup(dir, name, FOREVER)?.ino ?? this.catalog.value(old, dir, name);
   }
 
   /** What a name stood for at any time in [fromUs, toUs), latest first. */

@@ -97,3 +97,28 @@ test('any bytes are either an ACL that encodes back to them, or refused', () => 
   }
   expect([...outcomes].sort()).toEqual(['EINVAL', 'accepted']);
 });
+
+test('closing a path closes the past of whatever it held before, to all but its owner', async () => {
+  const v = await mounted({ mount: ['--allow-other'] });
+  const paths = ['saved', 'moved-aside', 'restored', 'tree/f', 'other/f', 'deleted'];
+  await v.sh(`mkdir tree other; echo secret | tee ${paths.join(' ')} own > /dev/null; chown ${OUTSIDER} own
+    varve snapshot create . s; sed -i s/s/S/ saved deleted; rm own; echo new > own
+    mv moved-aside aside; echo new > moved-aside; rm aside; rm -r restored tree other
+    for path in restored tree other; do varve restore $path --at s; done`);
+  const routes = [...paths.flatMap((path) => [`.snapshots/s/${path}`, `.versions/${path}/*`]), '.versions/aside/*'];
+  const read = async (all: string[]) => (await v.script(`cat ${all.join(' ')}`, { uid: OUTSIDER }).done).stdout;
+  for (const route of routes) expect(await read([route]), route).toContain('secret');
+  await v.sh(`setfacl -m u:${OUTSIDER}:--- saved moved-aside restored tree other/f deleted own; rm deleted`);
+  expect(await read(routes)).toBe('');
+  expect(await read(['.snapshots/s/own'])).toBe('secret\n');
+  expect(await v.sh('cat .snapshots/s/tree/f', { uid: MEMBER })).toBe('secret\n');
+});
+
+test('the directories above a restored file come back with their last permissions', async () => {
+  const v = await mounted({ mount: ['--allow-other'] });
+  await v.sh(`mkdir -p a/b; echo secret > a/b/f; varve snapshot create . s
+    setfacl -m u:${OUTSIDER}:--- a; chmod 751 a/b; rm -r a; varve restore a/b/f --at s`);
+  expect(await v.sh('stat -c %a a/b; cat a/b/f', { uid: MEMBER })).toBe('751\nsecret\n');
+  expect(await v.sh('fails cat a/b/f 2>&1', { uid: OUTSIDER })).toMatch(/Permission denied/);
+  await v.check();
+});
