@@ -44,8 +44,9 @@ export class Comparison {
     const { ino } = inode;
     const differ = (read: (view: View) => unknown): boolean => !isDeepStrictEqual(read(this.#own), read(this.#rebuilt));
     const xattrsOf = (view: View): unknown => view.xattrNames(ino).map((name) => [name, view.xattr(ino, name)]);
-    // The time of the last read is not part of a version.
-    if (differ((view) => ({ ...view.inode(ino), readUs: 0 })) || (inode.xattrs > 0 && differ(xattrsOf))) {
+    // Reads are not part of a version, and only a rebuild can learn when release 0.1.0 made a file.
+    const ignored = { readUs: 0, shownUs: 0, createdUs: 0 };
+    if (differ((view) => ({ ...view.inode(ino), ...ignored })) || (inode.xattrs > 0 && differ(xattrsOf))) {
       this.#report(ino, path, 'has other attributes in the archive');
     }
     if (isDirectory(inode)) await this.#names(path, ino);

@@ -49,7 +49,7 @@ describe.each(readdirSync(FIXTURES).filter((name) => name.endsWith('.tar.gz')))(
     const v = await unpack();
     await v.mount();
     expect(await observe(v, Object.keys(stored.trees))).toEqual(stored);
-    await v.sh('echo new > new; varve migrate .; varve verify .');
+    await v.sh('varve drill .; echo new > new; varve migrate .; varve verify .');
     await v.check();
   });
 

@@ -216,3 +216,11 @@ test('a store that was put back from a backup needs attention, and claims nothin
   });
   expect(await v.attempt('drill', v.mnt)).toMatchObject({ code: 1, stderr: expect.stringContaining('varve catch-up') });
 });
+
+test('a drill takes no read for a difference', async () => {
+  const v = await mounted({ init: SMALL, mount: ['-o', 'noatime'] });
+  await v.sh('echo one > f; varve sync .; cat f');
+  await v.unmount();
+  await v.mount();
+  expect(await v.json('drill', v.mnt)).toMatchObject({ ok: true, files: 1, problems: [] });
+});
