@@ -1,5 +1,6 @@
 // The table of back ends. A new kind of medium is one folder and one line here.
 import { resolve } from 'node:path';
+import { UsageError } from '../base/errors.js';
 import type { BackEnd } from './back-end.js';
 import { robot } from './robot/back-end.js';
 import { s3 } from './s3/back-end.js';
@@ -30,6 +31,15 @@ export function backEndOf(location: string): BackEnd {
 
 export function isPath(location: string): boolean {
   return schemeOf(location) === '';
+}
+
+/** For a location that is given anew. A mistyped URL would otherwise make a robot on the local disk. */
+export function assertKnownScheme(location: string): void {
+  if (!isPath(location) || !/^[a-z][a-z\d+.-]*:\//i.test(location)) return;
+  const known = Object.keys(BACK_ENDS).filter((scheme) => scheme !== '');
+  throw new UsageError(
+    `Varve knows no library like ${location}. Begin it with ${known.join(' or ')}, or write ./${location} for a directory of that name.`,
+  );
 }
 
 /** A relative path starts at `base`. Any other location stays as it is. */

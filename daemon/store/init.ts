@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { Failure, UsageError } from '../../base/errors.js';
 import { formatSize } from '../../base/text/units.js';
-import { backEndOf, directoryOf } from '../../devices/back-ends.js';
+import { assertKnownScheme, backEndOf, directoryOf } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import { DEFAULT_PRESET, PRESETS, type PresetName } from '../../devices/robot/presets.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
@@ -79,6 +79,7 @@ async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
 export async function initStore(path: string, flags: InitFlags, rules: string): Promise<Config> {
   const store = resolve(path);
   const location = flags.follow ?? flags.library ?? join(store, FILES.library);
+  assertKnownScheme(location);
   const settings = settingsOf(store, location, flags);
   const config = checkSettings(settings, 'Cannot make the store');
   if (config.ambiguousRetention) throw new UsageError(`--retention ${config.ambiguousRetention}`);

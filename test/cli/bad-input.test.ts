@@ -20,6 +20,8 @@ test('init refuses, and leaves nothing behind', async () => {
   const fresh = join(scratch(), 'new/store');
   for (const [flags, code, cause] of [
     [['--library', join(v.store, 'library')], 1, /library.*not empty/],
+    [['--library', 'gs://lab/x'], 2, /no library like.*s3:\/\//],
+    [['--library', 's3:/lab/x'], 2, /no library like/],
     [['--cache-sise', '1g'], 2, /unknown option/],
     [['--cache-size', 'big'], 2, /not a size/],
     [['--preset', 'dat'], 2, /lto9/],
