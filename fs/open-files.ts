@@ -1,6 +1,7 @@
 // Counts the handles of each open file.
 import { LRUCache } from 'lru-cache';
 import { must } from '../base/assert.js';
+import type { Inode } from './inode.js';
 import type { Tree } from './tree.js';
 
 interface Use {
@@ -22,6 +23,14 @@ export class OpenFiles {
   readonly #uses = new Map<string | number, Use>();
   /** Files whose pages the kernel should drop at the next open, because their data has left the cache. */
   readonly released = new LRUCache<number, true>({ maxSize: 65_536, sizeCalculation: () => 1 });
+
+  /** The times of the last commits and restores. The kernel may still know the files whose names they took. */
+  readonly published = new LRUCache<number, true>({ maxSize: 4096, sizeCalculation: () => 1 });
+
+  /** Whether a commit or a restore took a file's last name, and nobody has it open. Writes to it would be lost. */
+  isWithdrawn(tree: Tree, { ino, nlink, bornUs }: Inode): boolean {
+    return nlink === 0 && this.published.has(bornUs) && !this.isOpen(tree, ino);
+  }
 
   isOpen(tree: Tree, ino: number): boolean {
     return this.#uses.has(keyOf(tree, ino));

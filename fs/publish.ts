@@ -62,6 +62,7 @@ export async function publish<Plan extends Publication>(fs: Core, plan: () => Pl
     const stale = stalenessOf(fs, made);
     made.onCommit?.();
     fs.hsm.journal.commit(made.ops, made.uid, made.timeUs);
+    fs.openFiles.published.set(made.timeUs, true);
     for (const [ino, { oldSize, newSize }] of stale.contents) {
       const use = fs.openFiles.use(fs.present, ino);
       if (use && oldSize !== newSize) use.endMoved = true;

@@ -161,8 +161,11 @@ export class Vfs {
     const file = this.#enter(node, caller, flags & OPEN_TO_RUN ? SEARCH : READ);
     const inode = this.#inode(file);
     if (!isRegular(inode)) throw new Errno('EINVAL');
+    if (this.fs.openFiles.isWithdrawn(file.tree, inode)) throw new Errno('ESTALE');
+    // Only an overlay runs a program with O_NOATIME, and its own mount options then decide what is granted.
+    const granting = this.behaviour.grantsPrivilege || flags & O_NOATIME;
     // Hiding the privilege instead would take it out of every backup that is made from a snapshot.
-    const withheld = flags & OPEN_TO_RUN && this.behaviour.grantsPrivilege && file.tree.kind !== 'present';
+    const withheld = flags & OPEN_TO_RUN && granting && file.tree.kind !== 'present';
     if (withheld && isPrivileged(file.tree.view, inode)) throw new Errno('EACCES');
     const handle = this.#handle(file, flags);
     try {

@@ -12,7 +12,6 @@ export type { Estimate } from './archive/estimate.js';
 export { ArchiveKey } from './archive/format/cipher.js';
 export { settleKey } from './archive/format/key-check.js';
 export { EmptyArchive, Source } from './archive/metadata/source.js';
-export type { RecallFailures } from './archive/recall/bulk-recall.js';
 export { targetShape, type Target } from './archive/target.js';
 export { footprint } from './cache/files.js';
 export { BLOCK_BYTES } from './checksum.js';

@@ -80,12 +80,18 @@ async function restore(named: string, flags: Reporting & { at: string; to?: stri
     force: flags.force === true,
     uid: ownUid(),
   };
-  const { files, bytes, undoAt: undo } = await client.call('restore', request);
+  const { files, bytes, unchanged, cutOff, undoAt: undo } = await client.call('restore', request);
+  const equal = unchanged > 0 ? `, of which ${unchanged} needed no change` : '';
   report(
     flags,
-    { files, bytes, undo_at: undo },
-    `Restored ${count(files, 'file')}, ${formatSize(bytes)}. The tree before this is at ${undo}.`,
+    { files, bytes, unchanged, undo_at: undo },
+    `Restored ${count(files, 'file')}, ${formatSize(bytes)}${equal}. The tree before this is at ${undo}.`,
   );
+  if (cutOff > 0) {
+    warn(
+      `This replaced or removed ${count(cutOff, 'file')} that programs have open for writing. What they write there from now on is not kept, so restart them.`,
+    );
+  }
 }
 
 export function addHistoryCommands(program: Command): void {

@@ -91,7 +91,7 @@ function verdictOf(
   const { copiesRead, goodCopies, missingCopies, unreadCopies, repairedSegments } = found;
   const copies = (number: number): string => count(number, 'copy', 'copies');
   return [
-    `Read ${copies(copiesRead)}: ${goodCopies} good, ${copiesRead - goodCopies} damaged.`,
+    `Read ${copies(copiesRead)}: ${goodCopies} good, ${copiesRead - goodCopies} bad.`,
     missingCopies > 0 && `Missing cartridges hold another ${copies(missingCopies)}.`,
     unreadCopies > 0 && `Another ${copies(unreadCopies)} could not be read.`,
     repairedSegments > 0 && `Made the copies that ${count(repairedSegments, 'segment')} lacked.`,

@@ -32,6 +32,8 @@ function substanceOf(view: View, inode: Inode): unknown[] {
 export class RestorePlan {
   files = 0;
   bytes = 0;
+  /** Those of the files that are equal already. */
+  unchanged = 0;
   /** The files that are left alone and open for writing. */
   readonly reliesOn: number[] = [];
   readonly #ops: TreeOp[] = [];
@@ -39,6 +41,7 @@ export class RestorePlan {
   /** For each file of the past, the inode that stands for it from now on. */
   readonly #successors = new Map<number, number>();
   readonly #kept = new Set<number>();
+  readonly #rewritten = new Set<number>();
   readonly #present: View;
 
   constructor(
@@ -57,6 +60,13 @@ export class RestorePlan {
     return [...this.#ops, ...[...this.#inodes.values()].map(inodeOp)];
   }
 
+  /** How many files lose their last name while a program has them open for writing. */
+  get cutOff(): number {
+    const { openFiles, present } = this.fs;
+    return [...this.#inodes.values()].filter(({ ino, nlink }) => nlink === 0 && openFiles.use(present, ino)?.writers)
+      .length;
+  }
+
   /** Makes a name hold what `source` was. */
   place(at: Link, source: Inode): void {
     const existing = this.#named(at);
@@ -65,9 +75,9 @@ export class RestorePlan {
     if (isDirectory(source)) this.fill(ino, source);
   }
 
-  /** An empty directory with the attributes of `model`. */
+  /** An empty directory with the attributes of `model`, which is the latest version of an inode. */
   makeDirectory(at: Link, model: Inode): Inode {
-    const ino = this.#copy(model);
+    const ino = this.#copy(model, this.#present);
     this.#link(at, ino);
     this.#touch(at.dir);
     return this.#inode(ino);
@@ -102,7 +112,10 @@ export class RestorePlan {
     if (!isDirectory(source)) [this.files, this.bytes] = [this.files + 1, this.bytes + source.size];
     const ino = this.#successors.get(source.ino) ?? (existing && this.#keep(source, existing)) ?? this.#copy(source);
     this.#successors.set(source.ino, ino);
-    if (ino === existing?.ino) return ino;
+    if (ino === existing?.ino) {
+      if (!this.#rewritten.has(ino)) this.unchanged++;
+      return ino;
+    }
     if (existing) this.#remove(at, existing);
     this.#link(at, ino);
     return ino;
@@ -122,6 +135,7 @@ export class RestorePlan {
       const { holes } = punch(this.#present, existing, 0, existing.size);
       this.#add(mapOp(ino, [...holes, ...extentsOf(this.past, source)]), versionOp(ino, this.timeUs));
       this.#assume(existing, source);
+      this.#rewritten.add(ino);
     } else return undefined;
     this.#kept.add(ino);
     return ino;
@@ -190,16 +204,16 @@ export class RestorePlan {
   }
 
   /** A new inode with the same attributes and slices, and no name yet. */
-  #copy(source: Inode): number {
+  #copy(source: Inode, view = this.past): number {
     const ino = this.fs.newIno();
     this.#inodes.set(ino, { ...source, ino, nlink: isDirectory(source) ? 2 : 0, ctime: timespecOf(this.wallUs) });
-    if (source.dataBytes > 0) this.#add(mapOp(ino, [...extentsOf(this.past, source)]));
-    this.#copyXattrs(source, ino);
+    if (source.dataBytes > 0) this.#add(mapOp(ino, [...extentsOf(view, source)]));
+    this.#copyXattrs(source, ino, view);
     return ino;
   }
 
-  #copyXattrs(source: Inode, ino: number): void {
-    for (const [name, value = null] of xattrsOf(this.past, source)) this.#add(['xattr', ino, name, value]);
+  #copyXattrs(source: Inode, ino: number, view = this.past): void {
+    for (const [name, value = null] of xattrsOf(view, source)) this.#add(['xattr', ino, name, value]);
   }
 
   #add(...ops: TreeOp[]): void {

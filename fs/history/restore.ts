@@ -21,11 +21,18 @@ export interface RestoreRequest {
 export interface Restored {
   readonly files: number;
   readonly bytes: number;
+  /** Those of the files that were equal already. */
+  readonly unchanged: number;
+  /** The files that lost their last name while they were open for writing. */
+  readonly cutOff: number;
   /** Restoring this instant undoes the restore. */
   readonly undoUs: number;
 }
 
-/** The directory that is to hold the destination. Those that are missing on the way come back as they were. */
+/**
+ * The directory that is to hold the destination. Those that are missing on the way come back as they were last: nobody
+ * asked for their past, and its permissions may have been withdrawn.
+ */
 function parentOf(plan: RestorePlan, fs: FileSystem, past: View, names: readonly Bytes[], uid: number): number {
   const { view } = fs.present;
   let dir = must(resolvePath(view, ''), 'the present has a root');
@@ -35,7 +42,8 @@ function parentOf(plan: RestorePlan, fs: FileSystem, past: View, names: readonly
     if (existing && !isDirectory(existing)) throw new Failure(`${display(path)} is not a directory.`);
     if (!existing) {
       const old = resolvePath(past, path);
-      const model = old && isDirectory(old) ? old : newInode(0, S_IFDIR | 0o755, uid, dir.gid, plan.wallUs);
+      const latest = old && isDirectory(old) ? view.inode(old.ino) : undefined;
+      const model = latest ?? newInode(0, S_IFDIR | 0o755, uid, dir.gid, plan.wallUs);
       dir = plan.makeDirectory({ dir: dir.ino, name }, model);
     } else dir = existing;
   }
@@ -71,8 +79,8 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Publication & Res
   const name = names.at(-1);
   if (name === undefined) plan.fill(ROOT_INO, source);
   else plan.place({ dir: parentOf(plan, fs, past, names, uid), name }, source);
-  const { files, bytes, timeUs, reliesOn } = plan;
-  return { ops: plan.ops(), uid, timeUs, reliesOn, files, bytes, undoUs };
+  const { files, bytes, unchanged, cutOff, timeUs, reliesOn } = plan;
+  return { ops: plan.ops(), uid, timeUs, reliesOn, files, bytes, unchanged, cutOff, undoUs };
 }
 
 /**
@@ -82,8 +90,8 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Publication & Res
 export async function restore(fs: FileSystem, request: RestoreRequest): Promise<Restored> {
   const letGo = fs.timeline.hold(request.timeUs);
   try {
-    const { files, bytes, undoUs } = await publish(fs, () => planRestore(fs, request));
-    return { files, bytes, undoUs };
+    const { files, bytes, unchanged, cutOff, undoUs } = await publish(fs, () => planRestore(fs, request));
+    return { files, bytes, unchanged, cutOff, undoUs };
   } finally {
     letGo();
   }

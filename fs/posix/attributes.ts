@@ -28,6 +28,8 @@ export interface AttributeChanges {
   mtime?: Timespec | 'now';
   /** Clears the set-id bits, as a write, a truncation or a change of owner may have to. */
   dropSetId?: boolean;
+  /** Leaves the capabilities, which a change of size or owner otherwise takes away. */
+  keepCapabilities?: boolean;
   /** Who causes that, if known. Set-group-id without group execute stays only for members of the group. */
   caller?: Caller | undefined;
 }
@@ -42,7 +44,7 @@ function consequences(view: View, inode: Inode, changes: AttributeChanges): { op
   const acl = changes.mode === undefined ? undefined : getXattr(view, inode, ACCESS_ACL);
   if (acl) ops.push(['xattr', ino, ACCESS_ACL, encodeAcl(withPermissions(decodeAcl(acl), changes.mode ?? 0))]);
   const handedOver = (changes.size ?? changes.uid ?? changes.gid) !== undefined && !isDirectory(inode);
-  const removed = Number(handedOver && hasCapabilities(view, inode));
+  const removed = Number(handedOver && !changes.keepCapabilities && hasCapabilities(view, inode));
   if (removed) ops.push(['xattr', ino, CAPABILITY_ATTRIBUTE, null]);
   return { ops, removed };
 }

@@ -40,7 +40,7 @@ export class FileHandle {
   /** Whether opening it changed the access time that `stat` shows. */
   movedAccessTime = false;
   readonly writable: boolean;
-  readonly #appends: boolean;
+  #appends: boolean;
   readonly #use: ReturnType<FileSystem['openFiles']['open']>;
   readonly #letGo: (() => void) | undefined;
   #sequence = { start: 0, end: 0, prefetched: 0 };
@@ -92,6 +92,8 @@ export class FileHandle {
   write(asked: number, data: Buffer, options: WriteOptions): number | Promise<number> {
     const { hsm, writes } = this.fs;
     const editor = this.#editor();
+    // O_APPEND can also be set after opening, and only a write shows that.
+    if (options.append && !this.#appends) [this.#appends, this.#use.appenders] = [true, this.#use.appenders + 1];
     const offset = this.#use.endMoved && (options.append ?? this.#appends) ? this.#size(editor) : asked;
     checkSize(offset + 1);
     const accepted = offset + data.length > LIMITS.fileBytes ? data.subarray(0, LIMITS.fileBytes - offset) : data;

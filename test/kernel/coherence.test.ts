@@ -127,3 +127,19 @@ test('subtracting ranges leaves exactly the rest, in order', () => {
   });
   fc.assert(law, { seed: 1 });
 });
+
+test('a restore keeps a writer that turned to appending, and warns of one that it cuts off', async () => {
+  const v = await mounted();
+  await python(
+    v,
+    `
+    import fcntl
+    for name in ['log', 'equal', 'table']: put(name, b'1')
+    then = instant(); log = os.open('log', os.O_WRONLY); fcntl.fcntl(log, fcntl.F_SETFL, os.O_APPEND); os.write(log, b'2')
+    table = os.open('table', os.O_WRONLY); os.write(table, b'2')
+    done = attempt('restore', '.', '--at', then, '--force', '--json')
+    same([json.loads(done.stdout)[field] for field in ['files', 'unchanged']], [3, 1])
+    assert '1 file that programs have open for writing' in done.stderr, done.stderr
+    os.write(log, b'3'); same(get('log'), b'13')`,
+  );
+});

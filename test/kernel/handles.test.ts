@@ -70,3 +70,35 @@ test('it serves as the upper and the lower layer of an overlay', async () => {
   expect(await inMountNamespace(v, script, HELPER)).toBe('./c ./d ./moved\na\nc\nmore\ncharacter special file 0:0\n');
   await v.ok('check', v.store);
 });
+
+test('the handle of a file that a commit or a restore took away is stale', async () => {
+  const v = await mounted();
+  await python(
+    v,
+    `${HANDLES}
+  put('f', b'old'); then = instant(); put('f', b'newer'); put('g', b'x'); put('held', b'open')
+  old = [handle(name) for name in ['f', 'g', 'held']]; held = os.open('held', os.O_RDONLY)
+  pinned = [os.open(name, os.O_PATH) for name in ['f', 'g']]
+  varve('restore', 'f', '--at', then, '--force'); varve('txn', MNT, '--', 'rm', 'g', 'held')
+  same([follow(each) for each in old], ['ESTALE', 'ESTALE', 'open'])`,
+  );
+});
+
+test('an overlay copies privileges up, and gets none from the past', async () => {
+  const v = await mounted();
+  await v.sh(`mkdir lower upper work; cp /usr/bin/id lower/a; chown 0:5 lower/a; chmod 6755 lower/a
+    setfattr -n security.capability -v 0x0100000204000000000000000000000000000000 lower/a
+    for name in b c; do cp -a lower/a lower/$name; done; varve snapshot create . s`);
+  await python(
+    v,
+    `fd = os.open('.', os.O_TMPFILE | os.O_WRONLY); os.fchmod(fd, 0o6755); os.fchown(fd, 1, 1)
+same(os.fstat(fd).st_mode, 0o100755)`,
+  );
+  const script = `mkdir merged; mount -t fuse.varve "$STORE" "$MNT"
+    mount -t overlay overlay -o lowerdir=mnt/.snapshots/s/lower,upperdir=mnt/upper,workdir=mnt/work merged
+    fails merged/a 2> /dev/null; touch merged/a; mv merged/b merged/moved; chown 1 merged/c; umount merged
+    (cd mnt/upper; stat -c %a a moved c; getfattr -m security.capability a moved c | grep file)
+    umount mnt; flock -w 60 store/lock true`;
+  await v.unmount();
+  expect(await inMountNamespace(v, script, HELPER)).toBe('6755\n6755\n755\n# file: a\n# file: moved\n');
+});

@@ -159,7 +159,7 @@ test('verify counts good, damaged and missing copies apart', async () => {
   );
   copyFileSync(one, other);
   expect(await v.ok('verify', v.mnt)).toBe(
-    `Read ${half} copies: ${half} good, 0 damaged. Missing cartridges hold another ${half} copies. ` +
+    `Read ${half} copies: ${half} good, 0 bad. Missing cartridges hold another ${half} copies. ` +
       `Made the copies that ${half} segments lacked.\n`,
   );
 });

@@ -125,7 +125,8 @@ test('an exported cartridge is named until it is imported', async () => {
 
 test('with two copies any one cartridge can go, and verify brings the copy back', async () => {
   const v = await mounted({ init: ['--copies', '2', '--tape-size', '4MiB', '--tapes', '16'] });
-  writeRandom(v.mnt, 20, 250_000);
+  // Two copies of this cannot fit on three cartridges, however they are packed.
+  writeRandom(v.mnt, 20, 320_000);
   const tree = await describeTree(v.mnt);
   await v.ok('migrate', v.mnt);
   const tapes = await usedTapes(v);

@@ -67,6 +67,10 @@ export function attributeHandlers(context: Context): Handlers {
       const node = nodes.get(request.nodeid);
       const changes = changesOf(request);
       changes.dropSetId ||= isBareChown(node, changes, request);
+      // A copy gets its size and owner last, and the kernel asks to clear privileges at every change of owner.
+      if (context.copiesUp.has(request.nodeid) && vfs.stat(node).nlink === 0) {
+        [changes.dropSetId, changes.keepCapabilities] = [false, true];
+      }
       vfs.setAttributes(node, changes, request);
       if (changes.size !== undefined) context.reads.restart(request.nodeid);
       writeAttributes(reply, node);

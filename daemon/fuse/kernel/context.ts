@@ -30,6 +30,8 @@ export interface Context {
   readonly vfs: Vfs;
   readonly nodes: Nodes;
   readonly reads: Reads;
+  /** The open files that the kernel made without a name for its own use, as an overlay does to copy a file up. */
+  readonly copiesUp: Set<number>;
   /** Aborted if the request's process is told to end. */
   signalOf(request: Request): AbortSignal;
   /** The same, and also aborted once the process is gone, as it may be while the kernel reads ahead for it. */

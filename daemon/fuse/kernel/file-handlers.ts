@@ -25,6 +25,8 @@ import type { Finish, Reply, Request } from './wire.js';
 
 const OPENED = { directIo: 1, keepCache: 2 };
 const OPEN_KILL_SET_ID = 1;
+/** The bit of O_TMPFILE that every program's request for an unnamed file has. */
+const OPEN_UNNAMED = 0o20000000;
 /** The read names a lock owner, as only one does that goes straight to a process's memory. */
 const READ_FOR_PROCESS = 2;
 const WRITE = { fromMapping: 1, killSetId: 4 };
@@ -109,7 +111,9 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       const dir = nodes.get(request.nodeid);
       const handle = vfs.create(dir, named ? name : undefined, mode, flags, request, umask);
       const found = { node: handle.node, validSeconds: vfs.entrySeconds(dir) };
-      writeOpened(reply, handle, writeEntry(context, reply, request.nodeid, name, found), flags, request.uid);
+      const nodeid = writeEntry(context, reply, request.nodeid, name, found);
+      if (!named && !(flags & OPEN_UNNAMED)) context.copiesUp.add(nodeid);
+      writeOpened(reply, handle, nodeid, flags, request.uid);
     };
 
   const handlers: Handlers = {
@@ -162,6 +166,7 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       const { fh } = releaseIn(request);
       const file = files.require(fh);
       files.delete(fh);
+      context.copiesUp.delete(file.nodeid);
       if (bypassing.get(file.nodeid) === file) bypassing.delete(file.nodeid);
       tellAccessTime(file);
       file.handle.close();
