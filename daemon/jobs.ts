@@ -80,7 +80,8 @@ export class Jobs {
     };
     const update = (change: Partial<Progress>): void => {
       Object.assign(progress, change);
-      if (!attached || Math.abs(this.clock.nowUs() - toldUs) < PROGRESS_US) return;
+      const isLast = progress.done_bytes === progress.total_bytes;
+      if (!attached || (!isLast && Math.abs(this.clock.nowUs() - toldUs) < PROGRESS_US)) return;
       toldUs = this.clock.nowUs();
       void call.send({ ...progress });
     };
