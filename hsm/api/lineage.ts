@@ -3,7 +3,7 @@ import { Replica } from '../archive/metadata/replica.js';
 import { ArchiveScan } from '../archive/metadata/scan.js';
 import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
 import type { Source } from '../archive/metadata/source.js';
-import { forkUs, inherit, planSuccession, succeed, type Succession } from '../gate/succession.js';
+import { forkUs, inherit, planSuccession, succeed, type Succession, type Survey } from '../gate/succession.js';
 import type { Parts } from '../parts.js';
 import { savedSetting, saveSetting } from '../settings.js';
 
@@ -44,9 +44,13 @@ export class Lineage {
     const replica = this.#replica();
     let found = await replica.catchUp(scan);
     // Replaced metadata is better than none, but an exported cartridge may spare the long search for it.
-    if (found.used.length === 0 && source.exported.size === 0) {
+    if (
+      source.exported.size === 0 &&
+      (found.used.length === 0 || (await this.#endsShort(survey, found.stuck, allowMissing)))
+    ) {
       await scan.searchEverywhere();
-      found = await replica.catchUp(scan);
+      const later = await replica.catchUp(scan);
+      found = { ...later, used: [...found.used, ...later.used] };
     }
     if (found.used.length === 0) {
       throw source.nothing(
@@ -130,6 +134,13 @@ export class Lineage {
   saveSettings(texts: Readonly<Record<string, string>>): void {
     this.#parts.protection.saveSettings();
     for (const [name, text] of Object.entries(texts)) saveSetting(this.#parts, name, text);
+  }
+
+  /** Whether the latest metadata is lost, and not just on a cartridge that will be asked for. */
+  async #endsShort(survey: Survey, stuck: boolean, allowMissing = false): Promise<boolean> {
+    await this.#parts.cartridges.survey();
+    const { short, wanted } = shortfallOf(this.#parts, survey, stuck);
+    return short && (allowMissing || wanted.length === 0);
   }
 
   #replica(): Replica {
