@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { asError, Failure } from '../../../../base/errors.js';
 import { prune } from '../../../../fs/pruning/prune.js';
+import { isOnline } from '../../../../hsm/archive/cartridges.js';
 import { countsOn, retained } from '../oracles/holders.js';
 import { descends, instantAt, nameOf, type Instant } from '../oracles/lineage.js';
 import type { Mount } from '../site/store.js';
@@ -99,10 +100,12 @@ export const COMMANDS = {
 
   async verify(world, { client, fs, readOnly }) {
     const { harm, exported } = world;
+    // A cartridge that is missing, or in a pool that was taken out, counts for no copy as it is.
+    const isAtHand = (label: string) => fs.hsm.cartridges.all().some((some) => some.label === label && isOnline(some));
     const hidden = [...harm.hidden].filter(({ label }) => !exported.has(label));
     const { result } = await client.call('verify', { labels: [] });
     const believed = hidden.filter(({ label, segment }) =>
-      fs.hsm.map.copies(segment).some((copy) => copy.label === label && countsOn(copy, hidden) && !exported.has(label)),
+      fs.hsm.map.copies(segment).some((copy) => copy.label === label && countsOn(copy, hidden) && isAtHand(label)),
     );
     if (!readOnly && !fs.hsm.journal.readOnly && result!.problems.length === 0) {
       assert.deepEqual(

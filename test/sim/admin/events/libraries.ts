@@ -155,7 +155,7 @@ export const LIBRARY_EVENTS: Events = {
       const isWord = (name: string) => /(^|\/)word\./.test(name);
       const lose = () => medium.replace(new Map([...medium.contents()].filter(([name]) => !isWord(name))));
       if (![...medium.contents().keys()].some(isWord)) return false;
-      await mishap(world, () => (lose(), world.writes.rewind(medium, [])), 'in the inventory');
+      await mishap(world, () => (lose(), world.writes.loseWord(medium)), 'in the inventory');
       return medium.pool;
     },
   },

@@ -90,7 +90,12 @@ export class ArchiveWatch {
     if (shortfall) {
       // A catch-up can bring back what was given up for lost. Like any new data, that needs no attention yet.
       const recovered = !this.#shortfall(this.rebuilt, claimed, mount, this.world.harm.forfeited);
-      const told = recovered || (store.woundsHealed < this.#wounds && status.attention.length > 0);
+      // Older metadata can hide what a mishap took, until a checkpoint replaces it.
+      const wounded =
+        store.woundsHealed < this.#wounds || !this.#shortfall(this.rebuilt, claimed, mount, this.world.harm.struck);
+      const told = recovered || (wounded && status.attention.length > 0);
+      // The admin rebuilt without some cartridges. With them a rebuild gives a later line, as `status` must point out.
+      if (store.mayDrop && !descends(claimed, this.rebuilt.whole) && /cannot account/.test(wordsOf(status))) return;
       const honest = told && !LOSSES.some((loss) => status.protection[`survives_${loss}_loss`]);
       assert(honest, `status gives ${nameOf(claimed)} as archived, but ${shortfall}. It says: ${wordsOf(status)}`);
       return;
@@ -121,6 +126,9 @@ export class ArchiveWatch {
     const { harm, blocks, lineage } = this.world;
     const before = this.#holders.get(chunk);
     if (this.#lost.has(chunk) || harm.forfeited.has(chunk) || harm.explains(chunk, before)) return true;
+    // Mishaps took the copies that a repack had made, and the archive learns of the move only now.
+    const isGivenUp = ({ store }: Mount) => store.holders.has(chunk) && harm.explains(chunk, store.holders.get(chunk));
+    if (this.world.mounts.some(isGivenUp)) return true;
     // A mishap can lay older metadata bare, which lists copies that its writer has long given up.
     const isUntouched = (block: Block) => harm.ruined.has(block) || blocks.get(placeOf(block)) === block;
     if (harm.struck.has(chunk) && before?.blocks.every(isUntouched)) return true;

@@ -15,6 +15,8 @@ export class WriteWatch {
   /** Blocks that the admin has given up with `repack --discard-unknown`. */
   readonly discarded = new Set<Block>();
   #copies = 0;
+  /** The states in which a library was claimed. A claim outlasts the loss of the last word. */
+  readonly #claims = new Set<string>();
   readonly #writers = new Map<string, Set<Store>>();
   readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
 
@@ -29,6 +31,12 @@ export class WriteWatch {
   rewind(medium: Medium, states: readonly string[]): void {
     this.states.set(medium, states);
     this.copied();
+  }
+
+  loseWord(medium: Medium): void {
+    const claimed = (this.states.get(medium) ?? []).filter((state) => this.#claims.has(`${medium.pool} ${state}`));
+    this.rewind(medium, claimed);
+    for (const mount of this.world.mounts) mount.lostWord = true;
   }
 
   isOvertaken(store: Store): boolean {
@@ -67,6 +75,7 @@ export class WriteWatch {
     const states = this.states.get(medium) ?? [];
     if (!states.includes(state)) this.states.set(medium, [...states, state]);
     store.states.add(state);
+    if (/^claims\/|^library\.json/.test(name)) this.#claims.add(`${medium.pool} ${state}`);
     for (const other of world.mounts) other.mayBeBehind ||= other.store !== store;
     this.#writers.set(name, (this.#writers.get(name) ?? new Set<Store>()).add(store));
   }

@@ -196,6 +196,8 @@ export class Mount extends Run {
   holders: Holders = new Map();
   /** Another has written to the archive since this store did, at some time during this mount. */
   mayBeBehind = false;
+  /** A library's last word went from under it, which stops a write that is under way. */
+  lostWord = false;
   /** It is being unmounted, or has ended. */
   ending = false;
   #jobs!: Jobs;
