@@ -16,7 +16,7 @@ export class Archiving extends Basis {
   readonly #descent = new Descent(this);
   readonly #eraser = new Eraser(this, this.#descent);
   readonly writer = new SegmentWriter(this, this.#descent, this.#eraser, this.libraryRoom);
-  readonly archiver = new Archiver(this, this.writer);
+  readonly archiver = new Archiver(this, this.writer, this.protection);
   readonly #recoveryPoint = new RecoveryPoint(this, this.archiver);
   readonly shipper = new Shipper(this, this.#descent, this.#recoveryPoint, this.writer);
   readonly gate = new Gate(this, this.#descent, this.#eraser, this.#recoveryPoint, this.shipper);

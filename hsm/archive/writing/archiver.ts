@@ -4,6 +4,8 @@ import { Pipeline } from '../../../base/waiting.js';
 import type { Basis } from '../../basis.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import type { HsmOp } from '../../ops.js';
+import type { Protection } from '../../protection/protection.js';
+import { oldestUnarchivedUs } from '../../slice-map.js';
 import { HEAD_BYTES } from '../format/block.js';
 import { encodeSegment, storedBytes } from '../format/segment.js';
 import type { Target } from '../target.js';
@@ -54,6 +56,7 @@ export class Archiver {
   constructor(
     private readonly basis: Basis,
     private readonly writer: SegmentWriter,
+    private readonly protection: Pick<Protection, 'note'>,
   ) {}
 
   /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
@@ -125,10 +128,14 @@ export class Archiver {
       const some = slices.slice(at, at + SLICES_PER_RECORD);
       // A segment goes with its last live slice, which a prune may have taken since the last record.
       const unknown = this.basis.map.segment(id) ? [] : copies;
-      this.basis.journal.commit([
+      // The archive's metadata has data from before the recovery point as lost, until it hears of this record.
+      const fillsGap =
+        (oldestUnarchivedUs(this.basis.options.catalog) ?? Infinity) <= this.basis.shipped.archivedThroughUs;
+      const timeUs = this.basis.journal.commit([
         ['segment', id, 0, bodyBytes, target, next, some],
         ...unknown.map(({ label, position }): HsmOp => ['copy', id, label, position, 1]),
       ] satisfies HsmOp[]);
+      if (fillsGap) this.protection.note('mended', timeUs);
       this.basis.journal.noteBulk(some.length);
       if (slices.length >= SLICES_PER_BREATH) await this.basis.options.clock.breathe();
     }

@@ -59,7 +59,9 @@ export function checkHoldings(world: World, mount: Mount): void {
   const overtaken = world.isOvertaken(store);
   // The archive's writer may move what both know of, and catching up brings the new places.
   const wasMoved = (chunk: Chunk) =>
-    overtaken && world.archived.has(chunk) && lineage.birthsOf(chunk).some((birth) => archive.hasHeld(birth));
+    (overtaken || world.writes.wasErasedByLater(store, chunk)) &&
+    world.archived.has(chunk) &&
+    lineage.birthsOf(chunk).some((birth) => archive.hasHeld(birth));
   for (const chunk of chunks) {
     const explained = () =>
       store.forfeited.has(chunk) || wasMoved(chunk) || harm.explains(chunk, store.holders.get(chunk));

@@ -2,7 +2,7 @@
 import assert, { AssertionError } from 'node:assert/strict';
 import { forfeit } from './adoption.js';
 import { blankIn, placeOf, type Block } from './census.js';
-import { descends, nameOf } from './lineage.js';
+import { descends, nameOf, type Chunk } from './lineage.js';
 import type { Medium } from '../site/media.js';
 import type { Run, Sight, Store } from '../site/store.js';
 import type { World } from '../world.js';
@@ -15,6 +15,8 @@ export class WriteWatch {
   /** Blocks that the admin has given up with `repack --discard-unknown`. */
   readonly discarded = new Set<Block>();
   #copies = 0;
+  /** For each chunk, the states in which a block with it was erased. */
+  readonly #erasures = new Map<Chunk, string[]>();
   /** The states in which a library was claimed. A claim outlasts the loss of the last word. */
   readonly #claims = new Set<string>();
   readonly #writers = new Map<string, Set<Store>>();
@@ -37,6 +39,11 @@ export class WriteWatch {
     const claimed = (this.states.get(medium) ?? []).filter((state) => this.#claims.has(`${medium.pool} ${state}`));
     this.rewind(medium, claimed);
     for (const mount of this.world.mounts) mount.lostWord = true;
+  }
+
+  /** Whether a copy of the store that went further erased a block with this chunk. The library may be old again since. */
+  wasErasedByLater({ states }: Store, chunk: Chunk): boolean {
+    return this.#erasures.get(chunk)?.some((state) => !states.has(state)) ?? false;
   }
 
   isOvertaken(store: Store): boolean {
@@ -71,7 +78,7 @@ export class WriteWatch {
       if (!(error instanceof AssertionError)) throw error;
       world.failure ??= error;
     }
-    const state = `${this.#copies} ${store.id}`;
+    const state = this.#stateOf(store);
     const states = this.states.get(medium) ?? [];
     if (!states.includes(state)) this.states.set(medium, [...states, state]);
     store.states.add(state);
@@ -117,6 +124,10 @@ export class WriteWatch {
     if (!world.mounts.some((mount) => mount.store !== store)) store.learn(this.sight());
   }
 
+  #stateOf({ id }: Store): string {
+    return `${this.#copies} ${id}`;
+  }
+
   #blankIn(medium: Medium): string[] {
     const { exported } = this.world;
     return blankIn(medium).filter((label) => !exported.has(label));
@@ -130,6 +141,8 @@ export class WriteWatch {
       const ofItsLine = [...block.chunks].every((chunk) => world.lineage.had(store.head, chunk));
       const known = isOwn && (store.blocks.has(block) || ofItsLine || this.discarded.has(block));
       assert(known, `The block at ${block.position} of ${block.label} was erased by a store that does not know it.`);
+      for (const chunk of block.chunks)
+        this.#erasures.set(chunk, [...(this.#erasures.get(chunk) ?? []), this.#stateOf(store)]);
     }
     const [first] = blocks;
     if (!first) return;
