@@ -34,7 +34,8 @@ export async function noteHeirs({ hsm, tables }: FileSystem, horizonUs: number, 
         let archived = 0;
         for (const id of all) {
           await pace.spend(1);
-          if (data.get(id)?.segment === undefined) continue;
+          // An heir stands for archived data that an earlier prune forgot, and hands that duty on.
+          if (data.get(id)?.segment === undefined && !gate.isHeir(id)) continue;
           if (!kept.has(id)) return true;
           archived++;
         }

@@ -184,7 +184,7 @@ class Salvager {
       inodeOp(inode),
       ['link', dir, name, inode.ino, typeOf(inode)],
       noteOp('created', inode.ino, { dir, name }),
-      ...(parent && isDirectory(inode) ? [inodeOp({ ...parent, nlink: parent.nlink + 1 })] : []),
+      ...(parent ? [inodeOp({ ...parent, nlink: parent.nlink + Number(isDirectory(inode)) })] : []),
     ];
   }
 

@@ -34,4 +34,4 @@ export type GateApi = Pick<
   Gate,
   'behind' | 'fault' | 'confirm' | 'keepReadOnly' | 'endReadOnly' | 'doubted' | 'eraseDue'
 > &
-  Pick<Gate, 'prove' | 'proveThoroughly' | 'allowPrune' | 'noteHeirs' | 'seenTime'>;
+  Pick<Gate, 'prove' | 'proveThoroughly' | 'allowPrune' | 'noteHeirs' | 'isHeir' | 'seenTime'>;

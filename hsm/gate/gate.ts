@@ -75,6 +75,10 @@ export class Gate {
     this.recoveryPoint.noteHeirs(slices);
   }
 
+  isHeir(slice: number): boolean {
+    return this.hsm.ledger.isHeir(slice);
+  }
+
   /**
    * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
    * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.

@@ -114,6 +114,10 @@ export class Ledger {
     return this.catalog.value('SELECT 1 FROM heirs') !== undefined;
   }
 
+  isHeir(slice: number): boolean {
+    return this.catalog.value('SELECT 1 FROM heirs WHERE slice = ?', slice) !== undefined;
+  }
+
   /** The heirs that still wait for the archive. */
   heirs(afterId: number, limit: number): number[] {
     return this.catalog.column(

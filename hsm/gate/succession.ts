@@ -81,7 +81,9 @@ export function inheritedThroughUs({ options }: Basis): number {
   return options.catalog.value('SELECT max(CAST(value AS INTEGER)) FROM settings WHERE name GLOB ?', `${FORK}*`) ?? 0;
 }
 
-function asFound({ label, stamp = '', end }: Finding['cartridge']): LedgerOp {
+/** What was added after the scan stays out of the ledger, so that the first look at the archive examines it. */
+function asFound({ scan }: Survey, cartridge: Finding['cartridge']): LedgerOp {
+  const { label, stamp = '', end } = scan.asRead(cartridge.label) ?? cartridge;
   return ledgerOp({ label, stamp, end, sealed: end });
 }
 
@@ -116,7 +118,7 @@ export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | und
     if (block ? isLate(block) : unread && !whole)
       journal.commitLocal([['doubt', cartridge.label, 1] satisfies LedgerOp]);
     if (block) hsm.mark(cartridge.label, 'open');
-    if (block && whole && agrees(cartridge, block)) journal.commitLocal([asFound(cartridge)]);
+    if (block && whole && agrees(cartridge, block)) journal.commitLocal([asFound(survey, cartridge)]);
   }
   // These may have been erased or replaced since the metadata was written.
   for (const device of cartridges.devices) {
@@ -125,7 +127,7 @@ export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | und
     );
     for (const { cartridge, gone } of await audit(hsm, device, unsure)) {
       const ops = gone.map(({ segment, label, position }): HsmOp => ['copy', segment, label, position, 0]);
-      journal.commitLocal([...ops, asFound(cartridge)]);
+      journal.commitLocal([...ops, asFound(survey, cartridge)]);
     }
   }
 }

@@ -51,7 +51,8 @@ export async function resume(hsm: Basis, remains: Remains): Promise<Resumed> {
     const [timeUs] = record;
     endUs = Math.max(endUs, timeUs);
     passed ||= followsUs !== undefined && followsUs < archivedUs && archivedUs < timeUs;
-    if (followsUs !== journal.lastRecordUs) continue;
+    // After a roll-forward, the outbox can begin with records that the archive has.
+    if (followsUs !== journal.lastRecordUs || timeUs <= followsUs) continue;
     applyOwn(hsm, record);
     if (++replayed % RECORDS_PER_BREATH === 0) await options.clock.breathe();
   }

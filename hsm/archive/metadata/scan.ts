@@ -19,7 +19,8 @@ export interface FoundBatch extends Omit<BatchPart, 'part' | 'last'> {
 }
 
 interface Scanned {
-  readonly usedBytes: number;
+  /** As the inventory had it before it was read. */
+  readonly cartridge: Cartridge;
   /** Its last readable block, which tells whose cartridge it is. */
   readonly last: FoundBlock | undefined;
   readonly metadata: ReadonlyMap<number, FoundBlock>;
@@ -60,6 +61,11 @@ export class ArchiveScan {
     this.#cartridges = scanned;
   }
 
+  /** A cartridge as it was when it was read. Another writer may have added to it since. */
+  asRead(label: string): Cartridge | undefined {
+    return this.#cartridges.get(label)?.cartridge;
+  }
+
   /** The last readable block of each cartridge. */
   lastBlocks(): FoundBlock[] {
     return [...this.#cartridges.values()].flatMap(({ last }) => last ?? []);
@@ -87,12 +93,12 @@ export class ArchiveScan {
   async #scan(device: Device, cartridge: Cartridge): Promise<Scanned> {
     const { label, usedBytes } = cartridge;
     const before = this.#cartridges.get(label);
-    if (before?.usedBytes === usedBytes) return before;
+    if (before?.cartridge.usedBytes === usedBytes) return before;
     // Where no label is used again, a block that was seen cannot have been replaced.
     const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
     const { last, metadata, problems } = await scanCartridge(device, label, { known, everyBlock: this.#everyBlock });
     this.problems.push(...problems);
-    return { usedBytes, last, metadata };
+    return { cartridge, last, metadata };
   }
 }
 
@@ -130,7 +136,7 @@ export async function scanCartridge(
   device: Device,
   label: string,
   { from = 0, known, everyBlock, signal }: ScanOptions,
-): Promise<Omit<Scanned, 'usedBytes'> & { positions: number[]; problems: string[] }> {
+): Promise<Omit<Scanned, 'cartridge'> & { positions: number[]; problems: string[] }> {
   const problems: string[] = [];
   const read = async (position: number): Promise<FoundBlock | undefined> => {
     try {

@@ -192,7 +192,7 @@ export class World {
     if (mount.power.off) return;
     if (!(error instanceof Failure)) throw error;
     if (mount.spoiltBlocks > 0 && error.message.includes('cannot be read back')) return;
-    if (mount.lostWord && error.message.includes('changed by something other')) return;
+    if (mount.lostWord && /changed by something other|word\.json/.test(error.message)) return;
     if (mount.store.tampered && /catalog .* is damaged/.test(error.message)) return;
     const refusing = mount.readOnly || mount.mayBeBehind || this.isOvertaken(mount.store) || this.diskWasFull(mount);
     const unreadable = this.exported.size + this.harm.ruined.size + this.harm.forfeited.size > 0;
@@ -236,7 +236,8 @@ export class World {
       for (const { placesRead } of this.mounts) placesRead.delete(placeOf(block));
       this.harm.strike(block, { hidden, whileMounted: this.mounts.length > 0 });
     }
-    if (this.mounts.length > 0) for (const block of after) if (!before.has(block)) this.harm.noteReturn(block);
+    const swapped = [...gone, ...[...after].filter((block) => !before.has(block))];
+    for (const { cartridgesSwapped } of this.mounts) for (const { label } of swapped) cartridgesSwapped.add(label);
     if (gone.length > 0) await this.archive.afterMishap();
     return gone.length > 0 || after.size > before.size;
   }

@@ -30,7 +30,12 @@ function move(action: 'archive' | 'migrate' | 'release' | 'recall'): Command {
 }
 
 async function repack(world: World, mount: Mount, labels: string[], discardUnknown: boolean): Promise<boolean> {
-  const { result } = await mount.client.call('repack', { labels, discardUnknown });
+  // In a bucket, an emptied cartridge ceases to exist when another repack erases it.
+  const isGone = (label: string) => !mount.fs.hsm.cartridges.find(label);
+  const { result } = await mount.client.call('repack', { labels, discardUnknown }).catch((error: unknown) => {
+    if (!labels.some(isGone) || !asError(error).message.startsWith('There is no cartridge')) throw error;
+    return { result: [] };
+  });
   for (const { error, label } of result!) {
     const expected = /archive is full|another store|cannot account for/.test(error ?? '');
     if (error && !expected) world.excuse(mount, new Failure(`The repack of ${label} failed: ${error}`));
@@ -57,6 +62,7 @@ export const COMMANDS = {
     const { timeline } = fs;
     const instant = world.random.pick([store.head, world.random.pick(retained(store.head, timeline.horizonUs, 'It'))]);
     if (!readOnly) for (let at = instant.parent; at; at = at.parent) at.expired = true;
+    instant.wasHorizon ||= !readOnly;
     // Large trees are pruned in steps, with ops of their own.
     if (world.random.chance(0.3)) return (await prune(fs, instant.timeUs, undefined, 2 + world.random.below(4))) > 0;
     const before = instant === store.head ? 'now' : timeline.name(instant.timeUs);

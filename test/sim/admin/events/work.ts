@@ -80,7 +80,7 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
       if (!isHeld(holder) || (world.isOvertaken(store) && holder.blocks.length > 0)) return true;
       // The cache may have let go of it meanwhile.
       if (holder.blocks.length === 0) return holder.deceived;
-      return holder.blocks.every((block) => world.exported.has(block.label) || world.harm.isJustBack(block));
+      return holder.blocks.every(({ label }) => world.exported.has(label) || mount.missesSwapped(label));
     };
     const holders = dataOf(chunks)
       .flatMap((chunk) => mount.holders.get(chunk) ?? [])

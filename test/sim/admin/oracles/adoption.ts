@@ -137,7 +137,8 @@ export function adoptKept(world: World, { old, next }: { old: Store; next: Store
   next.holders = holders;
   for (const chunk of chunks) {
     if (isHeld(holders.get(chunk))) next.forfeited.delete(chunk);
-    else
+    // The old store may have it only in the history of a copy that an earlier catch-up made.
+    else if (world.lineage.birthsOf(chunk).length === 1)
       assert(
         !old.holders.get(chunk)?.cached || holders.get(chunk)?.deceived,
         `A catch-up left chunk ${chunk} in the old cache.`,

@@ -47,6 +47,10 @@ export class ArchiveWatch {
     this.forgetVouched();
   }
 
+  get owed(): Instant | undefined {
+    return this.#owed;
+  }
+
   /** The latest instant of each state that the archive has been seen in. */
   get ends(): Instant[] {
     return [...this.#ends].filter((end) => end !== undefined);
@@ -135,9 +139,17 @@ export class ArchiveWatch {
     // A full archive is told of a prune without the files that it never had, but not without a new version of one.
     if (lineage.had(instantAt(now.whole, now.archivedThroughUs), chunk)) return false;
     const isDropped = (old: Chunk) => isHeld(this.#holders.get(old)) && !now.holders.has(old);
+    const wasPrunedAway = (path: string) => {
+      for (let at = now.whole; at && at !== this.rebuilt.whole; at = at.parent) {
+        if (at.wasHorizon && !at.files.get(path)?.length) return true;
+      }
+      return false;
+    };
     return ![...(now.whole?.files ?? [])].some(
       ([path, chunks]) =>
-        dataOf(chunks).includes(chunk) && dataOf(this.rebuilt.whole?.files.get(path) ?? []).some(isDropped),
+        dataOf(chunks).includes(chunk) &&
+        !wasPrunedAway(path) &&
+        dataOf(this.rebuilt.whole?.files.get(path) ?? []).some(isDropped),
     );
   }
 

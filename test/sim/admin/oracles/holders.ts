@@ -48,7 +48,6 @@ export class Harm {
 
   /** When each block went from under a running daemon. */
   readonly #goneUs = new Map<Block, number>();
-  readonly #backUs = new Map<Block, number>();
 
   constructor(private readonly clock: { readonly elapsedUs: number }) {}
 
@@ -61,15 +60,6 @@ export class Harm {
 
   heal(block: Block): void {
     for (const blocks of [this.ruined, this.hidden, this.#goneUs]) blocks.delete(block);
-  }
-
-  noteReturn(block: Block): void {
-    this.#backUs.set(block, this.clock.elapsedUs);
-  }
-
-  /** Whether a block came back under a running daemon, which may not have looked since. */
-  isJustBack(block: Block): boolean {
-    return (this.#backUs.get(block) ?? -Infinity) >= this.clock.elapsedUs - NOTICE_US.report;
   }
 
   /** The ruined blocks that a store may still count on: for a purpose, it has this long to notice. */

@@ -29,6 +29,8 @@ export interface Instant {
   readonly snapshots: Map<string, Instant>;
   /** The admin asked for it to be pruned, or it has outlived the retention. */
   expired: boolean;
+  /** All before it was pruned at some time. */
+  wasHorizon?: boolean;
 }
 
 /** What a catalog shows at one time. No two instants have the same signature. */

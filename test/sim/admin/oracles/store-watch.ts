@@ -50,6 +50,7 @@ export function checkHoldings(world: World, mount: Mount): void {
   const present = lineage.identify(shownBy(fs), 'The store');
   assert(present === store.head, `The store shows ${nameOf(present)} in place of ${nameOf(store.head)}.`);
   const instants = retained(present, fs.timeline.horizonUs, 'The store');
+  instants.at(-1)!.wasHorizon = true;
   const snapshots = snapshotsIn(world, fs, present, 'The store');
   for (const name of store.snapshots.keys()) assert(snapshots.has(name), `The store lacks the snapshot ${name}.`);
   checkPast(world, fs, instants, 'the store');
@@ -79,6 +80,8 @@ export function checkReports(world: World, mount: Mount, status: Status): void {
   const { fs, holders, store } = mount;
   const present = store.head;
   const { readOnly } = fs.hsm.journal;
+  // Cartridges that the admin did without can come back, and show what the store lacks.
+  if (store.mayDrop && /^Cartridge \S+ holds changes/.test(readOnly ?? '')) mount.mayBeBehind = true;
   const mayRefuse = mount.readOnly || mount.mayBeBehind || world.diskWasFull(mount);
   assert(!readOnly || mayRefuse, `The store is read-only for no cause: ${readOnly}`);
   if (world.isOvertaken(store) || !descends(present, world.archive.rebuilt.latest)) return;

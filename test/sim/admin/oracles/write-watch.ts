@@ -72,7 +72,8 @@ export class WriteWatch {
       if (this.#replacesLine(store)) this.#takesOver(store);
       const { latest } = world.archive.rebuilt;
       const line = `${nameOf(store.head)}, and the archive has ${nameOf(latest)}`;
-      assert(!store.head || descends(store.head, latest), `An old store changed ${name}: it has ${line}.`);
+      const current = !store.head || descends(store.head, latest) || this.#followsLeftover(store);
+      assert(current, `An old store changed ${name}: it has ${line}.`);
       if (how === 'destroy') this.#destroys(run, medium, name);
     } catch (error) {
       if (!(error instanceof AssertionError)) throw error;
@@ -104,6 +105,17 @@ export class WriteWatch {
     }
   }
 
+  /** A crash can leave a batch in a bucket with no end mark. No inventory shows it, and nobody was told that it is there. */
+  #followsLeftover({ head }: Store): boolean {
+    const { blocks, archive } = this.world;
+    const isMarked = ({ medium, label, position }: Block) =>
+      [...medium.contents().keys()].some(
+        (key) => key.startsWith(`ends/${label}.`) && Number(key.slice(-16)) > position,
+      );
+    const leftover = [...blocks.values()].some((block) => block.metadata && !block.medium.volume && !isMarked(block));
+    return leftover && descends(head, archive.owed);
+  }
+
   /** A line that was given up can come to light again, when a mishap takes the metadata that replaced it. */
   #replacesLine({ head, mayDrop, givenUp }: Store): boolean {
     const { latest } = this.world.archive.rebuilt;
@@ -129,8 +141,9 @@ export class WriteWatch {
   }
 
   #blankIn(medium: Medium): string[] {
-    const { exported } = this.world;
-    return blankIn(medium).filter((label) => !exported.has(label));
+    const { exported, mounts } = this.world;
+    const isOut = (label: string) => exported.has(label) || mounts.some((mount) => mount.cartridgesSwapped.has(label));
+    return blankIn(medium).filter((label) => !isOut(label));
   }
 
   #destroys({ store, config }: Run, medium: Medium, name: string): void {

@@ -198,6 +198,8 @@ export class Mount extends Run {
   mayBeBehind = false;
   /** A library's last word went from under it, which stops a write that is under way. */
   lostWord = false;
+  /** Cartridges that were changed under it. Until the next mount, it may take them for missing or in use. */
+  readonly cartridgesSwapped = new Set<string>();
   /** It is being unmounted, or has ended. */
   ending = false;
   #jobs!: Jobs;
@@ -218,6 +220,10 @@ export class Mount extends Run {
 
   serve(): Promise<void> {
     return this.#upkeep.start();
+  }
+
+  missesSwapped(label: string): boolean {
+    return this.cartridgesSwapped.has(label) && this.fs.hsm.cartridges.isMissing(label);
   }
 
   async unmount(): Promise<void> {
