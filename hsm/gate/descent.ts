@@ -12,6 +12,7 @@ import type { Basis } from '../basis.js';
 import { audit, changedCartridges, settle } from './audit.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 import { belongsToAnother } from './ownership.js';
+import { inheritedThroughUs } from './succession.js';
 
 /** What this mount knows of one library. */
 interface Contact {
@@ -259,9 +260,9 @@ export class Descent {
   }
 
   #compare({ library }: Device, epoch: number, word: Word | undefined): void {
-    const { identity, ledger } = this.hsm;
+    const { identity } = this.hsm;
     if (epoch > identity.epoch) this.protest(`Another writer has taken over ${library.location}.`);
-    else if (word && !ledger.knows(word)) this.protest(`${library.location} holds changes that this store lacks.`);
+    else if (word && !this.mayFollow(word)) this.protest(`${library.location} holds changes that this store lacks.`);
   }
 
   #changed(device: Device): Cartridge[] {
@@ -315,7 +316,10 @@ export class Descent {
   }
 
   mayFollow(last: Word): boolean {
-    return last.store === this.hsm.identity.store && this.hsm.ledger.knows(last);
+    const { identity, ledger } = this.hsm;
+    if (last.store !== identity.store || !ledger.knows(last)) return false;
+    // In a library that was put back from a copy, another store counts its words from an earlier one again.
+    return ledger.remembers(last.token) || last.epoch >= identity.epoch || last.through <= inheritedThroughUs(this.hsm);
   }
 
   #fallBehind(cause: string): Errno {

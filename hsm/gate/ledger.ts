@@ -82,7 +82,11 @@ export class Ledger {
 
   /** Whether the word lies on this store's own line of descent. */
   knows({ count, token }: WordName): boolean {
-    if (count < this.#words.values.inheritedWords) return true;
+    return count < this.#words.values.inheritedWords || this.remembers(token);
+  }
+
+  /** Whether the word is known by more than its count. */
+  remembers(token: string): boolean {
     return this.catalog.value('SELECT 1 FROM words WHERE token = ?', token) !== undefined;
   }
 

@@ -45,7 +45,7 @@ export class Survey {
   inheritance(store: string): LedgerOp[] {
     const said: WordName[] = [...this.words(store), ...this.lastBlocks(store).flatMap(({ after }) => after ?? [])];
     const most = Math.max(0, ...said.map(({ count }) => count));
-    const last = said.filter(({ count }) => count === most);
+    const last = [...this.words(store), ...said.filter(({ count }) => count === most)];
     return [['inherit', most], ...last.map(({ count, token }): LedgerOp => ['word', count, token])];
   }
 }

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
 import { replaceCartridge } from './events/libraries.js';
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
-import { append } from './events/work.js';
+import { append, rewrite } from './events/work.js';
 import type { Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
 import type { LayoutName } from './site/site.js';
@@ -136,4 +136,16 @@ test('what a repair takes from the cache of a killed daemon outlives a power cut
   const mount = await bringUp(world, store);
   await world.check();
   expect([...mount.holders.values()].map(isHeld)).toEqual([true]);
+});
+
+test('a prune of the version that replaced an archived one passes the duty on to the next', async () => {
+  const { world, first, settle, sync } = await begin('robot');
+  await append(world, first, 'thesis');
+  await sync(first);
+  for (let round = 0; round < 2; round++) {
+    await rewrite(world, first, 'thesis');
+    for (let at = first.store.head.parent; at; at = at.parent) at.expired = true;
+    await settle(first.client.call('prune', { before: 'now' }));
+    expect(first.fs.hsm.ledger.heirs(0, 9)).toHaveLength(1);
+  }
 });

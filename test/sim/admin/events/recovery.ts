@@ -1,6 +1,7 @@
 // What the admin does when a store will not mount, is behind, or is gone.
 import assert from 'node:assert/strict';
 import { CatalogDamage } from '../../../../devices/catalog/catalog.js';
+import { LibraryError } from '../../../../devices/library.js';
 import { codeOf, Failure } from '../../../../base/errors.js';
 import { keepChanges } from '../../../../fs/recovery/catch-up.js';
 import { FileSystem, inside } from '../../../support/inside.js';
@@ -51,7 +52,9 @@ export async function rebuilt(world: World, lazy: boolean): Promise<Store | unde
     store = await tryRebuild(world, { allowMissing: true, lazy });
   }
   if (store instanceof Store) return store;
-  const excused = !world.archive.rebuilt.latest || world.exported.size > 0 || codeOf(store) === 'ENOSPC';
+  // A store that runs beside it may erase a cartridge while that is being read.
+  const disturbed = store instanceof LibraryError && store.fault === 'offline' && world.mounts.length > 0;
+  const excused = disturbed || !world.archive.rebuilt.latest || world.exported.size > 0 || codeOf(store) === 'ENOSPC';
   assert(excused, `A rebuild failed: ${store.message}`);
   return undefined;
 }

@@ -90,14 +90,16 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
   }
 }
 
+export async function rewrite(world: World, mount: Mount, name: string): Promise<void> {
+  const { vfs } = mount;
+  const truncate = () => vfs.setAttributes(nodeAt(vfs, vfs.root, name), { size: 0 }, CALLER);
+  await change(world, mount, (files) => files.set(name, []), truncate);
+  await append(world, mount, name);
+}
+
 const WORK = {
   append: (world, mount) => append(world, mount, world.random.pick(NAMES)),
-  async rewrite(world, mount, name) {
-    const { vfs } = mount;
-    const truncate = () => vfs.setAttributes(nodeAt(vfs, vfs.root, name), { size: 0 }, CALLER);
-    await change(world, mount, (files) => files.set(name, []), truncate);
-    await append(world, mount, name);
-  },
+  rewrite,
   remove(world, mount, name) {
     const { vfs } = mount;
     const cut = name.lastIndexOf('/') + 1;
