@@ -17,10 +17,11 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
 
   hsm.journal.ops.define(treeShapes, {
     inode: ({ ino, fields }, { timeUs }) => {
-      const inode = nextVersion(fields, timeUs, ino >= unusedIno ? undefined : inodes.latest(ino));
-      const wasNamed = ino < unusedIno && (inodes.latest(ino)?.nlink ?? 0) > 0;
-      if (tables.counters.namedInodes > 0) tables.counters.namedInodes += Number(inode.nlink > 0) - Number(wasNamed);
-      inodes.put(inode, ino >= unusedIno);
+      const before = ino >= unusedIno ? undefined : inodes.latest(ino);
+      const inode = nextVersion(fields, timeUs, before);
+      const wasNamed = (before?.nlink ?? 0) > 0;
+      if (counters.namedInodes > 0) counters.namedInodes += Number(inode.nlink > 0) - Number(wasNamed);
+      inodes.put(inode, before);
       if (inode.nlink === 0) reservations.noteUnlinked(ino);
       unusedIno = Math.max(unusedIno, ino + 1);
       counters.nextIno = Math.max(counters.nextIno, ino + 1);
@@ -46,13 +47,13 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
     read: ({ reads }) => {
       for (const [ino, readUs] of reads) {
         const inode = inodes.latest(ino);
-        if (inode) inodes.put({ ...inode, readUs, shownUs: AS_READ }, false);
+        if (inode) inodes.put({ ...inode, readUs, shownUs: AS_READ }, inode);
       }
     },
     peek: ({ reads }) => {
       for (const [ino, readUs] of reads) {
         const inode = inodes.latest(ino);
-        if (inode) inodes.put({ ...inode, readUs, shownUs: shownReadUs(inode) }, false);
+        if (inode) inodes.put({ ...inode, readUs, shownUs: shownReadUs(inode) }, inode);
       }
     },
     pin: ({ inos, pinned }) => {

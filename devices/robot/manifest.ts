@@ -1,4 +1,5 @@
 // library.json: what the cartridges cannot say about themselves.
+import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import { type Directory, readWhole } from '../disk/directory.js';
 import { NewerFormat } from '../../base/errors.js';
@@ -30,16 +31,23 @@ const manifestSchema = z.object({
 });
 export type Manifest = z.infer<typeof manifestSchema>;
 
+/** By their text. An idle daemon reads the same one at every look, and it may list thousands of cartridges. */
+const parsed = new LRUCache<string, Readonly<Manifest>>({ max: 8 });
+
 /** Undefined if it is lost or damaged. */
-export function readManifest(directory: Directory): Manifest | undefined {
+export function readManifest(directory: Directory): Readonly<Manifest> | undefined {
   const bytes = readWhole(directory, MANIFEST_NAME);
   if (!bytes) return undefined;
+  const text = bytes.toString('latin1');
+  if (parsed.has(text)) return parsed.get(text);
   const json = parseJson(bytes);
   const version = versionSchema.safeParse(json).data?.version ?? 0;
   if (version > MANIFEST_VERSION) {
     throw new NewerFormat(`${directory.path}/${MANIFEST_NAME}`, version, MANIFEST_VERSION);
   }
-  return manifestSchema.safeParse(json).data;
+  const { data } = manifestSchema.safeParse(json);
+  parsed.set(text, data);
+  return data;
 }
 
 /** Blocks the thread: changes are rare, and this way two of them cannot interleave. */

@@ -103,7 +103,7 @@ export function forgetRows(tables: Tables, target: Target, afterUs: number, thro
   if (!gone || throughUs < horizonUs) return [];
   // While a snapshot shows the file, its last version stays: it has the latest permissions.
   if (instants.length === 0 && !(isDirectory(latest) && holdsOldNames(tables, ino))) return removeInode(tables, ino);
-  if (latest.dataBytes > 0) inodes.put({ ...latest, dataBytes: 0 }, false);
+  if (latest.dataBytes > 0) inodes.put({ ...latest, dataBytes: 0 }, latest);
   return [];
 }
 

@@ -50,9 +50,8 @@ export class Inodes {
     return bornUs <= timeUs ? fromFields(fields, bornUs, latest.createdUs) : undefined;
   }
 
-  /** `isNew` spares the search for an earlier version. */
-  put(inode: Inode, isNew: boolean): void {
-    const before = isNew ? undefined : this.latest(inode.ino);
+  /** `before` is the latest version so far, if there is one. */
+  put(inode: Inode, before: Inode | undefined): void {
     if (before && before.bornUs < inode.bornUs)
       this.catalog.run(RETIRE, ...toFields(before), before.bornUs, inode.bornUs);
     this.#unsaved.set(inode.ino, inode);
