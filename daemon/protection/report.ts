@@ -117,7 +117,8 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
       ? `They could not be made again, and it will be tried later: ${cause}`
       : 'They are being made again; `varve queue` shows the job.';
   if (!shortage || shortage.bytes <= lostBytes) {
-    return copies.undescribed && cause ? [`The archive's metadata does not list some new copies yet: ${cause}`] : [];
+    const why = cause ? `: ${cause}` : '. A mount that can write sees to that unasked.';
+    return copies.undescribed ? [`The archive's metadata does not list some new copies yet${why}`] : [];
   }
   const why = shortage.missing.length > 0 ? `, for want of the missing ${named(shortage.missing)}` : '';
   return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];

@@ -34,7 +34,7 @@ export class ArchiveWatch {
   /** Takes what a mishap has left as the new measure. No store may have run since. */
   async afterMishap(): Promise<void> {
     this.#accept(await rehearse(this.world, this.world.libraries(), 'The harmed archive'));
-    this.#owed = this.rebuilt.whole;
+    if (!descends(this.rebuilt.whole, this.#owed)) this.#owed = this.rebuilt.whole;
     this.#wounds++;
     this.forgetVouched();
   }
@@ -137,7 +137,11 @@ export class ArchiveWatch {
     const isUntouched = (block: Block) => harm.ruined.has(block) || blocks.get(placeOf(block)) === block;
     if (harm.struck.has(chunk) && before?.blocks.every(isUntouched)) return true;
     // A full archive is told of a prune without the files that it never had, but not without a new version of one.
-    if (lineage.had(instantAt(now.whole, now.archivedThroughUs), chunk)) return false;
+    const archived = instantAt(now.whole, now.archivedThroughUs);
+    const births = lineage.birthsOf(chunk).filter((birth) => descends(now.whole, birth));
+    // A catch-up can bring a chunk in again after it was pruned.
+    const owedBirths = isHeld(before) ? births : births.slice(-1);
+    if (owedBirths.some((birth) => descends(archived, birth))) return false;
     const isDropped = (old: Chunk) => isHeld(this.#holders.get(old)) && !now.holders.has(old);
     const wasPrunedAway = (path: string) => {
       for (let at = now.whole; at && at !== this.rebuilt.whole; at = at.parent) {
