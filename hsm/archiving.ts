@@ -14,7 +14,7 @@ export class Archiving extends Basis {
   readonly libraryRoom = new LibraryRoom(this.room, this.files, this.cartridges, this.map, this.options.target);
   readonly protection = new Protection(this);
   readonly #descent = new Descent(this);
-  readonly #eraser = new Eraser(this, this.#descent);
+  readonly #eraser = new Eraser(this, this.#descent, this.protection);
   readonly writer = new SegmentWriter(this, this.#descent, this.#eraser, this.libraryRoom);
   readonly archiver = new Archiver(this, this.writer, this.protection);
   readonly #recoveryPoint = new RecoveryPoint(this, this.archiver);

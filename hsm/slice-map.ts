@@ -85,6 +85,12 @@ export class SliceMap {
     return this.catalog.value('SELECT 1 FROM cached WHERE file = ? AND NOT unarchived', file) !== undefined;
   }
 
+  /** Whether the cache has a sound copy of every slice of a segment. */
+  areOnDisk(segment: number): boolean {
+    const lacking = 'SELECT 1 FROM slices LEFT JOIN cached ON slice = id WHERE segment = ? AND damaged IS NOT 0';
+    return this.catalog.value(lacking, segment) === undefined;
+  }
+
   inSegment(segment: number): number[] {
     return this.catalog.column('SELECT id FROM slices WHERE segment = ?', segment);
   }

@@ -6,15 +6,21 @@ import type { Device } from '../archive/drives/device.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
+import type { Kind } from '../protection/census.js';
+import type { Protection } from '../protection/protection.js';
 import type { Descent } from './descent.js';
 import type { LedgerOp } from './ledger.js';
 
+/** Why an emptied cartridge is erased now: a write needs it, or its room is shared or paid for. */
+type Cause = 'needed' | 'due';
+
 export class Eraser {
-  readonly #underWay = new Map<string, Promise<void>>();
+  readonly #underWay = new Map<string, Promise<boolean>>();
 
   constructor(
     private readonly hsm: Basis,
     private readonly descent: Descent,
+    private readonly protection: Protection,
   ) {}
 
   /** Throws unless every block on the cartridge is known. */
@@ -28,8 +34,14 @@ export class Eraser {
 
   /** The admin's word that what this store cannot account for is not needed. */
   discardUnknown(label: string): void {
-    const { ledger, journal } = this.hsm;
+    const { ledger, journal, map } = this.hsm;
     if (ledger.doubted().includes(label)) journal.commit([['doubt', label, 0] satisfies LedgerOp]);
+    if (map.cartridge(label).state === 'retired') this.noteEmptied(label, map.nextId);
+  }
+
+  /** `firstSegment` is the lowest id among the segments that took over the cartridge's live data. */
+  noteEmptied(label: string, firstSegment: number): void {
+    this.hsm.journal.commitLocal([['emptied', label, firstSegment] satisfies LedgerOp]);
   }
 
   /** An emptied cartridge keeps its bytes until it is needed, unless they take room that is shared or paid for. */
@@ -61,34 +73,37 @@ export class Eraser {
   async makeRoom(turn: Turn, device: Device, hasRoom: () => boolean): Promise<void> {
     if (hasRoom()) return;
     for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
-      if (!hasRoom()) await this.erase(turn, cartridge);
+      if (!hasRoom()) await this.erase(turn, cartridge, 'needed');
     }
   }
 
   /** Erases what is `due`. */
   async eraseDue(turn: Turn): Promise<void> {
-    for (const cartridge of this.due()) await this.erase(turn, cartridge);
+    for (const cartridge of this.due()) await this.erase(turn, cartridge, 'due');
   }
 
-  /** Callers that overlap share one erase. */
-  erase(turn: Turn, cartridge: Shelved): Promise<void> {
+  /** False if the cartridge is kept, because what took its place is gone. Callers that overlap share one erase. */
+  erase(turn: Turn, cartridge: Shelved, cause: Cause): Promise<boolean> {
     const { label } = cartridge;
     const erasing =
-      this.#underWay.get(label) ?? this.#erase(turn, cartridge).finally(() => this.#underWay.delete(label));
+      this.#underWay.get(label) ?? this.#erase(turn, cartridge, cause).finally(() => this.#underWay.delete(label));
     this.#underWay.set(label, erasing);
     return erasing;
   }
 
-  async #erase(turn: Turn, { label, device }: Shelved): Promise<void> {
+  async #erase(turn: Turn, { label, device }: Shelved, cause: Cause): Promise<boolean> {
     const { map, ledger, journal, cartridges, options } = this.hsm;
     // Any library that takes metadata could be the one to show that this store is behind.
     const pools = new Set(options.target.flat());
     const witnesses = new Set(cartridges.all().flatMap((some) => (pools.has(some.pool) ? [some.device] : [])));
     for (const witness of witnesses) await this.descent.check(turn, witness);
+    await this.descent.check(turn, device);
+    if (map.cartridge(label).state === 'retired' && (await this.#mayBeLastCopy(label, cause, turn.signal)))
+      return false;
     await this.descent.open(turn, device);
     await journal.sync();
     // The check may have found it changed, or blank.
-    if (map.cartridge(label).state !== 'retired') return;
+    if (map.cartridge(label).state !== 'retired') return true;
     this.requireKnown(label);
     const found = device.library.cartridges().find((some) => some.label === label);
     if (map.holdsCopies(label) || (found && !(ledger.isWhole(found) && ledger.entry(label)?.end === found.end))) {
@@ -96,6 +111,23 @@ export class Eraser {
     }
     await this.descent.guarded(device, () => device.scheduler.erase(label, turn.signal));
     journal.commitLocal([['unledger', label] satisfies LedgerOp, ['cartridge', label, 'blank', 0] satisfies HsmOp]);
+    return true;
+  }
+
+  /** What is still on disk holds back no cartridge that is `needed`, as it may be needed to archive just that. */
+  async #mayBeLastCopy(label: string, cause: Cause, signal: AbortSignal | undefined): Promise<boolean> {
+    const { ledger, map, slices } = this.hsm;
+    const standing = this.protection.standing();
+    const isBare = (kind: Kind): boolean => standing.good(kind).length === 0;
+    const firstSegment = ledger.movedTo(label);
+    const holdsBack = (segment: number): boolean => {
+      if (map.segment(segment)?.metadata) return cause === 'due';
+      return segment >= firstSegment && (cause === 'due' || !slices.areOnDisk(segment));
+    };
+    for await (const segments of this.protection.census.segments(isBare, signal)) {
+      if (segments.some(holdsBack)) return true;
+    }
+    return false;
   }
 
   #awaitsFollowers({ label, device }: Shelved): boolean {

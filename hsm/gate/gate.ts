@@ -82,8 +82,9 @@ export class Gate {
   /**
    * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
    * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.
+   * The live data went to segments from `firstSegment` on.
    */
-  async retire(turn: Turn, label: string, holdsMetadata: boolean): Promise<void> {
+  async retire(turn: Turn, label: string, holdsMetadata: boolean, firstSegment: number): Promise<void> {
     const { journal, map, cartridges } = this.hsm;
     await this.shipper.ship(turn, { checkpoint: holdsMetadata, purpose: 'before-erase' });
     await journal.commitCatalog();
@@ -91,7 +92,9 @@ export class Gate {
     this.eraser.requireKnown(label);
     const cartridge = cartridges.find(label);
     const { state } = map.cartridge(label);
-    if (cartridge && isOnline(cartridge) && (state === 'open' || state === 'full')) this.hsm.mark(label, 'retired');
+    if (!cartridge || !isOnline(cartridge) || (state !== 'open' && state !== 'full')) return;
+    this.eraser.noteEmptied(label, firstSegment);
+    this.hsm.mark(label, 'retired');
   }
 
   /** Erases the emptied cartridges that need not wait to be needed, unless a writer is at work. */

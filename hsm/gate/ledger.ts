@@ -14,6 +14,7 @@ const shapes = {
   ledger: args({ label: z.string() }, { stamp: z.string() }, { end: whole }, { sealed: whole }),
   unledger: args({ label: z.string() }),
   doubt: args({ label: z.string() }, { doubted: flag }),
+  emptied: args({ label: z.string() }, { firstSegment: whole }),
   heirs: args({ slices: z.array(whole) }),
 };
 export type LedgerOp = OpOf<typeof shapes>;
@@ -31,6 +32,7 @@ export interface LedgerEntry {
 
 /** Between this many and twice as many words are remembered one by one. All before them count as this store's. */
 const REMEMBERED_WORDS = 50_000;
+const EMPTIED = 'emptied ';
 
 export function ledgerOp({ label, stamp, end, sealed }: LedgerEntry): LedgerOp {
   return ['ledger', label, stamp, end, sealed];
@@ -64,8 +66,11 @@ export class Ledger {
       },
       unledger: ({ label }) => {
         catalog.run('DELETE FROM ledger WHERE label = ?', label);
+        catalog.run('DELETE FROM local_counters WHERE name = ?', EMPTIED + label);
         this.#entries.delete(label);
       },
+      emptied: ({ label, firstSegment }) =>
+        catalog.run('REPLACE INTO local_counters (name, value) VALUES (?, ?)', EMPTIED + label, firstSegment),
       doubt: ({ label, doubted }) =>
         catalog.run(doubted ? 'REPLACE INTO doubts (label) VALUES (?)' : 'DELETE FROM doubts WHERE label = ?', label),
       heirs: ({ slices }) => {
@@ -112,6 +117,11 @@ export class Ledger {
 
   doubted(): string[] {
     return this.catalog.column<string>('SELECT label FROM doubts');
+  }
+
+  /** What was live on an emptied cartridge is now in segments with this id or a higher one. */
+  movedTo(label: string): number {
+    return this.catalog.value('SELECT value FROM local_counters WHERE name = ?', EMPTIED + label) ?? 0;
   }
 
   hasHeirs(): boolean {

@@ -74,11 +74,13 @@ async function repackOne(
 
   const segments = map.copiesOn(label).map((copy) => copy.segment);
   const data = segments.filter((id) => !map.segment(id)?.metadata);
+  const { nextId } = map;
   await rewrite(hsm, turn, data, request);
-  await gate.retire(turn, label, data.length < segments.length);
+  const firstSegment = data.reduce((least, id) => (map.segment(id) ? Math.min(least, id) : least), nextId);
+  await gate.retire(turn, label, data.length < segments.length, firstSegment);
 
   const due = eraser.due().find((some) => some.label === label);
-  if (due) await eraser.erase(turn, due);
+  if (due) await eraser.erase(turn, due, 'due');
   return cartridges.find(label)?.usedBytes === 0 || (due && !cartridges.find(label)) ? 'erased' : 'emptied';
 }
 

@@ -191,7 +191,9 @@ export class SegmentWriter {
     count(bytes);
     try {
       const after = await descent.open(turn, device);
-      if (this.basis.map.cartridge(label).state === 'retired') await eraser.erase(turn, cartridge);
+      if (this.basis.map.cartridge(label).state === 'retired' && !(await eraser.erase(turn, cartridge, 'needed'))) {
+        throw new LibraryError('offline', `Cartridge ${label} is kept, as it may hold the last copy of lost data.`);
+      }
       await eraser.makeRoom(turn, device, () => this.room.allows(claim));
       giveBack = this.room.take(claim);
       return await this.#append(cartridge, segment, after, options);

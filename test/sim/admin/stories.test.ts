@@ -6,7 +6,7 @@ import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
 import { replaceCartridge } from './events/libraries.js';
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
 import { append, rewrite } from './events/work.js';
-import type { Block } from './oracles/census.js';
+import { isPartOf, type Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
 import type { LayoutName } from './site/site.js';
 import type { Mount } from './site/store.js';
@@ -149,3 +149,26 @@ test('a prune of the version that replaced an archived one passes the duty on to
     expect(first.fs.hsm.ledger.heirs(0, 9)).toHaveLength(1);
   }
 });
+
+test.each(['comes back', 'is given up'])(
+  'an emptied cartridge is kept until the one that took its data %s',
+  async (end) => {
+    const { world, first, settle, sync } = await begin('robot');
+    const { hsm } = first.fs;
+    await append(world, first, 'thesis');
+    await sync(first);
+    const [{ medium, label }] = [...world.blocks.values()] as [Block];
+    await settle(first.client.call('repack', { labels: [label] }));
+    await settle(first.client.call('move', { action: 'release', paths: [''] }));
+    const successor = [...world.blocks.values()].find((block) => block.label !== label && !block.metadata)!.label;
+    const contents = new Map([...medium.contents()].filter(([name]) => isPartOf(name, successor)));
+    await world.tamper(() => replaceCartridge(medium, successor, new Map()), 'in the inventory');
+    const erase = (cause: 'needed' | 'due') =>
+      world.run(hsm.turns.take((turn) => hsm.gate.eraser.erase(turn, hsm.cartridges.find(label)!, cause)));
+    expect([await erase('due'), await erase('needed')]).toEqual([false, false]);
+
+    if (end === 'is given up') hsm.gate.eraser.discardUnknown(label);
+    else await world.tamper(() => replaceCartridge(medium, successor, contents), 'in the inventory');
+    expect(await erase('needed')).toBe(true);
+  },
+);
