@@ -145,7 +145,7 @@ export class World {
       throw error;
     }
     this.mounts.push(mount);
-    mount.mayBeBehind = this.isOvertaken(store);
+    mount.mayBeBehind = this.isOvertaken(store) || this.writes.mayHearStrayWord(store);
     await this.run(mount.serve(), mount);
     return mount;
   }
@@ -259,7 +259,7 @@ export class World {
     for (const mount of [...this.mounts]) {
       const status = await this.run(mount.client.call('status', {}));
       await this.checkArchive();
-      mount.mayBeBehind ||= this.isOvertaken(mount.store);
+      mount.mayBeBehind ||= this.isOvertaken(mount.store) || this.writes.mayHearStrayWord(mount.store);
       checkHoldings(this, mount);
       checkReports(this, mount, status);
       const { archivedThroughUs } = mount.fs.hsm.shipped;

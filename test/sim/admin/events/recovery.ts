@@ -83,7 +83,8 @@ export async function catchUp(world: World, mount: Mount): Promise<boolean> {
       within(writing, async (fs) => adoptKept(world, { old, next }, fs, await keepChanges(from, fs)));
     await world.run(within(reading, (from) => from.hsm.gate.confirm().then(() => carry(from))));
   } catch (error) {
-    if (codeOf(error) !== 'ENOSPC') throw error;
+    const wasOvertaken = codeOf(error) === 'EROFS' && world.mounts.length > 0;
+    if (codeOf(error) !== 'ENOSPC' && !wasOvertaken) throw error;
     for (const run of [reading, writing]) run.end();
     next.discard();
     return (await bringUp(world, old), false);

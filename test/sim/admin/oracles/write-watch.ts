@@ -20,6 +20,12 @@ export class WriteWatch {
   /** The states in which a library was claimed. A claim outlasts the loss of the last word. */
   readonly #claims = new Set<string>();
   readonly #writers = new Map<string, Set<Store>>();
+  /** For each store, the blocks that it has written since its last metadata. No rebuild can name what they hold. */
+  readonly #undescribed = new Map<Store, Block[]>();
+  /** Blocks that a store has erased. An old copy of the library can bring them back. */
+  readonly #erasedBlocks = new Set<string>();
+  #wordWasLost = false;
+  #wasRewound = false;
   readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
 
   constructor(private readonly world: World) {}
@@ -32,18 +38,26 @@ export class WriteWatch {
   /** An old copy of a library is back, with the state that it was copied in. */
   rewind(medium: Medium, states: readonly string[]): void {
     this.states.set(medium, states);
+    this.#wasRewound = true;
     this.copied();
   }
 
   loseWord(medium: Medium): void {
     const claimed = (this.states.get(medium) ?? []).filter((state) => this.#claims.has(`${medium.pool} ${state}`));
-    this.rewind(medium, claimed);
+    this.states.set(medium, claimed);
+    this.copied();
+    this.#wordWasLost = true;
     for (const mount of this.world.mounts) mount.lostWord = true;
   }
 
   /** Whether a copy of the store that went further erased a block with this chunk. The library may be old again since. */
   wasErasedByLater({ states }: Store, chunk: Chunk): boolean {
     return this.#erasures.get(chunk)?.some((state) => !states.has(state)) ?? false;
+  }
+
+  /** An old library may bring back a word that the store never heard, or one of the line that it gave up. */
+  mayHearStrayWord(store: Store): boolean {
+    return this.#wasRewound && (this.#wordWasLost || store.mayDrop !== undefined || store.givenUp.length > 0);
   }
 
   isOvertaken(store: Store): boolean {
@@ -67,12 +81,15 @@ export class WriteWatch {
     if (this.handling && !name.startsWith('word') && !(name.endsWith('.tape') && medium.contents().has(name))) return;
     const { world } = this;
     const { store } = run;
+    const isClaim = /^claims\/|^library\.json/.test(name);
     try {
       assert(!run.readOnly, `A read-only mount changed ${name} of ${medium.location}.`);
       if (this.#replacesLine(store)) this.#takesOver(store);
       const { latest } = world.archive.rebuilt;
       const line = `${nameOf(store.head)}, and the archive has ${nameOf(latest)}`;
-      const current = !store.head || descends(store.head, latest) || this.#followsLeftover(store);
+      // A claim can come between another store's batch and the word that seals it. Both stores then stop.
+      const isRace = isClaim && world.mounts.length > 1 && descends(store.head, world.archive.owed);
+      const current = !store.head || descends(store.head, latest) || this.#followsLeftover(store) || isRace;
       assert(current, `An old store changed ${name}: it has ${line}.`);
       if (how === 'destroy') this.#destroys(run, medium, name);
     } catch (error) {
@@ -83,17 +100,23 @@ export class WriteWatch {
     const states = this.states.get(medium) ?? [];
     if (!states.includes(state)) this.states.set(medium, [...states, state]);
     store.states.add(state);
-    if (/^claims\/|^library\.json/.test(name)) this.#claims.add(`${medium.pool} ${state}`);
+    if (isClaim) this.#claims.add(`${medium.pool} ${state}`);
     for (const other of world.mounts) other.mayBeBehind ||= other.store !== store;
     this.#writers.set(name, (this.#writers.get(name) ?? new Set<Store>()).add(store));
   }
 
   attribute(block: Block): void {
-    for (const store of this.#writers.get(block.name) ?? []) store.blocks.add(block);
+    for (const store of this.#writers.get(block.name) ?? []) {
+      store.blocks.add(block);
+      this.#undescribed.set(store, [...(this.#undescribed.get(store) ?? []), block]);
+    }
   }
 
   surveyed(): void {
     this.#writers.clear();
+    for (const [store, blocks] of this.#undescribed) {
+      if (blocks.some(({ metadata }) => metadata)) this.#undescribed.delete(store);
+    }
   }
 
   /** A cartridge that costs nothing to keep is erased only when no blank one would have done. */
@@ -152,7 +175,12 @@ export class WriteWatch {
     for (const block of blocks) {
       const isOwn = block.store === world.storeId;
       const ofItsLine = [...block.chunks].every((chunk) => world.lineage.had(store.head, chunk));
-      const known = isOwn && (store.blocks.has(block) || ofItsLine || this.discarded.has(block));
+      // Its writer keeps the disk copy of such a block, which looks to every other store like the leftover of a crash.
+      const isLeftover = [...this.#undescribed.values()].some((some) => some.includes(block));
+      const identity = `${placeOf(block)} ${[...block.chunks].join()}`;
+      const givenUp = this.discarded.has(block) || this.#erasedBlocks.has(identity);
+      const known = isOwn && (store.blocks.has(block) || ofItsLine || isLeftover || givenUp);
+      if (block.chunks.size > 0) this.#erasedBlocks.add(identity);
       assert(known, `The block at ${block.position} of ${block.label} was erased by a store that does not know it.`);
       for (const chunk of block.chunks)
         this.#erasures.set(chunk, [...(this.#erasures.get(chunk) ?? []), this.#stateOf(store)]);
