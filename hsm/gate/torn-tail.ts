@@ -55,6 +55,8 @@ export class CoveredMark {
       if (old === undefined) directory.create(name).close();
       else if (old !== name) directory.rename(old, name);
       this.#name = name;
+      // A power cut must not keep a deletion and undo the mark.
+      if (old !== name) directory.syncNow();
     });
   }
 }
