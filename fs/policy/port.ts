@@ -17,14 +17,12 @@ export interface AgedSnapshot extends Snapshot {
 }
 
 export function agedSnapshots({ hsm, timeline }: FileSystem): AgedSnapshot[] {
-  return timeline
-    .snapshots()
-    .map(({ name, timeUs }) => ({
-      name,
-      timeUs,
-      ageUs: timeline.ageUs(timeUs),
-      seenUs: hsm.gate.seenTime.ageUs(timeUs),
-    }));
+  return timeline.snapshots().map(({ name, timeUs }) => ({
+    name,
+    timeUs,
+    ageUs: timeline.ageUs(timeUs),
+    seenUs: hsm.gate.seenTime.ageUs(timeUs),
+  }));
 }
 
 /** All that a policy can ask of a store. Arguments and results are plain JSON, so it also works over a socket. */
