@@ -200,8 +200,16 @@ export class ArchiveWatch {
     const unread = harm.unnoticed('report').filter((block) => !mount.placesRead.has(placeOf(block)));
     const isUnforeseen = (chunk: Chunk) =>
       rebuilt.holders.get(chunk)?.misreported && unread.some(({ chunks }) => chunks.has(chunk));
+    // A catch-up can bring in again what was pruned before it reached the archive.
+    const cameAgain = (chunk: Chunk) =>
+      !this.world.archived.has(chunk) &&
+      lineage.birthsOf(chunk).some((birth) => descends(mount.store.head, birth) && !descends(instant, birth));
     const isOwed = (chunk: Chunk) =>
-      isHeld(mount.holders.get(chunk)) && !spared?.has(chunk) && lineage.had(instant, chunk) && !isUnforeseen(chunk);
+      isHeld(mount.holders.get(chunk)) &&
+      !spared?.has(chunk) &&
+      lineage.had(instant, chunk) &&
+      !isUnforeseen(chunk) &&
+      !cameAgain(chunk);
     const chunk = rebuilt.lost.find(isOwed);
     return chunk === undefined ? undefined : `a rebuild lacks chunk ${chunk}`;
   }
