@@ -140,7 +140,9 @@ export class Lineage {
   async #endsShort(survey: Survey, stuck: boolean, allowMissing = false): Promise<boolean> {
     await this.#parts.cartridges.survey();
     const { short, wanted } = shortfallOf(this.#parts, survey, stuck);
-    return short && (allowMissing || wanted.length === 0);
+    // The blocks of a take-over index none of the metadata that its first checkpoint is about to replace.
+    const hidden = survey.lastBlocks(this.storeId).some(({ segment }) => segment.epoch > this.#parts.shipped.epoch);
+    return (short || hidden) && (allowMissing || wanted.length === 0);
   }
 
   #replica(): Replica {

@@ -2,12 +2,14 @@
 import './site/determinism.js';
 import { rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { unarchivedOf } from '../../../hsm/archive/writing/unarchived.js';
 import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
 import { replaceCartridge } from './events/libraries.js';
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
 import { append, rewrite } from './events/work.js';
 import { isPartOf, type Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
+import { rehearse } from './oracles/rehearsal.js';
 import type { LayoutName } from './site/site.js';
 import type { Mount } from './site/store.js';
 import { Tally, World } from './world.js';
@@ -172,3 +174,30 @@ test.each(['comes back', 'is given up'])(
     expect(await erase('needed')).toBe(true);
   },
 );
+
+test('a take-over that has written only data hides no metadata from a rebuild', async () => {
+  const { world, first, settle, sync, clone } = await begin('robot');
+  await append(world, first, 'thesis');
+  await sync(first);
+  const [{ label }] = [...world.blocks.values()] as [Block];
+  first.fs.hsm.writer.draining.add(label);
+  await settle(first.fs.hsm.turns.take((turn) => first.fs.hsm.shipper.ship(turn, { checkpoint: true })));
+  await append(world, first, 'memo');
+  const old = await clone(first);
+  await append(world, first, 'letter');
+  await sync(first);
+  await world.unmount(old);
+  old.store.mayDrop = world.archive.rebuilt.latest;
+  const run = world.start(old.store);
+  const beginTakeOver = within(run, async ({ hsm }) => {
+    await succeed(hsm, await planSuccession(hsm));
+    hsm.writer.draining.add(label);
+    const order = hsm.slices.unarchivedBy(Infinity, 0, 9).map((id) => [id, false] as const);
+    const staging = { target: hsm.options.target, purpose: 'data' } as const;
+    await hsm.turns.take((turn) => hsm.archiver.stage(turn, () => unarchivedOf(hsm, order), staging));
+  });
+  await world.run(beginTakeOver);
+  run.end();
+  const { latest } = await rehearse(world, world.libraries(), 'The archive');
+  expect([...latest!.files.keys()]).toContain('letter');
+});
