@@ -123,7 +123,8 @@ export class Model {
   }
 
   /** As `varve restore --force`. */
-  restore(past: Model, path: string, destination: string): void {
+  /** A missing parent comes back as it was in the last of the `later` trees that had it. */
+  restore(past: Model, path: string, destination: string, later: readonly Model[]): void {
     const pastPaths = past.paths();
     const source = pastPaths.get(path)!;
     const [before, successors] = [new Model(new Map(this.nodes)), new Map<number, number>()];
@@ -157,7 +158,8 @@ export class Model {
     let dir = ROOT_ID;
     for (const [index, name] of names.slice(0, -1).entries()) {
       const id = pastPaths.get(names.slice(0, index + 1).join('/'));
-      const was = id !== undefined && isDir(past.get(id)) ? past.get(id) : blankNode(constants.S_IFDIR | 0o755);
+      const last = later.findLast((tree) => [...tree.paths().values()].includes(id!)) ?? past;
+      const was = id !== undefined && isDir(past.get(id)) ? last.get(id) : blankNode(constants.S_IFDIR | 0o755);
       dir = this.at({ dir, name }) ?? this.make({ dir, name }, { ...was, entries: {} });
       if (!isDir(this.get(dir))) throw new Errno('ENOTDIR');
     }

@@ -152,7 +152,10 @@ export class Workload {
       const part = run.data.subarray(run.done, run.done + 1 + random.below(random.pick([3000, 12_000, 60_000])));
       const outcome = await outcomeOf(() => run.handle.write(run.offset + run.done, part, WRITING));
       if (outcome === 'ENOSPC') {
-        assert.match(machine.fs.hsm.space.problem ?? '', /archive is full/);
+        const cause = machine.power.failed.has('library')
+          ? /archive is full|disk that holds .* is full/
+          : /archive is full/;
+        assert.match(machine.fs.hsm.space.problem ?? '', cause);
         this.trace('no space');
         break;
       }
@@ -278,7 +281,9 @@ export class Workload {
           ? new Errno('ENOTDIR')
           : error;
       });
-    const outcome = await this.#change(this.#present, (model) => model.restore(past.model, path, destination), real);
+    const later = history.instants.map(({ model }) => model);
+    const predict = (model: Model) => model.restore(past.model, path, destination, later);
+    const outcome = await this.#change(this.#present, predict, real);
     if (outcome === 'done') history.promise(history.last);
   }
 

@@ -101,6 +101,7 @@ export const COMMANDS = {
   async 'repack --discard-unknown'(world, mount) {
     const labels = mount.fs.hsm.gate.doubted().filter((label) => mount.fs.hsm.cartridges.find(label));
     for (const block of world.blocks.values()) if (labels.includes(block.label)) world.writes.discarded.add(block);
+    for (const { label } of world.away) if (labels.includes(label)) world.writes.discardedAway.add(label);
     return labels.length > 0 && repack(world, mount, labels, true);
   },
 

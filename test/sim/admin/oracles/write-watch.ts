@@ -14,6 +14,8 @@ export class WriteWatch {
   handling = false;
   /** Blocks that the admin has given up with `repack --discard-unknown`. */
   readonly discarded = new Set<Block>();
+  /** Cartridges that were away when the admin gave them up, until they are erased. */
+  readonly discardedAway = new Set<string>();
   #copies = 0;
   /** For each chunk, the states in which a block with it was erased. */
   readonly #erasures = new Map<Chunk, string[]>();
@@ -178,7 +180,8 @@ export class WriteWatch {
       // Its writer keeps the disk copy of such a block, which looks to every other store like the leftover of a crash.
       const isLeftover = [...this.#undescribed.values()].some((some) => some.includes(block));
       const identity = `${placeOf(block)} ${[...block.chunks].join()}`;
-      const givenUp = this.discarded.has(block) || this.#erasedBlocks.has(identity);
+      const givenUp =
+        this.discarded.has(block) || this.discardedAway.has(block.label) || this.#erasedBlocks.has(identity);
       const known = isOwn && (store.blocks.has(block) || ofItsLine || isLeftover || givenUp);
       if (block.chunks.size > 0) this.#erasedBlocks.add(identity);
       assert(known, `The block at ${block.position} of ${block.label} was erased by a store that does not know it.`);
@@ -187,6 +190,7 @@ export class WriteWatch {
     }
     const [first] = blocks;
     if (!first) return;
+    if (medium.volume) this.discardedAway.delete(first.label);
     const late = medium.volume !== undefined && medium.volume !== world.site.storeVolume;
     world.count(late ? 'cartridge erased late' : medium.volume ? 'cartridge erased at once' : 'object deleted');
     if (late && !medium.volume?.isTight)
