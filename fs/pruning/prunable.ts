@@ -42,12 +42,22 @@ export function weightOf({ catalog, counters }: Tables, ino: number, instants: n
   const ended = [ino, counters.horizonUs, most + 1];
   const rows = catalog.value(
     `SELECT (SELECT count(*) FROM (SELECT 1 FROM old_inodes WHERE ino = ? AND died <= ? LIMIT ?))
-       + (SELECT count(*) FROM (SELECT 1 FROM old_entries WHERE dir = ? AND died <= ? LIMIT ?))
-       + (SELECT total(weight) + count(DISTINCT win) * ?
-          FROM (SELECT win, ${MAP_WEIGHT} AS weight FROM windows WHERE ino = ? LIMIT ?))`,
-    ...[...ended, ...ended, instants, ino, most + 1],
+       + (SELECT count(*) FROM (SELECT 1 FROM old_entries WHERE dir = ? AND died <= ? LIMIT ?))`,
+    ...[...ended, ...ended],
   );
-  return INODE_WEIGHT + instants + (rows ?? 0);
+  let weight = INODE_WEIGHT + instants + (rows ?? 0);
+  // One map can be large, so few are read at a time.
+  const sql = `SELECT win, time, ${MAP_WEIGHT} FROM windows WHERE ino = ? AND (win, time) > (?, ?)
+    ORDER BY win, time LIMIT ${PAGE_ROWS}`;
+  for (let [window, afterUs, more] = [-1, -1, true]; more && weight <= most;) {
+    const page = catalog.tuples<[number, number, number]>(sql, ino, window, afterUs);
+    for (const [win, timeUs, mapWeight] of page) {
+      weight += mapWeight + (win === window ? 0 : instants);
+      [window, afterUs] = [win, timeUs];
+    }
+    more = page.length === PAGE_ROWS;
+  }
+  return weight;
 }
 
 export interface MapRows {

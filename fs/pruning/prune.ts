@@ -72,7 +72,7 @@ async function pruneInodes(fs: FileSystem, inos: readonly number[], pace: Pace):
       batch.inos.push(ino);
       batch.weight += weight;
     }
-    await pace.spend(Math.ceil(weight / 4));
+    await pace.spend(weight > pace.stepRows ? weight : Math.ceil(weight / 4));
   }
   for (const batch of batches) {
     const targets = batch.inos.map((ino): [number, 0 | 1] => [ino, openFiles.isOpen(fs.present, ino) ? 1 : 0]);
