@@ -56,6 +56,10 @@ export interface LibraryCounters {
   simulatedSeconds: number;
 }
 
+export function zeroCounters(): LibraryCounters {
+  return { loads: 0, seeks: 0, backwardSeeks: 0, blocksRead: 0, bytesRead: 0, bytesWritten: 0, simulatedSeconds: 0 };
+}
+
 export interface Address {
   readonly label: string;
   readonly position: number;

@@ -5,7 +5,7 @@ import { codeOf, messageOf } from '../../base/errors.js';
 import type { Directory } from '../disk/directory.js';
 import { AbsentLibrary, closedError } from '../library-errors.js';
 import type { Cartridge, Changer, Claimant, Drive, Library, LibraryCounters, NewBlock } from '../library.js';
-import type { SimulatedFault, Traits, Transfer, WantedCartridges } from '../library.js';
+import { type SimulatedFault, type Traits, type Transfer, type WantedCartridges, zeroCounters } from '../library.js';
 import type { Word } from '../word.js';
 import { CARTRIDGE_SUFFIX } from './cartridge-file.js';
 import { MANIFEST_NAME } from './manifest.js';
@@ -24,16 +24,6 @@ export interface Site {
 
 const MOUNT_OR_MAKE = 'Mount its disk, or make a new library there with `varve library add --pool`.';
 const MOUNT_OR_NAME = 'Mount its disk, or name the right place in varve.toml. A new library needs an empty directory.';
-
-const IDLE: LibraryCounters = {
-  loads: 0,
-  seeks: 0,
-  backwardSeeks: 0,
-  blocksRead: 0,
-  bytesRead: 0,
-  bytesWritten: 0,
-  simulatedSeconds: 0,
-};
 
 /** Undefined if the directory holds a library. */
 export function absenceAt(location: string): AbsentLibrary | undefined {
@@ -77,7 +67,7 @@ export class RemovableRobot implements Library, Changer {
   }
 
   get counters(): Readonly<LibraryCounters> {
-    return this.#robot?.counters ?? IDLE;
+    return this.#robot?.counters ?? zeroCounters();
   }
 
   get paused(): boolean {

@@ -11,6 +11,7 @@ import {
   type NewBlock,
   type Traits,
   type Transfer,
+  zeroCounters,
 } from '../library.js';
 import type { Word } from '../word.js';
 import { Bucket, type BucketOptions, type Objects } from './bucket.js';
@@ -46,15 +47,7 @@ export class S3Library implements Library {
     remote: true,
     flushBytes: 0,
   };
-  readonly counters = {
-    loads: 0,
-    seeks: 0,
-    backwardSeeks: 0,
-    blocksRead: 0,
-    bytesRead: 0,
-    bytesWritten: 0,
-    simulatedSeconds: 0,
-  };
+  readonly counters = zeroCounters();
   readonly #pool: string;
   readonly #capacityBytes: number;
   readonly #drives: readonly Drive[];

@@ -43,7 +43,7 @@ export class Libraries {
 
   /** Why each local library that is not in its place is not. */
   absences(): Error[] {
-    return this.#parts.cartridges.devices.flatMap(({ library }) => library.absence?.() ?? []);
+    return this.#parts.cartridges.absences();
   }
 
   /** Finds out, without a drive, which libraries answer and whose they are. */

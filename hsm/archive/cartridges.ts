@@ -46,6 +46,11 @@ export class Cartridges {
     for (const [device, refusal] of this.#disowned) if (devices.includes(device)) throw refusal;
   }
 
+  /** Why each local library that is not in its place is not. */
+  absences(): Error[] {
+    return this.devices.flatMap(({ library }) => library.absence?.() ?? []);
+  }
+
   all(): Shelved[] {
     const own = this.devices.filter((device) => !this.#disowned.has(device));
     return own.flatMap((device) => device.library.cartridges().map((cartridge) => ({ ...cartridge, device })));

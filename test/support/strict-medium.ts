@@ -1,7 +1,14 @@
 // A medium that grants callers nothing beyond the interface. Positions count records, unflushed blocks can be neither
 // listed nor read, data must be requested before it is read, and there is no changer.
 import { closedError, fencedError, offlineError, overtakenError } from '../../devices/library-errors.js';
-import { LibraryError, type Library, type NewBlock, type Traits, type Transfer } from '../../devices/library.js';
+import {
+  LibraryError,
+  type Library,
+  type NewBlock,
+  type Traits,
+  type Transfer,
+  zeroCounters,
+} from '../../devices/library.js';
 import type { Word } from '../../devices/word.js';
 
 interface Block {
@@ -27,15 +34,7 @@ export class StrictMedium implements Library {
     remote: false,
     flushBytes: 2 ** 35,
   };
-  readonly counters = {
-    loads: 0,
-    seeks: 0,
-    backwardSeeks: 0,
-    blocksRead: 0,
-    bytesRead: 0,
-    bytesWritten: 0,
-    simulatedSeconds: 0,
-  };
+  readonly counters = zeroCounters();
   flushes = 0;
   /** Asked before each flush. A cartridge for which it is true loses its unflushed blocks. */
   fails: (label: string, positions: readonly number[]) => boolean = () => false;

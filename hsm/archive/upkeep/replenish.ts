@@ -31,7 +31,7 @@ export function requireRoom(hsm: Archiving, target: Target, beside: readonly str
   // More cartridges are no help to a pool whose library is away or is another store's.
   if (!hsm.cartridges.all().some(({ pool }) => pools.includes(pool))) {
     hsm.cartridges.requireOwn();
-    const [absence] = hsm.cartridges.devices.flatMap(({ library }) => library.absence?.() ?? []);
+    const [absence] = hsm.cartridges.absences();
     if (absence) throw absence;
   }
   throw new Errno(
