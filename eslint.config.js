@@ -23,7 +23,7 @@ const layerRules = LAYERS.map((layer, index) => ({
             ? []
             : [
                 {
-                  regex: '/devices/(robot/(?!presets)|s3/)',
+                  regex: '/devices/(robot/(?!presets)|s3/|directory/|objects/)',
                   message: 'Ask for a trait, or use the table in devices/back-ends.ts.',
                 },
               ]),

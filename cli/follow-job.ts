@@ -8,9 +8,9 @@ import type { Reporting } from './define.js';
 import { count, report } from './output.js';
 
 /** Waits for a job, with a progress bar on a terminal. Ctrl-C cancels it. */
-export async function followJob<Result>(
-  start: (options: CallOptions<Progress>) => Promise<Outcome<Result>>,
-): Promise<Outcome<Result>> {
+export async function followJob<Answer extends Outcome<unknown>>(
+  start: (options: CallOptions<Progress>) => Promise<Answer>,
+): Promise<Answer> {
   const cancel = new AbortController();
   const onInterrupt = (): void => cancel.abort(new Failure('Cancelled. What had been moved stays moved.'));
   const bars = process.stderr.isTTY ? (await import('cli-progress')).default : undefined;

@@ -2,11 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { escapeText } from '../base/text/names.js';
-import { addDrillCommand } from './commands/drill.js';
+import { addDrillCommand } from './commands/archive/drill.js';
 import { addHistoryCommands } from './commands/history.js';
-import { addLibraryCommands } from './commands/library.js';
+import { addLibraryCommands } from './commands/archive/library.js';
 import { addMountCommands } from './commands/mount.js';
 import { addPolicyCommands } from './commands/policy.js';
+import { addPoolCommands } from './commands/archive/pool.js';
 import { addQueryCommands } from './commands/query.js';
 import { addReferenceCommands } from './commands/reference.js';
 import { addSimulateCommand } from './commands/simulate.js';
@@ -23,6 +24,7 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['Policy:', addPolicyCommands],
   ['Policy:', addSimulateCommand],
   ['Searching:', addQueryCommands],
+  ['The archive:', addPoolCommands],
   ['The archive:', addLibraryCommands],
   ['The archive:', addDrillCommand],
   ['The past:', addHistoryCommands],

@@ -13,6 +13,7 @@ import { POOL_NAME } from './pool-name.js';
 export const STORE_FORMAT = 1;
 export const SEGMENT_BYTES = { least: 64 * 1024, usual: 16 * 2 ** 20, most: 256 * 2 ** 20 };
 const LEAST_SEGMENTS_IN_CACHE = 2;
+const LEAST_SEGMENTS_IN_POOL = 2;
 const MOST_COPIES = 8;
 
 function parsed(read: (text: string) => number): z.ZodType<number, string | number> {
@@ -62,7 +63,17 @@ const configShape = table({
   history: table({
     retention: parsed((text) => (/^forever$/i.test(text) ? Infinity : parseDuration(text))).prefault('30d'),
   }).prefault({}),
-  pools: z.record(poolName, table({ library: z.string().min(1), ...POOL_SETTINGS })),
+  pools: z.record(
+    poolName,
+    table({
+      library: z.string().min(1),
+      size: size.refine((bytes) => bytes > 0, 'It must be above 0.').optional(),
+      away: z.boolean().optional(),
+      adopted: z.boolean().optional(),
+      key_file: z.string().optional(),
+      ...POOL_SETTINGS,
+    }),
+  ),
   follow: table({
     poll: duration.refine((ms) => ms >= 100, 'It must be at least 100ms.').prefault('5s'),
     max_lag: duration.prefault('1m'),
@@ -83,7 +94,7 @@ export type Config = z.output<typeof configShape> & {
 export type Settings = z.input<typeof configShape>;
 export type PoolConfig = Config['pools'][string];
 
-function disagreement({ cache, pools }: Config): string | undefined {
+function disagreement({ cache, pools, archive }: Config): string | undefined {
   const { least, most } = SEGMENT_BYTES;
   if (cache.segment_size < least || cache.segment_size > most) {
     return `The segment size must be from ${formatSize(least)} to ${formatSize(most)}.`;
@@ -92,7 +103,18 @@ function disagreement({ cache, pools }: Config): string | undefined {
     return `The cache size must be at least ${LEAST_SEGMENTS_IN_CACHE} segments of ${formatSize(cache.segment_size)}.`;
   }
   if (cache.low_mark >= cache.high_mark) return 'cache.low_mark must be below cache.high_mark.';
-  return Object.keys(pools).length === 0 ? 'It needs a pool, such as [pools.main].' : undefined;
+  for (const [name, pool] of Object.entries(pools)) {
+    if (pool.adopted && [...archive.pools, ...archive.mirrors].includes(name)) {
+      return `Pool ${name} is an adopted archive, which is only read. Take it out of archive.pools and archive.mirrors.`;
+    }
+    if (pool.key_file !== undefined && !pool.adopted) {
+      return `pools.${name}.key_file is only for an adopted archive. archive.key_file encrypts all of this store's pools.`;
+    }
+    if (pool.size !== undefined && pool.size < LEAST_SEGMENTS_IN_POOL * cache.segment_size) {
+      return `pools.${name}.size must be at least ${LEAST_SEGMENTS_IN_POOL} segments of ${formatSize(cache.segment_size)}.`;
+    }
+  }
+  return Object.values(pools).every(({ adopted }) => adopted) ? 'It needs a pool, such as [pools.main].' : undefined;
 }
 
 /** `name` says where the settings are from, for messages. */
@@ -127,8 +149,14 @@ export function parseSettings(text: string, name: string): Settings {
   }
 }
 
-/** Where copies go: each to the first of `pools` that takes it, and one more to each mirror. */
-export function targetOf({ archive }: Config, wanted: { pools?: string[]; copies?: number } = {}): Target {
+/** Where copies go: each to the first of `pools` that takes it, and one more to each mirror that is not off site. */
+export function targetOf(config: Config, wanted: { pools?: string[]; copies?: number } = {}): Target {
+  const { archive } = config;
+  const mirrors = archive.mirrors.filter((mirror) => !awayOf(config).includes(mirror));
   const { pools = archive.pools, copies = archive.copies } = wanted;
-  return [...Array.from({ length: copies }, () => pools), ...archive.mirrors.map((mirror) => [mirror])];
+  return [...Array.from({ length: copies }, () => pools), ...mirrors.map((mirror) => [mirror])];
+}
+
+export function awayOf({ pools }: Config): string[] {
+  return Object.keys(pools).filter((name) => pools[name]?.away);
 }

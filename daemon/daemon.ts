@@ -23,6 +23,7 @@ import { createLogger, logFile, standardError } from './logging.js';
 import { dispatch } from './methods/index.js';
 import type { Mounted, Service } from './methods/method.js';
 import { notifySystemd } from './notify.js';
+import { fileOf, SettingsFile } from './pools/settings-file.js';
 import { Remounts } from './remounts.js';
 import { makeRoomToOpen } from './store/disks.js';
 import { FILES, findStore } from './store/layout.js';
@@ -64,13 +65,14 @@ export class Daemon implements Mounted {
     readonly mountpoint: string,
     private readonly options: DaemonOptions,
   ) {
-    const { fs, config, path } = opened;
+    const { fs, config, path, configText, openPool } = opened;
     this.store = path;
     this.driver = options.driver;
     this.#vfs = new Vfs(fs, options.allowOther);
     this.remounts = new Remounts(this.#vfs);
-    this.#service = { fs, config, jobs: new Jobs(systemClock, fs.options.log), notices: new Map(), mounted: this };
-    this.#upkeep = new Upkeep(this.#service, opened);
+    const [settings, jobs] = [new SettingsFile(fileOf(path), configText), new Jobs(systemClock, fs.options.log)];
+    this.#service = { fs, config, settings, openPool, jobs, notices: new Map(), mounted: this };
+    this.#upkeep = new Upkeep(this.#service);
   }
 
   /** Resolves once the mount is usable. */

@@ -8,9 +8,10 @@ import { unlessAbsent } from '../devices/library-errors.js';
 import { pruneExpired } from '../fs/pruning/expiry.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
+import { storeOf } from './pools/arrange.js';
+import { Lookout, LOOKOUT_MS } from './pools/lookout.js';
 import { COUNT_MS, Mender } from './protection/mender.js';
 import { FILES } from './store/layout.js';
-import type { OpenStore } from './store/open.js';
 import { readTextFile } from './text-file.js';
 
 const HOUR_MS = 3_600_000;
@@ -25,10 +26,7 @@ export class Upkeep {
   /** When a follower last had all that the archive held, on the monotonic clock. */
   #caughtUpUs: number;
 
-  constructor(
-    private readonly service: Service,
-    private readonly store: OpenStore,
-  ) {
+  constructor(private readonly service: Service) {
     const { hsm, timeline, options } = service.fs;
     const ageUs = options.clock.nowUs() - timeline.wallUs(hsm.archive.throughUs);
     // A time in the future shows that one of the clocks is wrong, and not that the follower is up to date.
@@ -49,6 +47,8 @@ export class Upkeep {
     if (!config.follow) void this.#repeat('count the copies', COUNT_MS, () => mender.look(this.#stop.signal));
     if (!config.follow && !fs.options.readOnly) {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
+      const lookout = new Lookout(this.service, this.#stop.signal);
+      void this.#repeat('take back a pool that was off site', LOOKOUT_MS, () => lookout.look());
       this.#pruneUnasked();
     }
     await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
@@ -117,8 +117,8 @@ export class Upkeep {
   #saveSettings(): void {
     const { hsm } = this.service.fs;
     if (hsm.journal.readOnly) return;
-    hsm.lineage.saveSettings({ [FILES.config]: this.store.configText });
-    const rules = join(this.store.path, FILES.rules);
+    hsm.lineage.saveSettings({ [FILES.config]: this.service.settings.lasting });
+    const rules = join(storeOf(this.service), FILES.rules);
     if (existsSync(rules)) hsm.lineage.saveSettings({ [FILES.rules]: readTextFile(rules) });
   }
 

@@ -17,6 +17,8 @@ export interface Opening<Settings> {
   readonly mayBeAbsent: boolean;
   /** The labels in the store's other libraries, which one that comes later must not repeat. */
   readonly otherLabels: () => readonly string[];
+  /** The names of the store's other pools. A disk that bears one of them is in the wrong place. */
+  readonly otherPools: readonly string[];
 }
 
 /** What `varve init` was told of a new library's cartridges and drives. */
@@ -39,7 +41,9 @@ export interface BackEnd<Shape extends z.ZodRawShape = z.ZodRawShape> {
   directoryOf(location: string): string | undefined;
   open(opening: Opening<z.output<z.ZodObject<Shape>>>): Promise<Library>;
   /** Makes blank media in an empty directory. Without it, the medium needs none. */
-  furnish?(directory: Directory, furnishing: Furnishing): Promise<void>;
+  readonly furnish?: (directory: Directory, furnishing: Furnishing) => Promise<void>;
+  /** The name of the file in that directory that holds a cartridge, if each has one. */
+  readonly fileOf?: (label: string) => string;
   /** What all its cartridges together could hold, if it has a fixed supply of them. */
   capacityBytes?(directory: Directory): number;
 }

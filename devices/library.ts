@@ -16,6 +16,8 @@ export interface Traits {
   readonly supply: 'fixed' | 'on-demand';
   /** Whether it is reached over a network: other machines use it too, and its inventory is slow and can lag. */
   readonly remote: boolean;
+  /** Whether it can be carried away or copied. A rebuild from it may be a rehearsal, and so claims it only to write. */
+  readonly portable: boolean;
   /** How much is worth appending between two flushes. */
   readonly flushBytes: number;
 }
@@ -144,14 +146,18 @@ export interface Library {
   /** Names the file system or the service that holds it, as `Directory.disk` does. */
   readonly disk: string;
   readonly traits: Traits;
+  /** For a medium of one pool that bears that pool's name, once it has answered. */
+  readonly poolName?: string | undefined;
   readonly changer?: Changer;
   readonly counters: Readonly<LibraryCounters>;
 
   /**
-   * For a local medium that can be taken away: why it is not there now. Its operations then fail as unreachable, and
-   * until it has first been there it shows no cartridges and no drives.
+   * For a medium that can be taken away: why it is not there, as far as is known without waiting. Its operations then
+   * fail as unreachable, and until it has first been there it shows none of the cartridges that it holds.
    */
   absence?(): (LibraryError & { readonly vacant: boolean }) | undefined;
+  /** For a medium that needs no cartridges, but must be told from an empty place: makes a library where none is. */
+  establish?(): Promise<void>;
   cartridges(): readonly Cartridge[];
   drives(): readonly Drive[];
   /** The room on `disk`, which may be less than the cartridges could take. */

@@ -2,7 +2,7 @@
 import { crc32c } from '@node-rs/crc32';
 import { z } from 'zod';
 import { NewerFormat } from '../base/errors.js';
-import { parseJson } from './robot/format.js';
+import { parseJson } from '../base/text/json.js';
 
 const WORD_VERSION = 1;
 const whole = z.int().min(0);

@@ -11,7 +11,7 @@ import { Protection } from './protection/protection.js';
 import { LibraryRoom } from './room/library-room.js';
 
 export class Archiving extends Basis {
-  readonly libraryRoom = new LibraryRoom(this.room, this.files, this.cartridges, this.map, this.options.target);
+  readonly libraryRoom = new LibraryRoom(this.room, this.files, this.cartridges, this.map, this.options);
   readonly protection = new Protection(this);
   readonly #descent = new Descent(this);
   readonly #eraser = new Eraser(this, this.#descent, this.protection);

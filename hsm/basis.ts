@@ -18,6 +18,8 @@ import { Journal } from './log/journal.js';
 import type { Recovery } from './log/recovered.js';
 import { defineHsmOps, type HsmOp } from './ops.js';
 import type { HsmOptions } from './options.js';
+import { Sets } from './pools/sets.js';
+import { Sources } from './pools/sources.js';
 import { Room } from './room/room.js';
 import type { SharedTables } from './schema.js';
 import { SliceMap } from './slice-map.js';
@@ -35,6 +37,8 @@ export class Basis {
   readonly slices: SliceMap;
   readonly ledger: Ledger;
   readonly shipped: Shipped;
+  readonly sets: Sets;
+  readonly sources: Sources;
   readonly cartridges: Cartridges;
   readonly disk: Disk;
   readonly reader: SegmentReader;
@@ -58,9 +62,11 @@ export class Basis {
     const slices = (this.slices = new SliceMap(catalog, files, map, this.heat));
     this.ledger = new Ledger(catalog, journal);
     this.shipped = new Shipped(catalog, journal, map);
-    const cartridges = (this.cartridges = new Cartridges(options.devices, map, this.ledger));
+    this.sets = new Sets(options, journal, this.ledger);
+    this.sources = new Sources(options);
+    const cartridges = (this.cartridges = new Cartridges(options, map, this.ledger, this.sets, this.sources));
     this.disk = new Disk(journal, files, slices, cartridges, log);
-    this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key }, log);
+    this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key, clock }, log);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 
     defineHsmOps(journal.ops, catalog, slices, map);
@@ -72,6 +78,7 @@ export class Basis {
   /** Recovers from the log and opens it for writing. */
   start(): Recovery {
     const recovery = this.journal.rollForward();
+    this.sets.forget();
     keepStrangers(this.options, recovery, this.files.all());
     const short = this.files.survey();
     this.journal.start(recovery);

@@ -6,6 +6,7 @@ import { Data } from './api/data.js';
 import { Disks } from './api/disks.js';
 import { Libraries } from './api/libraries.js';
 import { Lineage } from './api/lineage.js';
+import { Pools } from './api/pools.js';
 import { Repair } from './api/repair.js';
 import type { ArchiveApi, GateApi, JournalApi } from './api/views.js';
 import { checkCartridges, checkSegments } from './check/archive.js';
@@ -24,6 +25,7 @@ export interface Hsm {
   readonly disks: Disks;
   readonly archive: ArchiveApi;
   readonly libraries: Libraries;
+  readonly pools: Pools;
   readonly copies: Copies;
   readonly gate: GateApi;
   readonly lineage: Lineage;
@@ -46,6 +48,7 @@ class Assembled extends Parts implements Hsm {
   readonly cache = new Cache(this);
   readonly disks = new Disks(this);
   readonly libraries = new Libraries(this);
+  readonly pools = new Pools(this);
   readonly copies = new Copies(this);
   readonly lineage = new Lineage(this);
 

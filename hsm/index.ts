@@ -1,6 +1,7 @@
 // All that the layers above may import from this one. ESLint refuses any other path.
 export type { Advisor } from './advisor.js';
 export type { RebuildRequest } from './api/lineage.js';
+export type { Arrangement } from './api/pools.js';
 export type { Repair } from './api/repair.js';
 export type { JournalApi } from './api/views.js';
 export { readCopies, type Copy } from './archive/archive-map.js';
@@ -25,6 +26,9 @@ export { binary, flag, whole, type LogRecord } from './log/record.js';
 export type { Recovery } from './log/recovered.js';
 export { hsmShapes } from './ops.js';
 export type { HsmOptions } from './options.js';
+export type { OffSiteSet } from './pools/sets.js';
+export type { SourceLibrary } from './pools/source-library.js';
+export { sourceOf } from './pools/stand-ins.js';
 export type { Tally } from './protection/census.js';
 export type { Mended, MendPlan } from './protection/mend.js';
 export type { Shortage } from './protection/shortage.js';

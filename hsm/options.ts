@@ -7,12 +7,18 @@ import type { Volumes } from '../devices/volume/volume.js';
 import type { Device } from './archive/drives/device.js';
 import type { ArchiveKey } from './archive/format/cipher.js';
 import type { Target } from './archive/target.js';
+import type { SourceLibrary } from './pools/source-library.js';
 
 export interface HsmOptions {
   readonly catalog: Catalog;
   /** The cache directory. */
   readonly directory: Directory;
-  readonly devices: readonly Device[];
+  /** The libraries that the store writes. Only `Hsm.pools` changes these, `away` and `target`. */
+  devices: readonly Device[];
+  /** The archives of other stores, from which trees were adopted. */
+  readonly sources?: readonly SourceLibrary[] | undefined;
+  /** The pools that are off site. A mirror among them is not in `target`. */
+  away?: readonly string[] | undefined;
   /** The real disks under all of these, with their reserves. */
   readonly volumes?: Volumes | undefined;
   readonly clock: Clock;
@@ -20,7 +26,7 @@ export interface HsmOptions {
   readonly limitBytes: number;
   readonly segmentBytes: number;
   /** Where copies go unless a request says otherwise. */
-  readonly target: Target;
+  target: Target;
   readonly compress: boolean;
   readonly key: ArchiveKey | undefined;
   readonly followerGraceMs: number;

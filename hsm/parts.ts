@@ -44,7 +44,7 @@ export class Parts extends Archiving {
   /** Stops all traffic with the archive, which fails whoever waits for it. */
   async stopArchive(): Promise<void> {
     const closing = this.space.close();
-    await closeDevices(this.options.devices);
+    await closeDevices([...this.options.devices, ...this.sources.devices]);
     await Promise.all([closing, this.turns.idle(), this.evictor.idle()]);
   }
 

@@ -43,7 +43,7 @@ async function traceOf({ trace, workload, files = DEFAULT_FILES, seed = 1 }: Sim
 /** The flags go through the checks of varve.toml, and get its defaults. */
 async function storeOf(flags: SimulateFlags): Promise<Pick<Scenario, 'marks' | 'hardware'>> {
   const { checkSettings, STORE_FORMAT } = await import('../../daemon/config.js');
-  const { segmentWithin } = await import('../../daemon/store/create.js');
+  const { segmentWithin } = await import('../../daemon/store/flags.js');
   const { cacheSize, highMark, lowMark, preset = DEFAULT_PRESET, drives, tapes, tapeSize } = flags;
   const { segmentSize = segmentWithin(Math.min((cacheSize ?? Infinity) / 8, (tapeSize ?? Infinity) / 4)) } = flags;
   const { cache, archive } = checkSettings(

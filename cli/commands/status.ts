@@ -36,6 +36,11 @@ function describe(status: Status): string[] {
     `Mount           ${status.store} on ${status.mountpoint} (${status.driver}, pid ${status.pid}${status.read_only ? ', read-only' : ''})`,
     `Recovery point  ${status.archived_through ?? 'none yet'}; ${formatSize(cache.unarchived_bytes)} not archived`,
     `Proof           last verified ${protection.last_verified ?? 'never'}; last good drill ${protection.last_drill ?? 'never'}`,
+    ...status.off_site.map(({ pool, exported, archived_through: through, age_seconds: age }) =>
+      age === null
+        ? `Off site        pool ${pool}, since ${exported}; it is not known to rebuild the store`
+        : `Off site        pool ${pool}, ${formatDuration(age * 1000)} old: it rebuilds the store as of ${through}`,
+    ),
     `Migrator        ${status.migrator.running ? 'running' : 'not running'}`,
     ...(lag === null ? [] : [`Follower lag    ${formatDuration(lag * 1000)}`]),
     `Cache           ${bar(cache.used_bytes / cache.limit_bytes)} ${formatSize(cache.used_bytes)} of ${formatSize(cache.limit_bytes)}`,

@@ -67,7 +67,10 @@ export function addStoreCommands(program: Command): void {
         'the unit of writing and recall (default: 16MiB, less for a small cache or tape)',
         size,
       )
-      .option('--library <location>', "the robot's directory, or s3://bucket/prefix (default: STORE/library)")
+      .option(
+        '--library <location>',
+        "file:///path, s3://bucket/prefix, or a simulated robot's directory (default: STORE/library)",
+      )
       .addOption(new Option('--preset <name>', `the model of robot (default: ${DEFAULT_PRESET})`).choices(PRESET_NAMES))
       .option('--drives <n>', "how many drives (default: the preset's)", whole(1, 64))
       .option('--tapes <n>', "how many cartridges (default: the preset's)", whole(1, 9999))
@@ -99,7 +102,7 @@ export function addStoreCommands(program: Command): void {
       )
         .option(
           '--library <location>',
-          "a robot's directory or s3://bucket/prefix; repeat it for each library",
+          "file:///path, s3://bucket/prefix or a robot's directory; repeat it for each library",
           repeated,
         )
         .option('--cache-size <size>', "the most that the disk cache holds (default: the old store's)", size)

@@ -9,6 +9,7 @@ import { libraryMethods } from './library.js';
 import type { Method, Service } from './method.js';
 import { mountMethods } from './mount.js';
 import { policyMethods } from './policy.js';
+import { poolMethods } from './pools.js';
 import { queryMethods } from './query.js';
 import { tieringMethods } from './tiering.js';
 import { transactionMethods } from './transactions.js';
@@ -17,6 +18,7 @@ const methods = {
   ...mountMethods,
   ...tieringMethods,
   ...libraryMethods,
+  ...poolMethods,
   ...drillMethods,
   ...historyMethods,
   ...transactionMethods,

@@ -11,6 +11,8 @@ import type { Device } from '../../hsm/index.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { POOL_NAME } from '../pool-name.js';
+import { requireWriter } from '../pools/arrange.js';
+import { bringBack } from '../pools/off-site.js';
 import { cartridgeRows, driveRows } from '../status/status.js';
 import { addCartridges } from './add-cartridges.js';
 import { method, type Service } from './method.js';
@@ -33,7 +35,10 @@ function kindsOf(devices: readonly Device[]): string {
 
 function robotsOf({ fs: { options } }: Service): [Robot, ...Robot[]] {
   const [first, ...others] = robotsIn(options.devices);
-  if (!first) throw new UsageError(`This store has no tape robot, only ${kindsOf(options.devices)}.`);
+  if (!first)
+    throw new UsageError(
+      `This store has no tape robot, only ${kindsOf(options.devices) || 'pools that are off site'}.`,
+    );
   return [first, ...others];
 }
 
@@ -90,8 +95,16 @@ export const libraryMethods = {
     },
   ),
 
-  libraryMove: method({ labels, exported: z.boolean() }, async (service, { labels, exported }) => {
+  libraryMove: method({ labels, exported: z.boolean() }, async (service, { labels: named, exported }, { signal }) => {
     if (service.fs.options.readOnly) service.fs.hsm.journal.assertWritable();
+    const { pools } = service.fs.hsm;
+    const sets = exported ? [] : pools.away().filter((set) => set.labels.some((label) => named.includes(label)));
+    const labels = named.filter((label) => !sets.some((set) => set.labels.includes(label)));
+    for (const pool of new Set(sets.map((set) => set.pool))) {
+      requireWriter(service);
+      await service.settings.turns.take(() => bringBack(service, pool, named, signal), signal);
+    }
+    if (labels.length === 0) return;
     await takeInventory(service, robotsOf(service));
     const robots = new Map(labels.map((label) => [label, robotHolding(service, label)]));
     for (const [label, { changer }] of robots) changer[exported ? 'export' : 'import'](label);

@@ -4,7 +4,9 @@ import type { FileSystem } from '../../fs/file-system.js';
 import type { Config } from '../config.js';
 import type { Call } from '../control/protocol.js';
 import type { Jobs } from '../jobs.js';
+import type { SettingsFile } from '../pools/settings-file.js';
 import type { Remounts } from '../remounts.js';
+import type { PoolOpener } from '../store/libraries.js';
 
 /** The part of a running daemon that a simulation lacks. */
 export interface Mounted {
@@ -22,7 +24,10 @@ export interface Mounted {
 /** What methods work on. */
 export interface Service {
   readonly fs: FileSystem;
-  readonly config: Config;
+  /** Only `enact` in `daemon/pools/arrange.ts` replaces it. */
+  config: Config;
+  readonly settings: SettingsFile;
+  readonly openPool: PoolOpener;
   readonly jobs: Jobs;
   /** Things that need an admin's attention, by who noticed them. `status` shows them. */
   readonly notices: Map<string, string>;

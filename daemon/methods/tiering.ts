@@ -1,6 +1,6 @@
 // The control methods that move files between tiers and report where they are.
 import { z } from 'zod';
-import { UsageError } from '../../base/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import { display, type Bytes } from '../../base/text/names.js';
 import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
 import { isPinned } from '../../fs/tiering/pins.js';
@@ -43,6 +43,8 @@ function moveOf({ fs, config }: Service, params: z.output<z.ZodObject<typeof mov
   if (params.pools?.every((pool) => !known.has(pool))) {
     throw new UsageError(`There is no pool ${params.pools.join(' or ')}. The pools are: ${[...known].join(', ')}.`);
   }
+  const adopted = params.pools?.find((pool) => config.pools[pool]?.adopted);
+  if (adopted !== undefined) throw new UsageError(`Pool ${adopted} is an adopted archive, which is only read.`);
   return new Move(fs, { ...params, target: targetOf(config, params) } satisfies MoveRequest);
 }
 
@@ -93,6 +95,11 @@ export const tieringMethods = {
       running.setTotal(bytes);
       await hsm.archive.sync(running);
       const mended = await hsm.copies.mend(undefined, { signal: running.signal });
+      await hsm.pools.takeIn(undefined, running).catch((error: unknown) => {
+        running.signal.throwIfAborted();
+        if (!(error instanceof Failure)) throw error;
+        mended.problems.add(`Some adopted data was not copied in. ${error.message}`);
+      });
       const { shortage, loss } = await assessorOf(fs).assess();
       return {
         bytes,
@@ -107,7 +114,7 @@ export const tieringMethods = {
 
   queue: method({}, ({ fs, jobs }) => ({
     jobs: jobs.list(),
-    requests: fs.options.devices.flatMap(({ scheduler }) =>
+    requests: [...fs.options.devices, ...fs.hsm.pools.sources()].flatMap(({ scheduler }) =>
       scheduler.waiting().map(({ label, kind, position = null, waitedSeconds, running }) => {
         return { tape: label, kind, position, waited_seconds: waitedSeconds, running };
       }),

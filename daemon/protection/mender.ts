@@ -13,7 +13,7 @@ const LOOKS = { grace: 2, slowSurvey: 12, longestRest: 720 };
 /** Before each run of reads it waits this long for others to be done with the drives. */
 const GIVE_WAY = { times: 20, ms: 500 };
 /** These mend for themselves, and report what they mended. */
-const MENDING_JOBS = ['sync', 'verify'];
+const MENDING_JOBS = ['sync', 'verify', 'fill', 'export', 'remove'];
 
 export class Mender {
   /** Segments whose bad copies have been searched for good parts. */
@@ -28,7 +28,7 @@ export class Mender {
   /** To be called every `COUNT_MS`. On a store that takes no changes it only keeps the count up to date. */
   async look(signal: AbortSignal): Promise<void> {
     const { fs, jobs } = this.service;
-    const { libraries, copies, journal } = fs.hsm;
+    const { libraries, copies, journal, pools } = fs.hsm;
     const assessor = assessorOf(fs);
     // An outage is reported by the task that watches the archive.
     if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh().catch(() => undefined);
@@ -36,7 +36,7 @@ export class Mender {
     const count = await copies.count(Infinity, signal);
     if (!count || journal.readOnly || fs.options.readOnly) return;
 
-    const lacks = count.shortage.segments > 0 || copies.undescribed;
+    const lacks = count.shortage.segments > 0 || copies.undescribed || pools.returning().length > 0;
     if (!lacks) this.#tried.clear();
     const situation = this.#describeSituation();
     if (!lacks) this.#restLeft = LOOKS.grace;
@@ -56,7 +56,8 @@ export class Mender {
   }
 
   #describeSituation(): string {
-    return `${this.service.fs.hsm.copies.situation()} ${this.service.notices.size}`;
+    const { fs, notices } = this.service;
+    return `${fs.hsm.copies.situation()} ${notices.size}`;
   }
 
   async #run(plan: MendPlan, signal: AbortSignal): Promise<{ progress: boolean; problem?: string | undefined }> {

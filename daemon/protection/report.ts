@@ -13,6 +13,8 @@ export interface ProtectionStatus {
   readonly survives_library_loss: boolean;
   readonly under_copied_bytes: number;
   readonly lost_files: number;
+  /** What lies only in the archives of other stores, from which it was adopted. */
+  readonly adopted_bytes: number;
   readonly wanted_cartridges: readonly string[];
   /** When `verify` last read every cartridge in the libraries, and when a drill last passed. */
   readonly last_verified: string | null;
@@ -67,9 +69,12 @@ export function protectionOf(
   { survival, shortage, loss, keyProblem }: Assessment,
 ): ProtectionStatus {
   const { copies } = hsm;
+  const adoptedBytes = [...(shortage?.adopted.values() ?? [])].reduce((sum, bytes) => sum + bytes, 0);
   const doubt = keyProblem
     ? "The key file lacks the archive's key, so no loss is known to be survived."
-    : doubtOf(hsm, survival);
+    : adoptedBytes > 0
+      ? 'Some adopted data lies only in the archive that it came from, so no loss is known to be survived.'
+      : doubtOf(hsm, survival);
   const survives = survival && !doubt ? survival.survives : SURVIVES_NOTHING;
   const time = (timeUs: number): string | null => (timeUs > 0 ? formatTime(timeUs) : null);
   return {
@@ -79,6 +84,7 @@ export function protectionOf(
     survives_library_loss: survives.library,
     under_copied_bytes: shortage?.bytes ?? 0,
     lost_files: loss?.files ?? 0,
+    adopted_bytes: adoptedBytes,
     wanted_cartridges: copies.wantedCartridges(),
     last_verified: time(copies.timeOf('verified')),
     last_drill: time(copies.timeOf('drillPassed')),
@@ -124,12 +130,30 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
   return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];
 }
 
-function wantedProblems({ libraries, copies }: Hsm, mnt: string): string[] {
-  const wanted = copies.wantedCartridges();
+function adoptedProblems({ shortage }: Assessment, mnt: string): string[] {
+  return [...(shortage?.adopted ?? [])].map(
+    ([pool, bytes]) =>
+      `${formatSize(bytes)} of adopted data lies only in the archive of pool ${pool}, which is still needed and must not ` +
+      `be repacked. \`varve pool remove ${mnt} ${pool}\` copies the data in, and ends that.`,
+  );
+}
+
+function wantedProblems({ libraries, copies, pools }: Hsm, mnt: string): string[] {
+  const needed = copies.wantedCartridges();
+  const sets = pools
+    .away()
+    .filter(({ labels }) =>
+      needed.some((label) => labels.includes(label) && !libraries.find(label)?.device.library.changer),
+    );
+  const wanted = needed.filter((label) => !sets.some(({ labels }) => labels.includes(label)));
   const missing = wanted.filter((label) => libraries.isMissing(label));
   const exported = wanted.filter((label) => !missing.includes(label));
   const need = (labels: readonly string[]): string => `A read or a job needed the ${named(labels)}`;
   return [
+    ...sets.map(
+      ({ pool }) =>
+        `A read or a job needed pool ${pool}, which is off site. Bring it back, and run \`varve library import ${mnt} --pool ${pool}\`.`,
+    ),
     exported.length > 0 && `${need(exported)}. Run \`varve library import ${mnt} ${exported.join(' ')}\`.`,
     missing.length > 0 &&
       `${need(missing)}. Put what is missing back in its library, or name that library in varve.toml again.`,
@@ -164,6 +188,11 @@ export function protectionProblems(fs: FileSystem, assessment: Assessment, mnt: 
   if (fs.hsm.gate.behind) return [];
   const copies = fs.options.replica
     ? []
-    : [...lossProblems(assessment, mnt), ...shortageProblems(fs, assessment), ...cartridgeProblems(fs.hsm, mnt)];
+    : [
+        ...lossProblems(assessment, mnt),
+        ...shortageProblems(fs, assessment),
+        ...adoptedProblems(assessment, mnt),
+        ...cartridgeProblems(fs.hsm, mnt),
+      ];
   return [...copies, ...wantedProblems(fs.hsm, mnt), ...drillProblems(fs, mnt)];
 }

@@ -3,6 +3,7 @@ import { formatDuration, formatSize } from '../../base/text/units.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { isOnline, type Hsm } from '../../hsm/index.js';
 import type { Service } from '../methods/method.js';
+import { deviceOf } from '../pools/arrange.js';
 import type { Assessment } from '../protection/assessor.js';
 import { protectionProblems } from '../protection/report.js';
 import { clockProblems } from './clock-problems.js';
@@ -14,11 +15,25 @@ function poolProblems({ hsm: { libraries }, options }: FileSystem): string[] {
   return [...choices].flatMap((choice) => {
     const members = libraries.all().filter((some) => isOnline(some) && choice.split(' or ').includes(some.pool));
     if (members.length === 0 && !libraries.allAnswered) return [];
+    if (members.length === 0 && choice.split(' or ').every((pool) => options.away?.includes(pool))) {
+      return `Pool ${choice} is off site, so nothing can be archived. Bring it back, or add another with \`varve pool add\`.`;
+    }
     if (members.some(({ device }) => device.library.traits.supply === 'on-demand')) return [];
     const open = members.filter(({ label, usedBytes }) => usedBytes === 0 || libraries.stateOf(label) === 'open');
     const freeBytes = open.reduce((sum, { capacityBytes, usedBytes }) => sum + capacityBytes - usedBytes, 0);
     if (freeBytes > members.reduce((sum, { capacityBytes }) => sum + capacityBytes, 0) * LOW_POOL_SHARE) return [];
     return `Pool ${choice} has few free cartridges: ${formatSize(freeBytes)} left. Use \`varve library add\` or \`varve repack\`.`;
+  });
+}
+
+function absenceProblems(service: Service): string[] {
+  const { fs, config, mounted } = service;
+  return fs.options.devices.flatMap((device) => {
+    const absence = device.library.absence?.();
+    if (!absence) return [];
+    const mirror = config.archive.mirrors.find((pool) => deviceOf(service, pool) === device);
+    const wayOut = ` Archiving waits for this mirror. To go on without it, run \`varve library export ${mounted?.mountpoint ?? 'MNT'} --pool ${mirror} --as-is\`.`;
+    return `${absence.message} Until then nothing is written to it, and nothing is released on its account.${mirror === undefined ? '' : wayOut}`;
   });
 }
 
@@ -33,9 +48,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
   const { hsm } = fs;
   const protection = [
     ...(assessment.keyProblem === undefined ? [] : [assessment.keyProblem]),
-    ...(config.follow ? [] : hsm.libraries.absences()).map(
-      ({ message }) => `${message} Until then nothing is written to it, and nothing is released on its account.`,
-    ),
+    ...(config.follow ? [] : absenceProblems(service)),
     ...protectionProblems(fs, assessment, mounted?.mountpoint ?? 'MNT'),
   ];
   const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);

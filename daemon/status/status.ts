@@ -5,6 +5,7 @@ import { HistoryCost } from '../../fs/history/cost.js';
 import { isOnline, oldestUnarchivedUs, type Hsm } from '../../hsm/index.js';
 import type { JobView } from '../jobs.js';
 import type { Service } from '../methods/method.js';
+import { offSiteRows, type OffSiteRow } from '../pools/list.js';
 import { assessorOf } from '../protection/assessor.js';
 import { keyFileFault } from '../protection/key-file.js';
 import { protectionOf, type ProtectionStatus } from '../protection/report.js';
@@ -40,6 +41,7 @@ export interface Status {
   readonly read_only: boolean;
   readonly archived_through: string | null;
   readonly protection: ProtectionStatus;
+  readonly off_site: readonly OffSiteRow[];
   readonly migrator: { readonly running: boolean };
   /** Null unless the store follows another. */
   readonly lag_seconds: number | null;
@@ -136,6 +138,7 @@ export async function statusOf(service: Service): Promise<Status> {
     read_only: options.readOnly || hsm.journal.readOnly !== undefined,
     archived_through: archivedThroughUs > 0 ? timeline.name(archivedThroughUs) : null,
     protection: protectionOf(fs, assessment),
+    off_site: offSiteRows(fs),
     migrator: { running: assessor.migrators.size > 0 },
     lag_seconds: mounted?.lagSeconds() ?? null,
     cache: {

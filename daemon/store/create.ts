@@ -1,50 +1,21 @@
-// What `init` and `rebuild` share: the settings that flags give, and a store that appears whole or not at all.
+// Makes a store that appears whole or not at all, for `init` and `rebuild`.
 import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { join, relative, resolve } from 'node:path';
+import { join } from 'node:path';
 import { pino } from 'pino';
-import { backEndOf, isPath } from '../../devices/back-ends.js';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import type { FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { closeDevices } from '../../hsm/index.js';
-import { SEGMENT_BYTES, type Config, type PoolConfig } from '../config.js';
+import type { Config } from '../config.js';
 import { FILES } from './layout.js';
 import { openDevices } from './libraries.js';
 import { optionsOf } from './open.js';
-
-export interface StoreFlags {
-  readonly cacheSize?: number;
-  readonly timeScale?: number;
-  readonly s3Endpoint?: string;
-  readonly s3Region?: string;
-  readonly keyFile?: string;
-}
 
 /** The texts of varve.toml and rules.toml. One that exists already is left as it is. */
 export type StoreTexts = Readonly<Record<'config' | 'rules', string>>;
 
 const STAGING = 'unfinished';
-
-/** A library inside the store is named relative to it, so that the two can be moved together. */
-export function poolAt(store: string, location: string, flags: StoreFlags): PoolConfig {
-  const inside = relative(store, location);
-  const path = inside.startsWith('..') ? resolve(location) : inside || '.';
-  const given = { time_scale: flags.timeScale ?? 0, endpoint: flags.s3Endpoint, region: flags.s3Region };
-  const settings = Object.entries(given).filter(([key]) => key in backEndOf(location).settings);
-  return { library: isPath(location) ? path : location, ...Object.fromEntries(settings) };
-}
-
-/** A size as varve.toml spells it, without rounding. */
-export function exactSize(bytes: number): string {
-  const power = [4, 3, 2, 1].find((some) => bytes % 1024 ** some === 0);
-  return power ? `${bytes / 1024 ** power}${'KMGT'[power - 1]}iB` : `${bytes}B`;
-}
-
-/** The largest power of two, up to the usual size, that is no more than `mostBytes`. */
-export function segmentWithin(mostBytes: number): number {
-  return Math.max(SEGMENT_BYTES.least, Math.min(SEGMENT_BYTES.usual, 2 ** Math.floor(Math.log2(mostBytes))));
-}
 
 export function writeDurably(path: string, text: string): void {
   const fd = openSync(path, 'wx', 0o600);

@@ -22,7 +22,8 @@ export function makeRoomToOpen(store: string): void {
 /** The local directories of the libraries that the store writes, each with its back end. */
 function localLibraries(store: string, { pools, follow }: Config): Map<string, BackEnd> {
   const found = new Map<string, BackEnd>();
-  for (const { library } of follow ? [] : Object.values(pools)) {
+  for (const { library, adopted } of follow ? [] : Object.values(pools)) {
+    if (adopted) continue;
     const directory = directoryOf(store, library);
     if (directory !== undefined) found.set(directory, backEndOf(library));
   }
@@ -32,7 +33,8 @@ function localLibraries(store: string, { pools, follow }: Config): Map<string, B
 /** So that a store whose disk fills before its first mount can be mounted. */
 export function layReserves(store: string, config: Config): void {
   const volumes = volumesOf(store);
-  const libraries = [...localLibraries(store, config).keys()].map((location) => volumes.addLibrary(location));
+  const robots = [...localLibraries(store, config)].filter(([, { furnish }]) => furnish);
+  const libraries = robots.map(([location]) => volumes.addLibrary(location));
   for (const volume of new Set([volumes.catalog, ...libraries])) volume.hold(baseReserveBytes(volume.look()));
 }
 

@@ -11,9 +11,11 @@ import { rebuild } from '../../fs/recovery/rebuild.js';
 import { newIdentity, writeIdentity } from '../../hsm/index.js';
 import { checkSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
-import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
+import { createStore } from './create.js';
+import { exactSize, poolAt, segmentWithin, type StoreFlags } from './flags.js';
 import { layReserves } from './disks.js';
 import { FILES } from './layout.js';
+import { requireMounted } from './places.js';
 
 export interface InitFlags extends StoreFlags {
   readonly segmentSize?: number;
@@ -63,6 +65,7 @@ function settingsOf(store: string, location: string, flags: InitFlags): Settings
 async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
   const identity = newIdentity({ key: options.key?.id ?? '' });
   for (const { library } of options.devices) {
+    await library.establish?.();
     await library.refresh();
     if ((await library.epoch()) > 0 || library.cartridges().some(({ usedBytes }) => usedBytes > 0)) {
       throw new Failure(`${library.location} holds another store. Choose another prefix, or use \`varve rebuild\`.`);
@@ -88,6 +91,7 @@ export async function initStore(path: string, flags: InitFlags, rules: string): 
     throw new Failure(`${path} is already a Varve store. It was left as it is.`);
   if (contentsOf(store).length > 0) throw new Failure(`${path} is not empty. A store needs a directory of its own.`);
   if (shelf === store) throw new UsageError('The library needs a directory of its own.');
+  if (shelf) requireMounted(shelf);
   if (shelf && contentsOf(shelf).length > 0) {
     throw new Failure(`The library ${location} is not empty. To make a store from it, use \`varve rebuild\`.`);
   }

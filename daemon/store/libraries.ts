@@ -1,54 +1,111 @@
 // Opens the libraries, and reads the key, that a configuration names.
 import { resolve } from 'node:path';
+import type { Logger } from 'pino';
+import { must } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
-import { UsageError } from '../../base/errors.js';
+import { messageOf, UsageError } from '../../base/errors.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
-import { RealDirectory, type Directory } from '../../devices/disk/directory.js';
+import { RealDirectory } from '../../devices/disk/directory.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
-import { ArchiveKey, closeDevices, Scheduler, type Device } from '../../hsm/index.js';
+import { ArchiveKey, closeDevices, Scheduler, type Device, type SourceLibrary } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { readUserFile } from '../text-file.js';
 
 const KEY_BYTES = { least: 16, most: 4096 };
 
-/** One device for each library that the pools name. Relative paths start at the store. */
+/** Opens the library of one pool. */
+export type PoolOpener = (name: string, config: Config, others: () => readonly Device[]) => Promise<Device>;
+
+interface Circumstances {
+  readonly volumes?: RealVolumes | undefined;
+  readonly mayBeAbsent?: boolean;
+}
+
+function labelsIn(devices: readonly Device[]): string[] {
+  return devices.flatMap(({ library }) => library.cartridges().map(({ label }) => label));
+}
+
+/** Relative paths start at the store. */
+export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent = false }: Circumstances): PoolOpener {
+  return async (name, { pools, archive }, others) => {
+    const settings = must(pools[name], 'only a pool of the settings is opened');
+    const location = resolveLocation(store, settings.library);
+    const own = !settings.adopted;
+    const library = await backEndOf(location).open({
+      location,
+      pool: name,
+      settings,
+      clock,
+      // A reserve is a write, and an adopted archive gets none.
+      directoryAt: (path) => (own ? volumes?.libraryDirectory(path) : undefined) ?? new RealDirectory(path),
+      mayBeAbsent: mayBeAbsent || !own,
+      otherLabels: () => (own ? labelsIn(others()) : []),
+      otherPools: own && mayBeAbsent ? Object.keys(pools).filter((other) => other !== name) : [],
+    });
+    const scheduler = new Scheduler(library, { longestWaitSeconds: archive.longest_wait / 1000, clock });
+    return { library, scheduler, limitBytes: settings.size };
+  };
+}
+
+/** One device for each library that the store writes. A robot stays when its pool goes off site, if it is there. */
 export async function openDevices(
   store: string,
   config: Config,
   clock: Clock,
-  { volumes, mayBeAbsent = false }: { volumes?: RealVolumes; mayBeAbsent?: boolean } = {},
+  circumstances: Circumstances = {},
 ): Promise<Device[]> {
   const devices = new Map<string, Device>();
-  const directoryAt = (path: string): Directory => volumes?.libraryDirectory(path) ?? new RealDirectory(path);
-  const allLabels = (): string[] =>
-    [...devices.values()].flatMap(({ library }) => library.cartridges().map(({ label }) => label));
+  const all = (): Device[] => [...devices.values()];
+  const pools = Object.entries(config.pools).filter(([, { adopted }]) => !adopted);
   try {
-    for (const [name, pool] of Object.entries(config.pools)) {
-      const location = resolveLocation(store, pool.library);
-      const backEnd = backEndOf(location);
-      if (devices.has(location) && !backEnd.holdsManyPools)
-        throw new UsageError(`Two pools name ${location}. Give each its own prefix.`);
-      if (devices.has(location)) continue;
-      const library = await backEnd.open({
-        location,
-        pool: name,
-        settings: pool,
-        clock,
-        directoryAt,
-        mayBeAbsent,
-        otherLabels: allLabels,
-      });
-      const longestWaitSeconds = config.archive.longest_wait / 1000;
-      devices.set(location, { library, scheduler: new Scheduler(library, { longestWaitSeconds, clock }) });
+    for (const [name, { library, away }] of pools.toSorted(([, a], [, b]) => Number(!!a.away) - Number(!!b.away))) {
+      const location = resolveLocation(store, library);
+      const { holdsManyPools } = backEndOf(location);
+      if (holdsManyPools ? devices.has(location) : away) continue;
+      if (devices.has(location)) throw new UsageError(`Two pools name ${location}. Give each a place of its own.`);
+      const open = poolOpener(store, clock, { ...circumstances, mayBeAbsent: away || circumstances.mayBeAbsent });
+      const device = await open(name, config, all);
+      if (away && device.library.absence?.()) await closeDevices([device]);
+      else devices.set(location, device);
     }
-    const labels = allLabels();
+    const labels = labelsIn(all());
     if (new Set(labels).size < labels.length)
       throw new UsageError('Two libraries hold cartridges with the same label.');
-    return [...devices.values()];
+    return all();
   } catch (error) {
-    await closeDevices([...devices.values()]);
+    await closeDevices(all());
     throw error;
   }
+}
+
+/** The archive from which a tree was adopted. It touches nothing there. */
+export async function openSource(
+  store: string,
+  name: string,
+  config: Config,
+  open: PoolOpener,
+): Promise<SourceLibrary> {
+  const key = readKeyFile(store, config.pools[name]?.key_file);
+  const { library } = await open(name, config, () => []);
+  return { name, library, key, longestWaitSeconds: config.archive.longest_wait / 1000 };
+}
+
+/** One that cannot be opened is left out, as only its own files need it. */
+export async function openSources(
+  store: string,
+  config: Config,
+  open: PoolOpener,
+  log: Logger,
+): Promise<SourceLibrary[]> {
+  const sources: SourceLibrary[] = [];
+  for (const name of Object.keys(config.pools).filter((some) => config.pools[some]?.adopted)) {
+    try {
+      sources.push(await openSource(store, name, config, open));
+    } catch (error) {
+      log.error({ pool: name, cause: messageOf(error) }, 'cannot open an adopted archive');
+    }
+  }
+  return sources;
 }
 
 /** For a store that cannot be mounted until it has them. */
@@ -59,8 +116,12 @@ export function importExported(devices: readonly Device[]): void {
 }
 
 export function readKey(store: string, { archive }: Config): ArchiveKey | undefined {
-  if (archive.key_file === undefined) return undefined;
-  const path = resolve(store, archive.key_file);
+  return readKeyFile(store, archive.key_file);
+}
+
+export function readKeyFile(store: string, file: string | undefined): ArchiveKey | undefined {
+  if (file === undefined) return undefined;
+  const path = resolve(store, file);
   const secret = readUserFile(path, KEY_BYTES.most);
   if (secret.length < KEY_BYTES.least) {
     throw new UsageError(

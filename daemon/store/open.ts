@@ -9,13 +9,13 @@ import { lockHolder, tryLock, type Lock } from '../../devices/disk/lock.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
 import { closeDevices, settleKey } from '../../hsm/index.js';
-import { checkSettings, parseSettings, targetOf, type Config } from '../config.js';
+import { awayOf, checkSettings, parseSettings, targetOf, type Config } from '../config.js';
 import { isServed } from '../control/client.js';
 import { notifySystemd } from '../notify.js';
 import { readTextFile } from '../text-file.js';
 import { makeRoomToOpen, volumesOf } from './disks.js';
 import { FILES } from './layout.js';
-import { openDevices, readKey } from './libraries.js';
+import { openDevices, openSources, poolOpener, readKey, type PoolOpener } from './libraries.js';
 import { finishSwap } from './swap.js';
 
 /** A daemon that was just unmounted or killed holds the lock for a moment longer. */
@@ -28,6 +28,7 @@ export interface OpenStore {
   readonly path: string;
   readonly config: Config;
   readonly configText: string;
+  readonly openPool: PoolOpener;
   /** Not started yet. */
   readonly fs: FileSystem;
   /** Lets go of the libraries, the catalog and the lock. What was not committed is dropped. */
@@ -72,6 +73,7 @@ export function optionsOf(
     limitBytes: config.cache.size,
     segmentBytes: config.cache.segment_size,
     target: targetOf(config),
+    away: awayOf(config),
     compress: config.archive.compression,
     key: readKey(store, config),
     followerGraceMs: config.archive.follower_grace,
@@ -117,11 +119,14 @@ export async function openStore(
     const volumes = volumesOf(path);
     const devices = await openDevices(path, config, options.clock, { volumes, mayBeAbsent: true });
     closers.push(() => closeDevices(devices));
+    const openPool = poolOpener(path, options.clock, { volumes, mayBeAbsent: true });
+    const sources = await openSources(path, config, openPool, log);
+    closers.push(() => Promise.all(sources.map(({ library }) => library.close())));
     settleKey(catalog, options.key);
     const directory = volumes.cacheDirectory();
     if (!existsSync(directory.path)) mkdirSync(directory.path, { mode: 0o700 });
-    const fs = new FileSystem({ ...options, catalog, directory, devices, volumes, log, readOnly });
-    return { path, config, configText, fs, close };
+    const fs = new FileSystem({ ...options, catalog, directory, devices, sources, volumes, log, readOnly });
+    return { path, config, configText, openPool, fs, close };
   } catch (error) {
     await close();
     throw error;

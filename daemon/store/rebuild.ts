@@ -9,7 +9,8 @@ import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
-import { createStore, exactSize, poolAt, segmentWithin, type StoreFlags } from './create.js';
+import { createStore } from './create.js';
+import { exactSize, poolAt, segmentWithin, type StoreFlags } from './flags.js';
 import { FILES } from './layout.js';
 import { importExported } from './libraries.js';
 import { lockStore, readConfig } from './open.js';
@@ -37,16 +38,24 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
   for (const [index, pool] of Object.values(given.pools).entries()) {
     const backEnd = backEndOf(pool.library);
     const alike = Object.entries(old.pools).filter(
-      ([name, { library }]) => backEndOf(library) === backEnd && !pools[name],
+      ([name, { library }]) => backEndOf(library) === backEnd && !pools[name] && !old.pools[name]?.adopted,
     );
     const fresh = `${pool.library.split(':', 1).join().toLowerCase()}-${index}`;
-    const [oldName = fresh] = alike.find(([, { library }]) => library === pool.library) ?? alike[0] ?? [];
-    const cartridges = fs.options.devices[index]?.library.cartridges() ?? [];
-    for (const name of backEnd.holdsManyPools ? cartridges.map((some) => some.pool) : [oldName]) pools[name] = pool;
+    const found = fs.options.devices[index]?.library;
+    const same =
+      alike.find(([name]) => name === found?.poolName) ?? alike.find(([, { library }]) => library === pool.library);
+    const [oldName = fresh] = same ?? alike[0] ?? [];
+    const names = backEnd.holdsManyPools ? (found?.cartridges() ?? []).map((some) => some.pool) : [oldName];
+    // What says how a pool is used, such as its storage class, holds if it is still in the same place.
+    const { endpoint, region, ...kept } = same?.[1].library === pool.library ? same[1] : pool;
+    const place = { endpoint: pool.endpoint, region: pool.region ?? (endpoint === pool.endpoint ? region : undefined) };
+    for (const name of names) pools[name] = backEnd.holdsManyPools ? pool : { ...kept, ...place, away: undefined };
   }
+  const own = Object.keys(pools);
+  for (const [name, pool] of Object.entries(old.pools)) if (pool.adopted) pools[name] ??= pool;
   const present = (names: readonly string[] = []): string[] => names.filter((name) => name in pools);
   const preferred = present(old.archive?.pools ?? ['main']);
-  const first = preferred.length > 0 ? preferred : Object.keys(pools);
+  const first = preferred.length > 0 ? preferred : own;
   const mirrors = present(old.archive?.mirrors).filter((name) => !first.includes(name));
   const cache = { ...old.cache };
   if (flags.cacheSize !== undefined) {
@@ -99,7 +108,8 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
   };
   requireNoCatalog();
   const kept = existsSync(join(store, FILES.config));
-  if (!kept && flags.library.length === 0) throw new UsageError('Name the archive with --library DIR or s3://...');
+  if (!kept && flags.library.length === 0)
+    throw new UsageError('Name the archive with --library file:///path, s3://bucket/prefix or DIR.');
   const given = givenSettings(store, flags.library.length > 0 ? flags : { ...flags, library: [store] });
   const wanted = checkSettings(given, 'Cannot rebuild');
   const config = kept ? keptConfig(store, wanted, flags) : wanted;

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import type { BackEnd } from '../back-end.js';
 import { UsageError } from '../../base/errors.js';
 import { RealDirectory } from '../disk/directory.js';
+import { CARTRIDGE_SUFFIX } from './cartridge-file.js';
 import { readManifest } from './manifest.js';
 import { DEFAULT_PRESET, PRESET_NAMES } from './presets.js';
 import { absenceAt, RemovableRobot } from './removable.js';
@@ -15,6 +16,7 @@ export const robot: BackEnd<typeof settings> = {
   settings,
   holdsManyPools: true,
   directoryOf: (location) => location,
+  fileOf: (label) => label + CARTRIDGE_SUFFIX,
   open({ location, settings, clock, directoryAt, mayBeAbsent, otherLabels }) {
     const absence = !mayBeAbsent && absenceAt(location);
     if (absence) {

@@ -1,6 +1,7 @@
 // The bytes of a cartridge file; see docs/cartridges.md.
 import { crc32c } from '@node-rs/crc32';
 import { z } from 'zod';
+import { parseJson } from '../../base/text/json.js';
 import { NewerFormat } from '../../base/errors.js';
 import { PRESET_NAMES } from './presets.js';
 
@@ -35,14 +36,6 @@ function seal(bytes: Buffer): Buffer {
 
 function isSealed(bytes: Buffer, lengthBytes: number): boolean {
   return bytes.length === lengthBytes && bytes.readUInt32LE(lengthBytes - 4) === crc32c(bytes.subarray(0, -4));
-}
-
-export function parseJson(bytes: Buffer): unknown {
-  try {
-    return JSON.parse(bytes.toString());
-  } catch {
-    return undefined;
-  }
 }
 
 export function encodeHeader(header: Header): Buffer {

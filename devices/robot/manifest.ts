@@ -1,9 +1,9 @@
 // library.json: what the cartridges cannot say about themselves.
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
+import { parseJson } from '../../base/text/json.js';
 import { type Directory, readWhole } from '../disk/directory.js';
 import { NewerFormat } from '../../base/errors.js';
-import { parseJson } from './format.js';
 import { PRESET_NAMES } from './presets.js';
 
 export const MANIFEST_NAME = 'library.json';

@@ -46,6 +46,7 @@ export function traitsOf(model: Preset): Traits {
     space: 'disk',
     supply: 'fixed',
     remote: false,
+    portable: true,
     // A second of the drive's work, so that a slow one still shows progress.
     flushBytes: Math.min(MOST_UNFLUSHED_BYTES, model.writeBytesPerSecond),
   };

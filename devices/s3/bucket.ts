@@ -6,6 +6,7 @@ import * as s3 from '@aws-sdk/client-s3';
 import type { Clock } from '../../base/clock.js';
 import { totalLength } from '../disk/directory.js';
 import { UsageError } from '../../base/errors.js';
+import type { Entry, Objects } from '../objects/objects.js';
 import { nameOf, statusOf } from './errors.js';
 import { type Attempt, DEFAULT_PATIENCE, type Patience, Retrier } from './retry.js';
 
@@ -14,12 +15,6 @@ export interface BucketOptions {
   readonly endpoint?: string;
   readonly region?: string;
   readonly patience?: Partial<Patience>;
-}
-
-export interface Entry {
-  /** What follows the listed folder in the key. */
-  readonly name: string;
-  readonly sizeBytes: number;
 }
 
 const CHUNK_BYTES = 1024 * 1024;
@@ -71,11 +66,8 @@ function makeClient({ endpoint, region }: BucketOptions): s3.S3Client {
   });
 }
 
-/** What a library needs of a bucket. */
-export type Objects = Pick<Bucket, 'location' | 'service' | 'list' | 'get' | 'create' | 'remove' | 'close'>;
-
 /** The objects under one s3:// URL. Keys are relative to it, and each call is retried. */
-export class Bucket {
+export class Bucket implements Objects {
   readonly location: string;
   /** The same for all prefixes of one bucket. */
   readonly service: string;

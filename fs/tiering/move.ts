@@ -132,7 +132,9 @@ export class Move {
   }
 
   #isArchived({ segment }: Slice): boolean {
-    return segment !== undefined && this.fs.hsm.data.goodCopies(segment).length >= this.request.target.length;
+    const { data } = this.fs.hsm;
+    if (segment === undefined || data.isAdopted(segment)) return false;
+    return data.goodCopies(segment).length >= this.request.target.length;
   }
 
   #count({ files, bytes }: Amount): void {

@@ -75,7 +75,8 @@ export class Copies {
     ]);
     const working = cartridges.devices.map(({ library }) => library.drives().map((drive) => drive.working));
     const bad = options.catalog.value('SELECT count(*) FROM copies INDEXED BY bad_copies WHERE NOT good');
-    return JSON.stringify([places, working, bad]);
+    const absent = cartridges.absences().length;
+    return JSON.stringify([places, working, bad, absent, options.target]);
   }
 
   /** Undefined if nothing can be mended. The bad copies of what is in `tried` are not read again. */

@@ -4,6 +4,7 @@ import { runningSums, wholeSum } from '../checksum.js';
 import type { Op } from '../log/op.js';
 import type { HsmOp } from '../ops.js';
 import type { Parts } from '../parts.js';
+import { isAdopted } from '../pools/sources.js';
 import type { Slice } from '../slice-map.js';
 
 export class Data {
@@ -75,6 +76,11 @@ export class Data {
   /** The copies of a segment that are not known to be bad or gone. */
   goodCopies(segment: number): Copy[] {
     return this.#parts.cartridges.goodCopies(segment);
+  }
+
+  /** Whether a segment lies only in the archive of another store, from which it was adopted. */
+  isAdopted(segment: number): boolean {
+    return isAdopted(this.goodCopies(segment).map(({ label }) => label));
   }
 
   /** A page of the slices from no later than `timeUs` that wait for the archive. */

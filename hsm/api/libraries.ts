@@ -41,6 +41,10 @@ export class Libraries {
     return this.#parts.cartridges.allAnswered;
   }
 
+  hasAnswered(device: Device): boolean {
+    return this.#parts.cartridges.hasAnswered(device);
+  }
+
   /** Why each local library that is not in its place is not. */
   absences(): Error[] {
     return this.#parts.cartridges.absences();

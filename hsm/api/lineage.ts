@@ -57,6 +57,7 @@ export class Lineage {
         [`${source.where} holds no complete metadata.`, ...scan.problems, ...found.problems].join(' '),
       );
     }
+    parts.sets.forget();
     await parts.cartridges.survey();
     if (follower) {
       await journal.commitCatalog();
@@ -68,8 +69,8 @@ export class Lineage {
     }
 
     // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.
-    // A local library is claimed by the first write, so that a rebuild can be rehearsed beside its store.
-    const shared = lazy ? [] : options.devices.filter(({ library }) => library.traits.remote);
+    // A portable library is claimed by the first write, so that a rebuild can be rehearsed beside its store.
+    const shared = lazy ? [] : options.devices.filter(({ library }) => !library.traits.portable);
     if (shared.length > 0) {
       for (const device of shared) await parts.gate.descent.claim(device);
       await survey.update();

@@ -2,6 +2,9 @@
 import { lastOf } from '../../base/assert.js';
 import { asError, Errno } from '../../base/errors.js';
 import type { Archiving } from '../archiving.js';
+import type { HsmOptions } from '../options.js';
+import { isAdopted } from '../pools/sources.js';
+import { takeIn } from '../pools/take-in.js';
 import type { Watching } from '../watching.js';
 import { estimateReading, estimateWriting, type Estimate } from './estimate.js';
 import type { Target } from './target.js';
@@ -20,6 +23,10 @@ const TURN = { bytes: 2 ** 30, slices: 50_000 };
 /** How many of the oldest unarchived slices are searched for history. */
 const COLD_SEARCH_SLICES = 8192;
 const SLICES_PER_BREATH = 512;
+
+function isResting({ away, target }: HsmOptions, pool: string): boolean {
+  return away !== undefined && away.includes(pool) && !target.flat().includes(pool);
+}
 
 /** Copies slices to the archive, and with them the metadata that describes them. */
 export class Archive {
@@ -57,6 +64,9 @@ export class Archive {
   async groups(groups: Iterable<readonly number[]>, request: ArchiveRequest = {}): Promise<void> {
     const { slices, turns, archiver, options } = this.hsm;
     const target = request.target ?? options.target;
+    // A mirror may go off site while a long job runs.
+    const inUse = (): Target =>
+      target.filter((pools, at) => at === 0 || !pools.every((pool) => isResting(options, pool)));
     const segments = new Set<number>();
     let order: [id: number, joined: boolean][] = [];
     let [turnBytes, seen] = [0, 0];
@@ -65,7 +75,8 @@ export class Archive {
       const staged = (): AsyncIterable<Staged> => unarchivedOf(this.hsm, batch);
       [order, turnBytes] = [[], 0];
       return turns.take(
-        (turn) => this.#described(turn, () => archiver.stage(turn, staged, { ...request, target, purpose: 'data' })),
+        (turn) =>
+          this.#described(turn, () => archiver.stage(turn, staged, { ...request, target: inUse(), purpose: 'data' })),
         request.signal,
       );
     };
@@ -80,16 +91,20 @@ export class Archive {
       }
     }
     if (order.length > 0) await write();
-    await this.addCopies(segments, target, request.signal);
+    await this.addCopies(segments, inUse(), request.signal);
   }
 
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
   async addCopies(segments: Iterable<number>, target: Target, signal?: AbortSignal): Promise<void> {
+    const adopted: number[] = [];
     for (const id of segments) {
-      const copies = this.hsm.cartridges.goodCopies(id).length;
-      if (copies === 0 || copies >= target.length) continue;
-      await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
+      const labels = this.hsm.cartridges.goodCopies(id).map(({ label }) => label);
+      if (isAdopted(labels)) adopted.push(id);
+      else if (labels.length > 0 && labels.length < target.length) {
+        await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
+      }
     }
+    await takeIn(this.hsm, adopted, { signal, target });
     await this.describe(signal);
   }
 

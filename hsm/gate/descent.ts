@@ -34,18 +34,20 @@ const PATIENCE_MS = 2000;
 export class Descent {
   /** Set once the archive is known to hold changes that this store lacks. It says what to do. */
   behind: string | undefined;
-  readonly #contacts: ReadonlyMap<Device, Contact>;
+  readonly #known = new WeakMap<Device, Contact>();
   /** Cartridges as a read-only mount has examined them. It cannot record all that it finds. */
   readonly #examined = new Set<string>();
   #hasSpoken = false;
 
-  constructor(private readonly hsm: Basis) {
-    this.#contacts = new Map(hsm.options.devices.map((device) => [device, { device }]));
+  constructor(private readonly hsm: Basis) {}
+
+  get #contacts(): Contact[] {
+    return this.hsm.options.devices.map((device) => this.#contactOf(device));
   }
 
   /** Why some library did not answer the last look. */
   get failure(): Error | undefined {
-    return [...this.#contacts.values()].find(({ failure }) => failure)?.failure;
+    return this.#contacts.find(({ failure }) => failure)?.failure;
   }
 
   /** Higher than the count in any batch of the store that this one was copied from, up to the time of that copy. */
@@ -56,9 +58,10 @@ export class Descent {
   /** The libraries that were found equal no longer than `maxAgeMs` ago. It needs no drive. */
   async look(maxAgeMs = 0): Promise<Set<Device>> {
     const { clock } = this.hsm.options;
-    const contacts = [...this.#contacts.values()];
+    const contacts = this.#contacts;
     const sinceUs = clock.monotonicUs() - maxAgeMs * 1000;
     const answered = new Set<Device>();
+    if (contacts.length === 0) return answered;
     const enough = deferred();
     const looks = contacts.map(async (contact) => {
       if (maxAgeMs === 0 || (contact.seenUs ?? -Infinity) < sinceUs) await this.#look(contact, true);
@@ -75,7 +78,7 @@ export class Descent {
   async confirm(thorough: boolean, signal?: AbortSignal): Promise<void> {
     const { turns } = this.hsm;
     const results = await Promise.allSettled(
-      [...this.#contacts.values()].map(async (contact) => {
+      this.#contacts.map(async (contact) => {
         await unlessAborted(this.#look(contact, thorough), signal);
         // A writer that is at work has checked the library at the start of its turn.
         if (this.#changed(contact.device).length === 0 || turns.busy) return;
@@ -90,7 +93,7 @@ export class Descent {
     const { journal } = this.hsm;
     const { signal } = turn;
     journal.assertWritable();
-    const contacts = [...this.#contacts.values()];
+    const contacts = this.#contacts;
     if (!contacts.some(({ check }) => check?.turn === turn)) {
       for (const device of await unlessAborted(this.look(), signal)) void this.#checkOf(turn, device, false);
     }
@@ -118,7 +121,7 @@ export class Descent {
   /** Whether some copies count for no release until the metadata that describes them is written. */
   awaitsSeal(): boolean {
     const { journal, ledger, cartridges } = this.hsm;
-    return !journal.readOnly && ledger.unsealed().some(({ label }) => cartridges.find(label));
+    return !journal.readOnly && ledger.unsealed().some(({ label }) => this.#isWritten(cartridges.find(label)?.device));
   }
 
   /** Records that blocks were appended and flushed. */
@@ -192,19 +195,46 @@ export class Descent {
     }
   }
 
+  /** For a library that is about to join: rejects unless it is unused, or as this store left it. It writes nothing. */
+  async vet(device: Device): Promise<void> {
+    const { library } = device;
+    const { identity, map } = this.hsm;
+    const word = await library.lastWord();
+    await library.refresh();
+    const used = library.cartridges().filter(({ usedBytes }) => usedBytes > 0);
+    const epoch = await library.epoch();
+    const unknown = !word && used.length > 0 && used.every(({ label }) => map.cartridge(label).state === 'blank');
+    if (unknown || (await belongsToAnother(this.hsm, device, word))) {
+      const advice = 'Give the pool an empty place of its own. To take in the files of that store, use `varve adopt`.';
+      throw new LibraryError('refused', `${library.location} holds another store, and was left alone. ${advice}`);
+    }
+    if (epoch > identity.epoch || (word && !this.mayFollow(word))) {
+      throw new LibraryError(
+        'refused',
+        `${library.location} has been written by a rebuild or a clone of this store, and was left alone. ` +
+          'If what that one wrote is wanted, take it in with `varve adopt`. Then empty the place, and add it anew.',
+      );
+    }
+  }
+
   /** Called when a library shows something that this store never wrote. It throws if that must stop the store. */
   protest(cause: string): void {
     throw this.#fallBehind(cause);
   }
 
   #contactOf(device: Device): Contact {
-    const contact = this.#contacts.get(device);
-    if (!contact) throw new Error(`${device.library.location} is not a library of this store`);
+    const contact = this.#known.get(device) ?? { device };
+    this.#known.set(device, contact);
     return contact;
+  }
+
+  #isWritten(device: Device | undefined): boolean {
+    return device !== undefined && this.hsm.options.devices.includes(device);
   }
 
   #checkOf(turn: Turn, device: Device, look = true): NonNullable<Contact['check']> {
     turn.assertHeld();
+    if (!this.#isWritten(device)) throw new Error(`${device.library.location} is not a library of this store`);
     const contact = this.#contactOf(device);
     if (contact.check?.turn !== turn) {
       const checked = (look ? this.#look(contact, true) : Promise.resolve()).then(() =>
@@ -225,6 +255,8 @@ export class Descent {
       const changed = word?.token !== contact.heard || contact.seenUs === undefined;
       if (thorough || changed) await this.hsm.cartridges.refresh([contact.device]);
       const epoch = await library.epoch();
+      // It may have been taken out of the store meanwhile.
+      if (!this.#isWritten(contact.device)) return;
       await this.#requireOwn(contact.device, word);
       this.#compare(contact.device, epoch, word);
       // Two rebuilds can choose the same epoch. Claiming one that is taken writes nothing, and tells whose it is.
@@ -250,7 +282,7 @@ export class Descent {
 
   async #requireOwn(device: Device, word: Word | undefined): Promise<void> {
     const { location, traits } = device.library;
-    const place = traits.remote ? 'a prefix' : 'an empty directory';
+    const place = !traits.portable ? 'a prefix' : 'an empty directory';
     const message =
       `${location} holds another store, and is left alone. ` +
       `In varve.toml, give its pool ${place} of its own or take the pool out. Then unmount and mount.`;
@@ -266,7 +298,7 @@ export class Descent {
   }
 
   #changed(device: Device): Cartridge[] {
-    if (this.behind || this.hsm.journal.failed) return [];
+    if (this.behind || this.hsm.journal.failed || !this.#isWritten(device)) return [];
     return changedCartridges(this.hsm, device).filter((cartridge) => !this.#examined.has(sightOf(cartridge)));
   }
 

@@ -46,20 +46,27 @@ export class Eraser {
 
   /** An emptied cartridge keeps its bytes until it is needed, unless they take room that is shared or paid for. */
   freesAtOnce(library: Library): boolean {
-    const { space } = library.traits;
-    return space === 'paid' || (space === 'disk' && library.disk === this.hsm.options.directory.disk);
+    const { space, supply } = library.traits;
+    return (
+      supply === 'on-demand' ||
+      space === 'paid' ||
+      (space === 'disk' && library.disk === this.hsm.options.directory.disk)
+    );
   }
 
   /** The emptied cartridges that may be erased when they are needed, the longest emptied first. */
-  reusable(cartridges: readonly Shelved[]): Shelved[] {
-    const { map, ledger } = this.hsm;
+  reusable(cartridges: readonly Shelved[], { forRoom = false } = {}): Shelved[] {
+    const { map, ledger, sets } = this.hsm;
+    // Until it has caught up, a set that is back rebuilds the store only as it was.
+    const returning = sets.returning();
     const doubted = new Set(ledger.doubted());
     const sinceOf = ({ label }: Shelved): number => map.cartridge(label).sinceUs;
     return cartridges
       .filter((cartridge) => isOnline(cartridge) && map.cartridge(cartridge.label).state === 'retired')
-      .filter(({ label }) => !doubted.has(label))
+      .filter(({ label, pool }) => !doubted.has(label) && !returning.includes(pool))
       .filter(
-        (cartridge) => cartridge.device.library.traits.deletion !== 'nothing' && !this.#awaitsFollowers(cartridge),
+        (cartridge) =>
+          cartridge.device.library.traits.deletion !== 'nothing' && (forRoom || !this.#awaitsFollowers(cartridge)),
       )
       .sort((a, b) => sinceOf(a) - sinceOf(b));
   }
@@ -69,10 +76,11 @@ export class Eraser {
     return this.reusable(this.hsm.cartridges.all()).filter(({ device }) => this.freesAtOnce(device.library));
   }
 
-  /** Erases a library's emptied cartridges until the disk under it has room. */
+  /** Erases a library's emptied cartridges until the disk under it has room. That comes before a follower's grace. */
   async makeRoom(turn: Turn, device: Device, hasRoom: () => boolean): Promise<void> {
     if (hasRoom()) return;
-    for (const cartridge of this.reusable(this.hsm.cartridges.all().filter((some) => some.device === device))) {
+    const own = this.hsm.cartridges.all().filter((some) => some.device === device);
+    for (const cartridge of this.reusable(own, { forRoom: true })) {
       if (!hasRoom()) await this.erase(turn, cartridge, 'needed');
     }
   }
@@ -96,7 +104,8 @@ export class Eraser {
     // Any library that takes metadata could be the one to show that this store is behind.
     const pools = new Set(options.target.flat());
     const witnesses = new Set(cartridges.all().flatMap((some) => (pools.has(some.pool) ? [some.device] : [])));
-    for (const witness of witnesses) await this.descent.check(turn, witness);
+    for (const witness of options.devices.filter((some) => witnesses.has(some)))
+      await this.descent.check(turn, witness);
     await this.descent.check(turn, device);
     if (map.cartridge(label).state === 'retired' && (await this.#mayBeLastCopy(label, cause, turn.signal)))
       return false;

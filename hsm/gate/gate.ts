@@ -6,6 +6,7 @@ import type { Device } from '../archive/drives/device.js';
 import type { Shipper } from '../archive/metadata/shipper.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
+import { sourceOf } from '../pools/stand-ins.js';
 import type { Slice } from '../slice-map.js';
 import type { Descent } from './descent.js';
 import type { Eraser } from './eraser.js';
@@ -150,6 +151,8 @@ export class Gate {
   #holds({ label, position }: Copy, equal: ReadonlySet<Device>): boolean {
     const { cartridges, ledger } = this.hsm;
     const cartridge = cartridges.find(label);
+    // Dropping what was read from a source leaves it as it was when it was adopted.
+    if (sourceOf(label) !== undefined) return cartridge !== undefined && !cartridge.device.library.absence?.();
     if (!cartridge || !equal.has(cartridge.device) || position >= (ledger.entry(label)?.sealed ?? 0)) return false;
     return ledger.isWhole(cartridge) || (!isOnline(cartridge) && cartridge.stamp === undefined);
   }

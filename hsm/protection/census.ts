@@ -78,6 +78,15 @@ export class Census {
     return [...all.values()];
   }
 
+  /** As `tallies`, once all is counted. */
+  async complete(signal?: AbortSignal): Promise<Tally[]> {
+    for (;;) {
+      await this.update(Infinity, signal);
+      const tallies = this.tallies();
+      if (tallies) return tallies;
+    }
+  }
+
   /** The ids of the segments of some kinds, a page at a time. */
   async *segments(isWanted: (kind: Kind) => boolean, signal?: AbortSignal): AsyncGenerator<number[]> {
     await this.update(Infinity, signal);

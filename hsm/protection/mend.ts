@@ -8,6 +8,7 @@ import type { Turn } from '../archive/writing/turn.js';
 import type { Archiving } from '../archiving.js';
 import type { Watching } from '../watching.js';
 import type { Kind } from './census.js';
+import { demandOf } from './targets.js';
 
 export interface MendPlan {
   /** In the order in which they lie on their cartridges. */
@@ -79,7 +80,7 @@ export async function planMending(
 }
 
 export function hasWork(hsm: Archiving, plan: MendPlan): boolean {
-  return plan.data.length + plan.metadata > 0 || hsm.protection.undescribed;
+  return plan.data.length + plan.metadata > 0 || hsm.protection.undescribed || hsm.sets.returning().length > 0;
 }
 
 function* runsOf({ map }: Archiving, segments: readonly number[]): Generator<number[]> {
@@ -92,6 +93,21 @@ function* runsOf({ map }: Archiving, segments: readonly number[]): Generator<num
     [run, bytes] = [[], 0];
   }
   if (run.length > 0) yield run;
+}
+
+/** Gives the metadata to each set that is back and has all the data again. From then on it is a mirror like any other. */
+async function welcome(hsm: Archiving, turn: Turn): Promise<void> {
+  const { protection, sets, shipper, options } = hsm;
+  const tallies = await protection.census.complete(turn.signal);
+  const standing = protection.standing();
+  const data = tallies.filter((kind) => !kind.metadata && standing.good(kind).length > 0);
+  if (!hsm.cartridges.allAnswered) return;
+  const short = new Set(data.flatMap((kind) => standing.lacking(kind).flat()));
+  const { mirrors } = demandOf(options.target);
+  const caughtUp = sets.returning().filter((pool) => !mirrors.includes(pool) || !short.has(pool));
+  if (caughtUp.some((pool) => mirrors.includes(pool))) await shipper.ship(turn, { checkpoint: true, caughtUp });
+  const away = sets.away();
+  if (caughtUp.length > 0) sets.save(sets.all().filter((set) => away.includes(set) || !caughtUp.includes(set.pool)));
 }
 
 /** Carries out a plan as far as it can be, and tells the archive of the new copies. */
@@ -148,6 +164,7 @@ export async function mend(
     mended.segments += plan.metadata;
   };
   if (plan.metadata > 0 || protection.undescribed) await attempt(() => turns.take(describe, signal));
+  if (hsm.sets.returning().length > 0) await attempt(() => turns.take((turn) => welcome(hsm, turn), signal));
   return mended;
 }
 

@@ -6,9 +6,10 @@ import type { Target } from '../archive/target.js';
 import type { Basis } from '../basis.js';
 import { args, type OpOf } from '../log/op.js';
 import { whole } from '../log/record.js';
+import { isAdopted } from '../pools/sources.js';
 import { savedSetting, saveSetting } from '../settings.js';
 import { Census, type Kind } from './census.js';
-import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targets.js';
+import { demandOf, inStep, targetFor, unmet, type Circumstances, type Demand } from './targets.js';
 
 /**
  * Times that outlive a mount. `mended` is that of the last record to replace a lost copy: until it is shipped, a
@@ -29,17 +30,40 @@ function pastMirrors(hsm: Basis): string[] {
   return savedSetting(hsm, MIRRORS_SETTING)?.split(' ') ?? [];
 }
 
+/**
+ * Where metadata goes. A set that is back gets none until it has the data: the new metadata would hide the old, with
+ * which the set still rebuilds a whole tree.
+ */
+export function metadataTarget({ options, sets }: Basis, caughtUp: readonly string[] = []): Target {
+  const waiting = sets.returning().filter((pool) => !caughtUp.includes(pool));
+  const { copies, mirrors } = demandOf(options.target);
+  return targetFor({ copies, mirrors: mirrors.filter((pool) => !waiting.includes(pool)) });
+}
+
 /** One look at the libraries, by which any number of segments can be judged. */
 export class Standing {
   readonly #shelved: ReadonlyMap<string, Shelved>;
   readonly #now: Circumstances;
+  #forMetadata: Demand | undefined;
+  /** Copies on these are no help in meeting a demand. */
+  readonly #spare: ReadonlySet<string>;
 
-  constructor(private readonly hsm: Basis) {
+  constructor(
+    private readonly hsm: Basis,
+    leaving: ReadonlySet<string>,
+  ) {
     const all = hsm.cartridges.all();
+    // A mirror's set that is off site cannot stand in for a copy here, and its pool may be building the next set.
+    const own = demandOf(hsm.options.target).copies.flat();
+    const away = hsm.sets.away().flatMap(({ pool, labels }) => (own.includes(pool) ? [] : labels));
+    this.#spare = new Set([...away, ...all.flatMap(({ label, pool }) => (leaving.has(pool) ? [label] : []))]);
     this.#shelved = new Map(all.map((cartridge) => [cartridge.label, cartridge]));
     this.#now = {
       settings: demandOf(hsm.options.target),
-      pools: new Set([...all.map(({ pool }) => pool), ...hsm.options.target.flat()]),
+      pools: new Set([
+        ...all.map(({ pool }) => pool).filter((pool) => !leaving.has(pool) && !hsm.options.away?.includes(pool)),
+        ...hsm.options.target.flat(),
+      ]),
       pastMirrors: pastMirrors(hsm),
     };
   }
@@ -65,13 +89,16 @@ export class Standing {
   }
 
   demand({ metadata, target, raised }: Omit<Kind, 'labels'>): Demand {
-    return metadata ? this.#now.settings : inStep(target, this.#now, raised);
+    return metadata ? (this.#forMetadata ??= demandOf(metadataTarget(this.hsm))) : inStep(target, this.#now, raised);
   }
 
   lacking(kind: Kind): Target {
+    // Adopted data is copied in only when the admin asks, as it may be far more than was ever written here.
+    if (isAdopted(kind.labels)) return [];
+    const held = this.good(kind).filter((label) => !this.#spare.has(label));
     return unmet(
       this.demand(kind),
-      this.good(kind).map((label) => this.#shelved.get(label)?.pool),
+      held.map((label) => this.#shelved.get(label)?.pool),
     );
   }
 
@@ -88,6 +115,8 @@ export class Protection {
   readonly census: Census;
   /** A follower's catalog lists no metadata, so this is the chain as it was found in the archive. */
   followedChain: Pick<Kind, 'metadata' | 'labels'>[] = [];
+  /** Pools that are being removed. Their copies are read, and made again elsewhere. */
+  readonly leaving = new Set<string>();
   /** A repack and a drill take turns, as the one empties the cartridges that the other counts on. */
   readonly standstill = new Turns();
   /** By the cartridges that hold it, a segment that was needed and could not be read, and when. */
@@ -119,7 +148,7 @@ export class Protection {
   }
 
   standing(): Standing {
-    return new Standing(this.hsm);
+    return new Standing(this.hsm, this.leaving);
   }
 
   kindOf(segment: number): Kind | undefined {

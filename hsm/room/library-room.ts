@@ -38,7 +38,7 @@ export class LibraryRoom {
     private readonly files: CacheFiles,
     private readonly cartridges: Cartridges,
     private readonly map: ArchiveMap,
-    private readonly target: Target,
+    private readonly options: { readonly target: Target },
   ) {}
 
   /** Has the next question take the inventory again. */
@@ -49,7 +49,7 @@ export class LibraryRoom {
   /** How many copies of each segment may go to this disk. */
   copiesOn(volume: Volume): number {
     const { pools } = this.#holding(volume);
-    return this.target.filter((choice) => choice.some((pool) => pools.has(pool))).length;
+    return this.options.target.filter((choice) => choice.some((pool) => pools.has(pool))).length;
   }
 
   /** What new data may still take of the disk. Below 0, the room for a repack is in use. */

@@ -2,6 +2,7 @@
 import { Errno } from '../../base/errors.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';
+import type { Library } from '../../devices/library.js';
 import { plainVolume, type Vacancy, type Volume, type Volumes } from '../../devices/volume/volume.js';
 import type { Device } from '../archive/drives/device.js';
 import { CatalogRoom, MOST_COMMIT_BYTES } from './catalog-room.js';
@@ -47,6 +48,16 @@ export function isFull({ spareBytes, spareInodes }: Standing): boolean {
   return spareBytes < 0 || spareInodes < 1;
 }
 
+/** A pool with a size is shared out as if it were a disk of that size. */
+function allotment(library: Library, limitBytes: number): Volume {
+  const freeBytes = (): number => {
+    const usedBytes = library.cartridges().reduce((sum, cartridge) => sum + cartridge.usedBytes, 0);
+    return Math.max(0, Math.min(library.freeBytes(), limitBytes - usedBytes));
+  };
+  const look = (): Vacancy => ({ freeBytes: freeBytes(), totalBytes: limitBytes, spareInodes: Infinity });
+  return { ...plainVolume(`the size of ${library.location}`, library.location, freeBytes), look };
+}
+
 export class Room {
   readonly cache: Volume;
   readonly catalog: Volume | undefined;
@@ -56,26 +67,27 @@ export class Room {
   recordBytes = 0;
   readonly #catalogRoom: CatalogRoom | undefined;
   readonly #libraries = new Map<Device, Volume>();
-  readonly #unplaced: Set<Device>;
 
   constructor(private readonly options: RoomOptions) {
-    const { catalog, directory, devices, volumes } = options;
+    const { catalog, directory, volumes } = options;
     this.cache = volumes?.cache ?? plainVolume(directory.disk, directory.path, () => directory.freeBytes());
     this.catalog = volumes?.catalog;
     this.own = [...new Set([this.cache, this.catalog ?? this.cache])];
     this.#catalogRoom = this.catalog && new CatalogRoom(catalog, this.catalog);
-    this.#unplaced = new Set(devices.filter(({ library }) => library.traits.space === 'disk'));
   }
 
   /** The libraries that are on a disk, each with its volume. The disk of an absent one is known once it has come. */
   get libraries(): ReadonlyMap<Device, Volume> {
-    for (const device of this.#unplaced) {
-      if (device.library.absence?.()) continue;
-      const { location, disk } = device.library;
+    const { devices, volumes } = this.options;
+    if (![...this.#libraries.keys()].every((device) => devices.includes(device))) this.#libraries.clear();
+    for (const device of devices) {
+      const { library, limitBytes } = device;
+      if (this.#libraries.has(device) || (library.traits.space !== 'disk' && !limitBytes) || library.absence?.())
+        continue;
+      const { location, disk } = library;
       const known = [this.cache, ...this.#libraries.values()].find(({ id }) => id === disk);
-      const volume = this.options.volumes?.ofLibrary(location) ?? known;
-      this.#libraries.set(device, volume ?? plainVolume(disk, location, () => device.library.freeBytes()));
-      this.#unplaced.delete(device);
+      const volume = limitBytes ? allotment(library, limitBytes) : (volumes?.ofLibrary(location) ?? known);
+      this.#libraries.set(device, volume ?? plainVolume(disk, location, () => library.freeBytes()));
     }
     return this.#libraries;
   }
@@ -148,6 +160,14 @@ export class Room {
 
   /** Says which disk is full, and what to do. */
   fullError(volume: Volume, standing = this.standing(volume)): Errno {
+    const [sized] = [...this.libraries].find(([{ limitBytes }, some]) => limitBytes && some === volume) ?? [];
+    if (sized && sized.library.freeBytes() > standing.freeBytes) {
+      return new Errno(
+        'ENOSPC',
+        `${volume.path} is full: it holds all that its size in varve.toml allows. Raise that size or add a pool with ` +
+          '`varve pool add`, or delete files and run `varve prune` and `varve repack`.',
+      );
+    }
     const parts = [
       volume === this.cache && 'the cache',
       volume === this.catalog && 'the catalog',

@@ -1,7 +1,7 @@
 import { DeleteObjectCommand, ListObjectsV2Command, PutObjectCommand } from '@aws-sdk/client-s3';
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { systemClock } from '../../base/clock.js';
-import { blockKey } from '../../devices/s3/keys.js';
+import { blockKey } from '../../devices/objects/keys.js';
 import { S3Library, type S3Options } from '../../devices/s3/library.js';
 import { type Ceph, startCeph } from '../support/ceph.js';
 import { FaultProxy } from '../support/fault-proxy.js';

@@ -32,6 +32,7 @@ export class StrictMedium implements Library {
     space: 'own',
     supply: 'fixed',
     remote: false,
+    portable: true,
     flushBytes: 2 ** 35,
   };
   readonly counters = zeroCounters();

@@ -6,6 +6,8 @@ import type { Scheduler } from './scheduler.js';
 export interface Device {
   readonly library: Library;
   readonly scheduler: Scheduler;
+  /** The most that the store may keep in it, if the settings say. */
+  readonly limitBytes?: number | undefined;
 }
 
 export async function closeDevices(devices: readonly Device[]): Promise<void> {

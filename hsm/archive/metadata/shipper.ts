@@ -10,6 +10,7 @@ import { runningSums } from '../../checksum.js';
 import type { Descent } from '../../gate/descent.js';
 import type { RecoveryPoint } from '../../gate/recovery-point.js';
 import type { HsmOp } from '../../ops.js';
+import { metadataTarget } from '../../protection/protection.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
 import type { Copy } from '../archive-map.js';
 import { isOnline } from '../cartridges.js';
@@ -27,6 +28,8 @@ export interface ShipRequest {
   /** Writes the whole catalog, which makes all earlier metadata dead. */
   readonly checkpoint?: boolean;
   readonly purpose?: Purpose;
+  /** Pools that have come back and have all the data, and so get the metadata too. */
+  readonly caughtUp?: readonly string[];
 }
 
 /** Writes metadata to the archive, as batches of records and as checkpoints. */
@@ -92,12 +95,8 @@ export class Shipper {
   }
 
   #needsCheckpoint(): boolean {
-    const {
-      identity,
-      shipped,
-      journal,
-      options: { target },
-    } = this.basis;
+    const { identity, shipped, journal } = this.basis;
+    const target = metadataTarget(this.basis);
     if (shipped.epoch !== identity.epoch || journal.outbox.droppedThrough > shipped.throughUs) return true;
     if (shipped.chainIsLong) return true;
     const isAtHand = ({ label }: Copy): boolean => {
@@ -124,10 +123,10 @@ export class Shipper {
     turn: Turn,
     batch: Omit<BatchPart, 'part' | 'last'>,
     parts: AsyncIterable<{ bytes: Buffer; last: boolean }>,
-    { purpose = 'metadata' }: ShipRequest,
+    { purpose = 'metadata', caughtUp }: ShipRequest,
   ): Promise<void> {
     const { store, epoch } = this.basis.identity;
-    const { target } = this.basis.options;
+    const target = metadataTarget(this.basis, caughtUp);
     const ops: HsmOp[] = [];
     const written: Copy[] = [];
     let part = 0;

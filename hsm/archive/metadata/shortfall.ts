@@ -2,6 +2,7 @@
 import { Failure } from '../../../base/errors.js';
 import type { Basis } from '../../basis.js';
 import type { Survey } from '../../gate/succession.js';
+import { sourceOf } from '../../pools/stand-ins.js';
 import { isOnline } from '../cartridges.js';
 
 export interface Shortfall {
@@ -66,7 +67,10 @@ export function shortfallOf(hsm: Basis, survey: Survey, stuck: boolean, vaulted 
   const whole = !short && (vouched || unread.length === 0);
   const named = ahead.flatMap(({ labels }) => labels).filter((label) => !isAtHand(label));
   const forMetadata = whole ? [] : vouched && ahead.length > 0 ? named : [...named, ...unread];
-  const missing = map.labels().filter((label) => (vaulted ? cartridges.isMissing(label) : !isAtHand(label)));
+  const missing = map
+    .labels()
+    .filter((label) => sourceOf(label) === undefined)
+    .filter((label) => (vaulted ? cartridges.isMissing(label) : !isAtHand(label)));
   const forData = options.catalog.column<string>(
     `WITH missing AS (SELECT value FROM json_each(?))
      SELECT DISTINCT label FROM copies c JOIN segments ON id = segment WHERE label IN missing AND good AND NOT metadata

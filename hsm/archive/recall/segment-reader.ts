@@ -1,14 +1,17 @@
 // Reads a segment from whichever copy is good.
 import type { Logger } from 'pino';
+import type { Clock } from '../../../base/clock.js';
 import { Corruption, Errno, messageOf, NewerFormat } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { wholeSum } from '../../checksum.js';
 import type { Journal } from '../../log/journal.js';
 import type { HsmOp } from '../../ops.js';
+import { labelInSource, sourceOf } from '../../pools/stand-ins.js';
 import type { SliceMap } from '../../slice-map.js';
 import type { ArchiveMap, Copy } from '../archive-map.js';
-import type { Cartridges } from '../cartridges.js';
+import { isOnline, type Cartridges } from '../cartridges.js';
+import { AbortWatch } from '../drives/abort-watch.js';
 import { decodeBlock } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
@@ -20,19 +23,22 @@ export interface ReadSegment extends DecodedSegment {
 /** Called while the drive waits, which is what bounds the memory of a long queue of reads. */
 export type Consumer<T> = (value: T) => Promise<void> | void;
 
+const LOOK_MS = 1000;
+
 /** Reads archive segments back, falling over from copy to copy and noting which are bad. */
 export class SegmentReader {
   /** Told of each segment that was needed, and of which no copy could be read. */
   readonly failureWatchers = new Set<(segment: number) => void>();
   /** The positions of copies that were found bad while the store could not record it, by cartridge. */
   readonly unrecorded = new Map<string, Set<number>>();
+  readonly #aborts = new AbortWatch();
 
   constructor(
     private readonly journal: Journal,
     private readonly slices: SliceMap,
     private readonly map: ArchiveMap,
     private readonly cartridges: Cartridges,
-    private readonly trust: { readonly store: string; readonly key: ArchiveKey | undefined },
+    private readonly trust: { readonly store: string; readonly key: ArchiveKey | undefined; readonly clock: Clock },
     private readonly log: Logger,
   ) {}
 
@@ -62,7 +68,9 @@ export class SegmentReader {
         throw new Errno('EIO', causes.join(' ') || `Archive segment ${segment} has no copy.`);
       }
       tried.add(`${copy.label} ${copy.position}`);
-      const problem = await this.readCopy(copy, deliver, signal);
+      const others = this.cartridges.goodCopies(segment).filter((some) => !tried.has(`${some.label} ${some.position}`));
+      const watch = this.#watch(copy, others, signal);
+      const problem = await this.readCopy(copy, deliver, watch.signal).finally(watch.end);
       if (problem) causes.push(problem);
     }
   }
@@ -71,9 +79,7 @@ export class SegmentReader {
   async readCopy(copy: Copy, consume: Consumer<ReadSegment>, signal?: AbortSignal): Promise<string | undefined> {
     const { label, position } = copy;
     try {
-      if (!this.cartridges.find(label)) await this.cartridges.refresh();
-      const cartridge = this.cartridges.find(label);
-      if (!cartridge) throw new LibraryError('offline', `Cartridge ${label} is missing from the library.`);
+      const cartridge = this.cartridges.find(label) ?? (await this.cartridges.locate(label));
       const take = async (block: Buffer): Promise<boolean> => {
         const read = await this.#decode(block, copy);
         await consume(read);
@@ -106,13 +112,47 @@ export class SegmentReader {
     commitCopies(this.journal, this.map, segment, [['copy', segment, label, position, good]]);
   }
 
+  /** A library that falls silent is not waited for while another has a copy at hand. */
+  #watch(copy: Copy, others: readonly Copy[], signal?: AbortSignal): { signal?: AbortSignal; end: () => void } {
+    const library = this.cartridges.find(copy.label)?.device.library;
+    const isAlternative = ({ label }: Copy): boolean => {
+      const other = this.cartridges.find(label);
+      if (!other || !isOnline(other) || other.device.library === library) return false;
+      return !other.device.library.traits.readsByRequest && !other.device.library.absence?.();
+    };
+    if (!library?.traits.remote || !library.absence || others.length === 0) return { signal, end: () => undefined };
+    const impatience = new AbortController();
+    const passOn = (): void => impatience.abort(signal?.reason);
+    const look = (): void => {
+      const absence = others.some(isAlternative) && library.absence?.();
+      if (absence) impatience.abort(absence);
+      else cancel = this.trust.clock.after(LOOK_MS, look);
+    };
+    let cancel = this.trust.clock.after(LOOK_MS, look);
+    if (signal?.aborted) passOn();
+    const unwatch = signal && this.#aborts.watch(signal, passOn);
+    return { signal: impatience.signal, end: () => [cancel, unwatch].forEach((stop) => stop?.()) };
+  }
+
   async #decode(block: Buffer, { segment, label, position }: Copy): Promise<ReadSegment> {
-    const { head, body } = decodeBlock(block, label, position);
+    const source = sourceOf(label);
+    const origin = source === undefined ? undefined : this.cartridges.sources.origin(source);
+    const { store, key, sliceBase, segmentBase } = origin ?? { ...this.trust, sliceBase: 0, segmentBase: 0 };
+    const { head, body } = decodeBlock(block, labelInSource(label), position);
     const header = head.segment;
-    if (header.store !== this.trust.store || header.id !== segment || header.key !== (this.trust.key?.id ?? '')) {
+    // The key of a source is checked only here, and a wrong one says nothing against the copy.
+    if (origin && header.store === store && header.key !== (key?.id ?? '')) {
+      throw new LibraryError(
+        'refused',
+        `pools.${source}.key_file in varve.toml does not give the key of that archive.`,
+      );
+    }
+    if (header.store !== store || header.id + segmentBase !== segment || header.key !== (key?.id ?? '')) {
       throw new Corruption(`The block at ${position} of cartridge ${label} is not segment ${segment} of this store.`);
     }
-    return { ...(await decodeSegment(header, body, this.trust.key)), stored: { header, body: [body] } };
+    const { slices, intact } = await decodeSegment(header, body, key);
+    const renumbered = origin ? slices.map((slice) => ({ ...slice, id: slice.id + sliceBase })) : slices;
+    return { slices: renumbered, intact, stored: { header, body: [body] } };
   }
 }
 

@@ -1,6 +1,7 @@
 // Plans and runs the emptying of cartridges.
 import { codeOf, Failure, UsageError } from '../../../base/errors.js';
 import type { Archiving } from '../../archiving.js';
+import { sourceOf } from '../../pools/stand-ins.js';
 import type { Watching } from '../../watching.js';
 import type { CartridgeUse } from '../archive-map.js';
 import { isOnline, type Shelved } from '../cartridges.js';
@@ -29,6 +30,9 @@ const SPARSE = { share: 0.2, bytes: 2 ** 20 };
 
 export function requireKnown(hsm: Archiving, labels: readonly string[]): void {
   const unknown = labels.find((label) => !hsm.cartridges.find(label) && !hsm.map.holdsCopies(label));
+  const adopted = labels.find((label) => sourceOf(label) !== undefined);
+  if (adopted !== undefined)
+    throw new UsageError(`Cartridge ${adopted} is another store's, and is only read for its files.`);
   if (unknown !== undefined) throw new UsageError(`There is no cartridge ${unknown}. See \`varve library status\`.`);
 }
 

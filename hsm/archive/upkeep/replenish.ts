@@ -4,6 +4,7 @@ import { asError, Errno } from '../../../base/errors.js';
 import type { Archiving } from '../../archiving.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import type { HsmOp } from '../../ops.js';
+import { sourceOf } from '../../pools/stand-ins.js';
 import { targetFor } from '../../protection/targets.js';
 import type { Watching } from '../../watching.js';
 import { isOnline } from '../cartridges.js';
@@ -29,11 +30,7 @@ export function requireRoom(hsm: Archiving, target: Target, beside: readonly str
   const [pools] = homeless;
   if (!pools || (enough === 'some' && homeless.length < target.length)) return;
   // More cartridges are no help to a pool whose library is away or is another store's.
-  if (!hsm.cartridges.all().some(({ pool }) => pools.includes(pool))) {
-    hsm.cartridges.requireOwn();
-    const [absence] = hsm.cartridges.absences();
-    if (absence) throw absence;
-  }
+  hsm.cartridges.requirePresent(pools);
   throw new Errno(
     'ENOSPC',
     `No cartridge in pool ${pools.join(' or ')} can take another copy. Use \`varve library add\` or \`varve library import\`.`,
@@ -44,7 +41,8 @@ export function requireRoom(hsm: Archiving, target: Target, beside: readonly str
 export async function readIntact(hsm: Archiving, segment: number, signal?: AbortSignal): Promise<Segment | undefined> {
   let intact: Segment | undefined;
   for (const copy of hsm.cartridges.readingOrder(segment)) {
-    if (intact || hsm.cartridges.isMissing(copy.label)) continue;
+    // What another store wrote cannot be copied as it is.
+    if (intact || sourceOf(copy.label) !== undefined || hsm.cartridges.isMissing(copy.label)) continue;
     await hsm.reader.readCopy(copy, (read) => void (intact = read.intact ? read.stored : undefined), signal);
   }
   return intact;

@@ -125,6 +125,7 @@ export class SegmentWriter {
       await this.basis.cartridges.survey();
       if (this.basis.cartridges.all().length > before) return this.#writeCopy(segment, pools, target, taken, options);
     }
+    this.basis.cartridges.requirePresent(pools);
     throw new Errno(
       'ENOSPC',
       `The archive is full: no cartridge in pool ${pools.join(' or ')} can take ` +

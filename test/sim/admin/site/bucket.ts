@@ -2,7 +2,7 @@
 import { sleep, type Clock } from '../../../../base/clock.js';
 import { closedError } from '../../../../devices/library-errors.js';
 import type { Library } from '../../../../devices/library.js';
-import type { Entry } from '../../../../devices/s3/bucket.js';
+import type { Entry } from '../../../../devices/objects/objects.js';
 import { S3Library } from '../../../../devices/s3/library.js';
 import { Power } from '../../power.js';
 import type { Random } from '../../random.js';

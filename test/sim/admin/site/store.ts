@@ -5,6 +5,7 @@ import { stringify } from 'smol-toml';
 import type { Config } from '../../../../daemon/config.js';
 import { Jobs } from '../../../../daemon/jobs.js';
 import { localClient, type Client } from '../../../../daemon/methods/index.js';
+import { SettingsFile } from '../../../../daemon/pools/settings-file.js';
 import { FILES } from '../../../../daemon/store/layout.js';
 import { Upkeep } from '../../../../daemon/upkeep.js';
 import { Catalog } from '../../../../devices/catalog/catalog.js';
@@ -206,16 +207,18 @@ export class Mount extends Run {
   #upkeep!: Upkeep;
 
   async recover(): Promise<void> {
-    const { config, site, store } = this;
+    const { config, site } = this;
     const fs = (this.fs = new FileSystem(await this.open()));
     this.#jobs = new Jobs(this.clock, fs.options.log);
-    const service = { fs, config, jobs: this.#jobs, notices: new Map<string, string>() };
+    let text = stringify(site.settings);
+    const settings = new SettingsFile({ name: FILES.config, read: () => text, write: (now) => (text = now) }, text);
+    const openPool = () => Promise.reject(new Error('no pool is added'));
+    const service = { fs, config, settings, openPool, jobs: this.#jobs, notices: new Map<string, string>() };
     const { damage } = fs.start();
     if (damage) service.notices.set('log', damage);
     this.vfs = new Vfs(fs, false);
     this.client = localClient(service);
-    const configText = stringify(site.settings);
-    this.#upkeep = new Upkeep(service, { path: store.path, config, configText, fs, close: async () => {} });
+    this.#upkeep = new Upkeep(service);
   }
 
   serve(): Promise<void> {

@@ -1,7 +1,7 @@
-// Keeps track of the cartridges in a bucket.
+// Keeps track of the cartridges in a bucket or a directory.
 import { randomBytes } from 'node:crypto';
 import type { Clock } from '../../base/clock.js';
-import type { Objects } from './bucket.js';
+import type { Objects } from './objects.js';
 import { BLOCKS, endOf, ENDS, parseNumberName } from './keys.js';
 
 const LABEL = /^S[0-9A-Z]{9}-[0-9A-F]{12}$/;

@@ -1,13 +1,14 @@
 // The commands that look after libraries and their cartridges.
 import { Argument, type Command } from 'commander';
-import { locate } from '../../daemon/control/locate.js';
-import type { ParamsOf } from '../../daemon/methods/index.js';
-import { UsageError } from '../../base/errors.js';
-import { toText } from '../../base/text/names.js';
-import { formatSize } from '../../base/text/units.js';
-import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../define.js';
-import { followJob, reportPlan, reportRunning } from '../follow-job.js';
-import { count, fail, printJson, printRows, report, say, warn } from '../output.js';
+import { locate } from '../../../daemon/control/locate.js';
+import type { ParamsOf } from '../../../daemon/methods/index.js';
+import { UsageError } from '../../../base/errors.js';
+import { toText } from '../../../base/text/names.js';
+import { formatSize } from '../../../base/text/units.js';
+import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../../define.js';
+import { followJob, reportPlan, reportRunning } from '../../follow-job.js';
+import { count, fail, printJson, printRows, report, say, warn } from '../../output.js';
+import { addOffSiteCommands } from './off-site.js';
 
 type Fault = ParamsOf<'libraryFault'>['fault'];
 
@@ -145,15 +146,7 @@ export function addLibraryCommands(program: Command): void {
       .option('--tape-size <size>', 'what each holds (default: as the others)', size)
       .option('--new-library', "make a library in the pool's empty directory, though some cartridges are away"),
   ).action(add);
-  for (const [verb, description] of [
-    ['export', 'take cartridges out of the library'],
-    ['import', 'bring exported cartridges back'],
-  ] as const) {
-    define(library, `${verb} <mnt> <tape...>`, description, `varve library ${verb} /mnt/data AB0001`).action(
-      async (mnt: string, labels: string[]) =>
-        void (await locate(mnt).client.call('libraryMove', { labels, exported: verb === 'export' })),
-    );
-  }
+  addOffSiteCommands(library);
   define(
     library,
     'fault <mnt>',

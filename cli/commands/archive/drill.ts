@@ -1,12 +1,12 @@
 // The command that rehearses a rebuild.
 import { Option, type Command } from 'commander';
-import { POOL_NAME } from '../../daemon/pool-name.js';
-import { locate } from '../../daemon/control/locate.js';
-import { UsageError } from '../../base/errors.js';
-import { formatSize } from '../../base/text/units.js';
-import { define, reporting, size, type Waiting } from '../define.js';
-import { followJob, reportRunning } from '../follow-job.js';
-import { count, fail, report, warn } from '../output.js';
+import { POOL_NAME } from '../../../daemon/pool-name.js';
+import { locate } from '../../../daemon/control/locate.js';
+import { UsageError } from '../../../base/errors.js';
+import { formatSize } from '../../../base/text/units.js';
+import { define, reporting, size, type Waiting } from '../../define.js';
+import { followJob, reportRunning } from '../../follow-job.js';
+import { count, fail, report, warn } from '../../output.js';
 
 const SAMPLE = '256MiB';
 

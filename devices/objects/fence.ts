@@ -1,8 +1,8 @@
-// Keeps a second writer out of a bucket.
+// Keeps a second writer out of a bucket or a directory.
 import { fencedError, overtakenError } from '../library-errors.js';
 import { LibraryError } from '../library.js';
 import { decodeWord, encodeWord, type Word } from '../word.js';
-import type { Entry, Objects } from './bucket.js';
+import type { Entry, Objects } from './objects.js';
 import { CLAIMS, numberName, OWNER, parseNumberName, WORD_STEM } from './keys.js';
 
 interface Claim {

@@ -1,0 +1,73 @@
+// A store parts with a pool only once the rest of the archive stands without it.
+import { Failure } from '../../base/errors.js';
+import { formatSize } from '../../base/text/units.js';
+import { isOnline, type Shelved } from '../archive/cartridges.js';
+import { commitCopies } from '../archive/recall/segment-reader.js';
+import type { Turn } from '../archive/writing/turn.js';
+import type { Basis } from '../basis.js';
+import { sourceOf } from '../pools/stand-ins.js';
+import type { Protection } from '../protection/protection.js';
+import type { Descent } from './descent.js';
+
+export interface Parting {
+  readonly pool: string;
+  /** Its library has not answered, so a cartridge that no library shows may be one of its own. */
+  readonly unseen: boolean;
+}
+
+type Parts = Basis & { readonly protection: Protection };
+
+const COPIES_PER_BREATH = 256;
+
+function isIn({ cartridges }: Basis, { pool, unseen }: Parting, label: string): boolean {
+  const source = sourceOf(label);
+  return source === undefined ? (cartridges.find(label)?.pool ?? (unseen && pool)) === pool : source === pool;
+}
+
+/** The data of which the pool has a copy, and no library that stays has one at hand. */
+export async function bytesOnlyIn(hsm: Parts, parting: Parting, signal?: AbortSignal): Promise<number> {
+  const tallies = await hsm.protection.census.complete(signal);
+  const standing = hsm.protection.standing();
+  const staysAtHand = (cartridge: Shelved): boolean =>
+    cartridge.pool !== parting.pool && isOnline(cartridge) && hsm.cartridges.hasAnswered(cartridge.device);
+  return tallies
+    .filter((kind) => !kind.metadata && kind.labels.some((label) => isIn(hsm, parting, label)))
+    .reduce((sum, kind) => sum + (standing.seen(kind).some(staysAtHand) ? 0 : kind.bytes), 0);
+}
+
+/** Throws unless every library that takes the pool's place is as this store left it, and they hold all its data. */
+export async function requireDispensable(
+  hsm: Parts,
+  descent: Descent,
+  turn: Turn,
+  parting: Parting,
+  cause = '',
+): Promise<void> {
+  const { pool } = parting;
+  const heirs = new Set(hsm.options.target.flat());
+  for (const device of hsm.options.devices) {
+    if (device.library.cartridges().some((some) => heirs.has(some.pool))) await descent.check(turn, device);
+  }
+  const bytes = await bytesOnlyIn(hsm, parting, turn.signal);
+  if (bytes === 0) return;
+  throw new Failure(
+    `Pool ${pool} was not removed, as ${formatSize(bytes)} that only it holds could not be moved. ${cause && `${cause} `}` +
+      'It gets nothing new. Mend that and try again. If the pool is gone for good, --allow-missing gives that data up.',
+  );
+}
+
+/** Has the catalog forget the pool's copies. The last copy of anything stays listed, and counts again if it is back. */
+export async function forgetCopies(hsm: Parts, turn: Turn, parting: Parting): Promise<void> {
+  const { map, journal, cartridges, options } = hsm;
+  turn.assertHeld();
+  for (const label of map.labels().filter((some) => isIn(hsm, parting, some))) {
+    // A source is never found to be missing, so its copies go, and what had no other is lost.
+    const adopted = sourceOf(label) !== undefined;
+    if (!adopted && !cartridges.find(label)) continue;
+    for (const [index, { segment }] of map.copiesOn(label).entries()) {
+      const elsewhere = cartridges.goodCopies(segment).some((copy) => !isIn(hsm, parting, copy.label));
+      if (elsewhere || adopted) commitCopies(journal, map, segment, [['uncopy', segment, label]]);
+      if (index % COPIES_PER_BREATH === 0) await options.clock.breathe();
+    }
+  }
+}
