@@ -17,8 +17,8 @@ export interface Opening<Settings> {
   readonly mayBeAbsent: boolean;
   /** The labels in the store's other libraries, which one that comes later must not repeat. */
   readonly otherLabels: () => readonly string[];
-  /** The names of the store's other pools. A disk that bears one of them is in the wrong place. */
-  readonly otherPools: readonly string[];
+  /** For a medium that bears its pool's name: which it may be. A disk with another is in the wrong place. */
+  readonly accepts: { readonly not: readonly string[] } | { readonly only: string };
 }
 
 /** What `varve init` was told of a new library's cartridges and drives. */
@@ -37,6 +37,8 @@ export interface BackEnd<Shape extends z.ZodRawShape = z.ZodRawShape> {
   readonly settings: Shape;
   /** Whether its cartridges say which pool they are in, so that several pools can name one location. */
   readonly holdsManyPools: boolean;
+  /** Whether it says which one pool it is, so that disks of several pools can take turns at one location. */
+  readonly bearsName?: boolean;
   /** The local directory that a location takes up, if any. */
   directoryOf(location: string): string | undefined;
   open(opening: Opening<z.output<z.ZodObject<Shape>>>): Promise<Library>;

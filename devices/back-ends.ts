@@ -2,12 +2,14 @@
 import { resolve } from 'node:path';
 import { UsageError } from '../base/errors.js';
 import type { BackEnd } from './back-end.js';
+import { directory } from './directory/back-end.js';
 import { robot } from './robot/back-end.js';
 import { s3 } from './s3/back-end.js';
 
 /** By the scheme with which a location begins. A location with none of these is a path. */
 const BACK_ENDS = {
   '': robot,
+  'file://': directory,
   's3://': s3,
 } as const;
 

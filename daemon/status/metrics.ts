@@ -39,6 +39,11 @@ const METRICS: readonly Metric[] = [
   ],
   ['last_drill_timestamp_seconds', 'When a drill last passed.', ({ protection }) => secondsOf(protection.last_drill)],
   ['drill_failed', '1 if the latest drill failed.', ({ protection }) => Number(protection.drill_failed)],
+  [
+    'off_site_age_seconds',
+    'The age of the newest set that is off site.',
+    ({ off_site: sets }) => sets.flatMap((set) => set.age_seconds ?? []).sort((a, b) => a - b)[0] ?? null,
+  ],
   ['migrator_running', '1 if a migrator is connected.', ({ migrator }) => Number(migrator.running)],
   ['follower_lag_seconds', 'Since a follower last read the archive.', ({ lag_seconds }) => lag_seconds],
   ['cache_used_bytes', 'Bytes in the cache.', ({ cache }) => cache.used_bytes],

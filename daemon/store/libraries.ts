@@ -4,7 +4,7 @@ import type { Logger } from 'pino';
 import { must } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { messageOf, UsageError } from '../../base/errors.js';
-import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import { backEndOf, directoryOf, resolveLocation } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { ArchiveKey, closeDevices, Scheduler, type Device, type SourceLibrary } from '../../hsm/index.js';
@@ -31,6 +31,9 @@ export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent =
     const settings = must(pools[name], 'only a pool of the settings is opened');
     const location = resolveLocation(store, settings.library);
     const own = !settings.adopted;
+    const siblings = Object.keys(pools).filter((other) => other !== name && !pools[other]?.adopted);
+    const placeOf = (library = ''): string | undefined => directoryOf(store, library);
+    const twin = own && siblings.some((other) => placeOf(pools[other]?.library) === placeOf(location));
     const library = await backEndOf(location).open({
       location,
       pool: name,
@@ -40,7 +43,8 @@ export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent =
       directoryAt: (path) => (own ? volumes?.libraryDirectory(path) : undefined) ?? new RealDirectory(path),
       mayBeAbsent: mayBeAbsent || !own,
       otherLabels: () => (own ? labelsIn(others()) : []),
-      otherPools: own && mayBeAbsent ? Object.keys(pools).filter((other) => other !== name) : [],
+      // A rebuild's pools have no names yet, and only a mount lets its libraries be absent.
+      accepts: twin ? { only: name } : { not: own && mayBeAbsent ? siblings : [] },
     });
     const scheduler = new Scheduler(library, { longestWaitSeconds: archive.longest_wait / 1000, clock });
     return { library, scheduler, limitBytes: settings.size };
@@ -60,13 +64,13 @@ export async function openDevices(
   try {
     for (const [name, { library, away }] of pools.toSorted(([, a], [, b]) => Number(!!a.away) - Number(!!b.away))) {
       const location = resolveLocation(store, library);
-      const { holdsManyPools } = backEndOf(location);
+      const { holdsManyPools, bearsName } = backEndOf(location);
       if (holdsManyPools ? devices.has(location) : away) continue;
       if (devices.has(location)) throw new UsageError(`Two pools name ${location}. Give each a place of its own.`);
       const open = poolOpener(store, clock, { ...circumstances, mayBeAbsent: away || circumstances.mayBeAbsent });
       const device = await open(name, config, all);
       if (away && device.library.absence?.()) await closeDevices([device]);
-      else devices.set(location, device);
+      else devices.set(bearsName ? `${location} ${name}` : location, device);
     }
     const labels = labelsIn(all());
     if (new Set(labels).size < labels.length)

@@ -31,6 +31,9 @@ export function absenceAt(location: string): AbsentLibrary | undefined {
   try {
     const names = readdirSync(location).filter((name) => !isFurniture(name));
     if (names.some((name) => name.endsWith(CARTRIDGE_SUFFIX))) return undefined;
+    if (names.includes('blocks') || names.includes('pool.json')) {
+      return new AbsentLibrary(`${location} is a directory pool, whose name is file://${location}.`, MOUNT_OR_NAME);
+    }
     return names.length === 0
       ? new AbsentLibrary(`The library ${location} is an empty directory.`, MOUNT_OR_MAKE, true)
       : new AbsentLibrary(

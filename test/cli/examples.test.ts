@@ -1,34 +1,27 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { MAIN, PROJECT, run, scratch, storeAt, succeed } from '../support/mount.js';
-import { strictly } from '../support/shell.js';
+import { runExamples } from '../support/examples.js';
 
-/** Runs the pages' shell examples one after the other in an empty directory. */
-function runExamples(...pages: string[]) {
-  const [home, bin] = [scratch(), scratch()];
-  writeFileSync(join(bin, 'varve'), `#!/bin/sh\nexec "${process.execPath}" "${MAIN}" "$@"\n`, { mode: 0o755 });
-  storeAt(join(home, 'store'), join(home, 'mnt'));
-  const blocks = pages.flatMap((page) => [
-    ...readFileSync(join(PROJECT, page), 'utf8').matchAll(/^```sh\n([^]*?)^```/gm),
-  ]);
-  const script = blocks.flatMap(([, block]) => (block.startsWith('npm') ? [] : block)).join('');
-  // As they stand, these would hide a failure.
-  const checked = script.replaceAll(' && ', '; ').replaceAll('sh -c', 'sh -ec');
-  const ending = 'if mountpoint -q mnt; then varve unmount mnt; fi';
-  return succeed(
-    run('bash', strictly(`rmdir mnt\n${checked}${ending}`), {
-      cwd: home,
-      env: { PATH: `${bin}:${process.env.PATH}` },
-    }),
+test("the README's examples run as written", async () => {
+  expect(await runExamples(['README.md'])).toMatch(
+    /^released .*\nfinal\ndraft\nRestored 1 file[^]*The archive alone rebuilds the store/m,
   );
-}
-
-test("the README's example runs as written", async () => {
-  expect(await runExamples('README.md')).toMatch(/^released .*\nfinal\ndraft\nRestored 1 file/m);
 });
 
 test('the examples on tape, time travel and recovery run as written', async () => {
-  const output = await runExamples('docs/tape.md', 'docs/time-travel.md', 'docs/recovery.md');
+  const output = await runExamples(['docs/tape.md', 'docs/time-travel.md', 'docs/recovery.md']);
   expect(output).toMatch(/Would recall [^]*\ndraft\n(\d{4}-.*Z\n){2}[^]*Committed at[^]*Rebuilt new-store/);
+});
+
+test('the how-to for a NAS runs as written', async () => {
+  const output = await runExamples(['docs/pools.md']);
+  expect(output).toMatch(/^nas2 +mirror +online[^]*Pool nas2 is now the main pool[^]*Rebuilt [^]*^first draft$/m);
+});
+
+test('the how-to for disks that take turns runs as written', async () => {
+  const output = await runExamples(['docs/off-site.md'], {
+    before: 'varve init /srv/varve; varve mount /srv/varve /mnt/data --background; echo kept > /mnt/data/f',
+    after: 'varve mount /srv/rescued /mnt/data --background --read-only; cat /mnt/data/f; varve unmount /mnt/data',
+  });
+  expect(output).toMatch(/Pool usb-a is out[^]*^Nothing needs attention[^]*^Off site +pool usb-b, .* old[^]*^kept$/m);
+  expect(output).not.toMatch(/Off site +pool usb-a/);
 });
