@@ -1,7 +1,7 @@
 // Adds a pool to a mounted store.
 import { mkdirSync } from 'node:fs';
 import { Failure, UsageError } from '../../base/errors.js';
-import { assertKnownScheme, backEndOf, directoryOf, resolveLocation } from '../../devices/back-ends.js';
+import { assertKnownScheme, backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import { unlessAbsent } from '../../devices/library-errors.js';
 import { closeDevices, type Device } from '../../hsm/index.js';
 import type { Config } from '../config.js';
@@ -97,6 +97,8 @@ async function furnish(service: Service, wanted: NewPool, device: Device, isNew:
   const { hsm, options } = service.fs;
   const { library } = device;
   const { name: pool, sizeBytes } = wanted;
+  // A robot that is not there cannot tell whether its place is vacant until its directory exists.
+  if (isNew && library.changer && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
   await library.refresh().catch(unlessAbsent);
   const absence = library.absence?.();
   if (absence && !absence.vacant) throw absence;
@@ -129,8 +131,6 @@ export async function addPool(service: Service, wanted: NewPool, signal: AbortSi
   const present = deviceOf(service, name) ?? robot;
   // A library is opened with its settings, so one that gets new ones is opened anew.
   const reopens = !robot && (wanted.sizeBytes !== undefined || Object.keys(wanted.settings).length > 0);
-  const shelf = !present && backEnd.furnish && directoryOf(storeOf(service), location);
-  if (shelf) mkdirSync(shelf, { recursive: true, mode: 0o700 });
   const device = present && !reopens ? present : await service.openPool(name, next, () => options.devices);
   try {
     if (present) hsm.libraries.requireOwn(present);

@@ -54,7 +54,7 @@ async function rowOf(service: Service, name: string, signal: AbortSignal): Promi
   const role = roleOf(service, name);
   const device = deviceOf(service, name);
   const absent =
-    role === 'adopted' ? !(await hsm.pools.reachesSource(name)) : !device || !hsm.libraries.hasAnswered(device);
+    role === 'adopted' ? !(await hsm.pools.reachesSource(name)) : !device || !(await hsm.pools.reaches(device));
   const { lackedBytes, soleBytes } = await hsm.pools.measure({ pool: name, unseen: false }, signal);
   const members = hsm.libraries.all().filter(({ pool }) => pool === name);
   const usedBytes = members.reduce((sum, cartridge) => sum + cartridge.usedBytes, 0);
@@ -77,7 +77,6 @@ async function rowOf(service: Service, name: string, signal: AbortSignal): Promi
   };
 }
 
-export async function listPools(service: Service, signal: AbortSignal): Promise<PoolRow[]> {
-  await service.fs.hsm.libraries.look();
+export function listPools(service: Service, signal: AbortSignal): Promise<PoolRow[]> {
   return Promise.all(poolNames(service).map((name) => rowOf(service, name, signal)));
 }

@@ -40,16 +40,6 @@ function retiring(pool: string): Change {
   };
 }
 
-/** Whether its library has not answered, so that it is not known which cartridges are its own. */
-async function isUnseen(service: Service, pool: string): Promise<boolean> {
-  const device = deviceOf(service, pool);
-  if (!device) return false;
-  return service.fs.hsm.libraries.refresh([device]).then(
-    () => false,
-    () => true,
-  );
-}
-
 export async function planRemoval(
   service: Service,
   pool: string,
@@ -61,9 +51,10 @@ export async function planRemoval(
   const successor = successorOf(config, pool) ?? null;
   service.settings.preview(retiring(pool));
   await fs.hsm.libraries.look();
-  const unseen = await isUnseen(service, pool);
+  const device = deviceOf(service, pool);
+  const unseen = device !== undefined && !(await fs.hsm.pools.reaches(device));
   const { soleBytes: bytes } = await fs.hsm.pools.measure({ pool, unseen }, signal);
-  const library = deviceOf(service, pool)?.library.location ?? settingsOf(config, pool)?.library ?? null;
+  const library = device?.library.location ?? settingsOf(config, pool)?.library ?? null;
   return { pool, library, bytes, successor, unseen };
 }
 

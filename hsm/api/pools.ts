@@ -146,15 +146,23 @@ export class Pools {
     return this.#parts.sources.devices;
   }
 
-  /** Whether an adopted archive can be reached. */
+  /** Whether a library answers. It waits only briefly for one that is slow. */
+  async reaches(device: Device): Promise<boolean> {
+    const { cartridges, options } = this.#parts;
+    const enough = deferred<boolean>();
+    const cancel = options.clock.after(PATIENCE_MS, () => enough.resolve(cartridges.hasAnswered(device)));
+    const asked = cartridges.refresh([device]).then(
+      () => cartridges.hasAnswered(device),
+      () => false,
+    );
+    return Promise.race([asked, enough.promise]).finally(cancel);
+  }
+
   async reachesSource(name: string): Promise<boolean> {
-    const { sources, cartridges, options } = this.#parts;
-    const device = sources.device(name);
-    if (!device) return false;
-    const enough = deferred();
-    const cancel = options.clock.after(PATIENCE_MS, enough.resolve);
-    await Promise.race([cartridges.refresh([device]).catch(() => undefined), enough.promise]).finally(cancel);
-    return cartridges.hasAnswered(device) && device.library.cartridges().some(({ usedBytes }) => usedBytes > 0);
+    const device = this.#parts.sources.device(name);
+    return (
+      !!device && (await this.reaches(device)) && device.library.cartridges().some(({ usedBytes }) => usedBytes > 0)
+    );
   }
 
   /** Copies into the store's own pools what lies only in the named source, or in any. */

@@ -79,7 +79,7 @@ export class Descent {
     const { turns } = this.hsm;
     const results = await Promise.allSettled(
       this.#contacts.map(async (contact) => {
-        await unlessAborted(this.#look(contact, thorough), signal);
+        await unlessAborted(this.#unlessSilent(contact, this.#look(contact, thorough)), signal);
         // A writer that is at work has checked the library at the start of its turn.
         if (this.#changed(contact.device).length === 0 || turns.busy) return;
         await turns.take(() => this.#audit(contact.device, signal), signal);
@@ -220,6 +220,20 @@ export class Descent {
   /** Called when a library shows something that this store never wrote. It throws if that must stop the store. */
   protest(cause: string): void {
     throw this.#fallBehind(cause);
+  }
+
+  /** A share that hangs fails only after a long time, and those who can do without it should not wait for that. */
+  #unlessSilent({ device: { library } }: Contact, looking: Promise<void>): Promise<void> {
+    if (!library.traits.remote || !library.absence) return looking;
+    const { clock } = this.hsm.options;
+    const silence = deferred();
+    const watch = (): void => {
+      const absence = library.absence?.();
+      if (absence) silence.reject(absence);
+      else cancel = clock.after(PATIENCE_MS, watch);
+    };
+    let cancel = clock.after(2 * PATIENCE_MS, watch);
+    return Promise.race([looking, silence.promise]).finally(() => cancel());
   }
 
   #contactOf(device: Device): Contact {

@@ -13,7 +13,7 @@ import { Results } from './results.js';
 import { s3 } from './s3.js';
 import { scale } from './scale.js';
 import { speed } from './speed.js';
-import { tiering } from './tiering.js';
+import { directoryPool, tiering } from './tiering.js';
 import { waits } from './waits.js';
 
 export interface Bench {
@@ -24,7 +24,7 @@ export interface Bench {
   home: string;
 }
 
-const PARTS = { speed, ancestors, tiering, history, waits, s3, scale };
+const PARTS = { speed, ancestors, tiering, directory: directoryPool, history, waits, s3, scale };
 
 const command = new Command('npm run bench --')
   .addArgument(new Argument('[part...]', 'what to measure (default: all)').choices(Object.keys(PARTS)))

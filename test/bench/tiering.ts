@@ -9,14 +9,15 @@ import type { Bench } from './main.js';
 
 const SIZE_MIB = 512;
 
+async function rate(work: () => unknown) {
+  dropCaches();
+  return SIZE_MIB / (await seconds(work));
+}
+
 async function moving({ results }: Bench) {
   const v = mountVarve();
   for (const path of [join(v.home, 'plain'), join(v.mnt, 'archived'), join(v.mnt, 'resident')])
     writeNoise(path, SIZE_MIB);
-  const rate = async (work: () => unknown) => {
-    dropCaches();
-    return SIZE_MIB / (await seconds(work));
-  };
   const copy = () => shell('cp --reflink=never plain copy; sync copy', v.home);
   results.add('archive', 'MiB/s', 'cp and sync', await rate(copy));
   results.add('archive', 'MiB/s', 'varve', await rate(() => v.move('archive', 'archived')));
@@ -42,6 +43,28 @@ async function moving({ results }: Bench) {
   await v.move('release', 'archived');
   results.add('recall', 'MiB/s', 'cp and sync', await rate(copy));
   results.add('recall', 'MiB/s', 'varve', await rate(() => v.move('recall', 'archived')));
+}
+
+export async function directoryPool({ results, rounds, home }: Bench) {
+  const pool = join(home, 'pool');
+  for (let round = 0; round < rounds; round++) {
+    const v = mountVarve(['--library', `file://${pool}`]);
+    for (const path of [join(v.home, 'plain'), join(v.mnt, 'f')]) writeNoise(path, SIZE_MIB);
+    const copy = () => shell('cp --reflink=never plain copy; sync copy', v.home);
+    for (const [action, row] of [
+      ['archive', 'archive to a directory'],
+      ['recall', 'recall from a directory'],
+    ] as const) {
+      results.add(row, 'MiB/s', 'cp and sync', await rate(copy));
+      results.add(row, 'MiB/s', 'varve', await rate(() => v.move(action, 'f')));
+      rmSync(join(v.home, 'copy'));
+      await v.move('release', 'f');
+    }
+    await cleanUp();
+    rmSync(pool, { recursive: true });
+  }
+  for (const row of ['archive to a directory', 'recall from a directory'])
+    results.require(row, 'varve', 0.5, 'cp and sync');
 }
 
 /** The reads bypass the page cache, so that each reaches the daemon. */

@@ -1,6 +1,6 @@
 // Appends the copies of a segment to cartridges.
-import { firstOf } from '../../../base/assert.js';
-import { Errno, Failure } from '../../../base/errors.js';
+import { firstOf, itemAt } from '../../../base/assert.js';
+import { codeOf, Errno, Failure } from '../../../base/errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Basis } from '../../basis.js';
 import type { Descent } from '../../gate/descent.js';
@@ -44,6 +44,8 @@ export class SegmentWriter {
   readonly draining = new Set<string>();
   /** Pools whose last write met an outage or a refusal. */
   readonly #failing = new Map<string, Device>();
+  /** The entries of targets whose last copy found no room. */
+  readonly #full = new Set<string>();
   /** Cartridges that have refused a block, the most recent last. */
   readonly #suspects = new Set<string>();
   readonly #underWay = new Map<string, number>();
@@ -80,7 +82,8 @@ export class SegmentWriter {
     await this.descent.admit(turn);
     // Without this, each retry during an outage of one pool would leave dead copies in the others.
     for (const [pool, device] of target.length > 1 ? this.#failing : []) {
-      if (!target.some((pools) => pools.every((some) => some === pool))) continue;
+      if (!this.basis.options.devices.includes(device)) this.#failing.delete(pool);
+      if (!this.#failing.has(pool) || !target.some((pools) => pools.every((some) => some === pool))) continue;
       await Promise.all([this.descent.open(turn, device), device.library.epoch()]);
       this.#failing.delete(pool);
     }
@@ -90,8 +93,21 @@ export class SegmentWriter {
       if (target.some((pools) => !pools.some((pool) => seen.has(pool)))) await cartridges.survey();
     }
     const taken = new Set(options.beside);
+    const writeCopy = async (pools: readonly string[]): Promise<Written> => {
+      try {
+        const written = await this.#writeCopy(segment, pools, target, taken, options);
+        this.#full.delete(pools.join());
+        return written;
+      } catch (error) {
+        if (codeOf(error) === 'ENOSPC') this.#full.add(pools.join());
+        throw error;
+      }
+    };
+    // Likewise while one pool is full, so that one goes first.
+    const doubtful = target.findIndex((pools) => this.#full.has(pools.join()));
+    const first = doubtful >= 0 && target.length > 1 ? await writeCopy(itemAt(target, doubtful)) : undefined;
     const results = await Promise.allSettled(
-      target.map((pools) => this.#writeCopy(segment, pools, target, taken, options)),
+      target.map(async (pools, at) => (at === doubtful && first ? first : writeCopy(pools))),
     );
     return results.map((result) => {
       if (result.status === 'rejected') throw result.reason;

@@ -7,6 +7,7 @@ import { DRILL } from './events/drill.js';
 import type { Events } from './events/event.js';
 import { finish } from './events/finish.js';
 import { LIBRARY_EVENTS } from './events/libraries.js';
+import { POOL_EVENTS } from './events/pools.js';
 import { RECOVERIES } from './events/recovery.js';
 import { Irreparable } from './events/repair.js';
 import { STOPS } from './events/stops.js';
@@ -16,7 +17,7 @@ import { work } from './events/work.js';
 import { LAYOUTS, type LayoutName } from './site/site.js';
 import { Tally, World } from './world.js';
 
-const MISHAPS: Events = { ...STOPS, ...STORE_EVENTS, ...LIBRARY_EVENTS, ...SURROUNDINGS };
+const MISHAPS: Events = { ...STOPS, ...STORE_EVENTS, ...LIBRARY_EVENTS, ...POOL_EVENTS, ...SURROUNDINGS };
 export const EVENTS: Events = { ...COMMAND_EVENTS, drill: DRILL, ...RECOVERIES, ...MISHAPS };
 const STEPS = 60;
 const BOOST = 4;

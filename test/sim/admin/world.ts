@@ -46,6 +46,8 @@ export class World {
   readonly libraryBackups: { medium: Medium; contents: Contents; states: readonly string[] }[] = [];
   /** Cartridges that were taken away, and may come back. */
   readonly away: { medium: Medium; label: string; contents: Contents }[] = [];
+  /** A share is unmounted or full. */
+  shareTroubled = false;
   /** How far the wall clock is from the truth. */
   clockErrorMs = 0;
   /** What has happened, in order. */
@@ -102,7 +104,11 @@ export class World {
   }
 
   get exported(): Set<string> {
-    return new Set([this.site.main, this.site.mirror].flatMap(exportedFrom));
+    const { main, mirror, mirrorAway } = this.site;
+    const offSite = [...this.blocks.values()].flatMap(({ medium, label }) =>
+      mirrorAway && medium === mirror ? label : [],
+    );
+    return new Set([...[main, mirror].flatMap(exportedFrom), ...offSite]);
   }
 
   get sharesDisk(): boolean {
@@ -197,7 +203,7 @@ export class World {
     const refusing = mount.readOnly || mount.mayBeBehind || this.isOvertaken(mount.store) || this.diskWasFull(mount);
     const unreadable = this.exported.size + this.harm.ruined.size + this.harm.forfeited.size > 0;
     const ended = mount.ending;
-    if (!refusing && !unreadable && !ended && codeOf(error) !== 'ENOSPC') throw error;
+    if (!refusing && !unreadable && !ended && !this.shareTroubled && codeOf(error) !== 'ENOSPC') throw error;
   }
 
   /** Takes the census of the media. */

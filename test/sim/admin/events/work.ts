@@ -6,6 +6,8 @@ import { codeOf } from '../../../../base/errors.js';
 import { bytesOf, CALLER, nodeAt } from '../../observe.js';
 import { isHeld, retained, type Holder } from '../oracles/holders.js';
 import { dataOf, shownBy, textOf, type Files, type Instant, type Part } from '../oracles/lineage.js';
+import type { Block } from '../oracles/census.js';
+import { ShareMedium } from '../site/share.js';
 import type { Mount } from '../site/store.js';
 import type { World } from '../world.js';
 
@@ -80,7 +82,9 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
       if (!isHeld(holder) || (world.isOvertaken(store) && holder.blocks.length > 0)) return true;
       // The cache may have let go of it meanwhile.
       if (holder.blocks.length === 0) return holder.deceived;
-      return holder.blocks.every(({ label }) => world.exported.has(label) || mount.missesSwapped(label));
+      const isUnmounted = ({ medium }: Block) => medium instanceof ShareMedium && !medium.mounted;
+      const isOut = ({ label }: Block) => world.exported.has(label) || mount.missesSwapped(label);
+      return holder.blocks.every((block) => isOut(block) || isUnmounted(block));
     };
     const holders = dataOf(chunks)
       .flatMap((chunk) => mount.holders.get(chunk) ?? [])

@@ -82,7 +82,7 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
   const catalog = site.scratchCatalog();
   try {
     const rebuilding = rebuild(
-      { ...options, catalog, directory: new MemoryDirectory(), readOnly: false, replica: true },
+      { ...options, catalog, directory: new MemoryDirectory(), away: [], readOnly: false, replica: true },
       { storeId: world.storeId, allowMissing: true },
     );
     const fs = inside((await clock.run(rebuilding)).fs);

@@ -20,6 +20,7 @@ import type { Random } from '../../random.js';
 import { BucketMedium } from './bucket.js';
 import { finishOutside } from './determinism.js';
 import { RobotMedium, Volume, type Medium } from './media.js';
+import { ShareMedium } from './share.js';
 
 /** Where the main pool is, and where a mirror can be. */
 export const LAYOUTS = {
@@ -28,6 +29,8 @@ export const LAYOUTS = {
   "robot on the store's disk": ["store's disk", 'own disk'],
   "two robots on the store's disk": ["store's disk", "store's disk"],
   S3: ['S3', 'own disk'],
+  'two shares': ['share', 'share'],
+  'robot and a share': ['own disk', 'share'],
 } as const;
 export type LayoutName = keyof typeof LAYOUTS;
 
@@ -64,6 +67,7 @@ export class Site {
   choices: Choices;
   /** The mirror's pool can stay in the settings when it is no longer a mirror. */
   mirrorListed: boolean;
+  mirrorAway = false;
   /** How many store directories have been made. */
   stores = 0;
   readonly key: ArchiveKey | undefined;
@@ -78,6 +82,7 @@ export class Site {
     const mediumOf = (pool: string, index: 0 | 1): Medium => {
       const place = LAYOUTS[layout][index];
       if (place === 'S3') return new BucketMedium(pool, random);
+      if (place === 'share') return new ShareMedium(pool, random);
       return new RobotMedium(pool, place === 'own disk' ? new Volume(index + 1) : this.storeVolume, random, this.clock);
     };
     [this.main, this.mirror] = [mediumOf('main', 0), mediumOf('mirror', 1)];
@@ -96,11 +101,14 @@ export class Site {
   get settings(): Settings {
     const { copies, mirror, compression, retentionSeconds, graceSeconds } = this.choices;
     const key = this.encrypted ? { key_file: join(this.home, 'key') } : {};
+    const away = (medium: Medium) => (medium === this.mirror && this.mirrorAway ? { away: true } : {});
     return {
       format: STORE_FORMAT,
       archive: { copies, compression, mirrors: mirror ? ['mirror'] : [], follower_grace: `${graceSeconds}s`, ...key },
       history: { retention: `${retentionSeconds}s` },
-      pools: Object.fromEntries(this.media.map(({ pool, location }) => [pool, { library: location }])),
+      pools: Object.fromEntries(
+        this.media.map((medium) => [medium.pool, { library: medium.location, ...away(medium) }]),
+      ),
     };
   }
 

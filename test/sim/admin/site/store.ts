@@ -2,7 +2,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'smol-toml';
-import type { Config } from '../../../../daemon/config.js';
+import { parseSettings, type Config, type Settings } from '../../../../daemon/config.js';
 import { Jobs } from '../../../../daemon/jobs.js';
 import { localClient, type Client } from '../../../../daemon/methods/index.js';
 import { SettingsFile } from '../../../../daemon/pools/settings-file.js';
@@ -144,9 +144,15 @@ export class Run implements Process {
   /** Opens the libraries. */
   async options(): Promise<Omit<FileSystemOptions, 'catalog' | 'directory'>> {
     const { site, readOnly } = this;
-    const libraries = await Promise.all(site.media.map((medium) => medium.open(this)));
-    for (const library of libraries) this.#makeFallible(library);
+    const atHand = site.media.filter((medium) => medium.volume || medium !== site.mirror || !site.mirrorAway);
+    const libraries = await Promise.all(atHand.map((medium) => this.openLibrary(medium)));
     return { ...site.optionsFor(this.config, libraries, this.clock), readOnly };
+  }
+
+  protected async openLibrary(medium: Medium): Promise<Library> {
+    const library = await medium.open(this);
+    this.#makeFallible(library);
+    return library;
   }
 
   /** Closing a catalog folds its write-ahead log in, which a kill does not, so the store goes on from a copy. */
@@ -203,6 +209,7 @@ export class Mount extends Run {
   readonly cartridgesSwapped = new Set<string>();
   /** It is being unmounted, or has ended. */
   ending = false;
+  #settingsText = '';
   #jobs!: Jobs;
   #upkeep!: Upkeep;
 
@@ -210,15 +217,24 @@ export class Mount extends Run {
     const { config, site } = this;
     const fs = (this.fs = new FileSystem(await this.open()));
     this.#jobs = new Jobs(this.clock, fs.options.log);
-    let text = stringify(site.settings);
-    const settings = new SettingsFile({ name: FILES.config, read: () => text, write: (now) => (text = now) }, text);
-    const openPool = () => Promise.reject(new Error('no pool is added'));
+    const write = (text: string) => (this.power.step('catalog'), (this.#settingsText = text));
+    this.#settingsText = stringify(site.settings);
+    const settings = new SettingsFile(
+      { name: FILES.config, read: () => this.#settingsText, write },
+      this.#settingsText,
+    );
+    const openPool = async () => site.optionsFor(config, [await this.openLibrary(site.mirror)], this.clock).devices[0]!;
     const service = { fs, config, settings, openPool, jobs: this.#jobs, notices: new Map<string, string>() };
     const { damage } = fs.start();
     if (damage) service.notices.set('log', damage);
     this.vfs = new Vfs(fs, false);
     this.client = localClient(service);
     this.#upkeep = new Upkeep(service);
+  }
+
+  /** What its varve.toml says now. */
+  storedSettings(): Settings {
+    return parseSettings(this.#settingsText, FILES.config);
   }
 
   serve(): Promise<void> {
