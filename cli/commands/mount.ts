@@ -6,8 +6,8 @@ import { DaemonGone } from '../../daemon/control/client.js';
 import { locate } from '../../daemon/control/locate.js';
 import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../../daemon/fuse/driver.js';
 import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
-import { define, value } from '../define.js';
-import { warn } from '../output.js';
+import { define, reporting, value, type Reporting } from '../define.js';
+import { report, warn } from '../output.js';
 import { serve, serveInBackground } from '../serve.js';
 
 interface MountFlags {
@@ -54,6 +54,19 @@ export async function unmount(path: string, { force = false }: { force?: boolean
   }
 }
 
+async function reload(mnt: string, flags: Reporting & { dryRun?: boolean }): Promise<void> {
+  const result = await locate(mnt).client.call('reload', { dryRun: flags.dryRun });
+  const { applied, needs_mount: waiting } = result;
+  report(
+    flags,
+    result,
+    applied.length > 0
+      ? `${flags.dryRun ? 'Would apply' : 'Applied'}: ${applied.join(', ')}.`
+      : 'There is nothing to apply.',
+    ...(waiting.length > 0 ? [`These take effect at the next mount: ${waiting.join(', ')}.`] : []),
+  );
+}
+
 export function addMountCommands(program: Command): void {
   define(
     program,
@@ -72,4 +85,11 @@ export function addMountCommands(program: Command): void {
     .alias('umount')
     .option('--force', 'even if programs are using it; their next calls fail')
     .action(unmount);
+
+  reporting(
+    define(program, 'reload <mnt>', 'apply varve.toml to a running mount', 'varve reload /mnt/data').option(
+      '--dry-run',
+      'check the file, and say what would be applied',
+    ),
+  ).action(reload);
 }

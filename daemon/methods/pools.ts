@@ -1,4 +1,4 @@
-// The control methods that add, list and remove pools, and take them off site.
+// The control methods that add, list and remove pools, take them off site, and apply varve.toml.
 import { z } from 'zod';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
@@ -7,6 +7,7 @@ import { addPool, planAddition } from '../pools/add.js';
 import { deviceOf } from '../pools/arrange.js';
 import { listPools } from '../pools/list.js';
 import { bringBack, exportPool, requirePortable } from '../pools/off-site.js';
+import { reload } from '../pools/reload.js';
 import { planRemoval, removePool } from '../pools/remove.js';
 import { method } from './method.js';
 
@@ -24,6 +25,10 @@ const additionFields = {
 };
 
 export const poolMethods = {
+  reload: method({ dryRun: flag }, (service, { dryRun }, { signal }) =>
+    service.settings.turns.take(() => reload(service, dryRun, signal), signal),
+  ),
+
   poolList: method({}, (service, _, { signal }) => listPools(service, signal)),
 
   planPoolAdd: method(additionFields, async (service, wanted, { signal }) => {

@@ -59,6 +59,19 @@ export class SettingsFile {
     return edits.length > 0 ? editSettings(this.running, edits) : this.running;
   }
 
+  /** The file as it is now. It throws if that is not valid. */
+  stored(): { text: string; config: Config } {
+    return this.#changed(this.home.read(), () => []);
+  }
+
+  /** A text with some settings as they are in force. */
+  except(text: string, kept: readonly (readonly string[])[]): { text: string; config: Config } {
+    const running: unknown = parseSettings(this.running, this.home.name);
+    const valueAt = (path: readonly string[]): unknown =>
+      path.reduce((table, key) => (table as Record<string, unknown> | undefined)?.[key], running);
+    return this.#changed(text, () => kept.flatMap((path) => [{ path }, { path, value: valueAt(path) }]));
+  }
+
   /** The settings that the change would put in force. It throws if the file cannot take it. */
   preview(change: Change): Config {
     this.#changed(this.home.read(), change);

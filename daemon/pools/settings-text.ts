@@ -85,6 +85,7 @@ function withNew(text: string, all: readonly Placed[], { path, value }: Edit): s
   );
   const header = related.find(({ node, path: at }) => node.type === 'TOMLTable' && at.length === parent.length);
   const anchor = sibling ?? header;
+  if (parent.length === 0 && !isTable(value)) return `${path.join('.')} = ${spell(value)}\n${text}`;
   if (anchor && !isTable(value)) {
     const at = endOfLine(text, anchor.node.range[1]);
     const key = path.slice(sibling ? sibling.holderPath.length : parent.length).join('.');

@@ -85,7 +85,8 @@ export class Space {
     const { usedBytes, limitBytes } = this;
     const pressed = usedBytes > limitBytes * (this.problem ? STOP_SHARE : 1);
     if (!pressed && !this.#reclaiming && !this.refusing) [this.problem, this.#refused] = [undefined, false];
-    else if (usedBytes > 0 && (this.problem || this.watch.squeezed) && !this.journal.readOnly) this.#reclaimIfRested();
+    else if (usedBytes > 0 && (pressed || this.problem || this.watch.squeezed) && !this.journal.readOnly)
+      this.#reclaimIfRested();
   }
 
   /** Resolves when `admits(bytes)` has just held. Rejects with ENOSPC if no room can be made. */

@@ -1,0 +1,129 @@
+// Applies varve.toml to a running mount: all that can be applied, or else nothing.
+import { isDeepStrictEqual } from 'node:util';
+import { Failure, messageOf } from '../../base/errors.js';
+import { assertKnownScheme, backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import { closeDevices, type Arrangement, type Device } from '../../hsm/index.js';
+import { awayOf, targetOf, type Config } from '../config.js';
+import type { Service } from '../methods/method.js';
+import { FILES } from '../store/layout.js';
+import { requireApart } from '../store/places.js';
+import { deviceOf, poolNames, settingsOf, storeOf } from './arrange.js';
+
+export interface Reloaded {
+  /** Settings by their names, such as `cache.size` or `pools.nas`. */
+  readonly applied: readonly string[];
+  readonly needs_mount: readonly string[];
+}
+
+type Path = readonly string[];
+
+/** What is built into the parts of a store when it is mounted. */
+const FIXED = new Set([
+  'time_zone',
+  'cache.segment_size',
+  'archive.key_file',
+  'archive.longest_wait',
+  'follow',
+  'follow.poll',
+  'metrics.host',
+  'metrics.port',
+]);
+
+const isTable = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+/** A pool counts as one setting. */
+function differences(before: Config, after: Config): Path[] {
+  const keysOf = (a: object, b: object): string[] => [...new Set([...Object.keys(a), ...Object.keys(b)])];
+  const [was, is] = [before, after] as Record<string, unknown>[] as [Record<string, unknown>, Record<string, unknown>];
+  return keysOf(was, is).flatMap((name): Path[] => {
+    const [a, b] = [was[name], is[name]];
+    if (name === 'ambiguousRetention' || isDeepStrictEqual(a, b)) return [];
+    if (!isTable(a) || !isTable(b)) return [[name]];
+    return keysOf(a, b).flatMap((key) => (isDeepStrictEqual(a[key], b[key]) ? [] : [[name, key]]));
+  });
+}
+
+/** Whether a pool's library can be opened, or opened anew, beside those that stay. */
+function canOpen(service: Service, next: Config, name: string): boolean {
+  const [was, is] = [settingsOf(service.config, name), settingsOf(next, name)];
+  if (!is || is.adopted || is.away || was?.adopted || was?.away || next.follow) return false;
+  return was === undefined || ![was, is].some(({ library }) => backEndOf(library).holdsManyPools);
+}
+
+/** A mistyped place must not take the place of a pool that works, so each must answer and be this store's. */
+async function open(service: Service, next: Config, name: string, opened: Device[]): Promise<void> {
+  const { hsm, options } = service.fs;
+  const library = settingsOf(next, name)?.library ?? '';
+  const location = resolveLocation(storeOf(service), library);
+  const isOpen = [...options.devices, ...opened].some((device) => device.library.location === location);
+  if (isOpen && backEndOf(library).holdsManyPools) return;
+  assertKnownScheme(library);
+  requireApart(storeOf(service), next, name);
+  const device = await service.openPool(name, next, () => [...options.devices, ...opened]);
+  opened.push(device);
+  await hsm.pools.vet(device);
+  const labels = new Set(device.library.cartridges().map(({ label }) => label));
+  const left = hsm.libraries
+    .labelsInUse()
+    .find((label) => hsm.libraries.find(label)?.pool === name && !labels.has(label));
+  if (left !== undefined)
+    throw new Failure(`${location} lacks cartridge ${left}, which the pool has now. Copy all of it first.`);
+}
+
+function requireKnownPools(service: Service, next: Config): void {
+  const { pools, mirrors } = service.config.archive;
+  const known = [...poolNames(service), ...Object.keys(next.pools), ...pools, ...mirrors];
+  const stray = [...next.archive.pools, ...next.archive.mirrors].find((name) => !known.includes(name));
+  if (stray !== undefined)
+    throw new Failure(`archive.pools or archive.mirrors names ${stray}, and there is no such pool.`);
+}
+
+function putInForce(service: Service, config: Config): void {
+  const { options, hsm } = service.fs;
+  service.config = config;
+  options.log.level = config.log.level;
+  Object.assign(options, {
+    limitBytes: config.cache.size,
+    compress: config.archive.compression,
+    followerGraceMs: config.archive.follower_grace,
+  });
+  hsm.disks.review();
+  if (!hsm.journal.readOnly) hsm.lineage.saveSettings({ [FILES.config]: service.settings.lasting });
+}
+
+export async function reload(service: Service, dryRun: boolean, signal: AbortSignal): Promise<Reloaded> {
+  const { settings, config, fs } = service;
+  const opened: Device[] = [];
+  try {
+    const stored = settings.stored();
+    const changed = differences(config, stored.config);
+    const isFixed = ([table = '', key]: Path): boolean =>
+      table === 'pools' ? !canOpen(service, stored.config, key ?? '') : FIXED.has(key ? `${table}.${key}` : table);
+    const [fixed, live] = [changed.filter(isFixed), changed.filter((path) => !isFixed(path))];
+    const next = settings.except(stored.text, fixed);
+    requireKnownPools(service, next.config);
+    const pools = live.flatMap(([table, name]) => (table === 'pools' && name ? [name] : []));
+    for (const name of pools) await open(service, next.config, name, opened);
+
+    const decide = (): Arrangement => {
+      const remove = pools.flatMap((name) => (settingsOf(config, name) && deviceOf(service, name)) ?? []);
+      settings.running = next.text;
+      putInForce(service, next.config);
+      return { target: targetOf(next.config), away: awayOf(next.config), add: opened, remove };
+    };
+    // Only a change to where copies go has to wait for the archive's writer.
+    const rearranges = pools.length > 0 || !isDeepStrictEqual(targetOf(config), targetOf(next.config));
+    if (!dryRun) await (rearranges ? fs.hsm.pools.rearrange(decide, signal) : decide());
+    const names = (paths: readonly Path[]): string[] => paths.map((path) => path.join('.')).sort();
+    return { applied: names(live), needs_mount: names(fixed) };
+  } catch (error) {
+    if (!(error instanceof Failure) || service.config !== config) throw error;
+    throw Object.assign(error, { message: `${messageOf(error)} Nothing was changed.` });
+  } finally {
+    await closeDevices(opened.filter((device) => !fs.options.devices.includes(device)));
+    await fs.hsm.libraries
+      .refresh(opened.filter((device) => fs.options.devices.includes(device)))
+      .catch(() => undefined);
+  }
+}
