@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { escapeText } from '../base/text/names.js';
+import { addAdoptCommand } from './commands/archive/adopt.js';
 import { addDrillCommand } from './commands/archive/drill.js';
 import { addHistoryCommands } from './commands/history.js';
 import { addLibraryCommands } from './commands/archive/library.js';
@@ -27,6 +28,7 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['The archive:', addPoolCommands],
   ['The archive:', addLibraryCommands],
   ['The archive:', addDrillCommand],
+  ['The archive:', addAdoptCommand],
   ['The past:', addHistoryCommands],
   ['Transactions:', addTransactionCommands],
   ['Reference:', addReferenceCommands],

@@ -1,13 +1,13 @@
-// Changes to the present that do not come through the mount: a commit and a restore.
+// Changes to the present that do not come through the mount: a commit, a restore and an adoption.
 import { must } from '../base/assert.js';
-import { opsNamed, readOp } from '../hsm/index.js';
+import { opsNamed, readOp, type Op } from '../hsm/index.js';
 import type { Core, Staleness } from './core.js';
 import { fromFields } from './inode.js';
-import { treeShapes, type FsOp } from './ops.js';
+import { treeShapes } from './ops.js';
 import type { Link } from './tables/entries.js';
 
 export interface Publication {
-  readonly ops: readonly FsOp[];
+  readonly ops: readonly Op[];
   readonly uid: number;
   readonly timeUs: number;
   /** Files that the plan leaves alone for what they hold, and of which a program may have dirty pages. */

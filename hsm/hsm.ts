@@ -1,5 +1,6 @@
 // Where bytes live: the log, the cache and the archive, as the layers above see them.
 import type { Advisor } from './advisor.js';
+import { Adoption } from './api/adoption.js';
 import { Cache } from './api/cache.js';
 import { Copies } from './api/copies.js';
 import { Data } from './api/data.js';
@@ -26,6 +27,7 @@ export interface Hsm {
   readonly archive: ArchiveApi;
   readonly libraries: Libraries;
   readonly pools: Pools;
+  readonly adoption: Adoption;
   readonly copies: Copies;
   readonly gate: GateApi;
   readonly lineage: Lineage;
@@ -49,6 +51,7 @@ class Assembled extends Parts implements Hsm {
   readonly disks = new Disks(this);
   readonly libraries = new Libraries(this);
   readonly pools = new Pools(this);
+  readonly adoption = new Adoption(this);
   readonly copies = new Copies(this);
   readonly lineage = new Lineage(this);
 

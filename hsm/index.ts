@@ -1,5 +1,7 @@
 // All that the layers above may import from this one. ESLint refuses any other path.
 export type { Advisor } from './advisor.js';
+export { foreignSegmentShape, foreignSliceShape, lastSegmentShape, lastSliceShape } from './api/adoption.js';
+export type { Allotment, ForeignSegment } from './api/adoption.js';
 export type { RebuildRequest } from './api/lineage.js';
 export type { Arrangement } from './api/pools.js';
 export type { Repair } from './api/repair.js';
@@ -10,8 +12,10 @@ export { borrow } from './archive/drives/borrowed.js';
 export { closeDevices, type Device } from './archive/drives/device.js';
 export { Scheduler } from './archive/drives/scheduler.js';
 export type { Estimate } from './archive/estimate.js';
+export { framePiece, piecesOf } from './archive/format/batch.js';
 export { ArchiveKey } from './archive/format/cipher.js';
 export { settleKey } from './archive/format/key-check.js';
+export { MissingCartridges } from './archive/metadata/shortfall.js';
 export { EmptyArchive, Source } from './archive/metadata/source.js';
 export { targetShape, type Target } from './archive/target.js';
 export { footprint } from './cache/files.js';
@@ -22,7 +26,7 @@ export { openHsm, type Hsm } from './hsm.js';
 export { newIdentity, writeIdentity } from './identity.js';
 export { logFileId } from './log/frame.js';
 export { args, opsNamed, readOp, type Op, type OpOf, type OpShape } from './log/op.js';
-export { binary, flag, whole, type LogRecord } from './log/record.js';
+export { binary, decodeOne, encode, flag, whole, type LogRecord } from './log/record.js';
 export type { Recovery } from './log/recovered.js';
 export { hsmShapes } from './ops.js';
 export type { HsmOptions } from './options.js';

@@ -31,6 +31,7 @@ export const hsmShapes = {
   uncopy: args({ segment: whole }, { label: z.string() }),
   target: args({ segment: whole }, { target: targetShape }),
   cartridge: args({ label: z.string() }, { state: cartridgeState }, { sinceUs: whole }),
+  allot: args({ nextSlice: whole }, { nextSegment: whole }),
   setting: args({ name: z.string() }, { value: z.string() }),
 };
 
@@ -51,6 +52,10 @@ export function defineHsmOps(ops: OpTable, catalog: Catalog, slices: SliceMap, a
     uncopy: ({ segment, label }) => archive.dropCopy(segment, label),
     target: ({ segment, target }) => archive.setTarget(segment, target),
     cartridge: ({ label, state, sinceUs }) => archive.setCartridge(label, state, sinceUs),
+    allot: ({ nextSlice, nextSegment }) => {
+      slices.skipTo(nextSlice);
+      archive.skipTo(nextSegment);
+    },
     setting: ({ name, value }) => catalog.run('REPLACE INTO settings (name, value) VALUES (?, ?)', name, value),
   });
 }

@@ -123,7 +123,12 @@ export class SliceMap {
       crc,
       bornUs,
     );
-    this.#next.values.nextSlice = id + 1;
+    this.skipTo(id + 1);
+  }
+
+  /** No id below this one is given out from now on. */
+  skipTo(id: number): void {
+    this.#next.values.nextSlice = Math.max(this.nextId, id);
   }
 
   place(id: number, { file, offset, length, sums, unarchived }: DiskLocation): void {

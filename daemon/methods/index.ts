@@ -3,6 +3,7 @@ import type { z } from 'zod';
 import { firstOf } from '../../base/assert.js';
 import { UsageError } from '../../base/errors.js';
 import type { Call } from '../control/protocol.js';
+import { adoptMethods } from './adopt.js';
 import { drillMethods } from './drill.js';
 import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';
@@ -19,6 +20,7 @@ const methods = {
   ...tieringMethods,
   ...libraryMethods,
   ...poolMethods,
+  ...adoptMethods,
   ...drillMethods,
   ...historyMethods,
   ...transactionMethods,

@@ -1,12 +1,25 @@
 // Inodes against the entries that name them.
 import { must } from '../../base/assert.js';
+import { ADOPTION_LIMITS } from '../adopt/items.js';
+import { unfinishedOf } from '../adopt/unfinished.js';
 import { isDirectory, isRegular, ROOT_INO, S_IFDIR, typeOf, type Inode } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
 import { display, type Bytes } from '../../base/text/names.js';
 import { directoryPath } from '../view.js';
 import type { Inspection } from './inspection.js';
 
-function* faultsOf({ fs, view }: Inspection, inode: Inode): Generator<string> {
+/** Such a tree gets its name last. */
+function isBeingAdopted({ fs, view }: Inspection, dir: number): boolean {
+  const top = unfinishedOf(fs)?.top;
+  let ino: number | undefined = dir;
+  for (let depth = 0; ino !== undefined && ino !== top && depth < ADOPTION_LIMITS.depth; depth++) {
+    ino = view.links(ino)[0]?.dir;
+  }
+  return top !== undefined && ino === top;
+}
+
+function* faultsOf(inspection: Inspection, inode: Inode): Generator<string> {
+  const { fs, view } = inspection;
   const { catalog, counters } = fs.tables;
   const { ino, nlink } = inode;
   const names = catalog.number('SELECT count(*) FROM entries WHERE ino = ?', ino);
@@ -17,7 +30,8 @@ function* faultsOf({ fs, view }: Inspection, inode: Inode): Generator<string> {
     const below = catalog.number('SELECT count(*) FROM entries WHERE dir = ? AND type = ?', ino, S_IFDIR);
     if (nlink !== below + 2) yield `its link count is ${nlink}, but it has ${below} subdirectories`;
     if (names > Number(ino !== ROOT_INO)) yield `it is a directory with ${names} names`;
-    if (directoryPath(view, ino) === undefined) yield 'it cannot be reached from the root';
+    if (directoryPath(view, ino) === undefined && !isBeingAdopted(inspection, ino))
+      yield 'it cannot be reached from the root';
   }
   const xattrs = catalog.number('SELECT count(*) FROM xattrs WHERE ino = ? AND died = ?', ino, FOREVER);
   if (xattrs !== inode.xattrs) yield `it counts ${inode.xattrs} extended attributes, but has ${xattrs}`;

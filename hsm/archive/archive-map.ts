@@ -57,6 +57,11 @@ export class ArchiveMap {
     return this.#next.values.nextSegment++;
   }
 
+  /** No id below this one is given out from now on. */
+  skipTo(id: number): void {
+    this.#next.values.nextSegment = Math.max(this.nextId, id);
+  }
+
   segment(id: number): ArchivedSegment | undefined {
     const row = this.catalog.row<ArchivedSegment & { target: string }>('SELECT * FROM segments WHERE id = ?', id);
     return row && { ...row, target: JSON.parse(row.target) as Target };
@@ -134,7 +139,7 @@ export class ArchiveMap {
       'INSERT INTO segments (id, metadata, length, content, live, target, next) VALUES (?, ?, ?, ?, ?, ?, ?)',
       ...values,
     );
-    this.#next.values.nextSegment = Math.max(this.#next.values.nextSegment, id + 1, next + 1);
+    this.skipTo(Math.max(id, next) + 1);
     this.#changed(id);
   }
 

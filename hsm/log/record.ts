@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { firstOf, must } from '../../base/assert.js';
 import { Corruption, messageOf } from '../../base/errors.js';
 import type { FieldsOf, Op, OpShape, OpShapes } from './op.js';
+import { faultInPacked } from './plain.js';
 
 /** An atomic change. Time 0 marks a local record, which describes this machine's cache and is never archived. */
 export type LogRecord = readonly [timeUs: number, uid: number, ops: readonly Op[]];
@@ -36,8 +37,10 @@ export function encode(value: unknown): Buffer {
   return packr.pack(value);
 }
 
-/** Decodes MessagePack values that lie end to end, and checks each. */
-export function decodeAll<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): T[] {
+/** Decodes MessagePack values that lie end to end, and checks each. `mostValues` counts those within lists too. */
+export function decodeAll<T>(bytes: Buffer, shape: z.ZodType<T>, what: string, mostValues = Infinity): T[] {
+  const fault = faultInPacked(bytes, mostValues);
+  if (fault) throw new Corruption(`Malformed ${what}: ${fault}`);
   try {
     return bytes.length === 0 ? [] : (packr.unpackMultiple(bytes) as unknown[]).map((value) => shape.parse(value));
   } catch (error) {
@@ -46,8 +49,8 @@ export function decodeAll<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): 
   }
 }
 
-export function decodeOne<T>(bytes: Buffer, shape: z.ZodType<T>, what: string): T {
-  const values = decodeAll(bytes, shape, what);
+export function decodeOne<T>(bytes: Buffer, shape: z.ZodType<T>, what: string, mostValues?: number): T {
+  const values = decodeAll(bytes, shape, what, mostValues);
   if (values.length !== 1) throw new Corruption(`Malformed ${what}: ${values.length} values in place of one`);
   return firstOf(values);
 }

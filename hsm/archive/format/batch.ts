@@ -1,6 +1,6 @@
 // What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/format.md.
 import { z } from 'zod';
-import { Corruption, NewerFormat } from '../../../base/errors.js';
+import { codeOf, Corruption, messageOf, NewerFormat } from '../../../base/errors.js';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../../devices/catalog/catalog.js';
 import { totalLength } from '../../../devices/disk/directory.js';
 import { binary, decodeOne, encode, whole } from '../../log/record.js';
@@ -44,7 +44,12 @@ export function loadCheckpointPiece(
     throw new Corruption(`Malformed checkpoint: a row of ${table} does not have ${values.length} values`);
   }
   const sql = `INSERT INTO ${direct.includes(table) ? '' : 'incoming_'}${table} VALUES (${values.join()})`;
-  for (const row of rows) catalog.run(sql, ...row);
+  try {
+    for (const row of rows) catalog.run(sql, ...row);
+  } catch (error) {
+    if (!/^SQLITE_(CONSTRAINT|MISMATCH)/.test(codeOf(error) ?? '')) throw error;
+    throw new Corruption(`Malformed checkpoint: ${messageOf(error)}`);
+  }
 }
 
 /** The pieces of any other batch: runs of records. */
@@ -59,7 +64,7 @@ export function framePiece(piece: Buffer): Buffer[] {
 }
 
 /** Finds the pieces in a stream that arrives cut at arbitrary places. */
-export async function* piecesOf(stream: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+export async function* piecesOf(stream: AsyncIterable<Buffer>, mostBytes = Infinity): AsyncGenerator<Buffer> {
   let rest: Buffer = Buffer.alloc(0);
   let arrived: Buffer[] = [];
   for await (const bytes of stream) {
@@ -67,8 +72,10 @@ export async function* piecesOf(stream: AsyncIterable<Buffer>): AsyncGenerator<B
     // Joining only when a piece is complete keeps the copying in proportion to a large one.
     if (rest.length >= 4 && rest.length + totalLength(arrived) < 4 + rest.readUInt32LE()) continue;
     [rest, arrived] = [Buffer.concat([rest, ...arrived]), []];
-    while (rest.length >= 4 && rest.length >= 4 + rest.readUInt32LE()) {
+    while (rest.length >= 4) {
       const end = 4 + rest.readUInt32LE();
+      if (end - 4 > mostBytes) throw new Corruption(`Malformed metadata: a piece has more than ${mostBytes} bytes`);
+      if (end > rest.length) break;
       yield rest.subarray(4, end);
       rest = rest.subarray(end);
     }

@@ -41,7 +41,8 @@ export function encodeHead(head: BlockHead): Buffer {
 export function decodeBlock(block: Buffer, label: string, position: number): { head: BlockHead; body: Buffer } {
   const what = `The block at ${position} of cartridge ${label}`;
   const length = block.length >= PREFIX_BYTES && block.subarray(0, 8).equals(MAGIC) ? block.readUInt32LE(12) : 0;
-  if (length < PREFIX_BYTES || length > block.length) throw new Corruption(`${what} is not a Varve segment.`);
+  if (length < PREFIX_BYTES || length > Math.min(block.length, HEAD_BYTES))
+    throw new Corruption(`${what} is not a Varve segment.`);
   const bytes = block.subarray(0, length);
   if (bytes.readUInt32LE(16) !== headChecksum(bytes)) throw new Corruption(`${what} has a damaged head.`);
   const version = bytes.readUInt32LE(8);

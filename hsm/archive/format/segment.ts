@@ -1,6 +1,6 @@
 // An archive segment: a header, a summary, and chunks of slices. See docs/format.md.
 import { randomBytes } from 'node:crypto';
-import { compress, decompress } from '@mongodb-js/zstd';
+import { compress } from '@mongodb-js/zstd';
 import { z } from 'zod';
 import { firstOf, lastOf } from '../../../base/assert.js';
 import { Corruption, UsageError } from '../../../base/errors.js';
@@ -9,6 +9,7 @@ import type { SliceBytes } from '../../cache/disk.js';
 import { checksum, runningSums, wholeSum } from '../../checksum.js';
 import { decodeOne, encode, flag, whole } from '../../log/record.js';
 import type { ArchiveKey, SegmentCipher } from './cipher.js';
+import { inflate } from './inflate.js';
 
 export const batchPartShape = z.object({
   /** Random, and the same in every part of a batch. */
@@ -56,7 +57,13 @@ export interface Encoding {
 const summaryShape = z.array(z.tuple([flag, whole, z.array(z.tuple([whole, whole.positive(), whole]))]));
 type Summary = z.infer<typeof summaryShape>;
 
-const CHUNK_BYTES = 2 ** 20;
+export const LARGEST_SLICE_BYTES = 2 ** 20;
+/** The largest that the settings allow, with room for the last slice or piece to reach past it. */
+export const LARGEST_SEGMENT_BYTES = 2 ** 28 + 2 ** 24;
+const CHUNK_BYTES = LARGEST_SLICE_BYTES;
+/** Any two chunks in a row hold more than one could. */
+const MOST_CHUNKS = (2 * LARGEST_SEGMENT_BYTES) / CHUNK_BYTES + 1;
+const MOST_SLICES = 2 ** 20;
 const SAMPLE_BYTES = 2048;
 const SAMPLES = 8;
 /** A higher one would be slower than a drive. */
@@ -129,7 +136,17 @@ function readSummary(header: SegmentHeader, body: Buffer, cipher: SegmentCipher 
   const intact = front.length === header.summaryBytes && checksum(front) === header.summaryCrc;
   const plain = intact && (cipher ? cipher.open(0, front, associatedData(header)) : front);
   if (!plain) throw new Corruption(`The summary of archive segment ${header.id} is damaged.`);
-  return decodeOne(plain, summaryShape, 'segment summary');
+  const summary = decodeOne(plain, summaryShape, 'segment summary', 4 * (MOST_CHUNKS + MOST_SLICES));
+  const sizes = summary.map(([, , entries]) => plainBytes(entries));
+  const total = sizes.reduce((sum, size) => sum + size, 0);
+  if (sizes.length > MOST_CHUNKS || total > LARGEST_SEGMENT_BYTES || sizes.some((size) => size > CHUNK_BYTES)) {
+    throw new Corruption(`The summary of archive segment ${header.id} describes more than a segment can hold.`);
+  }
+  return summary;
+}
+
+function plainBytes(entries: Summary[number][2]): number {
+  return entries.reduce((sum, [, size]) => sum + size, 0);
 }
 
 export interface DecodedSegment {
@@ -148,7 +165,7 @@ export async function decodeSegment(header: SegmentHeader, body: Buffer, key?: A
   for (const [index, [compressed, length, entries]] of readSummary(header, body, cipher).entries()) {
     const stored = body.subarray(at, (at += length));
     const opened = cipher ? cipher.open(index + 1, stored) : stored;
-    const plain = opened && compressed ? await decompress(opened).catch(() => undefined) : opened;
+    const plain = opened && compressed ? await inflate(opened, plainBytes(entries)) : opened;
     let offset = 0;
     for (const [id, size, crc] of entries) {
       const bytes = plain?.subarray(offset, (offset += size));

@@ -31,6 +31,10 @@ const PIECES_PER_COMMIT = 8;
 /** No copy of some part of a batch can be read. */
 class UnreadableBatch extends Failure {}
 
+export function isAhead({ epoch, through }: FoundBatch, own: Shipped): boolean {
+  return epoch > own.epoch || (epoch === own.epoch && through > own.throughUs);
+}
+
 /** Brings a catalog up to the metadata in the archive: once for a rebuild, again and again for a follower. */
 export class Replica {
   constructor(
@@ -78,9 +82,8 @@ export class Replica {
     }
   }
 
-  #isAhead({ epoch, through }: FoundBatch): boolean {
-    const own = this.shipped;
-    return epoch > own.epoch || (epoch === own.epoch && through > own.throughUs);
+  #isAhead(batch: FoundBatch): boolean {
+    return isAhead(batch, this.shipped);
   }
 
   // Records are cheaper than a checkpoint, but a new epoch can be entered only through a checkpoint.

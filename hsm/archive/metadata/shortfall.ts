@@ -29,17 +29,20 @@ const WITHOUT = {
   everything: 'No metadata can be read without them.',
 };
 
+const IMPORTERS = { 'this command': '--import', 'its own store': '`varve library import` on their own store' };
+
 export class MissingCartridges extends Failure {
   constructor(
     readonly labels: readonly string[],
     exported: ReadonlySet<string>,
     atStake: keyof typeof WITHOUT,
+    importer: keyof typeof IMPORTERS = 'this command',
   ) {
     const [out, gone] = [labels.filter((label) => exported.has(label)), labels.filter((label) => !exported.has(label))];
     super(
       [
         'The archive cannot be read whole, so nothing was changed.',
-        ...naming(out, 'exported, and --import brings exported cartridges back in'),
+        ...naming(out, `exported, and ${IMPORTERS[importer]} brings exported cartridges back in`),
         ...naming(gone, 'missing, or in a library that was not named'),
         WITHOUT[atStake],
       ].join(' '),
