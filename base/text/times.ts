@@ -1,24 +1,24 @@
 // Reads and writes instants as people spell them.
-import { DateTime, IANAZone } from 'luxon';
+import { IANAZone } from 'luxon';
 import { UsageError } from '../errors.js';
+import { isRelative, readDate, timeOfDate, type Spelled } from './dates.js';
 import { tryDuration } from './units.js';
 
-const ISO = /^(\d{4}-\d\d-\d\d)(?:[t ](\d\d:\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(z|utc|[+-]\d\d(?::?[0-5]\d)?)?)?$/i;
+const MOST_CHARACTERS = 100;
+const ISO = /^(\d{4})-(\d\d)-(\d\d)(?:[t ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(z|utc|[+-]\d\d(?::?[0-5]\d)?)?)?$/i;
 const EPOCH = /^@(\d{1,10})(?:\.(\d+))?$/;
 const AGO = /^(.+)[- ]ago$/i;
+const LAST = /^last[- ](minute|hour|day|week|month|year)$/i;
 
 export function isTimeZone(zone: string): boolean {
   return IANAZone.isValidZone(zone);
 }
 
-/** Digits past the microsecond are cut off, never rounded up, so that nothing after the instant is included. */
-function microseconds(fraction = ''): number {
-  return Number(fraction.slice(0, 6).padEnd(6, '0'));
-}
-
-/** The `10m` of `10m-ago`. */
+/** The `10m` of `10m-ago`. Where a time is wanted, a duration alone means that long ago. */
 export function distanceText(text: string): string | undefined {
-  return AGO.exec(text)?.[1];
+  const last = LAST.exec(text)?.[1];
+  if (last !== undefined) return `1 ${last}`;
+  return AGO.exec(text)?.[1] ?? (tryDuration(text) ? text : undefined);
 }
 
 /** How far back a relative time such as `10m-ago` lies, in milliseconds. Undefined for any other spelling. */
@@ -30,41 +30,64 @@ export function distanceMs(text: string): number | undefined {
   return amount === undefined ? undefined : tryDuration(amount);
 }
 
-function parseIso(text: string, match: RegExpExecArray, zone: string): number {
-  const [, date, minute = '00:00', second = '00', fraction, offset] = match;
-  const local = `${date}T${minute}:${second}`;
-  const suffix = offset?.replace(/^(z|utc)$/i, 'Z') ?? '';
-  const time = DateTime.fromISO(local + suffix, { zone });
-  if (!time.isValid || Number(suffix.slice(1, 3)) > 23) {
-    throw new UsageError(`${JSON.stringify(text)} is not a time that the calendar has.`);
-  }
-  if (!offset && time.toFormat("yyyy-MM-dd'T'HH:mm:ss") !== local && minute !== '24:00') {
-    throw new UsageError(`${text} never happened in ${zone}: the clocks went forward over it.`);
-  }
-  const readings = offset ? [] : time.getPossibleOffsets().map((reading) => reading.toFormat('ZZ'));
-  if (readings.length > 1) {
-    throw new UsageError(
-      `${text} happened twice in ${zone}, as the clocks went back. Add a zone: ${readings.join(' or ')}.`,
-    );
-  }
-  return time.toMillis() * 1000 + microseconds(fraction);
+function spelledOut(text: string): Spelled | undefined {
+  return text.length <= MOST_CHARACTERS ? readDate(text) : undefined;
+}
+
+/** Whether it has the form of a time. The calendar may still lack it. */
+export function looksLikeTime(text: string): boolean {
+  return distanceMs(text) !== undefined || EPOCH.test(text) || spelledOut(text) !== undefined;
+}
+
+/** Whether what it means depends on what the clock says now, as for `10m-ago`, `monday` and `14:00`. */
+export function isRelativeTime(spelling: string): boolean {
+  const text = spelling.trim();
+  const spelled = spelledOut(text);
+  return distanceMs(text) !== undefined || (spelled !== undefined && isRelative(spelled));
+}
+
+/** Whether it means a time even if a snapshot has that name. A snapshot called `today` or `7d` is the snapshot. */
+export function isTimeBeforeName(text: string): boolean {
+  return ISO.test(text) || EPOCH.test(text) || AGO.test(text) || /^(now|yesterday)$/i.test(text);
+}
+
+function notATime(text: string, examples: string): UsageError {
+  return new UsageError(`${JSON.stringify(text.slice(0, 80))} is not a time. Write it like ${examples}.`);
+}
+
+function tryStandardTime(text: string, zone: string): number | undefined {
+  const epoch = EPOCH.exec(text);
+  if (epoch) return Number(epoch[1]) * 1e6 + Number((epoch[2] ?? '').slice(0, 6).padEnd(6, '0'));
+  const [iso, year, month, day, hour = 0, minute = 0, second = 0, fraction = '', offset] = ISO.exec(text) ?? [];
+  if (!iso) return undefined;
+  const date = { year: Number(year), month: Number(month), day: Number(day) };
+  const clock = { hour: Number(hour), minute: Number(minute), second: Number(second), fraction };
+  return timeOfDate({ ...date, clock, zone: offset }, text, zone, 0);
+}
+
+/**
+ * Only ISO 8601 and `@SECONDS`. An index holds what this made of each stored value, so what it accepts can never
+ * grow.
+ */
+export function parseStoredTime(spelling: string, zone: string): number {
+  const text = spelling.trim();
+  const timeUs = text.length <= 64 ? tryStandardTime(text, zone) : undefined;
+  if (timeUs === undefined) throw notATime(text, '2026-03-01T14:30, 2026-03-01T14:30:00Z or @1772375400');
+  return timeUs;
 }
 
 /** Microseconds since 1970. A time without a zone is read in `zone`. */
 export function parseTime(spelling: string, zone: string, nowUs: number): number {
   const text = spelling.trim();
-  if (text.length <= 64) {
+  if (text.length <= MOST_CHARACTERS) {
     const distance = distanceMs(text);
     if (distance !== undefined) return nowUs - Math.round(distance * 1000);
-    const epoch = EPOCH.exec(text);
-    if (epoch) return Number(epoch[1]) * 1e6 + microseconds(epoch[2]);
-    const iso = ISO.exec(text);
-    if (iso) return parseIso(text, iso, zone);
+    const standardUs = tryStandardTime(text, zone);
+    if (standardUs !== undefined) return standardUs;
+    const spelled = readDate(text);
+    if (spelled) return timeOfDate(spelled, text, zone, nowUs);
   }
-  throw new UsageError(
-    `${JSON.stringify(text.slice(0, 80))} is not a time. ` +
-      'Write it like 2026-03-01T14:30, 2026-03-01T14:30:00Z, @1772375400, 10m-ago or yesterday.',
-  );
+  throw notATime(text, '2026-03-01T14:30, 2026-03-01T14:30:00Z, @1772375400, 10m-ago or "yesterday 14:00"');
 }
 
 /** ISO 8601 in UTC, to the microsecond, so that `parseTime` gives the same instant back. */

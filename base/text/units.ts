@@ -6,16 +6,23 @@ const QUANTITY = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)$/;
 const PREFIXES = 'kmgtp';
 
 const SECOND = 1000;
-const DAY = 86_400 * SECOND;
+const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
+const YEAR = 365 * DAY;
+/** A duration has no start, so a month and a year have fixed lengths. */
 const DURATION_UNITS: readonly (readonly [ms: number, names: readonly string[]])[] = [
-  [365 * DAY, ['y', 'year', 'years']],
-  [7 * DAY, ['w', 'week', 'weeks']],
+  [YEAR, ['y', 'yr', 'yrs', 'year', 'years']],
+  [30 * DAY, ['mo', 'mos', 'mon', 'month', 'months']],
+  [7 * DAY, ['w', 'wk', 'wks', 'week', 'weeks']],
   [DAY, ['d', 'day', 'days']],
-  [3600 * SECOND, ['h', 'hr', 'hour', 'hours']],
-  [60 * SECOND, ['m', 'min', 'minute', 'minutes']],
-  [SECOND, ['s', 'sec', 'second', 'seconds']],
-  [1, ['ms']],
+  [HOUR, ['h', 'hr', 'hrs', 'hour', 'hours']],
+  [MINUTE, ['m', 'min', 'mins', 'minute', 'minutes']],
+  [SECOND, ['s', 'sec', 'secs', 'second', 'seconds']],
+  [1, ['ms', 'msec', 'millisecond', 'milliseconds']],
 ];
+const DURATION_PART = /(?:(\d+(?:\.\d+)?|\.\d+)[\s-]*|(?:an?|one)[\s-]+)([a-z]+)(?:,?[\s-]*(?:and[\s-]+)?(?=.)|$)/giy;
+const ISO_DURATION = /^P(?=.)((?:[\d.]+[YMWD])*)(?:T((?:[\d.]+[HMS])+))?$/i;
 
 function quantity(text: string): { amount: number; unit: string } | undefined {
   const match = text.length <= 64 ? QUANTITY.exec(text.trim().toLowerCase()) : null;
@@ -40,25 +47,42 @@ export function parseSize(text: string): number {
   return bytes;
 }
 
+/** ISO 8601 tells months from minutes by the side of the T on which they stand. */
+function fromIsoDuration(text: string): string {
+  const [matched, days = '', time = ''] = ISO_DURATION.exec(text) ?? [];
+  return matched ? days.replace(/m/i, 'mo') + time.replace(/m/i, 'min') : text;
+}
+
+/** Each unit must be smaller than the one before. In `1y 6m` and `2d 6M` the m may stand for months, so they fail. */
+function sumOfParts(text: string): number | undefined {
+  let [ms, end, previous] = [0, 0, Infinity];
+  for (const [part, amount = '1', name = ''] of text.matchAll(DURATION_PART)) {
+    const [unit] = DURATION_UNITS.find(([, names]) => names.includes(name.toLowerCase())) ?? [];
+    const unclear = end > 0 && ((name === 'm' && previous === YEAR) || (name === 'M' && previous !== HOUR));
+    if (unit === undefined || unit >= previous || unclear) return undefined;
+    [ms, end, previous] = [ms + Number(amount) * unit, end + part.length, unit];
+  }
+  return end > 0 && end === text.length ? ms : undefined;
+}
+
 /** In milliseconds. Only zero may go without a unit. */
 export function tryDuration(text: string): number | undefined {
-  const parsed = quantity(text);
-  if (parsed?.amount === 0 && parsed.unit === '') return 0;
-  const unit = DURATION_UNITS.find(([, names]) => names.includes(parsed?.unit ?? ''));
-  const ms = parsed && unit && parsed.amount * unit[0];
+  const single = quantity(text);
+  if (single?.amount === 0 && single.unit === '') return 0;
+  const ms = text.length <= 64 ? sumOfParts(fromIsoDuration(text.trim())) : undefined;
   return ms !== undefined && ms <= Number.MAX_SAFE_INTEGER / 1000 ? ms : undefined;
 }
 
 export function parseDuration(text: string): number {
   const ms = tryDuration(text);
   if (ms === undefined)
-    throw new UsageError(`${JSON.stringify(text)} is not a duration. Write it like 90s, 10m or 7d.`);
+    throw new UsageError(`${JSON.stringify(text)} is not a duration. Write it like 90s, 1h 30m, 7d or 6mo.`);
   return ms;
 }
 
 /** A capital M is read as minutes, but many programs take it for months. For such a duration, says what to write. */
 export function ambiguityOf(text: string): string | undefined {
-  const parsed = quantity(text);
+  const parsed = quantity(text.replace(/(?<=\d)-/, ''));
   if (parsed?.unit !== 'm' || parsed.amount === 0 || !text.includes('M')) return undefined;
   const { amount } = parsed;
   const days = Number((amount * 30).toFixed(3));
@@ -72,6 +96,6 @@ export function formatSize(bytes: number): string {
 }
 
 export function formatDuration(ms: number): string {
-  const [size, [name]] = DURATION_UNITS.slice(2, -1).find(([unit]) => ms >= unit) ?? [SECOND, ['s']];
+  const [size, [name]] = DURATION_UNITS.slice(3, -1).find(([unit]) => ms >= unit) ?? [SECOND, ['s']];
   return `${Number((ms / size).toFixed(1))}${name}`;
 }

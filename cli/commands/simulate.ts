@@ -6,13 +6,14 @@ import { DEFAULT_PRESET, PRESET_NAMES, type PresetName } from '../../devices/rob
 import { formatDuration, formatSize } from '../../base/text/units.js';
 import { DEFAULT_RULES } from '../../migrator/default-rules.js';
 import type { Result, Scenario } from '../../simulator/simulate.js';
-import type { Trace } from '../../simulator/trace.js';
+import type { TimeUnit, Trace } from '../../simulator/trace.js';
 import { generate, WORKLOAD_NAMES, type Workload } from '../../simulator/workloads.js';
 import { define, repeated, reporting, scale, size, whole, type Reporting } from '../define.js';
 import { printRows, warn } from '../output.js';
 
 interface SimulateFlags extends Reporting {
   readonly trace?: string;
+  readonly timeUnit?: TimeUnit;
   readonly workload?: Workload;
   readonly files?: number;
   readonly seed?: number;
@@ -32,12 +33,12 @@ interface SimulateFlags extends Reporting {
 const TRACE_LIMIT_BYTES = 64 * 2 ** 20;
 const DEFAULT_FILES = 4000;
 
-async function traceOf({ trace, workload, files = DEFAULT_FILES, seed = 1 }: SimulateFlags): Promise<Trace> {
+async function traceOf({ trace, timeUnit, workload, files = DEFAULT_FILES, seed = 1 }: SimulateFlags): Promise<Trace> {
   if (workload) return generate(workload, files, seed);
   if (trace === undefined) throw new UsageError(`Give --trace FILE, or --workload ${WORKLOAD_NAMES.join(' or ')}.`);
   const { readTextFile } = await import('../../daemon/text-file.js');
   const { parseTrace } = await import('../../simulator/trace.js');
-  return parseTrace(readTextFile(trace, TRACE_LIMIT_BYTES), trace);
+  return parseTrace(readTextFile(trace, TRACE_LIMIT_BYTES), trace, timeUnit);
 }
 
 /** The flags go through the checks of varve.toml, and get its defaults. */
@@ -135,6 +136,11 @@ export function addSimulateCommand(program: Command): void {
       'varve simulate --trace week.csv --cache-size 2TB --preset lto9',
     )
       .option('--trace <file>', 'a CSV file with the columns time, op, path, size and offset')
+      .addOption(
+        new Option('--time-unit <unit>', "of its bare numbers; a spreadsheet's dates are days (default: seconds)")
+          .choices(['seconds', 'days'] satisfies TimeUnit[])
+          .conflicts('workload'),
+      )
       .addOption(generated(new Option('--workload <name>', 'a generated trace').choices(WORKLOAD_NAMES)))
       .addOption(
         generated(new Option('--files <n>', `its size (default: ${DEFAULT_FILES})`).argParser(whole(1, 200_000))),

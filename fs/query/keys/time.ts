@@ -1,6 +1,6 @@
 // The attribute type for times.
 import { UsageError } from '../../../base/errors.js';
-import { distanceMs, parseTime } from '../../../base/text/times.js';
+import { isRelativeTime, parseStoredTime, parseTime } from '../../../base/text/times.js';
 import { quoted } from '../language/mistakes.js';
 import { ORDERING_NAMES, type Ordering } from '../sql.js';
 import type { KeyKind } from './kind.js';
@@ -11,8 +11,8 @@ export const timeKind: KeyKind<number, number | string> = {
   operators: ORDERING_NAMES,
   store: sortedKeys,
   parse(text, zone) {
-    if (distanceMs(text.trim()) !== undefined) throw new UsageError(`${quoted(text)} is not a fixed time.`);
-    return parseTime(text, zone, 0);
+    if (isRelativeTime(text)) throw new UsageError(`${quoted(text)} is not a fixed time.`);
+    return parseStoredTime(text, zone);
   },
   keys: (timeUs) => [timeUs],
   predicate: (operator, operand, { zone, nowUs }) =>

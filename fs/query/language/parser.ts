@@ -1,5 +1,6 @@
 // The grammar. What the words mean is left to fields.ts and attributes.ts.
 import { firstOf, itemAt } from '../../../base/assert.js';
+import { looksLikeTime } from '../../../base/text/times.js';
 import { tryDuration, trySize } from '../../../base/text/units.js';
 import { Mistake, quoted, suggestion } from './mistakes.js';
 import { tokenize, type Token } from './tokens.js';
@@ -23,6 +24,7 @@ export type Syntax = Logic<
   ({ readonly kind: 'comparison' } & Comparison) | { readonly kind: 'flag' | 'has'; readonly field: Token }
 >;
 
+const MOST_WORDS_IN_A_VALUE = 8;
 const OPERATOR_SYMBOLS = ['=', '!=', '<', '<=', '>', '>=', '~', '!~'];
 
 function describe(token: Token): string {
@@ -134,14 +136,18 @@ class Parser {
     return values;
   }
 
-  /** A unit may stand apart from its number, and a time of day from its date. */
+  /** A size, a duration or a time may be several words. The longest run of them that is one counts. */
   #value(): Token {
     const value = this.#operand('a value');
-    const text = `${value.text} ${this.#next.text}`;
-    const continues = (trySize(text) ?? tryDuration(text)) !== undefined || /^\d{4}-\d\d-\d\d \d\d:/.test(text);
-    if (value.kind !== 'word' || this.#next.kind !== 'word' || !continues) return value;
-    this.#take();
-    return { ...value, text };
+    const following = value.kind === 'word' ? this.tokens.slice(this.#at, this.#at + MOST_WORDS_IN_A_VALUE) : [];
+    const end = following.findIndex((token) => token.kind !== 'word' || is(token, 'and', 'or'));
+    for (let more = end < 0 ? following.length : end; more > 0; more--) {
+      const text = [value, ...following.slice(0, more)].map((token) => token.text).join(' ');
+      if (trySize(text) === undefined && tryDuration(text) === undefined && !looksLikeTime(text)) continue;
+      this.#at += more;
+      return { ...value, text };
+    }
+    return value;
   }
 
   #operand(wanted: string): Token {
