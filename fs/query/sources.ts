@@ -1,8 +1,9 @@
 // Ways to find candidates: inodes among which all matches must be. Each goes in steps short enough for the mount.
-import { S_IFDIR } from '../inode.js';
+import { ROOT_INO, S_IFDIR } from '../inode.js';
 import { FOREVER } from '../tables/schema.js';
-import { fromText, type Bytes } from '../../base/text/names.js';
-import { entriesOf, resolvePath } from '../view.js';
+import { fromText, splitPath, toText, type Bytes } from '../../base/text/names.js';
+import { composed, steadyRuns } from '../../base/text/spellings.js';
+import { entriesOf, resolvePath, type View } from '../view.js';
 import type { Instant } from './instant.js';
 import { sql, type Sql } from './sql.js';
 
@@ -73,20 +74,51 @@ export function named(parts: readonly string[]): Source {
   return scan('entries', sql('name GLOB ?', glob));
 }
 
+function* downFrom(view: View, start: number, deep: boolean): Generator<[number]> {
+  yield [start];
+  const pending = deep ? [start] : [];
+  for (let dir = pending.pop(); dir !== undefined; dir = pending.pop()) {
+    for (const { ino, type } of entriesOf(view, dir)) {
+      if (type === S_IFDIR) pending.push(ino);
+      yield [ino];
+    }
+  }
+}
+
 /** What a path stands for, and with `deep` all that lies below it. */
 export function atPath(path: Bytes, deep: boolean): Source {
-  function* walk({ view }: Instant): Generator<[number]> {
+  return function* ({ view }) {
     const start = resolvePath(view, path);
-    if (start) yield [start.ino];
-    const pending = start && deep ? [start.ino] : [];
-    for (let dir = pending.pop(); dir !== undefined; dir = pending.pop()) {
-      for (const { ino, type } of entriesOf(view, dir)) {
-        if (type === S_IFDIR) pending.push(ino);
-        yield [ino];
+    yield* inSteps(start ? downFrom(view, start.ino, deep) : []);
+  };
+}
+
+/** The inodes that a path leads to, however Unicode spells its names. A directory can hold several such spellings. */
+export function* resolveSpellings(view: View, path: string): Generator<Step, number[]> {
+  let reached = [ROOT_INO];
+  for (const name of splitPath(composed(path))) {
+    const dirs = reached;
+    if (steadyRuns(name).length === 1) {
+      reached = dirs.flatMap((dir) => view.lookup(dir, fromText(name))?.ino ?? []);
+      continue;
+    }
+    reached = [];
+    let seen = 0;
+    for (const dir of dirs) {
+      for (const entry of entriesOf(view, dir)) {
+        if (composed(toText(entry.name)) === name) reached.push(entry.ino);
+        if (++seen % ROWS_PER_STEP === 0) yield { inos: [], cost: ROWS_PER_STEP };
       }
     }
   }
-  return (instant) => inSteps(walk(instant));
+  return reached;
+}
+
+/** As `atPath`, for each spelling of the path. */
+export function atSpelling(path: string, deep: boolean): Source {
+  return function* ({ view }) {
+    for (const start of yield* resolveSpellings(view, path)) yield* inSteps(downFrom(view, start, deep));
+  };
 }
 
 const SLICE_USERS = 'CROSS JOIN refs ON refs.slice = slices.id';

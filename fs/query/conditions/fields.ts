@@ -3,7 +3,8 @@ import { UsageError } from '../../../base/errors.js';
 import { microsecondsOf, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, typeName } from '../../inode.js';
 import { FOREVER } from '../../tables/schema.js';
 import { fromText, splitPath, toText } from '../../../base/text/names.js';
-import { parseTime } from '../../../base/text/times.js';
+import { composed, steadyRuns } from '../../../base/text/spellings.js';
+import { looksLikeTime, parseTime } from '../../../base/text/times.js';
 import { parseSize, tryDuration } from '../../../base/text/units.js';
 import { STATES, type FileState, type State } from '../../tiering/state.js';
 import { findAccount, type AccountDatabase } from './accounts.js';
@@ -12,7 +13,7 @@ import type { Subject } from '../instant.js';
 import { pathGlob, textGlob, type Pattern } from '../language/glob.js';
 import { quoted, suggestion } from '../language/mistakes.js';
 import type { Token } from '../language/tokens.js';
-import { atPath, lookup, named, onCartridge, onDisk, scan, shortOfCopies, union, type Source } from '../sources.js';
+import { atSpelling, lookup, named, onCartridge, onDisk, scan, shortOfCopies, union, type Source } from '../sources.js';
 import { ORDERING_NAMES, ORDERINGS, sql, type Ordering } from '../sql.js';
 
 export type Meaning = Omit<Condition, 'kind'>;
@@ -73,7 +74,7 @@ function time(column: 'atime' | 'mtime' | 'ctime'): Field {
     operators: ORDERING_NAMES,
     bind(operator, { text }, { zone, nowUs }) {
       const ageMs = tryDuration(text);
-      if (ageMs === undefined && /^[\d.]+ ?[a-z]*$/i.test(text)) {
+      if (ageMs === undefined && /^[\d.]+ ?[a-z]*$/i.test(text) && !looksLikeTime(text)) {
         throw new UsageError(`${quoted(text)} is not an age. Write it like 90s, 10m or 7d.`);
       }
       const ageUs = Math.round((ageMs ?? 0) * 1000);
@@ -93,23 +94,28 @@ function orOpposite(operator: string, meaning: Meaning): Meaning {
   return operator.startsWith('!') ? { test: (subject, nowUs) => !meaning.test(subject, nowUs) } : meaning;
 }
 
-function byNames(patterns: readonly Pattern[]): Source[] {
-  const narrows = patterns.every(({ nameParts }) => nameParts.some((part) => part !== ''));
-  return narrows ? [union(patterns.map(({ nameParts }) => named(nameParts)))] : [];
+/** Each name is given as its literal runs, which wildcards separate. */
+function byNames(names: readonly (readonly string[])[]): Source[] {
+  const steady = names.map((parts) => parts.flatMap(steadyRuns));
+  return steady.every((parts) => parts.some((part) => part !== '')) ? [union(steady.map(named))] : [];
+}
+
+function namesOf(patterns: readonly Pattern[]): (readonly string[])[] {
+  return patterns.map(({ nameParts }) => nameParts);
 }
 
 const name: Field = {
   operators: TEXT_OPERATORS,
   bind(operator, { text }) {
     if (text.includes('/')) throw new UsageError('A name holds no "/". Did you mean "path"?');
-    const wanted = fromText(text);
     if (operator.endsWith('=')) {
-      const sources = [scan('entries', sql('name = ?', wanted))];
-      return orOpposite(operator, { test: (subject) => subject.name === wanted, sources });
+      const wanted = composed(toText(fromText(text)));
+      const test = (subject: Subject): boolean => composed(toText(subject.name)) === wanted;
+      return orOpposite(operator, { test, sources: byNames([[wanted]]) });
     }
     const patterns = textGlob(text);
     const test = (subject: Subject): boolean => patterns.some((pattern) => pattern.matches(toText(subject.name)));
-    return orOpposite(operator, { test, sources: byNames(patterns) });
+    return orOpposite(operator, { test, sources: byNames(namesOf(patterns)) });
   },
 };
 
@@ -117,14 +123,15 @@ const path: Field = {
   operators: TEXT_OPERATORS,
   bind(operator, { text }) {
     if (operator.endsWith('=')) {
-      const wanted = splitPath(fromText(text)).join('/');
-      return orOpposite(operator, { test: (subject) => subject.path === wanted, sources: [atPath(wanted, false)] });
+      const wanted = composed(toText(splitPath(fromText(text)).join('/')));
+      const test = (subject: Subject): boolean => composed(toText(subject.path)) === wanted;
+      return orOpposite(operator, { test, sources: [atSpelling(wanted, false)] });
     }
     const patterns = pathGlob(text);
     const test = (subject: Subject): boolean => patterns.some((pattern) => pattern.matches(toText(subject.path)));
-    const bases = [...new Set(patterns.map(({ base }) => fromText(base)))];
-    const below = bases.includes('') ? [] : [union(bases.map((base) => atPath(base, true)))];
-    return orOpposite(operator, { test, sources: [...below, ...byNames(patterns)] });
+    const bases = [...new Set(patterns.map(({ base }) => base))];
+    const below = bases.includes('') ? [] : [union(bases.map((base) => atSpelling(base, true)))];
+    return orOpposite(operator, { test, sources: [...below, ...byNames(namesOf(patterns))] });
   },
 };
 

@@ -2,6 +2,7 @@
 // *a*a*a*a*a*b stall the daemon on one long name. This takes at most pattern × text steps.
 import { itemAt, lastOf, must } from '../../../base/assert.js';
 import { UsageError } from '../../../base/errors.js';
+import { composed } from '../../../base/text/spellings.js';
 
 const ANY = Symbol('any run of items');
 const MOST_ALTERNATIVES = 64;
@@ -90,16 +91,29 @@ function literalRuns(segment: Segment): string[] {
   return runs;
 }
 
+/** A text matches if it does as it is written, or once both sides are composed. */
+function inAnySpelling(glob: string, compile: (alternative: string) => Pattern): Pattern[] {
+  return [...new Set([glob, composed(glob)].flatMap(expandBraces))].map(compile).map((pattern) => ({
+    ...pattern,
+    matches(text) {
+      if (pattern.matches(text)) return true;
+      const other = composed(text);
+      return other !== text && pattern.matches(other);
+    },
+  }));
+}
+
 /** For a name or an attribute's value, in which a slash is a character like any other. */
 export function textGlob(glob: string): Pattern[] {
-  return expandBraces(glob)
-    .map(piecesOf)
-    .map((pieces) => ({ matches: (text) => matchesName(pieces, text), base: '', nameParts: literalRuns(pieces) }));
+  return inAnySpelling(glob, (alternative) => {
+    const pieces = piecesOf(alternative);
+    return { matches: (text) => matchesName(pieces, text), base: '', nameParts: literalRuns(pieces) };
+  });
 }
 
 /** `**` as a whole name stands for any number of directories, and at the end for everything below. */
 export function pathGlob(glob: string): Pattern[] {
-  return expandBraces(glob).map((alternative) => {
+  return inAnySpelling(glob, (alternative) => {
     const names = alternative.split('/').filter((name) => name !== '' && name !== '.');
     const segments = names.map((name): Segment => (name === '**' ? ANY : piecesOf(name)));
     if (segments.length === 0 || segments.at(-1) === ANY) segments.push(segments.length === 0 ? [] : [ANY]);
