@@ -1,9 +1,9 @@
 // Reads a rules file.
-import { parse, TomlError } from 'smol-toml';
 import { itemAt } from '../../base/assert.js';
 import { UsageError } from '../../base/errors.js';
 import { escapeText } from '../../base/text/names.js';
 import type { StoreFacts } from '../../daemon/methods/policy.js';
+import { parseToml } from '../../daemon/toml-syntax.js';
 import { FILE_ACTIONS, type FileAction } from '../../fs/policy/claims.js';
 import { compile } from '../../fs/query/conditions/compile.js';
 import type { Context } from '../../fs/query/conditions/condition.js';
@@ -142,8 +142,8 @@ async function readRule(table: RuleTable, store: Surroundings): Promise<FileRule
   };
 }
 
-function ruleTables(text: string): RuleTable[] {
-  const { rule = [], ...others } = parse(text);
+function ruleTables(text: string, file: string): RuleTable[] {
+  const { rule = [], ...others } = parseToml(text, file);
   const offsetOf = (key: string): number => {
     const escaped = key.replace(/[^\w]/g, '.');
     return Math.max(0, text.search(new RegExp(String.raw`(?<=^[ \t["']*)${escaped}`, 'm')));
@@ -163,9 +163,9 @@ function ruleTables(text: string): RuleTable[] {
   );
 }
 
-async function readRules(text: string, store: Surroundings): Promise<Rules> {
+async function readRules(text: string, file: string, store: Surroundings): Promise<Rules> {
   const read: { rule: FileRule | SnapshotRule; line: number }[] = [];
-  for (const table of ruleTables(text)) {
+  for (const table of ruleTables(text, file)) {
     const rule = await readRule(table, store);
     for (const { rule: other, line } of read) {
       if (other.name === rule.name) throw table.atValue('name', `The rule at line ${line} has this name already.`);
@@ -188,10 +188,10 @@ async function readRules(text: string, store: Surroundings): Promise<Rules> {
 /** A mistake is reported as `file:line:column: cause`. */
 export async function parseRules(text: string, file: string, store: Surroundings): Promise<Rules> {
   try {
-    return await readRules(text, store);
+    return await readRules(text, file, store);
   } catch (error) {
-    if (!(error instanceof Mistake || error instanceof TomlError)) throw error;
-    const { line, column } = error instanceof Mistake ? positionOf(text, error.offset) : error;
+    if (!(error instanceof Mistake)) throw error;
+    const { line, column } = positionOf(text, error.offset);
     throw new UsageError(escapeText(`${file}:${line}:${column}: ${error.message.split('\n')[0]}`));
   }
 }

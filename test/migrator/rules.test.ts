@@ -30,7 +30,7 @@ test.each([
   ['max_files = "3"', '6:13: max_files must be a whole number'],
   ['every = "1ms"', '6:9: every must be at least 100ms'],
   ['keep = 3', '6:1: keep means nothing for the action migrate'],
-  ['priority = high', '6:12: Invalid TOML'],
+  ['priority = high', '6:12: Text needs quotes. Write priority = "high"'],
   ['[[rule]]\nname = "b"\naction = "arhcive"', '8:10: action cannot be "arhcive". Did you mean "archive"?'],
   ['[[rule]]\nname = "b"\naction = "recall"\non = "cache_high"', '9:6: The action recall needs on = "schedule" or'],
   ['[[rule]]\nname = "b"\naction = "archive"\nevery = 10', '9:9: "10" is not a duration'],
