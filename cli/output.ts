@@ -4,16 +4,35 @@ import { itemAt } from '../base/assert.js';
 import { codeOf, Failure, messageOf } from '../base/errors.js';
 import { escapeText } from '../base/text/names.js';
 import type { Reporting } from './define.js';
+import { FittedTable, wrapLine } from './terminal/fit.js';
+import { localTime, withLocalTimes } from './terminal/local-time.js';
 
 export type Cell = string | number;
 export type Columns<Row> = Readonly<Record<string, (row: Row) => Cell>>;
 
+const USUAL_WIDTH = 80;
+/** The columns that hold what users wrote. A name stays as it is, even if it looks like a time. */
+const NAMING_COLUMNS = /^(PATH|NAME|WHAT|WHERE|RULES?|ATTRIBUTE|DIRECTORY)$/;
+
+/** Undefined for a file or a pipe, whose reader may be a script. */
+function terminalWidth(stream: NodeJS.WriteStream): number | undefined {
+  return stream.isTTY ? stream.columns || USUAL_WIDTH : undefined;
+}
+
+/** At a terminal, lines are wrapped to its width and their times are local. */
+export function writeLines(stream: NodeJS.WriteStream, lines: readonly string[]): void {
+  const width = terminalWidth(stream);
+  const safe = lines.map(escapeText);
+  const shown = width === undefined ? safe : safe.flatMap((line) => wrapLine(withLocalTimes(line), width));
+  stream.write(shown.map((line) => `${line}\n`).join(''));
+}
+
 export function say(...lines: readonly string[]): void {
-  process.stdout.write(lines.map((line) => `${escapeText(line)}\n`).join(''));
+  writeLines(process.stdout, lines);
 }
 
 export function warn(message: string): void {
-  process.stderr.write(`varve: ${message.split('\n').map(escapeText).join('\n')}\n`);
+  writeLines(process.stderr, `varve: ${message}`.split('\n'));
 }
 
 /** Reports a part of the work that failed, and lets the rest go on. */
@@ -52,6 +71,7 @@ export function count(amount: number, noun: string, plural = `${noun}s`): string
 export class Listing<Row> {
   #widths: number[] = [];
   #rows = 0;
+  #fitted: FittedTable | undefined;
 
   constructor(
     private readonly options: Reporting,
@@ -73,7 +93,15 @@ export class Listing<Row> {
 
   #table(rows: readonly Row[]): string {
     const cells = rows.map((row) => Object.values(this.columns).map((cell) => escapeText(String(cell(row)))));
-    if (this.#rows === 0) cells.unshift(Object.keys(this.columns));
+    const headings = Object.keys(this.columns);
+    const width = terminalWidth(process.stdout);
+    if (width !== undefined) {
+      const local = (cell: string, index: number): string =>
+        NAMING_COLUMNS.test(itemAt(headings, index)) ? cell : localTime(cell);
+      this.#fitted ??= new FittedTable(headings, width);
+      return `${this.#fitted.lines(cells.map((line) => line.map(local))).join('\n')}\n`;
+    }
+    if (this.#rows === 0) cells.unshift(headings);
     for (const line of cells) this.#widths = line.map((cell, index) => Math.max(cell.length, this.#widths[index] ?? 0));
     const pad = (cell: string, index: number): string =>
       index === this.#widths.length - 1 ? cell : cell.padEnd(itemAt(this.#widths, index));

@@ -1,13 +1,15 @@
 // The commands that check, explain and run the rules.
 import type { Command } from 'commander';
 import { locate } from '../../daemon/control/locate.js';
+import type { LogSink } from '../../daemon/logging.js';
 import { UsageError } from '../../base/errors.js';
 import { display, toText } from '../../base/text/names.js';
 import { formatTime } from '../../base/text/times.js';
 import { formatDuration, formatSize } from '../../base/text/units.js';
-import type { Report } from '../../migrator/report.js';
+import { newReport, type Report } from '../../migrator/report.js';
 import { define, reporting, type Reporting } from '../define.js';
-import { count, printJson, printRows, say, warn } from '../output.js';
+import { count, printJson, printRows, say, warn, writeLines } from '../output.js';
+import { sentencesOf, type LogFields } from '../terminal/log-sentences.js';
 
 interface PolicyFlags extends Reporting {
   readonly rules?: string;
@@ -53,11 +55,37 @@ function sayReport(report: Report, dryRun: boolean): void {
   }
 }
 
+/** The fields that the migrator logs for one run of a rule. */
+type LoggedRun = Pick<Report, 'rule' | 'action' | 'files' | 'bytes'> & {
+  readonly changed?: number;
+  readonly cause?: string;
+  readonly notes?: string[];
+  readonly failures?: { path: string; cause: string }[];
+};
+
+function describeRun(fields: LogFields): string[] | undefined {
+  if (fields.rule === undefined) return undefined;
+  const { rule, action, files, bytes, changed = 0, cause, notes = [], failures = [] } = fields as LoggedRun;
+  const summary = summaryOf({ ...newReport(rule, '', action), files, bytes, notes: new Set(notes) }, false);
+  const causes = [...(cause === undefined ? [] : [cause]), ...failures.map((one) => `${one.path}: ${one.cause}`)];
+  const outcome =
+    causes.length === 0 ? summary : `${files + bytes > 0 ? `${summary}, then ` : ''}failed, and will be tried later`;
+  const left = changed > 0 ? [`Left alone, having changed meanwhile: ${count(changed, 'file')}.`] : [];
+  return [`Rule ${rule}: ${outcome}.`, ...causes, ...notes, ...left];
+}
+
+/** A terminal that has gone away must not stop the migrator. */
+function watchedLog(): LogSink {
+  process.stderr.on('error', () => undefined);
+  return { write: (line) => writeLines(process.stderr, sentencesOf(line, describeRun)) };
+}
+
 async function migrator(mnt: string, flags: PolicyFlags): Promise<void> {
   const { rules, once, dryRun = false, json } = flags;
-  if (json && !once && !dryRun) throw new UsageError('--json goes with --once or --dry-run. The log is always JSON.');
+  if (json && !once && !dryRun)
+    throw new UsageError('--json goes with --once or --dry-run. Away from a terminal the log is JSON.');
   const { runMigrator, runPass } = await import('../../migrator/commands.js');
-  if (!once && !dryRun) return runMigrator(locate(mnt), rules);
+  if (!once && !dryRun) return runMigrator(locate(mnt), rules, process.stderr.isTTY ? watchedLog() : undefined);
 
   const { reports, succeeded } = await runPass(locate(mnt), rules, dryRun);
   if (json) printJson(reports.map((report) => reportJson(report, dryRun)));
@@ -72,10 +100,10 @@ async function migrator(mnt: string, flags: PolicyFlags): Promise<void> {
 
 async function explain(named: string, flags: PolicyFlags): Promise<void> {
   const { explainFile } = await import('../../migrator/commands.js');
-  const { state, sizeBytes, accessUs, rules, maxUnarchivedMs } = await explainFile(locate(named), flags.rules);
-  const rows = rules.map(({ rule: { name, priority, on = null, action, where }, outcome, fromUs, reason }) => {
+  const { state, sizeBytes, accessUs, rules, maxUnarchivedMs, remarks } = await explainFile(locate(named), flags.rules);
+  const rows = rules.map(({ rule: { name, priority, on = null, action, where }, outcome, fromUs, reason }, index) => {
     const from = fromUs === null || fromUs > Number.MAX_SAFE_INTEGER ? null : formatTime(fromUs);
-    return { rule: name, priority, on, action, where, outcome, from, reason };
+    return { rule: name, priority, on, action, where, outcome, from, reason, notes: remarks[index] ?? [] };
   });
   if (flags.json) return printJson({ path: named, state, size_bytes: sizeBytes, rules: rows });
   say(`${named}: ${state}, ${formatSize(sizeBytes)}, last read ${ago(accessUs)}`);
@@ -86,6 +114,7 @@ async function explain(named: string, flags: PolicyFlags): Promise<void> {
     OUTCOME: (row) => row.outcome.replace('_', ' '),
     WHY: (row) => row.reason,
   });
+  for (const { rule, notes } of rows) say(...notes.map((note) => `Rule ${rule}: ${note}`));
   if (state === 'resident')
     say(`In any case the migrator archives a change within ${formatDuration(maxUnarchivedMs)} (max_unarchived).`);
 }

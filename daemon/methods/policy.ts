@@ -7,6 +7,7 @@ import { assess } from '../../fs/policy/assess.js';
 import { candidates, type CandidatePage } from '../../fs/policy/candidates.js';
 import { FILE_ACTIONS } from '../../fs/policy/claims.js';
 import { migrateHistory } from '../../fs/policy/history.js';
+import { idlePaths } from '../../fs/policy/idle-paths.js';
 import { move } from '../../fs/policy/moves.js';
 import { policyPort } from '../../fs/policy/port.js';
 import { standing } from '../../fs/policy/standing.js';
@@ -96,6 +97,11 @@ export const policyMethods = {
   ),
 
   policyAssess: method({ path: bytesShape, claims }, ({ fs }, { path, claims }) => assess(fs, path, claims)),
+
+  policyIdlePaths: method(
+    { conditions: z.array(z.string()).max(1024) },
+    ({ fs, mounted }, { conditions }, { signal }) => idlePaths(fs, conditions, mounted?.mountpoint, signal),
+  ),
 
   policyMove: method(
     {
