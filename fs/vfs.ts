@@ -24,13 +24,15 @@ import * as namespace from './posix/namespace.js';
 import { isPrivileged } from './posix/privileges.js';
 import { QueriesFolder } from './query/folder.js';
 import { isSpecialName, type SpecialName } from './special/names.js';
+import { DOS_ATTRIBUTE, isSamba, markedOffline } from './special/samba.js';
 import { atFolder, snapshotsFolder, transactionsFolder } from './special/roots.js';
 import { VersionsFolder } from './special/versions.js';
 import { statInode, statMadeUp } from './posix/stat.js';
 import { byName, type Entry, type Link } from './tables/entries.js';
 import type { Bytes } from '../base/text/names.js';
 import type { AccessTimeRule } from './tiering/access-times.js';
-import { stateOf } from './tiering/state.js';
+import { pinsPassedOn } from './tiering/pins.js';
+import { isOffline, stateOf } from './tiering/state.js';
 import { requireInode, type Caller, type Editor, type Tree } from './tree.js';
 
 const { O_WRONLY, O_RDWR, O_TRUNC, O_NOATIME } = constants;
@@ -125,18 +127,18 @@ export class Vfs {
   /** Without a name it makes a file that has no links yet. */
   make(dir: Node, name: Bytes | undefined, what: namespace.NewNode, caller: Caller): TreeNode {
     const { editor, ino, tree } = this.#growable(dir, name);
-    return treeNode(tree, namespace.make(editor, ino, name, what, caller));
+    return treeNode(tree, namespace.make(this.#naming(editor), ino, name, what, caller));
   }
 
   link(node: Node, dir: Node, name: Bytes, caller: Caller): void {
     const { editor, ino, tree } = this.#growable(dir, name);
     if (node.kind !== 'inode' || node.tree !== tree) throw new Errno('EXDEV');
-    namespace.link(editor, node.ino, { dir: ino, name }, caller);
+    namespace.link(this.#naming(editor), node.ino, { dir: ino, name }, caller);
   }
 
   remove(dir: Node, name: Bytes, asDirectory: boolean, caller: Caller): void {
     const { editor, at } = this.#place(dir, name);
-    namespace.remove(editor, at, asDirectory, caller);
+    namespace.remove(this.#naming(editor), at, asDirectory, caller);
   }
 
   rename(
@@ -151,7 +153,7 @@ export class Vfs {
     const [source, destination] = [this.#place(from, name), this.#place(to, newName)];
     if (source.editor !== destination.editor) throw new Errno('EXDEV');
     this.fs.hsm.disks.assertRoom('change');
-    namespace.rename(source.editor, source.at, destination.at, { mode, whiteout }, caller);
+    namespace.rename(this.#naming(source.editor), source.at, destination.at, { mode, whiteout }, caller);
   }
 
   /** `flags` are those of open(2). */
@@ -229,6 +231,7 @@ export class Vfs {
     attributes.checkAttributeName(name);
     if (node.kind !== 'inode') return undefined;
     const { tree } = this.#enter(node, caller, name.startsWith('user.') ? READ : 0);
+    if (name === DOS_ATTRIBUTE && isSamba(caller)) return this.#dosAttributes(node);
     if (name !== attributes.STATE_ATTRIBUTE) return attributes.getXattr(tree.view, this.#inode(node), name);
     this.fs.writes.settle();
     const inode = this.#inode(node);
@@ -243,6 +246,25 @@ export class Vfs {
   setXattr(node: Node, change: attributes.XattrChange, caller: Caller): void {
     const { editor, ino } = change.value ? this.#growable(node, undefined) : this.#writable(node);
     attributes.setXattr(editor, ino, change, caller.uid, this.#noteChange(node as TreeNode, caller, false));
+  }
+
+  /** The mark is never stored, so that no copy of the file takes it along. */
+  #dosAttributes(node: TreeNode): Buffer | undefined {
+    const { view } = node.tree;
+    this.fs.writes.settle();
+    const inode = this.#inode(node);
+    const stored = attributes.getXattr(view, inode, DOS_ATTRIBUTE);
+    return isOffline(this.fs.locations, view, inode) ? markedOffline(stored) : stored;
+  }
+
+  /** For a change to names. In the present, pins follow it in the same record. */
+  #naming(editor: Editor): Editor {
+    const { fs } = this;
+    if (fs.present.kind !== 'present' || editor !== fs.present.editor) return editor;
+    return {
+      ...editor,
+      commit: (ops, uid, timeUs) => fs.hsm.journal.commit([...ops, ...pinsPassedOn(fs, ops, timeUs)], uid, timeUs),
+    };
   }
 
   /** Whether the tree may change without the kernel's knowing. */

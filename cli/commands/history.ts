@@ -2,19 +2,21 @@
 import type { Command } from 'commander';
 import { ownUid } from '../../base/own-ids.js';
 import { locate } from '../../daemon/control/locate.js';
+import type { UndeletedRow } from '../../daemon/methods/history.js';
+import type { Client, ParamsOf } from '../../daemon/methods/index.js';
 import { UsageError } from '../../base/errors.js';
 import type { Difference } from '../../fs/history/diff.js';
 import { fromText, toText, type Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
-import { count, Listing, printRows, report, warn } from '../output.js';
+import { count, fail, Listing, printRows, report, warn, type Columns } from '../output.js';
 import { userName } from '../users.js';
 import { addPrune, addSnapshotDelete } from './prune.js';
 
 interface ChangeRow {
   readonly change: string;
   readonly path: string;
-  readonly from: string | undefined;
+  readonly from?: string | undefined;
   readonly type: string;
 }
 
@@ -22,9 +24,11 @@ function changeRow({ kind, path, from, type }: Difference): ChangeRow {
   return { change: kind, path: toText(path) || '.', from: from === undefined ? from : toText(from), type };
 }
 
-function describePath({ path, from, type }: ChangeRow): string {
+function describePath({ path, from, type }: Omit<ChangeRow, 'change'>): string {
   return `${from === undefined ? '' : `${from} -> `}${path}${type === 'directory' ? '/' : ''}`;
 }
+
+const CHANGE_COLUMNS: Columns<ChangeRow> = { CHANGE: (row) => row.change, PATH: describePath };
 
 function snapshotRow({ name, time }: { name: Bytes; time: string }): { name: string; time: string } {
   return { name: toText(name), time };
@@ -59,7 +63,7 @@ async function log(named: string, flags: Reporting & { since?: string; deleted?:
 
 async function diff(named: string, flags: Reporting & { from: string; to?: string }): Promise<void> {
   const { client, path } = locate(named);
-  const listing = new Listing<ChangeRow>(flags, { CHANGE: (row) => row.change, PATH: describePath });
+  const listing = new Listing(flags, CHANGE_COLUMNS);
   await client.call(
     'diff',
     { path, from: flags.from, to: flags.to },
@@ -68,7 +72,63 @@ async function diff(named: string, flags: Reporting & { from: string; to?: strin
   listing.end();
 }
 
-async function restore(named: string, flags: Reporting & { at: string; to?: string; force?: boolean }): Promise<void> {
+interface RestoreFlags extends Reporting {
+  readonly at: string;
+  readonly to?: string;
+  readonly force?: boolean;
+  readonly dryRun?: boolean;
+}
+
+function amountRestored(
+  { files, bytes, unchanged }: Record<'files' | 'bytes' | 'unchanged', number>,
+  need: string,
+): string {
+  return `${count(files, 'file')}, ${formatSize(bytes)}${unchanged > 0 ? `, of which ${unchanged} ${need} no change` : ''}`;
+}
+
+async function previewRestore(client: Client, request: ParamsOf<'planRestore'>, flags: Reporting): Promise<void> {
+  const changes: ChangeRow[] = [];
+  const onEvent = (found: Difference[]): unknown => changes.push(...found.map(changeRow));
+  const { cutOff, ...amount } = await client.call('planRestore', request, { onEvent });
+  if (!flags.json) await printRows(flags, changes, CHANGE_COLUMNS);
+  report(flags, { ...amount, changes }, `Would restore ${amountRestored(amount, 'would need')}.`);
+  if (cutOff > 0) warn(`This would replace or remove ${count(cutOff, 'file')} that programs have open for writing.`);
+}
+
+async function undelete(named: string, flags: Reporting & { since?: string; dryRun?: boolean }): Promise<void> {
+  const { client, path } = locate(named);
+  const { since, dryRun } = flags;
+  const paths: { path: string; type: string; size_bytes: number; deleted: string }[] = [];
+  const onEvent = (rows: UndeletedRow[]): void => {
+    for (const { path, type, sizeBytes, deletedAt } of rows) {
+      paths.push({ path: toText(path), type, size_bytes: sizeBytes, deleted: deletedAt });
+    }
+  };
+  const { earlier, scratch, taken } = await client.call(
+    'undelete',
+    { path, since, dryRun, uid: ownUid() },
+    { onEvent },
+  );
+  const directories = paths.filter(({ type }) => type === 'directory').length;
+  const [files, bytes] = [paths.length - directories, paths.reduce((sum, row) => sum + row.size_bytes, 0)];
+  if (dryRun && !flags.json) {
+    await printRows(flags, paths, { DELETED: (row) => row.deleted, PATH: describePath });
+  }
+  const amount = `${count(files, 'file')}${directories > 0 ? ` and ${count(directories, 'directory', 'directories')}` : ''}`;
+  const lines = [
+    paths.length === 0
+      ? `There is nothing to bring back${since === undefined ? '' : ' from after that time'}.`
+      : `${dryRun ? 'Would bring' : 'Brought'} back ${amount}, ${formatSize(bytes)}.`,
+    earlier > 0 &&
+      `Left out: ${count(earlier, 'file')} deleted before the directory was. Undelete it once more for those.`,
+    scratch > 0 && `Left out: ${count(scratch, 'temporary file')} of editors. Name one to bring it back.`,
+  ];
+  const result = { files, directories, bytes, earlier_files: earlier, temporary_files: scratch, paths };
+  report(flags, result, ...lines.filter((line) => line !== false));
+  if (taken > 0) fail(`Left out: ${count(taken, 'name')} that a program took or moved meanwhile. Run it again.`);
+}
+
+async function restore(named: string, flags: RestoreFlags): Promise<void> {
   const { client, path, store } = locate(named);
   const destination = locate(flags.to ?? named);
   if (destination.store !== store)
@@ -80,12 +140,12 @@ async function restore(named: string, flags: Reporting & { at: string; to?: stri
     force: flags.force === true,
     uid: ownUid(),
   };
-  const { files, bytes, unchanged, cutOff, undoAt: undo } = await client.call('restore', request);
-  const equal = unchanged > 0 ? `, of which ${unchanged} needed no change` : '';
+  if (flags.dryRun) return previewRestore(client, request, flags);
+  const { cutOff, undoAt: undo, ...amount } = await client.call('restore', request);
   report(
     flags,
-    { files, bytes, unchanged, undo_at: undo },
-    `Restored ${count(files, 'file')}, ${formatSize(bytes)}${equal}. The tree before this is at ${undo}.`,
+    { ...amount, undo_at: undo },
+    `Restored ${amountRestored(amount, 'needed')}. The tree before this is at ${undo}.`,
   );
   if (cutOff > 0) {
     warn(
@@ -144,7 +204,19 @@ export function addHistoryCommands(program: Command): void {
     )
       .requiredOption('--at <time>', 'a time or a snapshot')
       .option('--to <dest>', 'another path in the mount')
-      .option('--force', 'replace what is there'),
+      .option('--force', 'replace what is there')
+      .option('--dry-run', 'list what would change, and change nothing'),
   ).action(restore);
+  reporting(
+    define(
+      program,
+      'undelete <path>',
+      'bring back a deleted file or tree, or all deleted below a directory',
+      'varve undelete /mnt/data/thesis',
+      'varve undelete /mnt/data/photos --since today --dry-run',
+    )
+      .option('--since <time>', 'what was deleted after a time or a snapshot')
+      .option('--dry-run', 'list what would come back, and change nothing'),
+  ).action(undelete);
   addPrune(program);
 }

@@ -4,13 +4,17 @@ import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { changeLog, type Change } from '../../fs/history/change-log.js';
 import { diff, type Difference } from '../../fs/history/diff.js';
-import { hasExpired, reachOf } from '../../fs/pruning/expiry.js';
+import { hasExpired, reachOf, type Reach } from '../../fs/pruning/expiry.js';
 import { prune } from '../../fs/pruning/prune.js';
 import { planPrune } from '../../fs/pruning/prune-plan.js';
-import { restore } from '../../fs/history/restore.js';
+import { previewRestore, restore } from '../../fs/history/restore.js';
+import { commitUndelete, planUndelete } from '../../fs/history/undelete.js';
+import { isRegular, typeName } from '../../fs/inode.js';
 import { holdings } from '../../fs/history/versions.js';
 import { agedSnapshots } from '../../fs/policy/port.js';
 import { display, fromText, splitPath, type Bytes } from '../../base/text/names.js';
+import { distanceMs, isRelativeTime, isTimeBeforeName, parseTime } from '../../base/text/times.js';
+import { isSpecialName } from '../../fs/special/names.js';
 import { resolvePath } from '../../fs/view.js';
 import type { Call } from '../control/protocol.js';
 import { clockProblems } from '../status/clock-problems.js';
@@ -25,10 +29,11 @@ const UNSEEN_SLACK_US = 1_000_000;
 
 /** A time in any spelling, or the name of a snapshot. */
 export function instantOf({ timeline }: FileSystem, text: string): number {
+  const snapshotUs = timeline.snapshot(fromText(text));
+  if (snapshotUs !== undefined && !isTimeBeforeName(text)) return snapshotUs;
   try {
     return timeline.resolve(text);
   } catch (error) {
-    const snapshotUs = timeline.snapshot(fromText(text));
     if (snapshotUs === undefined) throw error;
     return snapshotUs;
   }
@@ -40,15 +45,49 @@ function named<Timed extends { timeUs: number }>({ timeline }: FileSystem, timed
   return { ...timed, time: timeline.name(timed.timeUs) };
 }
 
+/** The start of a span, which may have been pruned. */
+function sinceOf({ timeline }: FileSystem, since: string, nowUs: number): number {
+  const sinceUs = timeline.snapshot(fromText(since)) ?? timeline.read(since, nowUs);
+  if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
+  return sinceUs;
+}
+
+function pauseFor(fs: FileSystem, { signal }: Pick<Call<never>, 'signal'>): () => Promise<void> {
+  return () => fs.options.clock.breathe().then(() => signal.throwIfAborted());
+}
+
+async function sendAll<Row>(call: Call<Row[]>, rows: readonly Row[]): Promise<void> {
+  for (let at = 0; at < rows.length; at += ROWS_PER_EVENT) await call.send(rows.slice(at, at + ROWS_PER_EVENT));
+}
+
+export interface UndeletedRow {
+  readonly path: Bytes;
+  readonly type: string;
+  readonly sizeBytes: number;
+  readonly deletedAt: string;
+}
+
+const restoreFields = { path: bytesShape, at: time, destination: bytesShape, force: z.boolean(), uid: uidShape };
+
 function requireEverExisted({ tables, timeline }: FileSystem, path: Bytes): void {
   if (holdings(tables, splitPath(path), 0, timeline.now(), 1).length > 0) return;
   throw new Failure(`${display(path)} does not exist, and the history that is kept knows nothing of it.`);
 }
 
+/** `today` and `monday` trust the clock as much as `7d-ago` does, so they too count only time that was seen. */
+function seenReach(fs: FileSystem, retentionMs: number, before: string | undefined): Reach {
+  const reach = reachOf(fs, retentionMs, before);
+  if (before === undefined || !isRelativeTime(before) || distanceMs(before.trim()) !== undefined) return reach;
+  const { timeline, hsm } = fs;
+  const nowWallUs = timeline.wallUs(timeline.now());
+  const ageMs = (nowWallUs - parseTime(before, timeline.zone, nowWallUs)) / 1000;
+  return { ...reach, beforeUs: Math.min(reach.beforeUs, hsm.gate.seenTime.horizonUs(Math.max(0, ageMs))) };
+}
+
 /** How far a prune goes, and what the admin should know of it. */
 function pruneReach({ fs, config }: Service, before: string | undefined): { beforeUs: number; warnings: string[] } {
   const { timeline } = fs;
-  const { beforeUs, byClockUs } = reachOf(fs, config.history.retention, before);
+  const { beforeUs, byClockUs } = seenReach(fs, config.history.retention, before);
   const ambiguous = before === undefined ? retentionWarning(config) : undefined;
   const spared = hasExpired(fs, byClockUs, Math.max(beforeUs + UNSEEN_SLACK_US, timeline.horizonUs));
   const unseen =
@@ -83,8 +122,7 @@ export const historyMethods = {
     async ({ fs }, { path, since, deleted }, call: Call<Named<Change>[]>) => {
       const { timeline, tables, present } = fs;
       const nowUs = timeline.now();
-      const sinceUs = since === undefined ? 0 : (timeline.snapshot(fromText(since)) ?? timeline.read(since, nowUs));
-      if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
+      const sinceUs = since === undefined ? 0 : sinceOf(fs, since, nowUs);
       requireEverExisted(fs, path);
       const isGone = (change: Change): boolean => change.kind === 'deleted' && !resolvePath(present.view, change.path);
       for (const changes of changeLog(tables, path, sinceUs, nowUs)) {
@@ -105,20 +143,44 @@ export const historyMethods = {
       requireEverExisted(fs, path);
       const holds = span.map((timeUs) => fs.timeline.hold(timeUs));
       try {
-        const pause = (): Promise<void> => fs.options.clock.breathe().then(() => call.signal.throwIfAborted());
-        const found = await diff(fs.tables, path, span, pause);
-        for (let at = 0; at < found.length; at += ROWS_PER_EVENT) await call.send(found.slice(at, at + ROWS_PER_EVENT));
+        await sendAll(call, await diff(fs.tables, path, span, pauseFor(fs, call)));
       } finally {
         for (const letGo of holds) letGo();
       }
     },
   ),
 
-  restore: method(
-    { path: bytesShape, at: time, destination: bytesShape, force: z.boolean(), uid: uidShape },
-    async ({ fs }, { at, ...request }) => {
-      const { undoUs, ...restored } = await restore(fs, { ...request, timeUs: instantOf(fs, at) });
-      return { ...restored, undoAt: fs.timeline.name(undoUs) };
+  restore: method(restoreFields, async ({ fs }, { at, ...request }) => {
+    const { undoUs, ...restored } = await restore(fs, { ...request, timeUs: instantOf(fs, at) });
+    return { ...restored, undoAt: fs.timeline.name(undoUs) };
+  }),
+
+  planRestore: method(restoreFields, async ({ fs }, { at, ...request }, call: Call<Difference[]>) => {
+    const { changes, files, bytes, unchanged, cutOff } = previewRestore(fs, { ...request, timeUs: instantOf(fs, at) });
+    await sendAll(call, changes);
+    return { files, bytes, unchanged, cutOff };
+  }),
+
+  /** The events are the names that came back, or in a dry run would. */
+  undelete: method(
+    { path: bytesShape, since: time.optional(), dryRun: z.boolean().default(false), uid: uidShape },
+    async ({ fs }, { path, since, dryRun, uid }, call: Call<UndeletedRow[]>) => {
+      const { timeline } = fs;
+      if (isSpecialName(splitPath(path)[0] ?? '')) {
+        throw new UsageError(`${display(path)} is a special path. Name the path in the present.`);
+      }
+      fs.editorOf(fs.present);
+      const sinceUs = since === undefined ? undefined : sinceOf(fs, since, timeline.now());
+      const plan = await planUndelete(fs, { path, sinceUs }, pauseFor(fs, call));
+      const done = dryRun ? plan.revivals : await commitUndelete(fs, plan, uid);
+      const rows = done.map(({ path, inode, diedUs }) => ({
+        path,
+        type: typeName(inode.mode),
+        sizeBytes: isRegular(inode) ? inode.size : 0,
+        deletedAt: timeline.name(diedUs),
+      }));
+      await sendAll(call, rows);
+      return { earlier: plan.earlier, scratch: plan.scratch, taken: plan.revivals.length - done.length };
     },
   ),
 

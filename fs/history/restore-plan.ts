@@ -71,15 +71,15 @@ export class RestorePlan {
   place(at: Link, source: Inode): void {
     const existing = this.#named(at);
     const ino = this.#settle(at, source, existing);
-    if (ino !== existing?.ino) this.#touch(at.dir);
+    if (ino !== existing?.ino) this.touch(at.dir);
     if (isDirectory(source)) this.fill(ino, source);
   }
 
   /** An empty directory with the attributes of `model`, which is the latest version of an inode. */
   makeDirectory(at: Link, model: Inode): Inode {
-    const ino = this.#copy(model, this.#present);
-    this.#link(at, ino);
-    this.#touch(at.dir);
+    const ino = this.copy(model, this.#present);
+    this.link(at, ino);
+    this.touch(at.dir);
     return this.#inode(ino);
   }
 
@@ -110,14 +110,14 @@ export class RestorePlan {
   #settle(at: Link, source: Inode, existing: Inode | undefined): number {
     if (isDirectory(source) && existing && isDirectory(existing)) return existing.ino;
     if (!isDirectory(source)) [this.files, this.bytes] = [this.files + 1, this.bytes + source.size];
-    const ino = this.#successors.get(source.ino) ?? (existing && this.#keep(source, existing)) ?? this.#copy(source);
+    const ino = this.#successors.get(source.ino) ?? (existing && this.#keep(source, existing)) ?? this.copy(source);
     this.#successors.set(source.ino, ino);
     if (ino === existing?.ino) {
       if (!this.#rewritten.has(ino)) this.unchanged++;
       return ino;
     }
     if (existing) this.#remove(at, existing);
-    this.#link(at, ino);
+    this.link(at, ino);
     return ino;
   }
 
@@ -183,11 +183,13 @@ export class RestorePlan {
     this.#inodes.set(ino, { ...inode, ...change(inode), ctime: timespecOf(this.wallUs) });
   }
 
-  #touch(dir: number): void {
+  /** Sets the time of a directory whose entries have changed. */
+  touch(dir: number): void {
     this.#update(dir, () => ({ mtime: timespecOf(this.wallUs) }));
   }
 
-  #link(at: Link, ino: number): void {
+  /** The name must be free. */
+  link(at: Link, ino: number): void {
     const inode = this.#inode(ino);
     this.#add(['link', at.dir, at.name, ino, typeOf(inode)], noteOp('created', ino, at));
     this.#update(isDirectory(inode) ? at.dir : ino, ({ nlink }) => ({ nlink: nlink + 1 }));
@@ -204,7 +206,7 @@ export class RestorePlan {
   }
 
   /** A new inode with the same attributes and slices, and no name yet. */
-  #copy(source: Inode, view = this.past): number {
+  copy(source: Inode, view = this.past): number {
     const ino = this.fs.newIno();
     this.#inodes.set(ino, { ...source, ino, nlink: isDirectory(source) ? 2 : 0, ctime: timespecOf(this.wallUs) });
     if (source.dataBytes > 0) this.#add(mapOp(ino, [...extentsOf(view, source)]));

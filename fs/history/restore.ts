@@ -2,12 +2,17 @@
 import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
-import { isDirectory, newInode, ROOT_INO, S_IFDIR } from '../inode.js';
+import { isDirectory, newInode, ROOT_INO, S_IFDIR, type Inode } from '../inode.js';
+import type { TreeOp } from '../ops.js';
 import { checkName } from '../posix/namespace.js';
 import { publish, type Publication } from '../publish.js';
 import { isSpecialName, SPECIAL_NAMES } from '../special/names.js';
 import { display, splitPath, type Bytes } from '../../base/text/names.js';
 import { resolvePath, viewAt, type View } from '../view.js';
+import { pinsPassedOn } from '../tiering/pins.js';
+import { lostAt } from './deleted.js';
+import type { Difference } from './diff.js';
+import { previewOf } from './preview.js';
 import { RestorePlan } from './restore-plan.js';
 
 export interface RestoreRequest {
@@ -27,6 +32,10 @@ export interface Restored {
   readonly cutOff: number;
   /** Restoring this instant undoes the restore. */
   readonly undoUs: number;
+}
+
+interface Planned extends Publication, Restored {
+  readonly ops: readonly TreeOp[];
 }
 
 /**
@@ -50,16 +59,30 @@ function parentOf(plan: RestorePlan, fs: FileSystem, past: View, names: readonly
   return dir.ino;
 }
 
-function planRestore(fs: FileSystem, request: RestoreRequest): Publication & Restored {
-  const { path, destination, force, uid } = request;
+/** What the path held. The instant of a deletion, which `varve log` prints, stands for what was deleted. */
+function sourceOf({ tables, timeline }: FileSystem, { path, timeUs }: RestoreRequest): { past: View; source: Inode } {
+  const then = viewAt(tables, timeUs);
+  const there = resolvePath(then, path);
+  if (there) return { past: then, source: there };
+  const names = splitPath(path);
+  const parent = resolvePath(viewAt(tables, timeUs - 1), names.slice(0, -1).join('/'));
+  const lost = parent && lostAt(tables, parent.ino, names.at(-1) ?? '', timeUs);
+  const past = viewAt(tables, (lost?.diedUs ?? timeUs) - 1);
+  const source = lost && past.inode(lost.ino);
+  if (source) return { past, source };
+  throw new Failure(
+    `${display(path)} did not exist at ${timeline.name(timeUs)}. See \`varve log\`, or try \`varve undelete\`.`,
+  );
+}
+
+/** Works out the record, and changes nothing but the number of the next inode. */
+function planRestore(fs: FileSystem, request: RestoreRequest): Planned {
+  const { destination, force, uid } = request;
   fs.editorOf(fs.present);
   const undoUs = fs.timeline.now();
   const { view } = fs.present;
-  const past = viewAt(fs.tables, request.timeUs);
+  const { past, source } = sourceOf(fs, request);
   const plan = new RestorePlan(fs, past, fs.hsm.journal.stamp());
-  const source = resolvePath(past, path);
-  if (!source)
-    throw new Failure(`${display(path)} did not exist at ${fs.timeline.name(request.timeUs)}. See \`varve log\`.`);
   const names = splitPath(destination);
   names.forEach(checkName);
   if (isSpecialName(names[0] ?? ''))
@@ -83,6 +106,18 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Publication & Res
   return { ops: plan.ops(), uid, timeUs, reliesOn, files, bytes, unchanged, cutOff, undoUs };
 }
 
+/** What `restore` would do now. It fails where that would. */
+export function previewRestore(fs: FileSystem, request: RestoreRequest): Restored & { changes: Difference[] } {
+  const { counters } = fs.tables;
+  const { nextIno } = counters;
+  try {
+    const { ops, timeUs, files, bytes, unchanged, cutOff, undoUs } = planRestore(fs, request);
+    return { files, bytes, unchanged, cutOff, undoUs, changes: previewOf(fs.present.view, ops, timeUs) };
+  } finally {
+    counters.nextIno = nextIno;
+  }
+}
+
 /**
  * Makes the destination equal to what the path held at an instant, in one record and without touching data. What is
  * equal already stays as it is.
@@ -90,7 +125,10 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Publication & Res
 export async function restore(fs: FileSystem, request: RestoreRequest): Promise<Restored> {
   const letGo = fs.timeline.hold(request.timeUs);
   try {
-    const { files, bytes, unchanged, cutOff, undoUs } = await publish(fs, () => planRestore(fs, request));
+    const { files, bytes, unchanged, cutOff, undoUs } = await publish(fs, () => {
+      const plan = planRestore(fs, request);
+      return { ...plan, ops: [...plan.ops, ...pinsPassedOn(fs, plan.ops, plan.timeUs)] };
+    });
     return { files, bytes, unchanged, cutOff, undoUs };
   } finally {
     letGo();

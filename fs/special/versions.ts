@@ -9,8 +9,10 @@ import { treeNode, type Folder, type Found, type Listed, type Node } from '../no
 import type { Bytes } from '../../base/text/names.js';
 import type { Caller } from '../tree.js';
 import { viewAt } from '../view.js';
+import { isSamba, withoutColons } from './samba.js';
 
 const VERSION_NAME = /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)\.\d{6}(000\d{3,9})?Z$/;
+const WINDOWS_NAME = /^(\d{4}-\d\d-\d\dT\d\d)\.(\d\d)\.(\d\d\.\d+Z)(.*)$/;
 
 /** `.versions/<path>`: the versions of what that path has held, and a folder for each name that was ever below it. */
 export class VersionsFolder implements Folder {
@@ -25,7 +27,7 @@ export class VersionsFolder implements Folder {
   }
 
   lookup(name: Bytes, caller: Caller): Found | undefined {
-    const node = this.#version(name, caller) ?? this.#below(name, caller);
+    const node = this.#version(this.#fromWindows(name), caller) ?? this.#below(name, caller);
     return node && { node, validSeconds: 0 };
   }
 
@@ -33,9 +35,11 @@ export class VersionsFolder implements Folder {
     const { tables, timeline } = this.fs;
     const nowUs = timeline.now();
     const listed = new Map<Bytes, Node>();
+    const spelled = isSamba(caller) ? (name: Bytes): Bytes => withoutColons(name) + this.#extension : String;
     for (const holding of holdings(tables, this.names, timeline.horizonUs, nowUs)) {
       for (const timeUs of versionsOf(tables, holding, nowUs)) {
-        if (this.#admits(holding, timeUs, caller)) listed.set(timeline.name(timeUs), this.#nodeAt(holding, timeUs));
+        if (this.#admits(holding, timeUs, caller))
+          listed.set(spelled(timeline.name(timeUs)), this.#nodeAt(holding, timeUs));
       }
       if (holding.type !== S_IFDIR) continue;
       const [fromUs, toUs] = [Math.max(holding.fromUs, timeline.horizonUs), Math.min(holding.toUs, nowUs + 1)];
@@ -46,6 +50,17 @@ export class VersionsFolder implements Folder {
     return [...listed.keys()]
       .sort()
       .map((name) => ({ name, node: must(listed.get(name), 'the name came from this map') }));
+  }
+
+  /** Windows picks the program for a file by this. */
+  get #extension(): Bytes {
+    return /(?<=.)\.\w{1,16}$/.exec(this.names.at(-1) ?? '')?.[0] ?? '';
+  }
+
+  /** The usual name of a version, from the one that Samba is shown. */
+  #fromWindows(name: Bytes): Bytes {
+    const [, hour, minute, second, extension] = WINDOWS_NAME.exec(name) ?? [];
+    return extension === this.#extension ? [hour, minute, second].join(':') : name;
   }
 
   #version(name: Bytes, caller: Caller): Node | undefined {

@@ -1,5 +1,6 @@
 // Where a file's bytes are.
 import type { Copy, Slice } from '../../hsm/index.js';
+import { windowOf } from '../extents.js';
 import type { Inode } from '../inode.js';
 import { extentsOf, type View } from '../view.js';
 
@@ -44,4 +45,21 @@ export function stateOf(locations: Locations, view: View, inode: Inode): FileSta
     copies: copies === Infinity ? 0 : copies,
     cartridges: [...cartridges].sort(),
   };
+}
+
+const WINDOWS_SAMPLED = 64;
+
+/**
+ * Whether reading all of it would need the archive. It is asked for each file of a listing, so a large file is judged
+ * by windows spread evenly from its first to its last.
+ */
+export function isOffline(locations: Locations, view: View, inode: Inode): boolean {
+  const last = inode.dataBytes === 0 ? -1 : windowOf(inode.size - 1);
+  const count = Math.min(last + 1, WINDOWS_SAMPLED);
+  return Array.from({ length: count }, (_, index) => Math.floor((index * last) / Math.max(1, count - 1))).some(
+    (from) => {
+      const map = view.window(inode.ino, view.nextWindow(inode.ino, from) ?? from);
+      return map.some(({ slice }) => locations.slice(slice)?.disk?.damaged !== 0);
+    },
+  );
 }

@@ -11,6 +11,7 @@ import { treeShapes, type FsOp, type TreeOp } from '../ops.js';
 import { publish, type Publication } from '../publish.js';
 import type { Editor, Tree } from '../tree.js';
 import { viewAt } from '../view.js';
+import { pinsPassedOn } from '../tiering/pins.js';
 import { Draft } from './draft.js';
 import { merge } from './merge.js';
 
@@ -99,7 +100,12 @@ export class Transactions {
       );
     }
     const onCommit = (): void => this.#end(transaction);
-    return { ops: [...ops, ['unhold', transaction.number]], uid: transaction.owner, timeUs, onCommit };
+    return {
+      ops: [...ops, ...pinsPassedOn(this.fs, ops, timeUs), ['unhold', transaction.number]],
+      uid: transaction.owner,
+      timeUs,
+      onCommit,
+    };
   }
 
   abort(id: string): void {

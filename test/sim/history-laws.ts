@@ -3,10 +3,11 @@ import assert from 'node:assert/strict';
 import type { FileSystem } from '../support/inside.js';
 import { changeLog } from '../../fs/history/change-log.js';
 import { diff } from '../../fs/history/diff.js';
+import { planUndelete } from '../../fs/history/undelete.js';
 import { isWithin, joinPath, splitPath } from '../../base/text/names.js';
 import type { Vfs } from '../../fs/vfs.js';
 import type { History, Instant } from './history.js';
-import { isFile, type Model } from './model.js';
+import { isDir, isFile, type Model } from './model.js';
 import { bytesOf, listingOf, nodeAt, summaryOf } from './observe.js';
 
 /** Applying the differences to the first tree must give the second, and each must be true. */
@@ -92,4 +93,44 @@ export async function readVersions(vfs: Vfs, history: History, path: string): Pr
     versions.push(bytes);
   }
   return versions;
+}
+
+/** What each name was last removed from, by directory. A name that is used again or renamed away leaves the list. */
+export class Removals {
+  readonly #last = new Map<string, { dir: number; name: string; id: number; timeUs: number }>();
+
+  /** `removed` says that the step was an unlink or a rmdir. */
+  note(from: Instant, to: Instant, removed: boolean): void {
+    for (const dir of from.model.paths().values()) {
+      const [old, now] = [from.model.get(dir).entries, to.model.nodes.get(dir)?.entries ?? {}];
+      for (const name of new Set([...Object.keys(old), ...Object.keys(now)])) {
+        if (old[name] === now[name]) continue;
+        if (removed) this.#last.set(`${dir}/${name}`, { dir, name, id: old[name]!, timeUs: to.timeUs });
+        else this.#last.delete(`${dir}/${name}`);
+      }
+    }
+  }
+
+  /** Undeleting the root offers each name that a living directory lost, as it was, and nothing but such names. */
+  async check(fs: FileSystem, history: History): Promise<number> {
+    const { revivals, scratch } = await planUndelete(fs, { path: '' }, async () => {});
+    const { model } = history.last;
+    const losses = [...this.#last.values()];
+    for (const { path, name, diedUs, inode } of revivals) {
+      assert(!model.paths().has(path), `Undelete would replace /${path}.`);
+      const at = history.instants.findIndex(({ timeUs }) => timeUs >= diedUs);
+      const loss = losses.find((some) => some.name === name && some.timeUs === history.instants[at]!.timeUs);
+      assert(loss, `/${path} was not deleted.`);
+      const was = history.instants[at - 1]!.model.get(loss.id);
+      assert.equal(isDir(inode), isDir(was));
+      if (isDir(was)) assert.deepEqual([inode.mode, inode.uid], [was.mode, was.uid]);
+    }
+    const offered = new Set(revivals.map(({ path }) => path));
+    const missed = losses.flatMap(({ dir, name }) => {
+      const above = model.pathOf(dir);
+      return above === undefined || offered.has(joinPath(above, name)) ? [] : joinPath(above, name);
+    });
+    assert(missed.length <= scratch, `Undelete misses ${missed.join(', ')}.`);
+    return revivals.length;
+  }
 }

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { expect, test } from 'vitest';
-import { checkDiff, checkLog, readVersions } from './history-laws.js';
+import { checkDiff, checkLog, readVersions, Removals } from './history-laws.js';
 import type { Instant } from './history.js';
 import { Simulation } from './simulation.js';
 
@@ -84,3 +84,37 @@ test.each(SEEDS)('transactions commit as a three-way merge, or not at all (seed 
   expect(events.filter((event) => event === 'commit').length).toBeGreaterThan(100);
   expect(events.filter((event) => event === 'conflict').length).toBeGreaterThan(10);
 });
+
+test.each(SEEDS)('what rm -r removed comes back as it was, and stays so after a new mount (seed %i)', async (seed) => {
+  const mix = { make: 14, link: 3, remove: 3, rename: 5, attributes: 2, xattr: 2, write: 6, restore: 1, undelete: 4 };
+  const events = await Simulation.run(seed, LAYOUT, async (simulation) => {
+    const { machine, history } = simulation;
+    for (let step = 0; step < 300; step++) {
+      if (step === 150) machine.clock.stepBack(3_600_000);
+      await machine.run(simulation.workload.step(mix));
+      if (simulation.events.at(-1) === 'undeleted') await machine.run(history.compare(history.last, machine.vfs));
+    }
+    await simulation.restart('unmount');
+    await machine.run(simulation.compare(8));
+  });
+  expect(events.filter((event) => event === 'undeleted').length).toBeGreaterThan(10);
+});
+
+test.each(SEEDS)(
+  'in any tangle, undelete offers what was deleted and nothing that was renamed (seed %i)',
+  async (seed) => {
+    let offered = 0;
+    await Simulation.run(seed, LAYOUT, async ({ machine, workload, history, events }) => {
+      const removals = new Removals();
+      for (let step = 0; step < 600; step++) {
+        const before = history.last;
+        await machine.run(workload.step({ make: 10, link: 2, remove: 9, rename: 8, attributes: 2 }));
+        // In a crowded tree the workload removes in place of making.
+        const shrank = history.last.model.paths().size < before.model.paths().size;
+        removals.note(before, history.last, shrank && events.at(-1) !== 'rename');
+        if (step % 5 === 0) offered += await removals.check(machine.fs, history);
+      }
+    });
+    expect(offered).toBeGreaterThan(100);
+  },
+);

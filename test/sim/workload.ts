@@ -1,12 +1,14 @@
 // Random operations, each done to the model and to the store, with the same outcome required of both.
 import assert from 'node:assert/strict';
 import { constants } from 'node:fs';
+import { sleep } from '../../base/clock.js';
 import { codeOf, Errno, Failure } from '../../base/errors.js';
 import { WINDOW_BYTES } from '../../fs/extents.js';
 import type { FileHandle } from '../../fs/posix/file-handle.js';
 import { restore } from '../../fs/history/restore.js';
+import { commitUndelete, planUndelete } from '../../fs/history/undelete.js';
 import type { Node } from '../../fs/node.js';
-import { joinPath } from '../../base/text/names.js';
+import { joinPath, splitPath } from '../../base/text/names.js';
 import type { History } from './history.js';
 import type { Machine } from './machine.js';
 import { mergeModels } from './model-merge.js';
@@ -60,7 +62,7 @@ export class Workload {
     this.#present = { root: machine.vfs.root, model: history.last.model, open: [] };
   }
 
-  async step(weights: Partial<typeof WEIGHTS> = WEIGHTS): Promise<void> {
+  async step(weights: Partial<typeof WEIGHTS & { undelete: number }> = WEIGHTS): Promise<void> {
     const { random } = this;
     const scope = this.#transactions.length > 0 && random.chance(0.6) ? random.pick(this.#transactions) : this.#present;
     const name = random.weighted(weights);
@@ -285,6 +287,28 @@ export class Workload {
     const predict = (model: Model) => model.restore(past.model, path, destination, later);
     const outcome = await this.#change(this.#present, predict, real);
     if (outcome === 'done') history.promise(history.last);
+  }
+
+  /** After a pause, removes a file or a tree name by name, as `rm -r` does. It must come back as it was. */
+  async undelete() {
+    const { machine, random, history } = this;
+    const [scope, before] = [this.#present, this.#present.model];
+    const holdsFile = (id: number) => [...before.paths(id).values()].some((below) => !isDir(before.get(below)));
+    const [path, top] = random.pick([...before.paths()].filter(([some, id]) => some !== '' && holdsFile(id))) ?? [];
+    if (path === undefined) return;
+    await sleep(machine.clock, 61_000);
+    for (const [below, id] of [...before.paths(top)].reverse()) {
+      const names = splitPath(joinPath(path, below));
+      const [name, above] = [names.pop()!, names.join('/')];
+      const asDirectory = isDir(before.get(id));
+      const real = () => machine.vfs.remove(nodeAt(machine.vfs, scope.root, above), name, asDirectory, CALLER);
+      await this.#change(scope, (model) => model.remove({ dir: before.paths().get(above)!, name }, asDirectory), real);
+      if (random.chance(0.2)) await sleep(machine.clock, random.below(3000));
+    }
+    const real = async () => commitUndelete(machine.fs, await planUndelete(machine.fs, { path }, async () => {}), 0);
+    await this.#change(scope, (model) => model.restore(before, path, path, []), real);
+    history.promise(history.last);
+    this.trace('undeleted');
   }
 
   snapshot() {
