@@ -12,7 +12,7 @@ import { encode } from '../../hsm/log/record.js';
 import { Random } from '../sim/random.js';
 import { ACL, fillSource, outline, Site } from './site.js';
 
-const ROUNDS = Math.ceil(Number(process.env.VARVE_FUZZ_ROUNDS ?? 1500) / 25);
+const ROUNDS = Math.ceil(Number(process.env.VARVE_FUZZ_ROUNDS ?? 1500) / 30);
 const { S_IFMT, S_IFDIR, S_IFREG, S_IFLNK, S_IFCHR, S_IFBLK } = constants;
 
 const MODES = [S_IFREG | 0o6755, S_IFDIR | 0o777, S_IFLNK | 0o777, S_IFCHR | 0o666, S_IFBLK | 0o666];

@@ -93,6 +93,7 @@ export class Site {
     const config = checkSettings(parseSettings(this.#text, home.name), home.name);
     const [settings, openPool] = [new SettingsFile(home, this.#text), () => this.#openSource()];
     this.service = { fs, config, settings, openPool, jobs: new Jobs(clock, log), notices: new Map() };
+    fs.hsm.lineage.saveSettings({ [home.name]: settings.lasting });
     for (const source of await openSources('/', config, openPool, log)) fs.hsm.pools.attachSource(source);
   }
 
