@@ -75,8 +75,8 @@ const configShape = table({
     }),
   ),
   follow: table({
-    poll: duration.refine((ms) => ms >= 100, 'It must be at least 100ms.').prefault('5s'),
-    max_lag: duration.prefault('1m'),
+    poll: duration.refine((ms) => ms >= 100, 'It must be at least 100ms.').optional(),
+    max_lag: duration.optional(),
   }).optional(),
   log: table({ level: z.enum(['debug', 'info', 'warn', 'error']).prefault('info') }).prefault({}),
   metrics: table({

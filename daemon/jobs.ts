@@ -9,6 +9,8 @@ import type { Call } from './control/protocol.js';
 export interface Progress {
   readonly done_bytes: number;
   readonly total_bytes: number;
+  /** Set once the job waits for restores, and so goes on even if its caller goes. */
+  readonly restoring?: { readonly job: number; readonly seconds: number };
 }
 
 export interface JobView extends Progress {
@@ -25,6 +27,10 @@ export interface Running {
   readonly setTotal: (bytes: number) => void;
   /** Lets the caller go, and leaves the job running. */
   readonly detach: () => void;
+  /** Says that the job waits for restores. They are paid for, so from now on only `cancel` ends it. */
+  readonly onRestoring?: (seconds: number) => void;
+  /** Whether a caller is waiting for the result. */
+  readonly isAttended?: () => boolean;
 }
 
 export interface JobRequest {
@@ -53,6 +59,11 @@ export class Jobs {
     private readonly log: Logger,
   ) {}
 
+  /** Whether jobs are being ended because the store is being unmounted. */
+  get closed(): boolean {
+    return this.#closed;
+  }
+
   list(): JobView[] {
     return [...this.#running.values()].map((job) => job.view());
   }
@@ -72,7 +83,8 @@ export class Jobs {
     const answer = deferred<Outcome<Result>>();
     let attached = true;
     let toldUs = 0;
-    const onHangUp = (): void => cancel.abort(call.signal.reason);
+    let lasting = false;
+    const onHangUp = (): void => (lasting ? detach() : cancel.abort(call.signal.reason));
     const detach = (): void => {
       attached = false;
       call.signal.removeEventListener('abort', onHangUp);
@@ -85,6 +97,10 @@ export class Jobs {
       toldUs = this.clock.nowUs();
       void call.send({ ...progress });
     };
+    const onRestoring = (seconds: number): void => {
+      if (attached && !lasting) void call.send({ ...progress, restoring: { job: id, seconds } });
+      lasting = true;
+    };
     call.signal.addEventListener('abort', onHangUp);
     if (!wait) detach();
     const ended = work({
@@ -92,6 +108,8 @@ export class Jobs {
       onProgress: (bytes) => update({ done_bytes: progress.done_bytes + bytes }),
       setTotal: (bytes) => update({ total_bytes: bytes }),
       detach,
+      onRestoring,
+      isAttended: () => attached,
     })
       .finally(() => this.#running.delete(id))
       .then(

@@ -8,6 +8,8 @@ import { unlessAbsent } from '../devices/library-errors.js';
 import { pruneExpired } from '../fs/pruning/expiry.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
+import { resumeRecalls } from './methods/tiering.js';
+import { Pace, POLL_MS } from './pace.js';
 import { storeOf } from './pools/arrange.js';
 import { Lookout, LOOKOUT_MS } from './pools/lookout.js';
 import { COUNT_MS, Mender } from './protection/mender.js';
@@ -39,9 +41,7 @@ export class Upkeep {
    */
   async start(): Promise<void> {
     const { config, fs } = this.service;
-    const looked = config.follow
-      ? this.#follow(config.follow.poll)
-      : this.#repeat('reach the archive', LOOK_MS, () => this.#watchArchive());
+    const looked = config.follow ? this.#follow(config.follow.poll ?? POLL_MS) : this.#lead();
     void this.#repeat('look at the disks', ROOM_CHECK_MS, () => fs.hsm.disks.review());
     const mender = new Mender(this.service);
     if (!config.follow) void this.#repeat('count the copies', COUNT_MS, () => mender.look(this.#stop.signal));
@@ -51,6 +51,7 @@ export class Upkeep {
       void this.#repeat('take back a pool that was off site', LOOKOUT_MS, () => lookout.look());
       this.#pruneUnasked();
     }
+    resumeRecalls(this.service);
     await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
   }
 
@@ -70,7 +71,7 @@ export class Upkeep {
   }
 
   /** Resolves when the task has been tried once. */
-  #repeat(what: string, everyMs: number, task: () => void | Promise<void>): Promise<void> {
+  #repeat(what: string, everyMs: number, task: () => void | Promise<void>, pace?: Pace): Promise<void> {
     const tried = deferred();
     const { notices, fs } = this.service;
     const { signal } = this.#stop;
@@ -85,7 +86,8 @@ export class Upkeep {
           fs.options.log.warn({ cause: messageOf(error) }, `cannot ${what}`);
         }
         tried.resolve();
-        await this.#pause(notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs);
+        do await this.#pause(notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs);
+        while (!signal.aborted && pace?.isDue() === false);
       }
     };
     this.#tasks.push(loop());
@@ -93,14 +95,29 @@ export class Upkeep {
   }
 
   #follow(pollMs: number): Promise<void> {
-    const { fs } = this.service;
+    const { fs, config } = this.service;
+    const signOfLife = (): string => `${fs.hsm.journal.lastRecordUs} ${fs.uses}`;
+    const pace = config.follow?.poll === undefined ? new Pace(this.service, pollMs, signOfLife) : undefined;
+    return this.#repeat(
+      'follow the writer',
+      pollMs,
+      async () => {
+        const startUs = fs.options.clock.monotonicUs();
+        const problems = await fs.hsm.lineage.follow();
+        if (problems.length > 0) throw new Error(problems.join(' '));
+        this.#caughtUpUs = startUs;
+      },
+      pace,
+    );
+  }
 
-    return this.#repeat('follow the writer', pollMs, async () => {
-      const startUs = fs.options.clock.monotonicUs();
-      const problems = await fs.hsm.lineage.follow();
-      if (problems.length > 0) throw new Error(problems.join(' '));
-      this.#caughtUpUs = startUs;
-    });
+  /** A takeover costs a writer only the changes that it goes on taking, so one that takes none can look less often. */
+  #lead(): Promise<void> {
+    const { fs, notices } = this.service;
+    const what = 'reach the archive';
+    let failures = 0;
+    const signOfLife = (): string => `${fs.hsm.journal.lastRecordUs} ${notices.has(what) && ++failures}`;
+    return this.#repeat(what, LOOK_MS, () => this.#watchArchive(), new Pace(this.service, LOOK_MS, signOfLife));
   }
 
   async #watchArchive(): Promise<void> {

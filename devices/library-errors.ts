@@ -1,5 +1,5 @@
 // Failures that every library, and the scheduler in front of it, word alike.
-import { LibraryError } from './library.js';
+import { LibraryError, type LibraryFault } from './library.js';
 
 /** The library's place holds no library. It is `vacant` if a new one could be made there. */
 export class AbsentLibrary extends LibraryError {
@@ -15,6 +15,10 @@ export class AbsentLibrary extends LibraryError {
 /** For work that goes on without an absent library, which `varve status` reports. */
 export function unlessAbsent(error: unknown): void {
   if (!(error instanceof AbsentLibrary)) throw error;
+}
+
+export function isFault(error: unknown, fault: LibraryFault): boolean {
+  return error instanceof LibraryError && error.fault === fault;
 }
 
 export function offlineError(label: string, place: 'exported' | 'missing'): LibraryError {

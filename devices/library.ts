@@ -8,7 +8,7 @@ export interface Traits {
   readonly seekCost: 'none' | 'high';
   /** The smallest thing that it can delete. */
   readonly deletion: 'nothing' | 'cartridge' | 'block';
-  /** Whether a block must be asked for with `request`, which may take hours, before it can be read. */
+  /** Whether its data is likely to be `cold`, so that any other copy is better. It can turn true when some is found. */
   readonly readsByRequest: boolean;
   /** Whose room its blocks take: the medium's own, that of the file system `disk`, or room that is paid for. */
   readonly space: 'own' | 'disk' | 'paid';
@@ -85,6 +85,30 @@ export interface NewBlock {
   readonly metadata?: boolean;
 }
 
+/** A cold block that somebody waits for. */
+export interface Restore extends Address {
+  readonly waitedSeconds: number;
+  /** How much longer it should take at most. */
+  readonly expectedSeconds: number;
+  /** False until the medium is known to be at work on it. */
+  readonly asked: boolean;
+}
+
+/** Why a cartridge is not to be erased yet: that would save nothing, or is not allowed. */
+export interface Retention {
+  readonly kind: 'prepaid' | 'locked';
+  /** By the medium's own clock. Infinity if no end is known. */
+  readonly leftMs: number;
+  readonly reason: string;
+}
+
+/** For estimates of work on a medium whose requests are paid for. A read is one request. */
+export interface Tariff {
+  readonly requestsPerAppend: number;
+  readonly requestsPerRestore: number;
+  readonly restoreSeconds: number;
+}
+
 export type SimulatedFault =
   | { readonly kind: 'bad-block'; readonly label: string; readonly position?: number }
   | { readonly kind: 'dead-drive'; readonly drive: number }
@@ -125,6 +149,8 @@ export type LibraryFault =
   | 'end-of-tape' // The block does not fit; nothing of it counts as written.
   | 'bad-block' // This block cannot be read or written; others may be fine.
   | 'offline' // The cartridge is exported or missing.
+  | 'cold' // The block can be read only after `request`.
+  | 'retained' // The medium does not allow this to be deleted now.
   | 'dead-drive' // Another drive may work.
   | 'unreachable' // The device did not answer; trying later may work.
   | 'refused' // Credentials, a missing bucket, erasing write-once media: trying again will not help.
@@ -149,6 +175,7 @@ export interface Library {
   /** For a medium of one pool that bears that pool's name, once it has answered. */
   readonly poolName?: string | undefined;
   readonly changer?: Changer;
+  readonly tariff?: Tariff;
   readonly counters: Readonly<LibraryCounters>;
 
   /**
@@ -164,12 +191,20 @@ export interface Library {
   freeBytes(): number;
   /** Takes the inventory again, to see what others have added or removed. */
   refresh(): Promise<void>;
+  /** A value that changes when metadata is added, for less than an inventory costs. */
+  glance?(): Promise<string>;
+  /** What an admin should know of the medium, although it works. */
+  problems?(): string[];
 
   /** The positions of a cartridge's whole blocks, ascending. A torn last block is not among them. */
   positions(drive: number, label: string): Promise<number[]>;
-  /** Present if `traits.readsByRequest`. Resolves once the block can be read, and holds no drive meanwhile. */
+  /** Present if a read can fail as cold. Resolves once the block can be read for a while, and holds no drive. */
   request?(label: string, position: number, signal?: AbortSignal): Promise<void>;
-  /** One block, or its first `maxBytes`. */
+  /** Looks whether a cartridge has cold blocks, and if so turns `traits.readsByRequest` on. */
+  inspect?(label: string): Promise<void>;
+  /** What `request` is waiting for. */
+  restores?(): Restore[];
+  /** One block, or its first `maxBytes`. Of a cold block that may be only its head, the first buffer that was built. */
   read(drive: number, label: string, position: number, maxBytes?: number): Promise<Buffer>;
   /**
    * Adds a block after the last one, and resolves with its position as soon as the medium can take the next. It never
@@ -182,6 +217,7 @@ export interface Library {
    */
   flush(label: string, positions: readonly number[]): Promise<void>;
   erase(drive: number, label: string): Promise<void>;
+  retention?(label: string): Promise<Retention | undefined>;
 
   /** The highest epoch claimed so far, or 0. */
   epoch(): Promise<number>;

@@ -48,6 +48,8 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
   readonly locations: Locations;
   /** Set by a driver that lets the kernel cache the present. */
   kernelCache: KernelCache | undefined;
+  /** For a follower: it grows whenever somebody looks at the present. */
+  uses = 0;
 
   constructor(readonly options: FileSystemOptions) {
     super();
@@ -64,6 +66,10 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
     this.locations = { slice: (id) => hsm.data.get(id), goodCopies: (id) => hsm.data.goodCopies(id) };
 
     const followed = (): number => Math.max(hsm.archive.throughUs, tables.counters.horizonUs);
+    const used = (): number => {
+      this.uses++;
+      return followed();
+    };
     this.timeline = new Timeline(
       tables,
       journal,
@@ -71,7 +77,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
       options.replica ? followed : () => journal.settle(),
     );
     this.present = options.replica
-      ? { kind: 'following', key: '', view: viewAt(tables, followed) }
+      ? { kind: 'following', key: '', view: viewAt(tables, used) }
       : {
           kind: 'present',
           key: '',

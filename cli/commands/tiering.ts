@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { itemAt } from '../../base/assert.js';
 import { locate } from '../../daemon/control/locate.js';
-import type { StateRow } from '../../daemon/methods/tiering.js';
+import type { RequestRow, StateRow } from '../../daemon/methods/tiering.js';
 import { toText } from '../../base/text/names.js';
 import { formatDuration, formatSize, parseSize } from '../../base/text/units.js';
 import type { MoveAction, MoveReport } from '../../fs/tiering/move.js';
 import type { Refusal } from '../../fs/tiering/selection.js';
 import { define, repeated, reporting, value, waiting, whole, type Reporting, type Waiting } from '../define.js';
-import { followJob, reportPlan, reportRunning } from '../follow-job.js';
+import { addCharges, followJob, reportPlan, reportRunning, type Plan } from '../follow-job.js';
 import { count, fail, Listing, printJson, printRows, report, say, warn } from '../output.js';
 import { asTyped, groupPaths, takingPaths, type PathGroup, type PathOptions } from '../path-list.js';
 
@@ -79,6 +79,7 @@ async function move(action: MoveAction, named: string[], flags: MoveFlags): Prom
     Object.assign(total, { files: total.files + files, bytes: total.bytes + bytes, kept: total.kept + kept });
     total.failures.push(...reportFailures(group, failures, failed));
   };
+  let charges: Plan['charges'];
   let running: number | undefined;
   for (const group of groups) {
     const { client, paths } = group;
@@ -95,16 +96,18 @@ async function move(action: MoveAction, named: string[], flags: MoveFlags): Prom
       add(group, plan);
       total.tapes.push(...plan.tapes);
       total.seconds = Math.max(total.seconds, plan.seconds);
+      charges = addCharges(charges, plan.charges);
     } else {
-      const { job, result } = await followJob((options) =>
-        client.call('move', { ...params, wait: flags.wait }, options),
+      const { job, result } = await followJob(
+        (options) => client.call('move', { ...params, wait: flags.wait }, options),
+        (id) => client.call('cancel', { job: id }),
       );
       if (result) add(group, result);
       else running = job;
     }
   }
   const { files, bytes, kept, failures } = total;
-  if (flags.dryRun) reportPlan(flags, action, total);
+  if (flags.dryRun) reportPlan(flags, action, { ...total, charges });
   else if (running !== undefined) reportRunning(flags, running);
   else if (files > 0 || flags.json || !process.exitCode) {
     report(
@@ -132,6 +135,19 @@ async function sync(mnt: string, flags: Waiting): Promise<void> {
   if (short > 0) warn(`Copies are still lacking for ${formatSize(short)}. See \`varve status\`.`);
 }
 
+/** A recall can wait for thousands. */
+function restoresByTape(
+  restores: readonly RequestRow[],
+): { tape: string; objects: number; waited: number; expected: number }[] {
+  const rows = new Map<string, ReturnType<typeof restoresByTape>[number]>();
+  for (const { tape, waited_seconds: waited, expected_seconds: expected = 0 } of restores) {
+    const row = rows.get(tape) ?? { objects: 0, waited, expected };
+    const longest = { waited: Math.max(row.waited, waited), expected: Math.max(row.expected, expected) };
+    rows.set(tape, { tape, objects: row.objects + 1, ...longest });
+  }
+  return [...rows.values()];
+}
+
 async function queue(mnt: string, options: Reporting): Promise<void> {
   const { jobs, requests } = await locate(mnt).client.call('queue', {});
   if (options.json) return printJson({ jobs, requests });
@@ -143,12 +159,23 @@ async function queue(mnt: string, options: Reporting): Promise<void> {
     STARTED: (job) => job.started,
     WHAT: (job) => job.subject,
   });
-  await printRows(options, requests, {
-    TAPE: (request) => request.tape,
-    REQUEST: (request) => request.kind,
-    POSITION: (request) => request.position ?? '-',
-    WAITED: (request) => formatDuration(request.waited_seconds * 1000),
-    STATE: (request) => (request.running ? 'running' : 'waiting'),
+  const restores = requests.filter(({ kind }) => kind === 'restore');
+  await printRows(
+    options,
+    requests.filter(({ kind }) => kind !== 'restore'),
+    {
+      TAPE: (request) => request.tape,
+      REQUEST: (request) => request.kind,
+      POSITION: (request) => request.position ?? '-',
+      WAITED: (request) => formatDuration(request.waited_seconds * 1000),
+      STATE: (request) => (request.running ? 'running' : 'waiting'),
+    },
+  );
+  await printRows(options, restoresByTape(restores), {
+    TAPE: (row) => row.tape,
+    RESTORES: (row) => row.objects,
+    WAITED: (row) => formatDuration(row.waited * 1000),
+    'EXPECTED WAIT': (row) => (row.expected > 0 ? `up to ${formatDuration(row.expected * 1000)}` : 'overdue'),
   });
 }
 

@@ -1,16 +1,17 @@
 // The control methods that move files between tiers and report where they are.
 import { z } from 'zod';
-import { Failure, UsageError } from '../../base/errors.js';
+import { Failure, messageOf, UsageError } from '../../base/errors.js';
 import { display, type Bytes } from '../../base/text/names.js';
-import { Move, MOVE_ACTIONS, type MoveRequest } from '../../fs/tiering/move.js';
+import { Move, MOVE_ACTIONS, type MoveReport, type MoveRequest } from '../../fs/tiering/move.js';
 import { isPinned } from '../../fs/tiering/pins.js';
 import { select, type Refusal } from '../../fs/tiering/selection.js';
 import { stateOf, type State } from '../../fs/tiering/state.js';
-import { isOnline } from '../../hsm/index.js';
+import { isOnline, type Device } from '../../hsm/index.js';
 import { targetOf } from '../config.js';
 import type { Call } from '../control/protocol.js';
-import type { Progress } from '../jobs.js';
+import type { Outcome, Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
+import { SavedRecall } from '../saved-recalls.js';
 import { bytesShape, method, type Service } from './method.js';
 
 export interface StateRow {
@@ -27,6 +28,16 @@ export interface StateRow {
   readonly offline_tapes: readonly string[];
 }
 
+export interface RequestRow {
+  readonly tape: string;
+  readonly kind: 'read' | 'write' | 'other' | 'restore';
+  readonly position: number | null;
+  readonly waited_seconds: number;
+  /** For a restore: how much longer it should take at most. */
+  readonly expected_seconds?: number;
+  readonly running: boolean;
+}
+
 const ROWS_PER_EVENT = 500;
 
 const moveFields = {
@@ -38,7 +49,9 @@ const moveFields = {
   copies: z.int().min(1).max(8).optional(),
 };
 
-function moveOf({ fs, config }: Service, params: z.output<z.ZodObject<typeof moveFields>>): Move {
+type MoveParams = z.output<z.ZodObject<typeof moveFields>>;
+
+function moveOf({ fs, config }: Service, params: MoveParams): Move {
   const known = new Set([...Object.keys(config.pools), ...fs.hsm.libraries.all().map(({ pool }) => pool)]);
   if (params.pools?.every((pool) => !known.has(pool))) {
     throw new UsageError(`There is no pool ${params.pools.join(' or ')}. The pools are: ${[...known].join(', ')}.`);
@@ -46,6 +59,49 @@ function moveOf({ fs, config }: Service, params: z.output<z.ZodObject<typeof mov
   const adopted = params.pools?.find((pool) => config.pools[pool]?.adopted);
   if (adopted !== undefined) throw new UsageError(`Pool ${adopted} is an adopted archive, which is only read.`);
   return new Move(fs, { ...params, target: targetOf(config, params) } satisfies MoveRequest);
+}
+
+function startMove(
+  service: Service,
+  params: MoveParams,
+  wait: boolean,
+  call: Call<Progress>,
+  saved: SavedRecall,
+): Promise<Outcome<MoveReport>> {
+  const { action, paths } = params;
+  const move = moveOf(service, params);
+  const subject = (display(paths[0] ?? '') || '.') + (paths.length > 1 ? ` and ${paths.length - 1} more` : '');
+  return service.jobs.run({ action, subject, wait }, call, (running) =>
+    action === 'recall' || action === 'pin'
+      ? saved.run(() => moveOf(service, params), subject, running)
+      : move.run(running),
+  );
+}
+
+/** Starts a job for each recall that the last mount left waiting for restores. It never keeps a store from mounting. */
+export function resumeRecalls(service: Service): void {
+  const call = { signal: new AbortController().signal, send: () => Promise.resolve() };
+  try {
+    for (const saved of SavedRecall.all(service)) {
+      const params = z.object({ ...moveFields, action: z.enum(['recall', 'pin']) }).safeParse(saved.request).data;
+      if (params) void startMove(service, params, false, call, saved);
+      else saved.forget();
+    }
+  } catch (error) {
+    service.fs.options.log.warn({ cause: messageOf(error) }, 'cannot take up the recalls of the last mount');
+  }
+}
+
+function requestsOf({ library, scheduler }: Device): RequestRow[] {
+  return [
+    ...scheduler.waiting().map(({ label, kind, position = null, waitedSeconds, running }) => {
+      return { tape: label, kind, position, waited_seconds: waitedSeconds, running };
+    }),
+    ...(library.restores?.() ?? []).map(({ label, position, waitedSeconds, expectedSeconds, asked }): RequestRow => {
+      const times = { waited_seconds: waitedSeconds, expected_seconds: expectedSeconds };
+      return { tape: label, kind: 'restore', position, ...times, running: asked };
+    }),
+  ];
 }
 
 export const tieringMethods = {
@@ -75,12 +131,11 @@ export const tieringMethods = {
 
   planMove: method(moveFields, (service, params, { signal }) => moveOf(service, params).plan(signal)),
 
-  move: method({ ...moveFields, wait: z.boolean().default(true) }, (service, params, call: Call<Progress>) => {
-    const { action, paths, wait } = params;
-    const move = moveOf(service, params);
-    const subject = (display(paths[0] ?? '') || '.') + (paths.length > 1 ? ` and ${paths.length - 1} more` : '');
-    return service.jobs.run({ action, subject, wait }, call, (running) => move.run(running));
-  }),
+  move: method(
+    { ...moveFields, wait: z.boolean().default(true) },
+    (service, { wait, ...params }, call: Call<Progress>) =>
+      startMove(service, params, wait, call, new SavedRecall(service, params)),
+  ),
 
   planSync: method({}, ({ fs: { hsm, writes } }) => {
     writes.settle();
@@ -114,11 +169,7 @@ export const tieringMethods = {
 
   queue: method({}, ({ fs, jobs }) => ({
     jobs: jobs.list(),
-    requests: [...fs.options.devices, ...fs.hsm.pools.sources()].flatMap(({ scheduler }) =>
-      scheduler.waiting().map(({ label, kind, position = null, waitedSeconds, running }) => {
-        return { tape: label, kind, position, waited_seconds: waitedSeconds, running };
-      }),
-    ),
+    requests: [...fs.options.devices, ...fs.hsm.pools.sources()].flatMap(requestsOf),
   })),
 
   cancel: method({ job: z.int() }, ({ jobs }, { job }) => jobs.cancel(job)),

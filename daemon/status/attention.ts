@@ -3,6 +3,7 @@ import { formatDuration, formatSize } from '../../base/text/units.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { isOnline, type Hsm } from '../../hsm/index.js';
 import type { Service } from '../methods/method.js';
+import { mostLagMs } from '../pace.js';
 import { deviceOf } from '../pools/arrange.js';
 import type { Assessment } from '../protection/assessor.js';
 import { protectionProblems } from '../protection/report.js';
@@ -37,6 +38,22 @@ function absenceProblems(service: Service): string[] {
   });
 }
 
+/** One line for each pool. What is paid for anyway costs nothing by staying, and gets none. */
+function retentionProblems({ libraries }: Hsm): string[] {
+  const pools = new Map<string, { bytes: number; leftMs: number; reason: string }>();
+  for (const [label, retention] of libraries.retained()) {
+    const cartridge = libraries.find(label);
+    if (!cartridge || retention.kind !== 'locked') continue;
+    const before = pools.get(cartridge.pool);
+    const longest = before && before.leftMs > retention.leftMs ? before : retention;
+    pools.set(cartridge.pool, { ...longest, bytes: (before?.bytes ?? 0) + cartridge.usedBytes });
+  }
+  return [...pools].map(
+    ([pool, { bytes, reason }]) =>
+      `Pool ${pool} cannot free ${formatSize(bytes)} of emptied cartridges yet. ${reason} They are erased once that is allowed.`,
+  );
+}
+
 /** For how long the archive has lacked some change. After a quiet time it counts from the latest change. */
 function staleSeconds({ journal, archive }: Hsm, unarchivedSeconds: number): number {
   const unshipped = journal.lastRecordUs > archive.recordsThroughUs && archive.recordsThroughUs > 0;
@@ -53,7 +70,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
   ];
   const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);
   if (config.follow) {
-    const late = lagMs > config.follow.max_lag;
+    const late = lagMs > mostLagMs(service);
     return [
       ...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []),
       ...protection,
@@ -77,6 +94,8 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,
     ...poolProblems(fs),
+    ...fs.options.devices.flatMap(({ library }) => library.problems?.() ?? []),
+    ...retentionProblems(hsm),
     dead > 0 && `Drives that do not work: ${dead}. See \`varve library status\`.`,
   ].filter((line) => line !== false);
 }

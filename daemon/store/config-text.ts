@@ -23,8 +23,8 @@ const NOTES = {
   },
   history: { retention: ['30d', 'How long every instant is kept, or "forever".'] },
   follow: {
-    poll: ['5s', 'How often to look for changes.'],
-    max_lag: ['1m', '`varve status` asks for attention beyond this.'],
+    poll: ['5s', 'How often to look. Unless set, an idle follower of S3 slows to 1m.'],
+    max_lag: ['3m', '`varve status` asks for attention beyond this. Unless set, three polls or 1m.'],
   },
   log: { level: ['info', 'debug, info, warn or error.'] },
   metrics: {

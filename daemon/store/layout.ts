@@ -15,6 +15,8 @@ export const FILES = {
   lock: 'lock',
   /** The store that a running drill has rebuilt. */
   drill: 'drill',
+  /** The recalls that wait for restores, one file each. */
+  recalls: 'recalls',
   /** Closed to all but the owner, as it holds the control socket. */
   run: 'run',
 } as const;

@@ -2,7 +2,7 @@
 import { fencedError, overtakenError } from '../library-errors.js';
 import { LibraryError } from '../library.js';
 import { decodeWord, encodeWord, type Word } from '../word.js';
-import type { Entry, Objects } from './objects.js';
+import { discard, type Entry, type Objects } from './objects.js';
 import { CLAIMS, numberName, OWNER, parseNumberName, WORD_STEM } from './keys.js';
 
 interface Claim {
@@ -52,11 +52,11 @@ export class Fence {
     if (!(await this.#bucket.create(CLAIMS + own, [encodeWord(word)]))) throw overtakenError(this.#bucket.location);
     // Two writers may have chosen different counts. The one that sees the other's word gives way.
     if (wordNames(await this.#checkClaim()).some((name) => name !== own && !names.includes(name))) {
-      await this.#bucket.remove(CLAIMS + own);
+      await discard(this.#bucket, CLAIMS + own);
       throw overtakenError(this.#bucket.location);
     }
     this.#said = own;
-    for (const name of names) if (name < own) await this.#bucket.remove(CLAIMS + name);
+    for (const name of names) if (name < own && !(await discard(this.#bucket, CLAIMS + name))) break;
   }
 
   async claim(epoch: number, writer: string, store?: string): Promise<void> {

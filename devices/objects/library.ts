@@ -17,7 +17,7 @@ import type { Word } from '../word.js';
 import { Fence } from './fence.js';
 import { Inventory } from './inventory.js';
 import { blockKey, endKey, endOf, ENDS } from './keys.js';
-import type { Objects } from './objects.js';
+import { discard, type Objects } from './objects.js';
 
 export interface ObjectLibraryOptions {
   readonly pool: string;
@@ -107,16 +107,16 @@ export abstract class ObjectLibrary implements Library {
     });
   }
 
-  append(_drive: number, label: string, { build }: NewBlock): Promise<number> {
+  append(_drive: number, label: string, block: NewBlock): Promise<number> {
     return this.#timed(async () => {
       await this.#fence.check();
       if (!this.#inventory.ends.has(label)) await this.#inventory.positions(label);
       const markedEnd = this.#inventory.ends.get(label);
-      const { position, end } = await this.#createBlock(label, build);
+      const { position, end } = await this.#createBlock(label, block);
       this.#inventory.extend(label, end);
       await this.#bucket.create(endKey(label, end), []);
       // No later claim exists even now, so whoever claims next will find this block.
-      await Promise.all([this.#fence.check(), markedEnd && this.#bucket.remove(endKey(label, markedEnd))]);
+      await Promise.all([this.#fence.check(), markedEnd && discard(this.#bucket, endKey(label, markedEnd))]);
       return position;
     });
   }
@@ -133,7 +133,9 @@ export abstract class ObjectLibrary implements Library {
       const positions = await this.#inventory.positions(label);
       // Marks go first: blocks without one are still found, but a mark without blocks would stay for ever.
       await this.#removeAll(marks.map(({ name }) => ENDS + name));
-      await this.#removeAll(positions.map((position) => blockKey(label, position)));
+      // The last block goes last, so that a cartridge whose erase is cut short still ends where it did.
+      const keys = positions.map((position) => blockKey(label, position));
+      for (const some of [keys.slice(0, -1), keys.slice(-1)]) await this.#removeAll(some);
       this.#inventory.retire(label);
     });
   }
@@ -168,10 +170,7 @@ export abstract class ObjectLibrary implements Library {
   }
 
   // A position can be taken by a block that was never acknowledged: a fenced writer's, or one that timed out.
-  async #createBlock(
-    label: string,
-    build: (position: number) => readonly Buffer[],
-  ): Promise<{ position: number; end: number }> {
+  async #createBlock(label: string, { build, metadata }: NewBlock): Promise<{ position: number; end: number }> {
     for (let collisions = 0; collisions < MOST_COLLISIONS; collisions++) {
       const position = this.#inventory.ends.get(label);
       if (position === undefined) throw offlineError(label, 'missing');
@@ -181,7 +180,7 @@ export abstract class ObjectLibrary implements Library {
       if (end > this.#capacityBytes) {
         throw new LibraryError('end-of-tape', `Cartridge ${label} has no room for ${lengthBytes} more bytes.`);
       }
-      if (await this.#bucket.create(blockKey(label, position), parts)) {
+      if (await this.#bucket.create(blockKey(label, position), parts, metadata ? 'metadata' : 'data')) {
         this.counters.bytesWritten += lengthBytes;
         return { position, end };
       }

@@ -1,46 +1,33 @@
 // The few S3 requests that the library needs.
-import { createHash, randomUUID } from 'node:crypto';
-import { Readable } from 'node:stream';
-import { finished } from 'node:stream/promises';
+import { randomUUID } from 'node:crypto';
+import type { Readable } from 'node:stream';
 import * as s3 from '@aws-sdk/client-s3';
 import type { Clock } from '../../base/clock.js';
-import { totalLength } from '../disk/directory.js';
 import { UsageError } from '../../base/errors.js';
-import type { Entry, Objects } from '../objects/objects.js';
-import { nameOf, statusOf } from './errors.js';
+import { totalLength } from '../disk/directory.js';
+import { LibraryError } from '../library.js';
+import { BLOCKS } from '../objects/keys.js';
+import type { BlockKind } from '../objects/objects.js';
+import { needsRestore, type ColdOptions, type RestoreTier } from './classes.js';
+import { Connection, type ConnectionOptions } from './connection.js';
+import { isDenial, nameOf, statusOf } from './errors.js';
 import { type Attempt, DEFAULT_PATIENCE, type Patience, Retrier } from './retry.js';
+import type { ObjectState, Storage, StoredEntry } from './storage.js';
+import { digestsOf, download, Throttle, Upload } from './transfer.js';
+import { Versions } from './versions.js';
 
-export interface BucketOptions {
+export interface BucketOptions extends ConnectionOptions, Pick<ColdOptions, 'storageClass'> {
   readonly url: string;
-  readonly endpoint?: string;
-  readonly region?: string;
+  /** In bytes per second. */
+  readonly uploadLimit?: number | undefined;
+  readonly downloadLimit?: number | undefined;
+  /** The admin's word that no second writer will ever run, which a server that ignores If-None-Match needs. */
+  readonly soleWriter?: boolean | undefined;
   readonly patience?: Partial<Patience>;
 }
 
-const CHUNK_BYTES = 1024 * 1024;
-const quiet = (): void => {};
-
-function* chunksOf(parts: readonly Buffer[], progress = quiet): Generator<Buffer> {
-  for (const part of parts) {
-    for (let at = 0; at < part.length; at += CHUNK_BYTES) {
-      progress();
-      yield part.subarray(at, at + CHUNK_BYTES);
-    }
-  }
-}
-
-async function download(body: Readable, lengthBytes: number, { progress }: Attempt): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(lengthBytes);
-  let done = 0;
-  // Iterating over the stream would join the waiting chunks first, which copies them once more.
-  body.on('data', (chunk: Buffer) => {
-    done += chunk.copy(bytes, done);
-    progress();
-  });
-  await finished(body);
-  if (done < lengthBytes) throw new Error('the response was cut short');
-  return bytes;
-}
+/** An object's user metadata may take 2 KiB, and base 64 adds a third. */
+const MOST_HEAD_BYTES = 1400;
 
 /** The SDK's types make every field of a response optional. */
 function given<T>(field: T | undefined, name: string): T {
@@ -48,34 +35,35 @@ function given<T>(field: T | undefined, name: string): T {
   return field;
 }
 
-function makeClient({ endpoint, region }: BucketOptions): s3.S3Client {
-  if (endpoint !== undefined && !(URL.canParse(endpoint) && /^https?:\/\/[^@]+$/.test(endpoint))) {
-    throw new UsageError('The S3 endpoint must be an http:// or https:// URL without a user name or password.');
-  }
-  // The SDK's notice about its own future releases is nothing that a user of this one can act on.
-  process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
-  return new s3.S3Client({
-    endpoint,
-    region: region ?? process.env.AWS_REGION ?? process.env.AWS_DEFAULT_REGION ?? 'us-east-1',
-    forcePathStyle: endpoint !== undefined,
-    maxAttempts: 1,
-    // Many servers do not know the SDK's trailing checksums. All check the payload hash that is signed.
-    requestChecksumCalculation: 'WHEN_REQUIRED',
-    responseChecksumValidation: 'WHEN_REQUIRED',
-    logger: { debug: quiet, info: quiet, warn: quiet, error: quiet },
-  });
+function stateOf(found: s3.HeadObjectOutput, serverMs: number): ObjectState {
+  const { StorageClass = 'STANDARD', ArchiveStatus, Restore = '', ObjectLockRetainUntilDate: until } = found;
+  const storageClass = ArchiveStatus ? (ArchiveStatus === 'ARCHIVE_ACCESS' ? 'GLACIER' : 'DEEP_ARCHIVE') : StorageClass;
+  const ongoing = /ongoing-request="(\w+)"/.exec(Restore)?.[1];
+  return {
+    readiness: ongoing === 'true' ? 'restoring' : ongoing || !needsRestore(storageClass) ? 'ready' : 'cold',
+    storageClass,
+    tiered: ArchiveStatus !== undefined,
+    lockedMs: found.ObjectLockLegalHoldStatus === 'ON' ? Infinity : Math.max(0, (until?.getTime() ?? 0) - serverMs),
+  };
 }
 
 /** The objects under one s3:// URL. Keys are relative to it, and each call is retried. */
-export class Bucket implements Objects {
+export class Bucket implements Storage {
   readonly location: string;
   /** The same for all prefixes of one bucket. */
   readonly service: string;
   readonly #name: string;
   readonly #prefix: string;
-  readonly #client: s3.S3Client;
+  readonly #options: BucketOptions;
+  readonly #connection: Connection;
   readonly #retrier: Retrier;
+  readonly #versions: Versions;
+  readonly #throttles: Readonly<Record<'up' | 'down', Throttle>>;
   readonly #clock: Clock;
+  /** What the server does with If-None-Match. */
+  #condition: 'untested' | 'honours' | 'ignores' | 'rejects' = 'untested';
+  /** How many erased objects could only be hidden. */
+  #stranded = 0;
 
   constructor(options: BucketOptions, clock: Clock) {
     const [, name, path] = /^s3:\/\/([\w.-]+)(?:\/+(.*?))?\/*$/.exec(options.url) ?? [];
@@ -84,24 +72,37 @@ export class Bucket implements Objects {
     this.service = `bucket ${name} at ${options.endpoint ?? 'AWS'}`;
     this.#name = name;
     this.#prefix = path ? `${path}/` : '';
-    this.#client = makeClient(options);
-    this.#retrier = new Retrier(this.location, name, { ...DEFAULT_PATIENCE, ...options.patience }, clock);
+    this.#options = options;
+    this.#connection = new Connection(name, options);
+    const patience = { ...DEFAULT_PATIENCE, ...options.patience };
+    this.#retrier = new Retrier(this.#connection, { location: this.location, bucket: name }, patience, clock);
+    this.#versions = new Versions(name, this.#retrier);
+    this.#throttles = {
+      up: new Throttle(options.uploadLimit, clock),
+      down: new Throttle(options.downloadLimit, clock),
+    };
     this.#clock = clock;
   }
 
-  /** The objects and subfolders in `folder` whose names start with `stem`, ascending. A subfolder's name ends in `/`. */
-  async list(folder: string, { stem = '', after }: { stem?: string; after?: string } = {}): Promise<Entry[]> {
+  get versioned(): boolean {
+    return this.#connection.versioned;
+  }
+
+  async list(folder: string, { stem = '', after }: { stem?: string; after?: string } = {}): Promise<StoredEntry[]> {
     const base = this.#prefix + folder;
-    const entries: Entry[] = [];
+    const entries: StoredEntry[] = [];
     let token: string | undefined;
     do {
       const from = token ? { ContinuationToken: token } : { StartAfter: after && base + after };
       const input = { Bucket: this.#name, Prefix: base + stem, Delimiter: '/', ...from };
-      const page = await this.#retrier.run(({ abortSignal }) =>
-        this.#client.send(new s3.ListObjectsV2Command(input), { abortSignal }),
+      const page = await this.#retrier.run(({ client, abortSignal }) =>
+        client.send(new s3.ListObjectsV2Command(input), { abortSignal }),
       );
-      for (const { Key, Size } of page.Contents ?? [])
-        entries.push({ name: given(Key, 'Key').slice(base.length), sizeBytes: given(Size, 'Size') });
+      for (const { Key, Size, ETag: tag, StorageClass: storageClass, LastModified } of page.Contents ?? []) {
+        const ageMs = LastModified && this.#connection.serverMs - LastModified.getTime();
+        const name = given(Key, 'Key').slice(base.length);
+        entries.push({ name, sizeBytes: given(Size, 'Size'), tag, storageClass, ageMs });
+      }
       for (const { Prefix } of page.CommonPrefixes ?? [])
         entries.push({ name: given(Prefix, 'Prefix').slice(base.length), sizeBytes: 0 });
       token = page.NextContinuationToken;
@@ -109,33 +110,136 @@ export class Bucket implements Objects {
     return entries;
   }
 
-  /** Undefined if there is no such object. */
   get(key: string, maxBytes?: number): Promise<Buffer | undefined> {
     const Range = maxBytes === undefined ? undefined : `bytes=0-${Math.max(0, maxBytes - 1)}`;
     return this.#retrier.run(async (attempt) => {
       try {
         const command = new s3.GetObjectCommand({ ...this.#at(key), Range });
-        const { Body, ContentLength } = await this.#client.send(command, { abortSignal: attempt.abortSignal });
-        return (await download(Body as Readable, given(ContentLength, 'Content-Length'), attempt)).subarray(
-          0,
-          maxBytes,
-        );
+        const { Body, ContentLength } = await attempt.client.send(command, { abortSignal: attempt.abortSignal });
+        const lengthBytes = given(ContentLength, 'Content-Length');
+        return (await download(Body as Readable, lengthBytes, this.#throttles.down, attempt)).subarray(0, maxBytes);
       } catch (error) {
         if (nameOf(error) === 'NoSuchKey') return undefined;
         // No range fits an empty object.
         if (statusOf(error) === 416) return Buffer.alloc(0);
-        throw error;
+        if (nameOf(error) !== 'InvalidObjectState') throw error;
+      }
+      const head = maxBytes === undefined ? undefined : (await this.#head(key, attempt))?.Metadata?.head;
+      if (head) return Buffer.from(head, 'base64').subarray(0, maxBytes);
+      throw new LibraryError('cold', `${this.location}/${key} is in cold storage, and must be restored to be read.`);
+    });
+  }
+
+  async stat(key: string): Promise<ObjectState | undefined> {
+    const found = await this.#retrier.run((attempt) => this.#head(key, attempt));
+    return found && stateOf(found, this.#connection.serverMs);
+  }
+
+  restore(key: string, Tier: RestoreTier, Days: number | undefined): Promise<void> {
+    return this.#retrier.run(async ({ client, abortSignal }) => {
+      const input = { ...this.#at(key), RestoreRequest: { Days, GlacierJobParameters: { Tier } } };
+      try {
+        await client.send(new s3.RestoreObjectCommand(input), { abortSignal });
+      } catch (error) {
+        const name = nameOf(error);
+        if (name === 'RestoreAlreadyInProgress' || name === 'NoSuchKey') return;
+        if (name === 'GlacierExpeditedRetrievalNotAvailable') Tier = 'Standard';
+        if (name !== 'AccessDenied' || !isDenial(error)) throw error;
+        throw new LibraryError(
+          'refused',
+          `The credentials do not allow restores on ${this.location} (s3:RestoreObject).`,
+        );
       }
     });
   }
 
-  /** False if the key is taken. A token tells this call's own object, whose response was lost, from another's. */
-  async create(key: string, parts: readonly Buffer[]): Promise<boolean> {
-    const Metadata = { upload: randomUUID() };
-    const input = { ...this.#at(key), IfNoneMatch: '*', ContentLength: totalLength(parts), Metadata };
-    const sha256 = await this.#hash(parts);
-    return this.#retrier.run(async ({ abortSignal, progress }) => {
-      const command = new s3.PutObjectCommand({ ...input, Body: Readable.from(chunksOf(parts, progress)) });
+  /** A token tells this call's own object, whose response was lost, from another's. */
+  async create(key: string, parts: readonly Buffer[], kind?: BlockKind): Promise<boolean> {
+    const upload = randomUUID();
+    // Every block gets it, as a lifecycle rule can make any of them cold.
+    const head = kind && parts[0] && parts[0].length <= MOST_HEAD_BYTES && parts[0].toString('base64');
+    const put = await this.#putter(key, parts, {
+      Metadata: head ? { upload, head } : { upload },
+      StorageClass: kind === 'data' ? this.#options.storageClass : undefined,
+    });
+    return this.#retrier.run(async (attempt) => {
+      const found = this.#overwrites ? await this.#head(key, attempt) : undefined;
+      if (!found && (await put(attempt))) return true;
+      const rival = found ?? (await this.#head(key, attempt));
+      if (!rival) throw new Error('the object was deleted meanwhile');
+      return rival.Metadata?.upload === upload;
+    });
+  }
+
+  async testExclusion(key: string): Promise<void> {
+    const bytes = this.#condition === 'untested' && (await this.get(key));
+    if (!bytes) return;
+    const overwritten = await this.#retrier.run(await this.#putter(key, [bytes], {}));
+    if (this.#condition === 'untested') this.#condition = overwritten ? 'ignores' : 'honours';
+  }
+
+  /** Versions go before the object is hidden, so that a crash leaves nothing that is paid for and out of sight. */
+  async remove(key: string, guard?: () => Promise<void>): Promise<void> {
+    const [Key, known] = [this.#prefix + key, this.versioned];
+    let outcome = known ? await this.#versions.purge(Key, guard) : 'kept';
+    if (outcome === 'kept' && !(await this.#versions.delete(Key, undefined, guard))) {
+      throw new LibraryError('retained', `${this.location} does not allow objects to be deleted.`);
+    }
+    if (!known) outcome = this.versioned ? await this.#versions.purge(Key, guard) : 'gone';
+    // Marks and words are tiny, and are swept up later.
+    if (outcome !== 'gone' && key.startsWith(BLOCKS)) this.#stranded++;
+  }
+
+  sweep(stem: string): Promise<void> {
+    return this.#versions.sweep(this.#prefix + stem);
+  }
+
+  problems(): string[] {
+    return [
+      this.#overwrites &&
+        !this.#options.soleWriter &&
+        `${this.location} ${this.#condition} If-None-Match, so two writers that run at once could overwrite each other's objects. ` +
+          'Unmount this store before any rebuild or clone of it writes there. To accept that, set sole_writer = true for the pool.',
+      this.#stranded > 0 &&
+        `${this.location} keeps versions, and refused to delete those of ${this.#stranded} erased objects, so their space is not freed. ` +
+          'Allow s3:ListBucketVersions, s3:DeleteObjectVersion and s3:GetObjectRetention, or let a lifecycle rule expire noncurrent versions.',
+    ].filter((line) => line !== false);
+  }
+
+  close(): void {
+    this.#retrier.close();
+    this.#connection.close();
+  }
+
+  get #overwrites(): boolean {
+    return this.#condition === 'ignores' || this.#condition === 'rejects';
+  }
+
+  #at(key: string): { Bucket: string; Key: string } {
+    return { Bucket: this.#name, Key: this.#prefix + key };
+  }
+
+  async #head(key: string, { client, abortSignal }: Attempt): Promise<s3.HeadObjectOutput | undefined> {
+    try {
+      return await client.send(new s3.HeadObjectCommand(this.#at(key)), { abortSignal });
+    } catch (error) {
+      if (statusOf(error) !== 404) throw error;
+      return undefined;
+    }
+  }
+
+  /** Resolves with one attempt at an upload, which is false if the server says that the key is taken. */
+  async #putter(
+    key: string,
+    parts: readonly Buffer[],
+    fields: Partial<s3.PutObjectCommandInput>,
+  ): Promise<(attempt: Attempt) => Promise<boolean>> {
+    const { sha256, md5 } = await digestsOf(parts, this.#clock);
+    const input = { ...this.#at(key), ...fields, ContentLength: totalLength(parts), ContentMD5: md5 };
+    return async (attempt) => {
+      const IfNoneMatch = this.#condition === 'rejects' ? undefined : '*';
+      const Body = new Upload(parts, this.#throttles.up, attempt);
+      const command = new s3.PutObjectCommand({ ...input, IfNoneMatch, Body });
       command.middlewareStack.add(
         (next) => (args) => {
           (args.request as { headers: Record<string, string> }).headers['x-amz-content-sha256'] = sha256;
@@ -144,39 +248,14 @@ export class Bucket implements Objects {
         { step: 'build' },
       );
       try {
-        await this.#client.send(command, { abortSignal });
+        await attempt.client.send(command, { abortSignal: attempt.abortSignal });
         return true;
       } catch (error) {
-        if (statusOf(error) !== 412) throw error;
+        if (statusOf(error) === 412) return false;
+        if (statusOf(error) !== 501 || !IfNoneMatch) throw error;
+        this.#condition = 'rejects';
+        throw new Error('If-None-Match is not implemented', { cause: error });
       }
-      const found = await this.#client.send(new s3.HeadObjectCommand(this.#at(key)), { abortSignal });
-      return found.Metadata?.upload === Metadata.upload;
-    });
-  }
-
-  /** `guard` runs before each attempt, and can forbid it. */
-  async remove(key: string, guard?: () => Promise<void>): Promise<void> {
-    await this.#retrier.run(
-      ({ abortSignal }) => this.#client.send(new s3.DeleteObjectCommand(this.#at(key)), { abortSignal }),
-      guard,
-    );
-  }
-
-  close(): void {
-    this.#retrier.close();
-    this.#client.destroy();
-  }
-
-  #at(key: string): { Bucket: string; Key: string } {
-    return { Bucket: this.#name, Key: this.#prefix + key };
-  }
-
-  async #hash(parts: readonly Buffer[]): Promise<string> {
-    const hash = createHash('sha256');
-    for (const chunk of chunksOf(parts)) {
-      hash.update(chunk);
-      if (chunk.length === CHUNK_BYTES) await this.#clock.breathe();
-    }
-    return hash.digest('hex');
+    };
   }
 }

@@ -34,6 +34,8 @@ export interface Drilled {
   readonly sampledBytes: number;
   /** Cartridges that a rebuild would need for some data, and that are out of the library. */
   readonly exported: readonly string[];
+  /** Cartridges whose sampled data was found but not read, as that would take a restore. */
+  readonly cold: readonly string[];
 }
 
 /** A problem is named after a file, if one of a segment's first slices is in one. */
@@ -50,7 +52,7 @@ function report(copy: FileSystem, findings: Findings, slices: readonly number[],
 }
 
 export function failed(problem: string): Drilled {
-  return { problems: [problem], files: 0, archivedThroughUs: 0, sampledBytes: 0, exported: [] };
+  return { problems: [problem], files: 0, archivedThroughUs: 0, sampledBytes: 0, exported: [], cold: [] };
 }
 
 async function devicesFor({ hsm, options }: FileSystem, pool: string | undefined): Promise<readonly Device[]> {
@@ -85,8 +87,9 @@ async function examine(
   );
   await sample.locate();
   const sampledBytes = await sample.read(request.sampleBytes, request.setTotal);
-  const exported = [...sample.exported].sort();
-  return { problems: findings.list(), files, archivedThroughUs: reachedUs, sampledBytes, exported };
+  const [exported, cold] = [[...sample.exported].sort(), [...sample.cold].sort()];
+  if (cold.length > 0) store.options.log.info({ cartridges: cold }, 'a drill left cold data unread');
+  return { problems: findings.list(), files, archivedThroughUs: reachedUs, sampledBytes, exported, cold };
 }
 
 /** The caller runs it within `libraries.holdingStill`. */

@@ -6,6 +6,10 @@ import type { Inode } from '../inode.js';
 import { requireInode } from '../tree.js';
 import { extentsOf, type View } from '../view.js';
 
+function* slicesOf(view: View, inode: Inode): Generator<number> {
+  for (const { slice } of extentsOf(view, inode)) yield slice;
+}
+
 /** Fills as much of `into` as the file has. It returns a promise only if it must wait for the archive. */
 export function readFile(
   hsm: Hsm,
@@ -18,6 +22,7 @@ export function readFile(
   const inode = requireInode(view, ino);
   const length = Math.max(0, Math.min(into.length, inode.size - offset));
   const waits: Promise<boolean>[] = [];
+  const awaited: number[] = [];
   let filled = 0;
   try {
     for (const extent of extentsOf(view, inode, offset, offset + length)) {
@@ -26,7 +31,9 @@ export function readFile(
       filled = endOf(extent) - offset;
       const done = hsm.data.read(extent.slice, extent.skip, into.subarray(from, filled), signal);
       if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
-      if (done !== true) waits.push(done);
+      if (done === true) continue;
+      waits.push(done);
+      awaited.push(extent.slice);
     }
   } catch (error) {
     if (waits.length === 0) throw error;
@@ -34,8 +41,11 @@ export function readFile(
   }
   if (length > filled) into.fill(0, filled, length);
   if (waits.length === 0) return length;
+  const file = { name: `${ino} ${inode.bornUs}`, slices: () => slicesOf(view, inode) };
+  const unwatch = hsm.data.restoreWith(awaited, file, signal);
   // Every piece is awaited even after one has failed, as each writes to `into`.
   return Promise.allSettled(waits).then((results) => {
+    unwatch();
     for (const result of results) if (result.status === 'rejected') throw result.reason;
     const whole = results.every((result) => result.status === 'fulfilled' && result.value);
     // A slice can only have been forgotten because the file changed, so reading again finds what replaced it.

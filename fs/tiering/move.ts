@@ -28,6 +28,8 @@ export interface Supervision extends Watching {
   readonly setTotal: (bytes: number) => void;
   /** Called when a recall in order has fetched all that it can until the files are read. */
   readonly detach: () => void;
+  /** Called whenever a part of a recall begins to wait for a restore, with how long that may take. */
+  readonly onRestoring?: (seconds: number) => void;
 }
 
 export interface MoveReport {
@@ -71,12 +73,13 @@ export class Move {
     private readonly request: MoveRequest,
   ) {}
 
-  /** What `run` would do. It reads the catalog and nothing else. */
+  /** What `run` would do. It reads the catalog, and at most a few listings. */
   async plan(signal?: AbortSignal): Promise<MoveReport & Estimate> {
     const { hsm } = this.fs;
     const { action, target } = this.request;
     await this.#prepare(signal, true);
     const fetches = action === 'recall' || action === 'pin';
+    if (fetches) await hsm.cache.surveyCopies(this.#segments, signal);
     const estimate = fetches
       ? hsm.archive.estimateReading(this.#segments)
       : hsm.archive.estimateWriting(this.#writtenBytes, target);
@@ -283,12 +286,12 @@ export class Move {
     save();
   }
 
-  async #recall({ signal, onProgress, detach }: Supervision): Promise<void> {
+  async #recall({ signal, onProgress, onRestoring, detach }: Supervision): Promise<void> {
     const { hsm } = this.fs;
     const order = this.#order;
     const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.data.get(id)?.length ?? 0), 0);
     const ahead = this.request.inOrder && bytes() > hsm.cache.recallRoomBytes ? { onPrimed: detach } : undefined;
-    const mover = new Mover(this.fs, { signal, onProgress });
+    const mover = new Mover(this.fs, { signal, onProgress, onRestoring });
     const failures = this.#segments.size === 0 ? new Map<number, Error>() : await mover.recall(order, ahead);
     const causeOf = (id: number): string | undefined => {
       const slice = hsm.data.get(id);

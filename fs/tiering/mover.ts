@@ -30,7 +30,7 @@ export function isOnDisk(slice: Slice | undefined): boolean {
 export class Mover {
   constructor(
     private readonly fs: FileSystem,
-    private readonly watching: Watching,
+    private readonly watching: Watching & { readonly onRestoring?: ((seconds: number) => void) | undefined },
   ) {}
 
   /** Reading one large file says little about its neighbours, so it makes a group of its own. */
@@ -82,9 +82,9 @@ export class Mover {
   /** Returns why each slice that did not come back failed. */
   recall(order: readonly number[], ahead?: ReadingAhead): Promise<ReadonlyMap<number, Error>> {
     const { cache } = this.fs.hsm;
-    const { signal, onProgress } = this.watching;
+    const { signal, onProgress, onRestoring } = this.watching;
     return ahead
-      ? cache.recallAhead(order, { signal, onProgress, ...ahead })
-      : cache.recall(new Set(order), { signal, onProgress });
+      ? cache.recallAhead(order, { signal, onProgress, onRestoring, ...ahead })
+      : cache.recall(new Set(order), { signal, onProgress, onRestoring });
   }
 }

@@ -1,8 +1,13 @@
 // The cache: how full it is, room for writers, and moving slices out of it and back.
-import { recall, recallAhead, recallRoomBytes, type RecallFailures } from '../archive/recall/bulk-recall.js';
+import {
+  recall,
+  recallAhead,
+  recallRoomBytes,
+  type RecallFailures,
+  type Recalling,
+} from '../archive/recall/bulk-recall.js';
 import { RECENT_MS, type Proof } from '../gate/gate.js';
 import type { Parts } from '../parts.js';
-import type { Watching } from '../watching.js';
 
 const SLICES_PER_STEP = 256;
 
@@ -82,15 +87,26 @@ export class Cache {
     return this.#parts.evictor.compact(signal, goalBytes);
   }
 
+  /** Whether some library is known to hold data that must be restored before it can be read. */
+  get mayNeedRestores(): boolean {
+    return this.#parts.reader.restores.likely;
+  }
+
+  /** Call it before an estimate: which copy is cold shows only once the libraries have answered. */
+  async surveyCopies(segments: Iterable<number>, signal?: AbortSignal): Promise<void> {
+    await this.#parts.reader.restores.survey('all', signal);
+    await this.#parts.reader.restores.inspect(segments, signal);
+  }
+
   /** Brings slices that fit in the cache together to disk. */
-  recall(ids: ReadonlySet<number>, watching?: Watching): Promise<RecallFailures> {
+  recall(ids: ReadonlySet<number>, watching?: Recalling): Promise<RecallFailures> {
     return recall(this.#parts, ids, watching);
   }
 
   /** Stays ahead of a program that reads the slices in this order, and releases them behind it. */
   recallAhead(
     order: readonly number[],
-    watching: Watching & { readonly onPrimed: () => void },
+    watching: Recalling & { readonly onPrimed: () => void },
   ): Promise<RecallFailures> {
     return recallAhead(this.#parts, order, watching);
   }

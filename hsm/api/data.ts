@@ -1,4 +1,6 @@
 // The bytes of slices, wherever they are.
+import type { Cancel } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
 import { runningSums, wholeSum } from '../checksum.js';
 import type { Op } from '../log/op.js';
@@ -7,10 +9,14 @@ import type { Parts } from '../parts.js';
 import { isAdopted } from '../pools/sources.js';
 import type { Slice } from '../slice-map.js';
 
+const SLICES_PER_BREATH = 1024;
+
 export class Data {
   /** No slice is longer. */
   readonly maxSliceBytes: number;
   readonly #parts: Parts;
+  /** The files whose restores are under way. */
+  readonly #restoring = new Set<string>();
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -51,6 +57,36 @@ export class Data {
     const fetched = recaller.fetch(slice, signal);
     recaller.noteRead(slice, into.length);
     return fetched instanceof Promise ? fetched.then(finish) : finish(fetched);
+  }
+
+  /**
+   * For a read that waits for some slices of a file. If one turns out to be cold, all the file's slices are asked for,
+   * so that its reader waits once. `name` is the same for all reads of that version of the file.
+   */
+  restoreWith(
+    awaited: readonly number[],
+    file: { readonly name: string; slices(): Iterable<number> },
+    signal?: () => AbortSignal,
+  ): Cancel {
+    const { slices, reader, options } = this.#parts;
+    const askForAll = async (): Promise<void> => {
+      const segments = new Set<number>();
+      const aborted = signal?.();
+      let seen = 0;
+      for (const id of file.slices()) {
+        if (++seen % SLICES_PER_BREATH === 0) await options.clock.breathe();
+        const slice = slices.get(id);
+        if (slice?.segment !== undefined && slice.disk?.damaged !== 0) segments.add(slice.segment);
+      }
+      await reader.restores.ask(segments, aborted);
+    };
+    return reader.restores.watch(new Set(awaited.flatMap((id) => slices.get(id)?.segment ?? [])), () => {
+      if (this.#restoring.has(file.name)) return;
+      this.#restoring.add(file.name);
+      void askForAll()
+        .catch((error: unknown) => options.log.debug({ cause: messageOf(error) }, 'gave up restoring a whole file'))
+        .finally(() => this.#restoring.delete(file.name));
+    });
   }
 
   /** Hints that the slice's disk copy is about to be read. */

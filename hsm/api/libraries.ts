@@ -1,5 +1,6 @@
 // The cartridges of all libraries, and the jobs that work on whole cartridges.
-import type { CartridgeUse } from '../archive/archive-map.js';
+import type { Retention } from '../../devices/library.js';
+import type { CartridgeUse, Copy } from '../archive/archive-map.js';
 import type { Shelved } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
 import { estimateCopies, type Estimate } from '../archive/estimate.js';
@@ -8,6 +9,7 @@ import {
   planRepack,
   repack,
   requireKnown,
+  sparePrepaid,
   type RepackOutcome,
   type RepackRequest,
   type RepackStep,
@@ -15,6 +17,12 @@ import {
 import { estimateVerify, verify, type Verification } from '../archive/upkeep/verify.js';
 import type { Parts } from '../parts.js';
 import type { Watching } from '../watching.js';
+
+interface RepackPlan {
+  readonly steps: RepackStep[];
+  /** Those that would be chosen but for their minimum billed time. */
+  readonly kept: RepackOutcome[];
+}
 
 export class Libraries {
   readonly #parts: Parts;
@@ -89,10 +97,25 @@ export class Libraries {
   }
 
   /** For the named cartridges, or else for those that are sparse or failing. */
-  planRepack(labels: readonly string[]): { steps: RepackStep[]; seconds: number } {
-    const steps = planRepack(this.#parts, labels);
-    const copies = steps.flatMap(({ label }) => this.#parts.map.copiesOn(label));
-    return { steps, seconds: estimateCopies(this.#parts, copies).seconds };
+  async planRepack(labels: readonly string[]): Promise<RepackPlan & Pick<Estimate, 'seconds' | 'charges'>> {
+    const parts = this.#parts;
+    await parts.reader.restores.survey('all');
+    const plan = await this.#plan(labels);
+    const isCold = (label: string): boolean => this.find(label)?.device.library.traits.readsByRequest ?? false;
+    // In place of a cold copy it reads the disk, or a warm one.
+    const source = (copy: Copy): Copy[] => {
+      if (!isCold(copy.label)) return [copy];
+      const unread = parts.map.segment(copy.segment)?.metadata || parts.slices.areOnDisk(copy.segment);
+      return unread ? [] : parts.cartridges.readingOrder(copy.segment).slice(0, 1);
+    };
+    const copies = plan.steps.flatMap(({ label }) => parts.map.copiesOn(label)).flatMap(source);
+    const { seconds, charges } = estimateCopies(parts, copies);
+    return { ...plan, seconds, ...(charges && { charges }) };
+  }
+
+  /** The emptied cartridges that their media would not let be erased, or that are paid for anyway. */
+  retained(): ReadonlyMap<string, Retention> {
+    return this.#parts.gate.eraser.retained();
   }
 
   /** Moves what is live off cartridges, so that they can be used again. */
@@ -105,9 +128,9 @@ export class Libraries {
       await this.survey();
       await parts.gate.confirm(request.signal);
       parts.journal.assertWritable();
-      const plan = planRepack(parts, labels);
-      request.setTotal?.(plan.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
-      return repack(parts, plan, request);
+      const { steps, kept } = await this.#plan(labels);
+      request.setTotal?.(steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
+      return [...(await repack(parts, steps, request)), ...kept];
     }, request.signal);
   }
 
@@ -116,12 +139,18 @@ export class Libraries {
     return this.#parts.protection.standstill.take(work, signal);
   }
 
-  estimateVerify(labels: readonly string[], signal?: AbortSignal): Promise<Estimate & { bytes: number }> {
+  async estimateVerify(labels: readonly string[], signal?: AbortSignal): Promise<Estimate & { bytes: number }> {
+    await this.#parts.reader.restores.survey('all', signal);
     return estimateVerify(this.#parts, labels, signal);
   }
 
   /** Reads copies back, then gives each segment that is short of good copies new ones. */
   verify(labels: readonly string[], watching?: Watching): Promise<Verification> {
     return verify(this.#parts, labels, watching);
+  }
+
+  async #plan(labels: readonly string[]): Promise<RepackPlan> {
+    const steps = planRepack(this.#parts, labels);
+    return labels.length > 0 ? { steps, kept: [] } : sparePrepaid(this.#parts, steps);
   }
 }

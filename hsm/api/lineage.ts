@@ -1,4 +1,5 @@
 // A store's place on the archive's line of descent: rebuilding, following and taking over.
+import type { Word } from '../../devices/word.js';
 import { Replica } from '../archive/metadata/replica.js';
 import { ArchiveScan } from '../archive/metadata/scan.js';
 import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
@@ -19,9 +20,14 @@ export interface RebuildRequest {
   readonly lazy?: boolean;
 }
 
+/** A writer that dies between a batch and its word leaves a change that no glance shows. */
+const SCAN_ANYWAY_US = 3600e6;
+
 export class Lineage {
   readonly #parts: Parts;
   #scan: ArchiveScan | undefined;
+  /** What a glance at the libraries showed before the last scan that left nothing to do, and when that was. */
+  #followed: { readonly sight: string; readonly atUs: number } | undefined;
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -96,6 +102,13 @@ export class Lineage {
   /** For a follower: applies what the writer has added since the last call. Returns what stood in the way. */
   async follow(): Promise<string[]> {
     const { shipped, protection, options } = this.#parts;
+    const atUs = options.clock.monotonicUs();
+    const sight = await this.#glance();
+    const last = this.#followed;
+    if (last && last.sight === sight && atUs - last.atUs < SCAN_ANYWAY_US) return [];
+    this.#followed = undefined;
+    const words =
+      sight === undefined ? [] : await Promise.all(options.devices.map(({ library }) => library.lastWord()));
     const scan = (this.#scan ??= new ArchiveScan(options.devices));
     await scan.update();
     const { problems } = await this.#replica().catchUp(scan);
@@ -108,6 +121,10 @@ export class Lineage {
       metadata: true,
       labels: [...new Set(copies.map(({ label }) => label))],
     }));
+    // In a bucket that is a replica, a word can arrive before its batch.
+    const isReached = (word: Word | undefined): boolean =>
+      !word || word.epoch < shipped.epoch || (word.epoch === shipped.epoch && word.through <= shipped.throughUs);
+    if (sight !== undefined && problems.length === 0 && words.every(isReached)) this.#followed = { sight, atUs };
     return problems;
   }
 
@@ -144,6 +161,12 @@ export class Lineage {
     // The blocks of a take-over index none of the metadata that its first checkpoint is about to replace.
     const hidden = survey.lastBlocks(this.storeId).some(({ segment }) => segment.epoch > this.#parts.shipped.epoch);
     return (short || hidden) && (allowMissing || wanted.length === 0);
+  }
+
+  /** Undefined unless every library can be glanced at. */
+  async #glance(): Promise<string | undefined> {
+    const sights = await Promise.all(this.#parts.options.devices.map(async ({ library }) => library.glance?.()));
+    return sights.includes(undefined) ? undefined : sights.join('\n');
   }
 
   #replica(): Replica {

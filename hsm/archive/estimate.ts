@@ -7,10 +7,28 @@ import { isOnline } from './cartridges.js';
 import { HEAD_BYTES } from './format/block.js';
 import type { Target } from './target.js';
 
+/** What a job takes of libraries whose requests are paid for. */
+export interface Charges {
+  requests: number;
+  /** At most, as some may be restored already. */
+  restores: number;
+  restoreBytes: number;
+  restoreSeconds: number;
+}
+
 export interface Estimate {
   readonly tapes: readonly string[];
+  /** With the wait for restores. */
   readonly seconds: number;
+  readonly charges?: Charges;
 }
+
+/** A transfer that stands for several blocks. */
+interface Run extends Transfer {
+  readonly blocks?: number;
+}
+
+const NO_CHARGES: Charges = { requests: 0, restores: 0, restoreBytes: 0, restoreSeconds: 0 };
 
 const ESTIMATED_SINGLY = 2000;
 
@@ -22,6 +40,23 @@ function estimateTransfers({ cartridges }: Basis, transfers: readonly Transfer[]
   return { tapes: [...new Set(sorted.map(({ label }) => label))], seconds: Math.max(0, ...times) };
 }
 
+function estimateReads(hsm: Basis, runs: readonly Run[]): Estimate & { bytes: number } {
+  const charges = { ...NO_CHARGES };
+  let bytes = 0;
+  for (const { label, lengthBytes, blocks = 1 } of runs) {
+    bytes += lengthBytes;
+    const { tariff, traits } = hsm.cartridges.find(label)?.device.library ?? {};
+    if (tariff) charges.requests += blocks;
+    if (!tariff || !traits?.readsByRequest) continue;
+    charges.requests += blocks * tariff.requestsPerRestore;
+    charges.restores += blocks;
+    charges.restoreBytes += lengthBytes;
+    charges.restoreSeconds = Math.max(charges.restoreSeconds, tariff.restoreSeconds);
+  }
+  const { tapes, seconds } = estimateTransfers(hsm, runs);
+  return { bytes, tapes, seconds: seconds + charges.restoreSeconds, ...(charges.requests > 0 && { charges }) };
+}
+
 export function estimateCopies(hsm: Basis, copies: readonly Copy[]): Estimate & { bytes: number } {
   // The catalog lacks the length of a block's head.
   const transfers = copies.map((copy) => ({
@@ -29,10 +64,7 @@ export function estimateCopies(hsm: Basis, copies: readonly Copy[]): Estimate & 
     lengthBytes: must(hsm.map.segment(copy.segment), 'a copy belongs to a segment').length,
     slackBytes: HEAD_BYTES,
   }));
-  return {
-    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
-    ...estimateTransfers(hsm, transfers),
-  };
+  return estimateReads(hsm, transfers);
 }
 
 /** For any number of copies, which come a page at a time in position order. Each page counts as one transfer. */
@@ -41,29 +73,26 @@ export async function estimatePages(
   pages: AsyncIterable<readonly Copy[]>,
 ): Promise<Estimate & { bytes: number }> {
   const few: Copy[] = [];
-  const transfers: Transfer[] = [];
+  const transfers: Run[] = [];
   for await (const page of pages) {
     if (few.length <= ESTIMATED_SINGLY) few.push(...page);
     const lengthBytes = page.reduce((sum, { segment }) => sum + (hsm.map.segment(segment)?.length ?? 0), 0);
-    if (page[0]) transfers.push({ ...page[0], lengthBytes });
+    if (page[0]) transfers.push({ ...page[0], lengthBytes, blocks: page.length });
   }
   if (few.length <= ESTIMATED_SINGLY)
     return estimateCopies(
       hsm,
       few.filter(({ segment }) => hsm.map.segment(segment)),
     );
-  return {
-    bytes: transfers.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0),
-    ...estimateTransfers(hsm, transfers),
-  };
+  return estimateReads(hsm, transfers);
 }
 
 export function estimateReading(hsm: Basis, segments: Iterable<number>): Estimate {
-  const { tapes, seconds } = estimateCopies(
+  const { tapes, seconds, charges } = estimateCopies(
     hsm,
     [...segments].flatMap((id) => hsm.cartridges.readingOrder(id)[0] ?? []),
   );
-  return { tapes, seconds };
+  return { tapes, seconds, ...(charges && { charges }) };
 }
 
 /** It assumes that nothing compresses. */
@@ -73,7 +102,10 @@ export function estimateWriting(hsm: Basis, bytes: number, target: Target): Esti
     .filter((cartridge) => isOnline(cartridge) && ['blank', 'open'].includes(hsm.map.cartridge(cartridge.label).state))
     .sort((a, b) => b.usedBytes - a.usedBytes);
   const transfers: Transfer[] = [];
+  let requests = 0;
   for (const pools of target) {
+    const tariff = writable.find(({ pool }) => pool === pools[0])?.device.library.tariff;
+    requests += Math.ceil(bytes / hsm.options.segmentBytes) * (tariff?.requestsPerAppend ?? 0);
     let left = bytes;
     for (const { label, end, usedBytes, capacityBytes } of pools.flatMap((pool) =>
       writable.filter((some) => some.pool === pool),
@@ -83,5 +115,5 @@ export function estimateWriting(hsm: Basis, bytes: number, target: Target): Esti
       left -= capacityBytes - usedBytes;
     }
   }
-  return estimateTransfers(hsm, transfers);
+  return { ...estimateTransfers(hsm, transfers), ...(requests > 0 && { charges: { ...NO_CHARGES, requests } }) };
 }

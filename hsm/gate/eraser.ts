@@ -1,6 +1,7 @@
 // When a cartridge counts as emptied, and when it is erased.
-import { Failure } from '../../base/errors.js';
-import type { Library } from '../../devices/library.js';
+import { Failure, messageOf } from '../../base/errors.js';
+import { isFault } from '../../devices/library-errors.js';
+import type { Library, Retention } from '../../devices/library.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
 import type { Turn } from '../archive/writing/turn.js';
@@ -14,7 +15,12 @@ import type { LedgerOp } from './ledger.js';
 /** Why an emptied cartridge is erased now: a write needs it, or its room is shared or paid for. */
 type Cause = 'needed' | 'due';
 
+/** A hold can be lifted and a policy changed, so a medium that keeps a cartridge is asked again after this long. */
+const ASK_AGAIN_MS = 6 * 3_600_000;
+
 export class Eraser {
+  /** The emptied cartridges that their media keep, and when to ask again, on the monotonic clock. */
+  readonly #retained = new Map<string, Retention & { askUs: number }>();
   readonly #underWay = new Map<string, Promise<boolean>>();
 
   constructor(
@@ -71,9 +77,25 @@ export class Eraser {
       .sort((a, b) => sinceOf(a) - sinceOf(b));
   }
 
+  /** Why emptied cartridges could not be erased, by label. */
+  retained(): ReadonlyMap<string, Retention> {
+    const { map, cartridges } = this.hsm;
+    for (const label of this.#retained.keys()) {
+      if (map.cartridge(label).state !== 'retired' || !cartridges.find(label)) this.#retained.delete(label);
+    }
+    return this.#retained;
+  }
+
+  /** Makes the next erase of each retained cartridge ask its medium again. */
+  reconsider(): void {
+    for (const retention of this.#retained.values()) retention.askUs = 0;
+  }
+
   /** The emptied cartridges that need not wait to be needed. */
   due(): Shelved[] {
-    return this.reusable(this.hsm.cartridges.all()).filter(({ device }) => this.freesAtOnce(device.library));
+    return this.reusable(this.hsm.cartridges.all()).filter(
+      ({ label, device }) => this.freesAtOnce(device.library) && !this.#isRetained(label),
+    );
   }
 
   /** Erases a library's emptied cartridges until the disk under it has room. That comes before a follower's grace. */
@@ -90,7 +112,10 @@ export class Eraser {
     for (const cartridge of this.due()) await this.erase(turn, cartridge, 'due');
   }
 
-  /** False if the cartridge is kept, because what took its place is gone. Callers that overlap share one erase. */
+  /**
+   * False if the cartridge is kept, because what took its place is gone or its medium retains it. Callers that
+   * overlap share one erase.
+   */
   erase(turn: Turn, cartridge: Shelved, cause: Cause): Promise<boolean> {
     const { label } = cartridge;
     const erasing =
@@ -101,6 +126,10 @@ export class Eraser {
 
   async #erase(turn: Turn, { label, device }: Shelved, cause: Cause): Promise<boolean> {
     const { map, ledger, journal, cartridges, options } = this.hsm;
+    if (this.#isRetained(label)) return false;
+    const retention = device.library.retention && (await device.library.retention(label));
+    if (retention) return this.#retain(label, retention);
+    this.#retained.delete(label);
     // Any library that takes metadata could be the one to show that this store is behind.
     const pools = new Set(options.target.flat());
     const witnesses = new Set(cartridges.all().flatMap((some) => (pools.has(some.pool) ? [some.device] : [])));
@@ -118,9 +147,26 @@ export class Eraser {
     if (map.holdsCopies(label) || (found && !(ledger.isWhole(found) && ledger.entry(label)?.end === found.end))) {
       throw new Failure(`Cartridge ${label} has changed since it was emptied, and was not erased.`);
     }
-    await this.descent.guarded(device, () => device.scheduler.erase(label, turn.signal));
+    try {
+      await this.descent.guarded(device, () => device.scheduler.erase(label, turn.signal));
+    } catch (error) {
+      if (!isFault(error, 'retained')) throw error;
+      return this.#retain(label, { kind: 'locked', leftMs: Infinity, reason: messageOf(error) });
+    }
     journal.commitLocal([['unledger', label] satisfies LedgerOp, ['cartridge', label, 'blank', 0] satisfies HsmOp]);
     return true;
+  }
+
+  #isRetained(label: string): boolean {
+    return (this.#retained.get(label)?.askUs ?? 0) > this.hsm.options.clock.monotonicUs();
+  }
+
+  #retain(label: string, retention: Retention): false {
+    const { clock, log } = this.hsm.options;
+    const askUs = clock.monotonicUs() + 1000 * Math.min(ASK_AGAIN_MS, retention.leftMs);
+    if (!this.#retained.has(label)) log.info({ cartridge: label, cause: retention.reason }, 'an erase must wait');
+    this.#retained.set(label, { ...retention, askUs });
+    return false;
   }
 
   /** What is still on disk holds back no cartridge that is `needed`, as it may be needed to archive just that. */

@@ -62,7 +62,7 @@ export function labelInSource(label: string): string {
 
 /** Another store's library, for reading only, with the source's name before each label. */
 export function sourceDevice(name: string, inner: Library, longestWaitSeconds: number, clock: Clock): Device {
-  const { location, traits } = inner;
+  const { location } = inner;
   const request = inner.request?.bind(inner);
   const overrides: Partial<Library> = {
     cartridges: () =>
@@ -72,11 +72,15 @@ export function sourceDevice(name: string, inner: Library, longestWaitSeconds: n
     positions: (drive, label) => inner.positions(drive, labelInSource(label)),
     read: (drive, label, ...rest) => inner.read(drive, labelInSource(label), ...rest),
     request: request && ((label, ...rest) => request(labelInSource(label), ...rest)),
+    inspect: async (label) => inner.inspect?.(labelInSource(label)),
+    restores: () => (inner.restores?.() ?? []).map((some) => ({ ...some, label: adoptedLabel(name, some.label) })),
     estimateSeconds: (transfers) =>
       inner.estimateSeconds(transfers.map((some) => ({ ...some, label: labelInSource(some.label) }))),
     changer: undefined,
     establish: undefined,
-    traits: { ...traits, deletion: 'nothing' },
+    get traits() {
+      return { ...inner.traits, deletion: 'nothing' } as const;
+    },
     ...refusingWrites(() => new LibraryError('refused', `${location} is another store's, and is only read.`)),
   };
   const library = new Proxy(inner, {

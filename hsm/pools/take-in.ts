@@ -1,7 +1,7 @@
 // Copies adopted data from its source into the store's own pools.
 import { asError, codeOf } from '../../base/errors.js';
 import type { Target } from '../archive/target.js';
-import { rewrite } from '../archive/upkeep/replenish.js';
+import { restoreAhead, rewrite } from '../archive/upkeep/replenish.js';
 import type { Archiving } from '../archiving.js';
 import type { Kind } from '../protection/census.js';
 import type { Watching } from '../watching.js';
@@ -27,6 +27,7 @@ export async function takeIn(
   { signal, onProgress, target }: Watching & { readonly target?: Target | undefined },
 ): Promise<void> {
   let failure: Error | undefined;
+  await restoreAhead(hsm, segments, signal);
   for (let at = 0; at < segments.length; at += SEGMENTS_PER_TURN) {
     const some = segments.slice(at, at + SEGMENTS_PER_TURN);
     const onWritten = (bytes: number): void => {
@@ -34,6 +35,8 @@ export async function takeIn(
       onProgress?.(bytes);
     };
     try {
+      // A long job can outlast its restored copies.
+      if (at > 0 && hsm.reader.restores.likely) await restoreAhead(hsm, some, signal);
       await hsm.turns.take((turn) => rewrite(hsm, turn, some, { onProgress: onWritten }, target), signal);
     } catch (error) {
       if (codeOf(error) !== 'EIO') throw error;

@@ -1,5 +1,6 @@
 // Checks that a rebuilt store would find all its data, and reads some of it.
 import { randomInt } from 'node:crypto';
+import { isFault } from '../../devices/library-errors.js';
 import { byAddress } from '../../devices/library.js';
 import type { Copy } from '../archive/archive-map.js';
 import { isOnline } from '../archive/cartridges.js';
@@ -17,6 +18,8 @@ export type SampleReport = (slices: readonly number[], fault: string) => void;
 export class Sample {
   /** Cartridges that hold the only copies of some data, and could not be read for being out of the library. */
   readonly exported = new Set<string>();
+  /** Cartridges on which sampled data is there, but was not read, as only a restore would make it readable. */
+  readonly cold = new Set<string>();
   readonly #candidates: { id: number; bytes: number }[] = [];
   #offered = 0;
 
@@ -48,14 +51,18 @@ export class Sample {
   /** Reads whole segments, chosen at random, until they come to `wantedBytes`. Returns how much of them was right. */
   async read(wantedBytes: number, setTotal?: (bytes: number) => void): Promise<number> {
     const chosen: { id: number; label: string; position: number }[] = [];
-    let totalBytes = 0;
-    for (const { id, bytes } of this.#candidates) {
-      if (totalBytes >= wantedBytes) break;
+    // Cold data has a sample of its own, as it would otherwise crowd out what can be read.
+    const totals = { warm: 0, cold: this.store.reader.restores.likely ? 0 : wantedBytes };
+    for (const [index, { id, bytes }] of this.#candidates.entries()) {
+      if (Math.min(totals.warm, totals.cold) >= wantedBytes) break;
+      if (index % SEGMENTS_PER_PAGE === SEGMENTS_PER_PAGE - 1) await this.copy.options.clock.breathe();
       const { label = '', position = 0 } = this.copy.cartridges.readingOrder(id)[0] ?? {};
-      if (chosen.push({ id, label, position }) % SEGMENTS_PER_PAGE === 0) await this.copy.options.clock.breathe();
-      totalBytes += bytes;
+      const kind = this.copy.cartridges.find(label)?.device.library.traits.readsByRequest ? 'cold' : 'warm';
+      if (totals[kind] >= wantedBytes) continue;
+      chosen.push({ id, label, position });
+      totals[kind] += bytes;
     }
-    setTotal?.(totalBytes);
+    setTotal?.(totals.warm);
     chosen.sort(byAddress);
     let readBytes = 0;
     for (const { id } of chosen) readBytes += await this.#segment(id);
@@ -73,14 +80,17 @@ export class Sample {
       }
     };
     const causes: string[] = [];
+    const cold: string[] = [];
     for (const copy of cartridges.readingOrder(segment).filter((some) => this.#isAtHand(some))) {
-      const cause = owed.size > 0 ? await reader.readCopy(copy, take, signal) : undefined;
-      if (!cause) continue;
-      causes.push(cause);
+      const cause = owed.size > 0 ? await reader.tryCopy(copy, take, signal, false) : undefined;
+      if (isFault(cause, 'cold')) cold.push(copy.label);
+      if (!cause || isFault(cause, 'cold')) continue;
+      causes.push(cause.message);
       // The store judges the copy for itself, and so comes to replace it.
       await this.store.reader.readCopy(copy, () => undefined, signal);
     }
-    if (owed.size > 0) this.report([...owed], ['cannot be read.', ...causes].join(' '));
+    if (owed.size > 0) for (const label of cold) this.cold.add(label);
+    if (owed.size > 0 && cold.length === 0) this.report([...owed], ['cannot be read.', ...causes].join(' '));
     onProgress?.(readBytes);
     return readBytes;
   }

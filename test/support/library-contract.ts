@@ -90,7 +90,7 @@ export function describeLibraryContract(name: string, make: () => Promise<() => 
     });
 
     it('has the parts that its traits promise', () => {
-      expect(library.request !== undefined).toBe(library.traits.readsByRequest);
+      expect(library.request !== undefined || !library.traits.readsByRequest).toBe(true);
     });
 
     it('keeps what was flushed, and shows an unflushed block whole or not at all', async () => {

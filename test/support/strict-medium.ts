@@ -77,7 +77,7 @@ export class StrictMedium implements Library {
   async read(_drive: number, label: string, position: number, maxBytes?: number) {
     const block = (await this.#load(label)).blocks[position];
     if (!block?.flushed) throw new LibraryError('bad-block', `Cartridge ${label} has no block ${position}.`);
-    if (!block.readable) throw new Error(`Block ${position} of ${label} was read without a request.`);
+    if (!block.readable) throw new LibraryError('cold', `Block ${position} of ${label} was read without a request.`);
     const bytes = Buffer.from(block.bytes.subarray(0, maxBytes));
     this.counters.blocksRead++;
     this.counters.bytesRead += bytes.length;

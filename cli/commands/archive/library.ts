@@ -61,20 +61,28 @@ function faultOf(kind: Fault['kind'], target: string | undefined, at: number | u
 async function repack(mnt: string, labels: string[], flags: Waiting & { discardUnknown?: boolean }): Promise<void> {
   const { client } = locate(mnt);
   if (flags.dryRun) {
-    const { steps, seconds } = await client.call('planRepack', { labels });
+    const { steps, kept, seconds, charges } = await client.call('planRepack', { labels });
     const bytes = steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0);
-    return reportPlan(flags, 'repack', { bytes, tapes: steps.map(({ label }) => label), seconds });
+    const spared = kept.length > 0 ? kept.map(({ label, note }) => ({ label, note })) : undefined;
+    return reportPlan(flags, 'repack', {
+      bytes,
+      tapes: steps.map(({ label }) => label),
+      seconds,
+      charges,
+      kept_tapes: spared,
+    });
   }
   const { job, result } = await followJob((options) =>
     client.call('repack', { labels, wait: flags.wait, discardUnknown: flags.discardUnknown }, options),
   );
   if (!result) return reportRunning(flags, job);
-  const rows = result.map(({ label, result, liveBytes, deadBytes, error }) => ({
+  const rows = result.map(({ label, result, liveBytes, deadBytes, error, note }) => ({
     label,
     result,
     live_bytes: liveBytes,
     dead_bytes: deadBytes,
     error,
+    note,
   }));
   if (rows.length === 0 && !flags.json) say('No cartridge is sparse or failing.');
   await printRows(flags, rows, {
@@ -83,6 +91,7 @@ async function repack(mnt: string, labels: string[], flags: Waiting & { discardU
     LIVE: (row) => formatSize(row.live_bytes),
     DEAD: (row) => formatSize(row.dead_bytes),
   });
+  for (const { label, note } of flags.json ? [] : rows) if (note) say(`${label} is not erased yet. ${note}`);
   for (const { label, error } of rows) if (error) fail(`${label}: ${error}`);
 }
 

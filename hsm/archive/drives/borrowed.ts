@@ -11,7 +11,7 @@ export interface Loan {
   readonly signal?: AbortSignal | undefined;
 }
 
-/** Reads wait their turn with the owner's, every write is refused, and closing it leaves the owner's open. */
+/** Reads wait their turn with the owner's, every write and restore is refused, and closing it leaves the owner's open. */
 export function borrow({ library, scheduler }: Device, { pool, clock, signal }: Loan): Device {
   const refuse = (): Promise<never> =>
     Promise.reject(new LibraryError('refused', `${library.location} is open for reading only.`));
@@ -27,7 +27,8 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     freeBytes: () => library.freeBytes(),
     refresh: () => library.refresh(),
     positions: (_, label) => scheduler.positions(label, signal),
-    read: (_, label, position, maxBytes) => scheduler.read(label, position, (block) => block, { maxBytes, signal }),
+    read: (_, label, position, maxBytes) =>
+      scheduler.read(label, position, (block) => block, { maxBytes, signal, restore: false }),
     epoch: () => library.epoch(),
     lastWord: () => library.lastWord(),
     estimateSeconds: (transfers) => library.estimateSeconds(transfers),

@@ -2,8 +2,9 @@
 import { itemAt, must } from '../../../base/assert.js';
 import { systemClock, type Cancel, type Clock } from '../../../base/clock.js';
 import { asError } from '../../../base/errors.js';
-import { closedError, offlineError } from '../../../devices/library-errors.js';
+import { closedError, isFault, offlineError } from '../../../devices/library-errors.js';
 import { LibraryError, type Library, type NewBlock } from '../../../devices/library.js';
+import { AbortWatch } from './abort-watch.js';
 import { Requests, type Job, type ReadJob, type SerialJob } from './requests.js';
 import { chooseByArrival, chooseBySweep, chooseSerial, type Visit } from './sweep.js';
 
@@ -22,6 +23,17 @@ export interface WaitingRequest {
   readonly running: boolean;
 }
 
+export interface ReadOptions {
+  readonly signal?: AbortSignal | undefined;
+  readonly maxBytes?: number | undefined;
+  /** False lets the read of a cold block fail. Otherwise it is asked for, which may cost money and take hours. */
+  readonly restore?: boolean;
+  /** Runs each wait for a restore. */
+  readonly onCold?: (wait: () => Promise<void>) => Promise<void>;
+}
+
+/** A restored copy can expire before its turn at a drive, but not time after time. */
+const MOST_RESTORES = 4;
 /** The block being consumed, and one read ahead. */
 const MOST_BLOCKS_HELD = 2;
 /** Consumers that hold a drive up for this long may be waiting for a write, so the drive then takes writes. */
@@ -45,6 +57,7 @@ export class Scheduler {
   readonly #options: SchedulerOptions;
   readonly #clock: Clock;
   readonly #requests: Requests;
+  readonly #aborts = new AbortWatch();
   readonly #workers: Worker[] = [];
   #blockBytes = 0;
   #dispatchQueued = false;
@@ -63,7 +76,7 @@ export class Scheduler {
     label: string,
     position: number,
     consume: (block: Buffer) => Promise<T> | T,
-    { signal, maxBytes = Infinity }: { signal?: AbortSignal; maxBytes?: number } = {},
+    { signal, maxBytes = Infinity, restore = true, onCold = (wait) => wait() }: ReadOptions = {},
   ): Promise<T> {
     const enqueue = (): Promise<T> =>
       new Promise((resolve, fail) => {
@@ -72,8 +85,26 @@ export class Scheduler {
           Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
         this.#requests.addRead(label, position, { maxBytes, deliver, fail }, signal);
       });
-    const requested = this.#library.traits.readsByRequest && this.#library.request?.(label, position, signal);
-    return requested ? requested.then(enqueue) : enqueue();
+    const attempt = (restores: number): Promise<T> =>
+      enqueue().catch(async (error: unknown) => {
+        if (!isFault(error, 'cold') || restores === MOST_RESTORES) throw error;
+        await onCold(() => this.restore(label, position, signal));
+        return attempt(restores + 1);
+      });
+    return restore && this.#library.request ? attempt(0) : enqueue();
+  }
+
+  /** Resolves once the block is not cold. It holds no drive meanwhile. */
+  async restore(label: string, position: number, signal?: AbortSignal): Promise<void> {
+    signal?.throwIfAborted();
+    // One signal can serve a million requests, and adding a listener takes as long as there are others.
+    const own = new AbortController();
+    const unwatch = signal && this.#aborts.watch(signal, () => own.abort(signal.reason));
+    try {
+      await this.#library.request?.(label, position, own.signal);
+    } finally {
+      unwatch?.();
+    }
   }
 
   /** The block is built again if a drive dies under it. */

@@ -1,5 +1,6 @@
 // Recalls many slices in an order that suits the drives.
 import { itemAt, must } from '../../../base/assert.js';
+import type { Cancel } from '../../../base/clock.js';
 import { asError, Errno } from '../../../base/errors.js';
 import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { byAddress } from '../../../devices/library.js';
@@ -13,6 +14,11 @@ import { fetchOrder } from './declared-order.js';
 
 /** Why each slice that did not come back failed. */
 export type RecallFailures = Map<number, Error>;
+
+export interface Recalling extends Watching {
+  /** Called whenever a part of it begins to wait for a restore, with how long that may take. */
+  readonly onRestoring?: ((seconds: number) => void) | undefined;
+}
 
 /** How much of the cache one recall may fill. */
 const RECALL_SHARE = 0.8;
@@ -75,8 +81,14 @@ async function clearRoom(hsm: Parts, bytes: number, signal: AbortSignal | undefi
   while (!hsm.journal.readOnly && excess() > 0 && (await hsm.archive.coldest(excess(), signal)));
 }
 
+function watchRestores(hsm: Parts, segments: Iterable<number>, { onRestoring }: Recalling): Cancel {
+  return hsm.reader.restores.watch(new Set(onRestoring ? segments : []), ({ label }) =>
+    onRestoring?.(hsm.cartridges.find(label)?.device.library.tariff?.restoreSeconds ?? 0),
+  );
+}
+
 /** Brings slices that fit in the cache together to disk. All segments are queued at once, for the scheduler to sort. */
-export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Watching = {}): Promise<RecallFailures> {
+export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Recalling = {}): Promise<RecallFailures> {
   const failures: RecallFailures = new Map();
   hold(hsm.evictor, ids, 1);
   try {
@@ -87,7 +99,14 @@ export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Wat
     );
     if (bytes > 0) await clearRoom(hsm, bytes, watching.signal);
     const segments = [...absentBySegment(hsm, ids)];
-    await allSettled(segments.map(([segment, wanted]) => fetchSegment(hsm, segment, wanted, failures, watching)));
+    const unwatch = watchRestores(
+      hsm,
+      segments.map(([segment]) => segment),
+      watching,
+    );
+    await allSettled(
+      segments.map(([segment, wanted]) => fetchSegment(hsm, segment, wanted, failures, watching)),
+    ).finally(unwatch);
     hsm.journal.flush();
     return failures;
   } finally {
@@ -111,7 +130,7 @@ function placeRanks(hsm: Parts, segments: Iterable<number>): Map<number, number>
 export async function recallAhead(
   hsm: Parts,
   order: readonly number[],
-  watching: Watching & { readonly onPrimed: () => void },
+  watching: Recalling & { readonly onPrimed: () => void },
 ): Promise<RecallFailures> {
   const bySegment = absentBySegment(hsm, order);
   const slicesOf = (segment: number): Set<number> => must(bySegment.get(segment), 'only wanted segments are fetched');
@@ -135,10 +154,10 @@ export async function recallAhead(
       moved.resolve();
     }
   };
-  hsm.readWatchers.add(onRead);
-  try {
+  let next = 0;
+  const stayAhead = async (): Promise<void> => {
     await clearRoom(hsm, 3 * room * hsm.options.segmentBytes, watching.signal);
-    for (let next = 0; next < fetches.length;) {
+    while (next < fetches.length) {
       moved = deferred();
       for (; passed < reached - room; passed++) {
         const fetch = itemAt(byNeed, passed);
@@ -165,8 +184,15 @@ export async function recallAhead(
       watching.onPrimed();
       await unlessAborted(moved.promise, watching.signal);
     }
+  };
+  hsm.readWatchers.add(onRead);
+  const unwatch = watchRestores(hsm, bySegment.keys(), watching);
+  try {
+    const left = (): number[] => fetches.slice(next).map(({ segment }) => segment);
+    await hsm.reader.restores.together(bySegment.keys(), left, stayAhead);
     return failures;
   } finally {
+    unwatch();
     hsm.readWatchers.delete(onRead);
     for (const { segment } of holding) hold(hsm.evictor, slicesOf(segment), -1);
   }

@@ -85,7 +85,7 @@ export class Recaller {
     let next = this.map.segment(segment)?.next;
     for (let depth = Math.min(room, READ_AHEAD[seekCost ?? 'high']); next && depth > 0; depth--) {
       const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
-      if (absent.length > 0 && !this.#fetches.has(next)) this.#start(next, firstOf(absent));
+      if (absent.length > 0 && !this.#fetches.has(next) && !this.#isCold(next)) this.#start(next, firstOf(absent));
       next = this.map.segment(next)?.next;
     }
   }
@@ -112,6 +112,12 @@ export class Recaller {
 
   dropOverflow(): void {
     this.#overflow.clear();
+  }
+
+  /** A guess is not worth a restore. */
+  #isCold(segment: number): boolean {
+    const [copy] = this.reader.restores.likely ? this.cartridges.readingOrder(segment) : [];
+    return !!copy && (this.cartridges.find(copy.label)?.device.library.traits.readsByRequest ?? true);
   }
 
   #isAtHand(id: number): boolean {

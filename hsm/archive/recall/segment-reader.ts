@@ -2,6 +2,7 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../../base/clock.js';
 import { Corruption, Errno, messageOf, NewerFormat } from '../../../base/errors.js';
+import { isFault } from '../../../devices/library-errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { wholeSum } from '../../checksum.js';
@@ -15,6 +16,7 @@ import { AbortWatch } from '../drives/abort-watch.js';
 import { decodeBlock } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
+import { Restores } from './restores.js';
 
 export interface ReadSegment extends DecodedSegment {
   readonly stored: Segment;
@@ -23,7 +25,18 @@ export interface ReadSegment extends DecodedSegment {
 /** Called while the drive waits, which is what bounds the memory of a long queue of reads. */
 export type Consumer<T> = (value: T) => Promise<void> | void;
 
+interface Watch {
+  readonly signal?: AbortSignal | undefined;
+  readonly end: () => void;
+}
+
 const LOOK_MS = 1000;
+const WARM_LOOK_MS = 15_000;
+const WARM_AGAIN = new LibraryError('cold', 'Another copy has come within reach.');
+
+function placeOf({ label, position }: Copy): string {
+  return `${label} ${position}`;
+}
 
 /** Reads archive segments back, falling over from copy to copy and noting which are bad. */
 export class SegmentReader {
@@ -31,6 +44,7 @@ export class SegmentReader {
   readonly failureWatchers = new Set<(segment: number) => void>();
   /** The positions of copies that were found bad while the store could not record it, by cartridge. */
   readonly unrecorded = new Map<string, Set<number>>();
+  readonly restores: Restores;
   readonly #aborts = new AbortWatch();
 
   constructor(
@@ -40,7 +54,9 @@ export class SegmentReader {
     private readonly cartridges: Cartridges,
     private readonly trust: { readonly store: string; readonly key: ArchiveKey | undefined; readonly clock: Clock },
     private readonly log: Logger,
-  ) {}
+  ) {
+    this.restores = new Restores(cartridges, trust.clock);
+  }
 
   /**
    * Hands over a segment's live slices, each once, until all that are `wanted` have come. Rejects with EIO if some of
@@ -59,44 +75,70 @@ export class SegmentReader {
       for (const { id } of fresh) delivered.add(id);
       return consume(fresh);
     };
-    const causes: string[] = [];
+    const causes = new Set<string>();
     const tried = new Set<string>();
+    const isUntried = (copy: Copy): boolean => !tried.has(placeOf(copy));
+    // A restore is paid for and takes hours, so every other copy is tried before one.
+    const cold: Copy[] = [];
+    // The libraries have been asked by then, and asking again for each segment would take many requests.
+    const isWorthTrying = (copy: Copy): boolean => cold.length === 0 || this.cartridges.find(copy.label) !== undefined;
+    let surveyed = false;
     while ([...wanted()].some(isOwed)) {
-      const copy = this.cartridges.readingOrder(segment).find((some) => !tried.has(`${some.label} ${some.position}`));
+      if (!surveyed && this.restores.likely && (cold.length > 0 || this.#seemsCold(segment))) {
+        surveyed = true;
+        await this.restores.survey('warm', signal);
+      }
+      const untried = this.cartridges.readingOrder(segment).filter(isUntried).find(isWorthTrying);
+      const copy = untried ?? cold.shift();
       if (!copy) {
         for (const watcher of this.failureWatchers) watcher(segment);
-        throw new Errno('EIO', causes.join(' ') || `Archive segment ${segment} has no copy.`);
+        throw new Errno('EIO', [...causes].join(' ') || `Archive segment ${segment} has no copy.`);
       }
-      tried.add(`${copy.label} ${copy.position}`);
-      const others = this.cartridges.goodCopies(segment).filter((some) => !tried.has(`${some.label} ${some.position}`));
-      const watch = this.#watch(copy, others, signal);
-      const problem = await this.readCopy(copy, deliver, watch.signal).finally(watch.end);
-      if (problem) causes.push(problem);
+      tried.add(placeOf(copy));
+      const watch = untried
+        ? this.#watch(copy, this.cartridges.goodCopies(segment).filter(isUntried), signal)
+        : this.#watchWarm(segment, signal);
+      const problem = await this.tryCopy(copy, deliver, watch.signal, !untried).finally(watch.end);
+      if (untried && isFault(problem, 'cold')) cold.push(copy);
+      else if (problem && problem !== WARM_AGAIN) causes.add(problem.message);
+      if (problem !== WARM_AGAIN) continue;
+      tried.clear();
+      cold.length = 0;
     }
   }
 
   /** Resolves with what was wrong with the copy, if anything. A partly damaged one is still consumed. */
   async readCopy(copy: Copy, consume: Consumer<ReadSegment>, signal?: AbortSignal): Promise<string | undefined> {
+    return (await this.tryCopy(copy, consume, signal, false))?.message;
+  }
+
+  /** As `readCopy`, with the error itself. Only with `restore` is a cold copy asked for and waited for. */
+  async tryCopy(
+    copy: Copy,
+    consume: Consumer<ReadSegment>,
+    signal: AbortSignal | undefined,
+    restore: boolean,
+  ): Promise<Error | undefined> {
     const { label, position } = copy;
     try {
-      const cartridge = this.cartridges.find(label) ?? (await this.cartridges.locate(label));
+      const { scheduler } = (this.cartridges.find(label) ?? (await this.cartridges.locate(label))).device;
       const take = async (block: Buffer): Promise<boolean> => {
         const read = await this.#decode(block, copy);
         await consume(read);
         return read.intact;
       };
-      if (!(await cartridge.device.scheduler.read(label, position, take, { signal }))) {
+      const onCold = (wait: () => Promise<void>): Promise<void> => this.restores.awaiting(copy, wait);
+      if (!(await scheduler.read(label, position, take, { signal, restore, onCold }))) {
         throw new Corruption(`The block at ${position} of cartridge ${label} is damaged.`);
       }
       this.judge(copy, 1);
       return undefined;
     } catch (error) {
       if (!(error instanceof LibraryError || error instanceof Corruption || error instanceof NewerFormat)) throw error;
+      if (isFault(error, 'cold')) return error;
       this.log.error({ cartridge: label, position, cause: messageOf(error) }, 'cannot read a copy in the archive');
-      if (error instanceof Corruption || (error instanceof LibraryError && error.fault === 'bad-block')) {
-        this.judge(copy, 0);
-      }
-      return messageOf(error);
+      if (error instanceof Corruption || isFault(error, 'bad-block')) this.judge(copy, 0);
+      return error;
     }
   }
 
@@ -113,7 +155,7 @@ export class SegmentReader {
   }
 
   /** A library that falls silent is not waited for while another has a copy at hand. */
-  #watch(copy: Copy, others: readonly Copy[], signal?: AbortSignal): { signal?: AbortSignal; end: () => void } {
+  #watch(copy: Copy, others: readonly Copy[], signal?: AbortSignal): Watch {
     const library = this.cartridges.find(copy.label)?.device.library;
     const isAlternative = ({ label }: Copy): boolean => {
       const other = this.cartridges.find(label);
@@ -121,14 +163,41 @@ export class SegmentReader {
       return !other.device.library.traits.readsByRequest && !other.device.library.absence?.();
     };
     if (!library?.traits.remote || !library.absence || others.length === 0) return { signal, end: () => undefined };
+    return this.#until(() => (others.some(isAlternative) ? library.absence?.() : undefined), LOOK_MS, signal);
+  }
+
+  /** A restore is not waited for any longer once a warm copy is back within reach. */
+  #watchWarm(segment: number, signal?: AbortSignal): Watch {
+    const away = this.map.copies(segment).filter((copy) => copy.good && !this.#isWithinReach(copy));
+    if (away.length === 0) return { signal, end: () => undefined };
+    return this.#until(
+      () => (away.some((copy) => this.#isWithinReach(copy)) ? WARM_AGAIN : undefined),
+      WARM_LOOK_MS,
+      signal,
+    );
+  }
+
+  #isWithinReach({ label }: Copy): boolean {
+    const cartridge = this.cartridges.find(label);
+    return cartridge !== undefined && isOnline(cartridge) && this.cartridges.hasAnswered(cartridge.device);
+  }
+
+  /** Whether the best copy is not known to be warm, while another might be. */
+  #seemsCold(segment: number): boolean {
+    const [best, other] = this.cartridges.readingOrder(segment);
+    return !!best && !!other && (this.cartridges.find(best.label)?.device.library.traits.readsByRequest ?? true);
+  }
+
+  /** A signal that is aborted with the first reason that a look finds. */
+  #until(reason: () => Error | undefined, everyMs: number, signal?: AbortSignal): Watch {
     const impatience = new AbortController();
     const passOn = (): void => impatience.abort(signal?.reason);
     const look = (): void => {
-      const absence = others.some(isAlternative) && library.absence?.();
-      if (absence) impatience.abort(absence);
-      else cancel = this.trust.clock.after(LOOK_MS, look);
+      const found = reason();
+      if (found) impatience.abort(found);
+      else cancel = this.trust.clock.after(everyMs, look);
     };
-    let cancel = this.trust.clock.after(LOOK_MS, look);
+    let cancel = this.trust.clock.after(everyMs, look);
     if (signal?.aborted) passOn();
     const unwatch = signal && this.#aborts.watch(signal, passOn);
     return { signal: impatience.signal, end: () => [cancel, unwatch].forEach((stop) => stop?.()) };

@@ -6,7 +6,7 @@ import type { Watching } from '../../watching.js';
 import type { CartridgeUse } from '../archive-map.js';
 import { isOnline, type Shelved } from '../cartridges.js';
 import type { Turn } from '../writing/turn.js';
-import { rewrite } from './replenish.js';
+import { restoreAhead, rewrite } from './replenish.js';
 
 export interface RepackStep {
   readonly label: string;
@@ -16,8 +16,10 @@ export interface RepackStep {
 
 export interface RepackOutcome extends RepackStep {
   /** An emptied cartridge is erased when it is needed again, or at once if its room is shared or paid for. */
-  readonly result: 'erased' | 'emptied' | 'failed';
+  readonly result: 'erased' | 'emptied' | 'kept' | 'failed';
   readonly error?: string;
+  /** Why one was kept as it is, or why an emptied one is not erased yet. */
+  readonly note?: string;
 }
 
 export interface RepackRequest extends Watching {
@@ -57,6 +59,20 @@ export function planRepack(hsm: Archiving, labels: readonly string[]): RepackSte
   const chosen = hsm.cartridges.all().filter((cartridge) => isWorthIt(cartridge, uses.get(cartridge.label)));
   const steps = (labels.length > 0 ? [...new Set(labels)] : chosen.map(({ label }) => label)).map(stepFor);
   return steps.sort((a, b) => a.liveBytes - b.liveBytes);
+}
+
+/** Takes those out of a plan whose objects are billed for whether or not they are deleted, as moving them pays twice. */
+export async function sparePrepaid(
+  hsm: Archiving,
+  plan: readonly RepackStep[],
+): Promise<{ steps: RepackStep[]; kept: RepackOutcome[] }> {
+  const [steps, kept]: [RepackStep[], RepackOutcome[]] = [[], []];
+  for (const step of plan) {
+    const retention = await hsm.cartridges.find(step.label)?.device.library.retention?.(step.label);
+    if (retention?.kind === 'prepaid') kept.push({ ...step, result: 'kept', note: retention.reason });
+    else steps.push(step);
+  }
+  return { steps, kept };
 }
 
 async function repackOne(
@@ -104,18 +120,28 @@ export async function repack(
       return repackOne(hsm, turn, label, watching).finally(() => draining.clear());
     }, watching.signal);
 
+  const restore = (some: readonly RepackStep[]): Promise<void> => {
+    const segments = some.flatMap(({ label }) => hsm.map.copiesOn(label).map(({ segment }) => segment));
+    return restoreAhead(hsm, segments, watching.signal);
+  };
+
   const outcomes: RepackOutcome[] = [];
   const steps = [...plan];
+  hsm.gate.eraser.reconsider();
+  await restore(plan);
   for (const [index, step] of steps.entries()) {
     const { label } = step;
     const later = steps.slice(index).map((other) => other.label);
     try {
+      // A long job can outlast its restored copies.
+      if (index > 0 && hsm.reader.restores.likely) await restore([step]);
       // Data is best not moved to a cartridge whose own turn is to come, but a full library leaves no choice.
       const result = await attempt(label, later).catch((error: unknown) => {
         if (codeOf(error) !== 'ENOSPC' || later.length === 1) throw error;
         return attempt(label, [label]);
       });
-      outcomes.push({ ...step, result });
+      const note = hsm.gate.eraser.retained().get(label)?.reason;
+      outcomes.push({ ...step, result, ...(note !== undefined && { note }) });
     } catch (error) {
       watching.signal?.throwIfAborted();
       if (!(error instanceof Failure)) throw error;

@@ -1,14 +1,17 @@
 // Restores the copies that a segment is short of.
 import { must } from '../../../base/assert.js';
 import { asError, Errno } from '../../../base/errors.js';
+import { isFault } from '../../../devices/library-errors.js';
 import type { Archiving } from '../../archiving.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import type { HsmOp } from '../../ops.js';
 import { sourceOf } from '../../pools/stand-ins.js';
 import { targetFor } from '../../protection/targets.js';
 import type { Watching } from '../../watching.js';
+import type { Copy } from '../archive-map.js';
 import { isOnline } from '../cartridges.js';
 import type { Segment } from '../format/segment.js';
+import type { ReadSegment } from '../recall/segment-reader.js';
 import type { Target } from '../target.js';
 import type { Staged } from '../writing/archiver.js';
 import type { Turn } from '../writing/turn.js';
@@ -37,14 +40,26 @@ export function requireRoom(hsm: Archiving, target: Target, beside: readonly str
   );
 }
 
-/** The segment as it is stored, from the first copy that is whole. */
+/** Waits for the restores that rewriting these would need. Call it outside the writer's turn, which others need. */
+export async function restoreAhead(hsm: Archiving, segments: readonly number[], signal?: AbortSignal): Promise<void> {
+  function* needed(): Generator<number> {
+    for (const id of segments) if (hsm.map.segment(id)?.metadata === 0 && !hsm.slices.areOnDisk(id)) yield id;
+  }
+  await hsm.reader.restores.ask(needed(), signal);
+}
+
+/** The segment as it is stored, from the first copy that is whole. None is restored if the disk has all its data. */
 export async function readIntact(hsm: Archiving, segment: number, signal?: AbortSignal): Promise<Segment | undefined> {
   let intact: Segment | undefined;
+  const take = (read: ReadSegment): void => void (intact = read.intact ? read.stored : undefined);
+  const cold: Copy[] = [];
   for (const copy of hsm.cartridges.readingOrder(segment)) {
     // What another store wrote cannot be copied as it is.
     if (intact || sourceOf(copy.label) !== undefined || hsm.cartridges.isMissing(copy.label)) continue;
-    await hsm.reader.readCopy(copy, (read) => void (intact = read.intact ? read.stored : undefined), signal);
+    if (isFault(await hsm.reader.tryCopy(copy, take, signal, false), 'cold')) cold.push(copy);
   }
+  for (const copy of cold)
+    if (!intact && !hsm.slices.areOnDisk(segment)) await hsm.reader.tryCopy(copy, take, signal, true);
   return intact;
 }
 

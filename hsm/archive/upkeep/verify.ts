@@ -6,6 +6,7 @@ import { lostSlices } from '../../protection/lost.js';
 import { isShort, mendAll } from '../../protection/mend.js';
 import type { Watching } from '../../watching.js';
 import type { Copy } from '../archive-map.js';
+import type { Device } from '../drives/device.js';
 import { estimatePages } from '../estimate.js';
 import { commitCopies } from '../recall/segment-reader.js';
 import { requireKnown } from './repack.js';
@@ -79,14 +80,42 @@ async function retryDamaged(hsm: Archiving): Promise<void> {
 class Reading {
   readonly counts = { good: 0, damaged: 0, missing: 0, unread: 0 };
   readonly problems = new Set<string>();
+  /** For each cartridge, the position of the last copy that has had its turn. */
+  readonly #reached = new Map<string, number>();
 
   constructor(
     private readonly hsm: Archiving,
     private readonly watching: Watching,
   ) {}
 
-  /** Each library reads as many cartridges at once as it has drives. */
+  /** When a copy is cold, all that are still to be read in its library are asked for, so that there is one wait. */
   async all(labels: readonly string[]): Promise<void> {
+    const { cartridges, reader } = this.hsm;
+    const over = new AbortController();
+    const asking = new Set<Device | undefined>();
+    const unwatch = reader.restores.watch(undefined, ({ label }) => {
+      const device = cartridges.find(label)?.device;
+      if (!labels.includes(label) || asking.has(device)) return;
+      asking.add(device);
+      const own = labels.filter((some) => cartridges.find(some)?.device === device);
+      reader.restores.askFor(this.#unread(own, over.signal), over.signal).then(
+        () => asking.delete(device),
+        () => undefined,
+      );
+    });
+    await this.#read(labels).finally(() => [unwatch(), over.abort()]);
+  }
+
+  async *#unread(labels: readonly string[], signal: AbortSignal): AsyncGenerator<Copy> {
+    for (const label of labels) {
+      for await (const page of pagesOn(this.hsm, label, signal)) {
+        yield* page.filter(({ position }) => position > (this.#reached.get(label) ?? -1));
+      }
+    }
+  }
+
+  /** Each library reads as many cartridges at once as it has drives. */
+  async #read(labels: readonly string[]): Promise<void> {
     const { cartridges } = this.hsm;
     const libraries = new Pipeline(Infinity);
     const byDevice = cartridges.devices.map((device) => ({
@@ -128,13 +157,14 @@ class Reading {
     const { signal, onProgress } = this.watching;
     const now = (): Copy | undefined =>
       map.copies(copy.segment).find(({ label, position }) => label === copy.label && position === copy.position);
+    this.#reached.set(copy.label, copy.position);
     if (!now()) return;
-    const problem = await reader.readCopy(copy, (read) => onProgress?.(read.stored.header.bodyBytes), signal);
+    const problem = await reader.tryCopy(copy, (read) => onProgress?.(read.stored.header.bodyBytes), signal, true);
     if (!problem) return void this.counts.good++;
     if (now()?.good && !reader.unrecorded.get(copy.label)?.has(copy.position)) {
       // An outage says nothing about the copy, but it has not been verified either.
       this.counts.unread++;
-      if (this.problems.size < MOST_PROBLEMS) this.problems.add(problem);
+      if (this.problems.size < MOST_PROBLEMS) this.problems.add(problem.message);
     } else if (now()) {
       this.counts.damaged++;
       if (journal.readOnly || isShort(this.hsm, copy.segment)) return;
