@@ -29,7 +29,18 @@ export default defineConfig({
       },
       { test: { name: 'sim', include: SIMULATIONS, ...shared, isolate: true } },
       { test: { name: 'mount', include: ON_A_MOUNT, ...shared } },
-      { test: { name: 's3', include: ON_S3, ...shared, isolate: true, maxWorkers: 2, sequence: { groupOrder: 1 } } },
+      {
+        test: {
+          name: 's3',
+          include: ON_S3,
+          ...shared,
+          isolate: true,
+          // These mostly wait, for a server or for the pause before another attempt.
+          maxWorkers: 4,
+          globalSetup: 'test/s3/servers.ts',
+          sequence: { groupOrder: 1 },
+        },
+      },
     ],
   },
 });

@@ -2,16 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { type Ceph, startCeph } from '../support/ceph.js';
+import { describe, expect, it } from 'vitest';
 import { instant, until } from '../support/mount.js';
-import { configure, type Machine, siteOn, treeOf } from '../support/s3-site.js';
+import { configure, type Machine, mainServer, siteOn, treeOf } from '../support/s3-site.js';
 
-let ceph: Ceph;
-beforeAll(async () => {
-  ceph = await startCeph();
-});
-afterAll(() => ceph.stop());
+const server = mainServer();
 
 const sync = (writer: Machine) => writer.client.call('sync', { wait: true });
 
@@ -22,7 +17,7 @@ async function caughtUp(follower: Machine, writer: Machine) {
 
 describe('followers', () => {
   it('show only trees that the writer had, keep up, and travel in time', async () => {
-    const site = await siteOn(ceph);
+    const site = await siteOn(server);
     const writer = await site.start('writer', 'init', [...site.direct, '--segment-size', '256KiB']);
     await writer.sh('mkdir round-0; echo 0 > counter; head -c 300K /dev/urandom > round-0/data; varve sync .');
     const followers = await Promise.all([site.follower('one'), site.follower('two')]);
@@ -71,13 +66,13 @@ describe('followers', () => {
   });
 
   it('see writes and deletions unasked when the writer has a migrator, and need its key', async () => {
-    const site = await siteOn(ceph);
+    const site = await siteOn(server);
     const key = ['--key-file', join(site.home, 'key')];
     writeFileSync(key[1]!, randomBytes(32));
     const writer = await site.start('writer', 'init', [...site.direct, ...key], { archive: { max_unarchived: '1s' } });
     await sync(writer);
     await expect(site.follower('keyless')).rejects.toThrow('--key-file');
-    const flags = ['--follow', site.url, '--s3-endpoint', ceph.endpoint, ...key];
+    const flags = ['--follow', site.url, '--s3-endpoint', server.endpoint, ...key];
     const follower = await site.start('follower', 'init', flags, { follow: { poll: '200ms' } });
     writer.script('cd /; varve migrator "$MNT"');
     await writer.sh('echo text > file');
@@ -87,7 +82,7 @@ describe('followers', () => {
   });
 
   it('report their lag during an outage, and go on reading through a repack within the grace period', async () => {
-    const site = await siteOn(ceph);
+    const site = await siteOn(server);
     const writer = await site.start('writer', 'init', [...site.direct, '--segment-size', '1MiB']);
     await writer.sh('for name in a b scrap; do head -c 2M /dev/urandom > $name; done; varve sync .');
     const follower = await site.follower('follower', site.proxy.endpoint, { poll: '200ms', max_lag: '1s' });
@@ -120,7 +115,7 @@ describe('followers', () => {
 
 describe('a takeover', () => {
   it('leaves the old writer read-only, and followers go on with the new one', async () => {
-    const site = await siteOn(ceph);
+    const site = await siteOn(server);
     const old = await site.start('old', 'init', site.proxied);
     await old.sh('echo shared > shared; varve sync .');
     const follower = await site.follower('follower');

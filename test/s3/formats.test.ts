@@ -2,30 +2,25 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Ceph, startCeph } from '../support/ceph.js';
+import { expect, test } from 'vitest';
 import { CURRENT, fill, FIXTURES, observe } from '../support/fixtures.js';
 import { run, scratch, succeed, until } from '../support/mount.js';
-import { siteOn } from '../support/s3-site.js';
+import { mainServer, siteOn } from '../support/s3-site.js';
 
 const BUCKETS = join(FIXTURES, 's3');
 
-let ceph: Ceph;
-beforeAll(async () => {
-  ceph = await startCeph();
-});
-afterAll(() => ceph.stop());
+const server = mainServer();
 
 const expectationOf = (path: string) => path.replace('.tar.gz', '.json');
 
 async function writeFixture(path: string) {
-  const site = await siteOn(ceph);
+  const site = await siteOn(server);
   const writer = await site.start('writer', 'init', [...site.direct, '--retention', 'forever', '--time-zone', 'UTC']);
   const archived = await observe(writer, await fill(writer));
   await writer.unmount();
   const objects = scratch();
   for (const Key of (await site.objects()).keys()) {
-    const { Body } = await ceph.client.send(new GetObjectCommand({ Bucket: site.bucket, Key }));
+    const { Body } = await server.client.send(new GetObjectCommand({ Bucket: site.bucket, Key }));
     mkdirSync(dirname(join(objects, Key)), { recursive: true });
     writeFileSync(join(objects, Key), await Body!.transformToByteArray());
   }
@@ -45,13 +40,13 @@ test.each(readdirSync(BUCKETS).filter((name) => name.endsWith('.tar.gz')))(
   async (name) => {
     const archived = JSON.parse(readFileSync(expectationOf(join(BUCKETS, name)), 'utf8'));
     const views = Object.keys(archived.trees);
-    const [site, objects] = [await siteOn(ceph), scratch()];
+    const [site, objects] = [await siteOn(server), scratch()];
     await succeed(run('tar', ['-xzf', join(BUCKETS, name), '-C', objects]));
     for (const entry of readdirSync(objects, { recursive: true, withFileTypes: true })) {
       if (!entry.isFile()) continue;
       const path = join(entry.parentPath, entry.name);
       const object = { Bucket: site.bucket, Key: relative(objects, path), Body: readFileSync(path) };
-      await ceph.client.send(new PutObjectCommand(object));
+      await server.client.send(new PutObjectCommand(object));
     }
 
     const follower = await site.follower('follower');

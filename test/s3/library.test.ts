@@ -1,24 +1,22 @@
 import { DeleteObjectCommand, ListObjectsV2Command, PutObjectCommand } from '@aws-sdk/client-s3';
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { afterEach, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { systemClock } from '../../base/clock.js';
 import { blockKey } from '../../devices/objects/keys.js';
 import { S3Library, type S3Options } from '../../devices/s3/library.js';
-import { type Ceph, startCeph } from '../support/ceph.js';
 import { FaultProxy } from '../support/fault-proxy.js';
 import { appendText, blankLabels, textsOn } from '../support/library-contract.js';
 import { CONTRACT_CARTRIDGE_BYTES, describeLibraryContract } from '../support/library-contract.js';
+import { realServers } from '../support/s3-site.js';
 
-let ceph: Ceph;
-beforeAll(async () => {
-  ceph = await startCeph();
-});
-afterAll(() => ceph.stop());
+const servers = realServers();
+const [[, server]] = servers;
 
-describeLibraryContract('S3', async () => {
-  const url = `s3://${await ceph.makeBucket()}/an odd+prefix/é`;
-  const options = { url, endpoint: ceph.endpoint, pool: 'main', cartridgeBytes: CONTRACT_CARTRIDGE_BYTES };
-  return () => S3Library.open(options, systemClock);
-});
+for (const [name, server] of servers)
+  describeLibraryContract(name, async () => {
+    const url = `s3://${await server.makeBucket()}/an odd+prefix/é`;
+    const options = { url, endpoint: server.endpoint, pool: 'main', cartridgeBytes: CONTRACT_CARTRIDGE_BYTES };
+    return () => S3Library.open(options, systemClock);
+  });
 
 describe('S3 behind a faulty network', () => {
   const PUT_BLOCK = /^PUT .*\/blocks\//;
@@ -37,13 +35,13 @@ describe('S3 behind a faulty network', () => {
   }
 
   async function keys(): Promise<string[]> {
-    const { Contents = [] } = await ceph.client.send(new ListObjectsV2Command({ Bucket }));
+    const { Contents = [] } = await server.client.send(new ListObjectsV2Command({ Bucket }));
     return Contents.map(({ Key }) => Key!);
   }
 
   beforeEach(async () => {
-    proxy = await FaultProxy.start(ceph.endpoint);
-    Bucket = await ceph.makeBucket();
+    proxy = await FaultProxy.start(server.endpoint);
+    Bucket = await server.makeBucket();
     library = await open();
     [label] = blankLabels(library);
   });
@@ -99,7 +97,7 @@ describe('S3 behind a faulty network', () => {
 
   it.each(['append', 'erase'])('finds out about a takeover in the middle of an %s', async (operation) => {
     const slow = await open({ patience: { attempts: 20, backOffMs: 20 } });
-    const successor = await open({ endpoint: ceph.endpoint });
+    const successor = await open({ endpoint: server.endpoint });
     await slow.claim(1, 'old');
     [label] = blankLabels(slow);
     await appendText(slow, label, 'one');
@@ -138,10 +136,10 @@ describe('S3 behind a faulty network', () => {
 
   it('pages through more than 1,000 blocks, and needs no end mark to find them', async () => {
     await appendText(library, label, 'x');
-    await ceph.client.send(new DeleteObjectCommand({ Bucket, Key: (await keys()).at(-1) }));
+    await server.client.send(new DeleteObjectCommand({ Bucket, Key: (await keys()).at(-1) }));
     for (let base = 1; base < 1020; base += 20) {
       const put = (_: unknown, index: number) =>
-        ceph.client.send(new PutObjectCommand({ Bucket, Key: blockKey(label, base + index), Body: 'x' }));
+        server.client.send(new PutObjectCommand({ Bucket, Key: blockKey(label, base + index), Body: 'x' }));
       await Promise.all(Array.from({ length: 20 }, put));
     }
     const other = await open();

@@ -1,36 +1,10 @@
 // A real S3 service on loopback: Ceph's gateway over one monitor and one in-memory OSD.
-import { type ChildProcess, execFile, spawn } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { type AddressInfo, createServer } from 'node:net';
-import { tmpdir } from 'node:os';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { CreateBucketCommand, ListBucketsCommand, S3Client } from '@aws-sdk/client-s3';
-
-export interface Ceph {
-  readonly endpoint: string;
-  /** For a child process. While Ceph runs, these are also this process's only AWS_ variables. */
-  readonly env: Readonly<Record<string, string>>;
-  readonly client: S3Client;
-  /** Resolves with the name of a new, empty bucket. */
-  makeBucket(): Promise<string>;
-  stop(): Promise<void>;
-}
-
-const CREDENTIALS = { accessKeyId: 'varve-test-key', secretAccessKey: 'varve-test-secret' };
-const REGION = 'us-east-1';
-const START_LIMIT_MS = 90_000;
-
-async function freePorts(count: number): Promise<number[]> {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, '127.0.0.1'));
-  await Promise.all(servers.map((server) => once(server, 'listening')));
-  const ports = servers.map((server) => (server.address() as AddressInfo).port);
-  await Promise.all(servers.map((server) => once(server.close(), 'close')));
-  return ports;
-}
+import { connect, CREDENTIALS, launch, START_LIMIT_MS, type Launched, type S3Server } from './s3-servers.js';
 
 function configuration(home: string, fsid: string, monitor: string, gatewayPort: number): string {
   const settings = {
@@ -63,77 +37,30 @@ function configuration(home: string, fsid: string, monitor: string, gatewayPort:
   return ['[global]', ...Object.entries(settings).map(([key, value]) => `${key} = ${value}`), ''].join('\n');
 }
 
-/** Replaces all AWS_ variables, so that the SDK finds no other credentials or host. Returns those that were set. */
-function replaceAwsVariables(variables: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
-  const before = Object.entries(process.env).filter(([name]) => name.startsWith('AWS_'));
-  for (const [name] of before) delete process.env[name];
-  Object.assign(process.env, variables);
-  return Object.fromEntries(before);
-}
-
-export async function startCeph(): Promise<Ceph> {
-  const home = mkdtempSync(join(tmpdir(), 'varve-ceph-'));
-  const [monitorPort, gatewayPort] = (await freePorts(2)) as [number, number];
-  const [fsid, monitor, endpoint] = [randomUUID(), `v2:127.0.0.1:${monitorPort}`, `http://127.0.0.1:${gatewayPort}`];
-  for (const name of ['mon', 'osd', 'rgw']) mkdirSync(join(home, name));
-  writeFileSync(join(home, 'ceph.conf'), configuration(home, fsid, monitor, gatewayPort));
-
-  const env = {
-    AWS_ACCESS_KEY_ID: CREDENTIALS.accessKeyId,
-    AWS_SECRET_ACCESS_KEY: CREDENTIALS.secretAccessKey,
-    AWS_REGION: REGION,
-    AWS_EC2_METADATA_DISABLED: 'true',
-    AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true',
-    AWS_CONFIG_FILE: join(home, 'no-config'),
-    AWS_SHARED_CREDENTIALS_FILE: join(home, 'no-credentials'),
-  };
-  const earlierVariables = replaceAwsVariables(env);
-  const client = new S3Client({ endpoint, region: REGION, credentials: { ...CREDENTIALS }, forcePathStyle: true });
-  const options = { cwd: home, env: { ...process.env, CEPH_CONF: join(home, 'ceph.conf') } };
-  const daemons: ChildProcess[] = [];
-  const isRunning = (daemon: ChildProcess) => daemon.exitCode === null && daemon.signalCode === null;
-  const run = (command: string, ...args: string[]) =>
-    promisify(execFile)(command, args, { ...options, timeout: START_LIMIT_MS, killSignal: 'SIGKILL' });
-  // setpriv has the kernel end the daemon with this process, however that ends.
-  const serve = async (...command: string[]) => {
-    const daemon = spawn('setpriv', ['--pdeathsig', 'KILL', ...command, '-f'], { ...options, stdio: 'ignore' });
-    await once(daemon, 'spawn');
-    daemons.push(daemon);
-  };
-  const stop = async () => {
-    client.destroy();
-    replaceAwsVariables(earlierVariables);
-    await Promise.all(daemons.filter(isRunning).map((daemon) => daemon.kill('SIGKILL') && once(daemon, 'exit')));
-    rmSync(home, { recursive: true, force: true });
-  };
-
-  try {
+export function launchCeph(): Promise<Launched> {
+  return launch('Ceph', 'It needs the packages ceph-mon, ceph-osd and radosgw.', async ({ home, ports, serve }) => {
+    const [fsid, monitor] = [randomUUID(), `v2:127.0.0.1:${ports[1]}`];
+    for (const name of ['mon', 'osd', 'rgw']) mkdirSync(join(home, name));
+    writeFileSync(join(home, 'ceph.conf'), configuration(home, fsid, monitor, ports[0]));
+    const env = { CEPH_CONF: join(home, 'ceph.conf') };
+    const options = { cwd: home, env: { ...process.env, ...env }, timeout: START_LIMIT_MS };
+    const run = (command: string, ...args: string[]) =>
+      promisify(execFile)(command, args, { ...options, killSignal: 'SIGKILL' });
     await run('monmaptool', '--create', '--fsid', fsid, '--addv', 'a', `[${monitor}]`, 'monmap');
     await run('ceph-mon', '-i', 'a', '--mkfs', '--monmap', 'monmap');
-    await serve('ceph-mon', '-i', 'a', '--public-addr', monitor);
+    await serve(['ceph-mon', '-i', 'a', '--public-addr', monitor, '-f'], env);
     await run('ceph', 'osd', 'create');
     await run('ceph-osd', '-i', '0', '--mkfs');
-    await serve('ceph-osd', '-i', '0');
+    await serve(['ceph-osd', '-i', '0', '-f'], env);
     const keys = ['--access-key', CREDENTIALS.accessKeyId, '--secret', CREDENTIALS.secretAccessKey];
     await run('radosgw-admin', 'user', 'create', '--uid', 'varve', '--display-name', 'varve', ...keys);
-    await serve('radosgw', '-n', 'client.rgw');
-    for (const deadlineMs = Date.now() + START_LIMIT_MS; ; await delay(100)) {
-      try {
-        await client.send(new ListBucketsCommand(), { abortSignal: AbortSignal.timeout(START_LIMIT_MS) });
-        break;
-      } catch (error) {
-        if (Date.now() > deadlineMs || !daemons.every(isRunning)) throw error;
-      }
-    }
-  } catch (cause) {
-    await stop();
-    throw new Error('Ceph did not start. It needs the packages ceph-mon, ceph-osd and radosgw.', { cause });
-  }
+    await serve(['radosgw', '-n', 'client.rgw', '-f'], env);
+  });
+}
 
-  const makeBucket = async () => {
-    const name = `varve-${randomUUID()}`;
-    await client.send(new CreateBucketCommand({ Bucket: name }));
-    return name;
-  };
-  return { endpoint, env, client, makeBucket, stop };
+/** A Ceph of the caller's own. */
+export async function startCeph(): Promise<S3Server & Launched> {
+  const { endpoint, stop } = await launchCeph();
+  const server = connect(endpoint);
+  return { ...server, stop: () => (server.disconnect(), stop()) };
 }

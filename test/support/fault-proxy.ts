@@ -7,6 +7,7 @@ export type ProxyFault =
   | 403
   | 500
   | 503
+  | { readonly status: number; readonly code: string }
   | 'stall' // No answer at all.
   | 'stall-body' // Half of the response, then silence.
   | 'truncate' // Half of the response, then the connection closes.
@@ -27,6 +28,8 @@ export class FaultProxy {
   readonly requests: string[] = [];
   /** Connections that were turned away while the server was cut off. */
   refused = 0;
+  /** A header that the server is not to see. Only one that checks no signature takes such a request. */
+  dropsHeader: string | undefined;
   readonly #server = createServer((incoming, response) => {
     this.#serve(incoming, response).catch(() => response.destroy());
   });
@@ -91,11 +94,13 @@ export class FaultProxy {
     const fault = plan?.fault;
     const upload = await buffer(incoming);
     if (fault === 'stall') return;
-    if (typeof fault === 'number') {
-      response.writeHead(fault).end(`<Error><Code>${ERROR_CODES[fault]}</Code></Error>`);
+    if (typeof fault === 'number' || typeof fault === 'object') {
+      const { status, code } = typeof fault === 'number' ? { status: fault, code: ERROR_CODES[fault] } : fault;
+      response.writeHead(status).end(`<Error><Code>${code}</Code></Error>`);
       return;
     }
     if (fault === 'corrupt-upload') upload[0]! ^= 1;
+    if (this.dropsHeader) delete headers[this.dropsHeader];
 
     const outgoing = request({ host: '127.0.0.1', port: this.#targetPort, agent: this.#agent, method, path, headers });
     outgoing.on('error', () => response.destroy());
