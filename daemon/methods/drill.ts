@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
-import { Errno } from '../../base/errors.js';
+import { Errno, UsageError } from '../../base/errors.js';
 import { drill, failed, type Drilled, type DrillRequest } from '../../fs/drill/drill.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
@@ -67,7 +67,8 @@ export const drillMethods = {
     (service, { pool, sampleBytes, wait }, call: Call<Progress>) =>
       service.jobs.run({ action: 'drill', subject: pool ? `pool ${pool}` : 'all pools', wait }, call, (running) =>
         service.fs.hsm.libraries.holdingStill(async () => {
-          const { fs } = service;
+          const { fs, config } = service;
+          if (pool !== undefined && config.pools[pool]?.away) throw new UsageError(`Pool ${pool} is off site.`);
           // A rebuild would have only the key file, so the key in memory serves only if the file holds the same.
           const keyFault = keyFileFault(service);
           const found = keyFault
@@ -81,6 +82,7 @@ export const drillMethods = {
             problems: found.problems,
             sampled_bytes: found.sampledBytes,
             skipped: found.exported,
+            skipped_cold: found.cold,
           };
         }, running.signal),
       ),

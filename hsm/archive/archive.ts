@@ -8,7 +8,7 @@ import { takeIn } from '../pools/take-in.js';
 import type { Watching } from '../watching.js';
 import { estimateReading, estimateWriting, type Estimate } from './estimate.js';
 import type { Target } from './target.js';
-import { replenish } from './upkeep/replenish.js';
+import { replenish, restoreAhead } from './upkeep/replenish.js';
 import type { Staged } from './writing/archiver.js';
 import type { Turn } from './writing/turn.js';
 import { needsArchiving, unarchivedOf } from './writing/unarchived.js';
@@ -97,13 +97,14 @@ export class Archive {
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
   async addCopies(segments: Iterable<number>, target: Target, signal?: AbortSignal): Promise<void> {
     const adopted: number[] = [];
+    const short: number[] = [];
     for (const id of segments) {
       const labels = this.hsm.cartridges.goodCopies(id).map(({ label }) => label);
       if (isAdopted(labels)) adopted.push(id);
-      else if (labels.length > 0 && labels.length < target.length) {
-        await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
-      }
+      else if (labels.length > 0 && labels.length < target.length) short.push(id);
     }
+    await restoreAhead(this.hsm, short, signal);
+    for (const id of short) await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
     await takeIn(this.hsm, adopted, { signal, target });
     await this.describe(signal);
   }

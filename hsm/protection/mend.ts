@@ -128,32 +128,38 @@ export async function mend(
     }
   };
 
-  for (const run of runsOf(hsm, plan.data)) {
-    await pause?.();
-    const standing = protection.standing();
-    const read = new Map<number, Segment | undefined>();
-    // Writers go on while this reads. Nothing is read of which no copy could be written.
-    const readOne = async (id: number): Promise<void> => {
-      const kind = protection.kindOf(id);
-      const lacking = kind ? standing.lacking(kind) : [];
-      if (!kind || lacking.length === 0) return;
-      requireRoom(hsm, lacking, standing.good(kind), 'some');
-      read.set(id, await readIntact(hsm, id, signal));
-    };
-    await Promise.all(run.map((id) => attempt(() => readOne(id))));
-    for (const id of run.filter((some) => read.has(some))) {
-      const bytes = map.segment(id)?.live ?? 0;
-      const write = async (turn: Turn): Promise<void> => {
-        if (!isShort(hsm, id)) return;
-        const intact = read.get(id);
-        await (intact ? addLacking(hsm, turn, id, intact) : rewrite(hsm, turn, [id], {}));
-        if (!isShort(hsm, id)) mended.segments++;
+  let begun = 0;
+  const mendData = async (): Promise<void> => {
+    for (const run of runsOf(hsm, plan.data)) {
+      await pause?.();
+      begun += run.length;
+      const standing = protection.standing();
+      const read = new Map<number, Segment | undefined>();
+      // Writers go on while this reads. Nothing is read of which no copy could be written.
+      const readOne = async (id: number): Promise<void> => {
+        const kind = protection.kindOf(id);
+        const lacking = kind ? standing.lacking(kind) : [];
+        if (!kind || lacking.length === 0) return;
+        requireRoom(hsm, lacking, standing.good(kind), 'some');
+        read.set(id, await readIntact(hsm, id, signal));
       };
-      await attempt(() => turns.take(write, signal));
-      onProgress?.(bytes);
+      await Promise.all(run.map((id) => attempt(() => readOne(id))));
+      for (const id of run.filter((some) => read.has(some))) {
+        const bytes = map.segment(id)?.live ?? 0;
+        const write = async (turn: Turn): Promise<void> => {
+          if (!isShort(hsm, id)) return;
+          const intact = read.get(id);
+          await (intact ? addLacking(hsm, turn, id, intact) : rewrite(hsm, turn, [id], {}));
+          if (!isShort(hsm, id)) mended.segments++;
+        };
+        await attempt(() => turns.take(write, signal));
+        onProgress?.(bytes);
+      }
+      await options.clock.breathe();
     }
-    await options.clock.breathe();
-  }
+  };
+  const left = (): number[] => plan.data.slice(begun).filter((id) => !hsm.slices.areOnDisk(id));
+  await hsm.reader.restores.together(plan.data, left, mendData);
 
   const describe = async (turn: Turn): Promise<void> => {
     const standing = protection.standing();

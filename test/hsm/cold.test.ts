@@ -18,6 +18,7 @@ const OUTAGE = new LibraryError('unreachable', 'no answer');
 async function coldStore({
   terms = { cold: DEEP } as Omit<BucketTerms, 'clock'>,
   mirrored = false,
+  segments = SEGMENTS,
   limitBytes = 2 ** 26,
 } = {}) {
   const clock = virtualClock();
@@ -32,7 +33,7 @@ async function coldStore({
     new Move(fs, { action, paths: [''], inOrder: false, target, ...more });
   const move = (action: MoveRequest['action'], more = {}, supervision = {}) =>
     moveOf(action, more).run({ setTotal() {}, detach() {}, ...supervision });
-  const bytes = new Random(2).bytes(SEGMENTS * SEGMENT_BYTES);
+  const bytes = new Random(2).bytes(segments * SEGMENT_BYTES);
   await clock.run(made.write('big', bytes));
   await clock.run(move('migrate'));
   const objects = fs.tables.catalog.value('SELECT count(*) FROM segments WHERE NOT metadata') as number;
@@ -94,6 +95,15 @@ test.each<[string, (store: Store) => Promise<unknown>]>([
   expect(await store.waits(job(store))).toBe(1);
   expect(requests.restore).toBe(store.objects);
   expect(requests.stat).toBeLessThan(4 * store.objects + 700);
+});
+
+test('copies that only a cold pool can give are made after one wait', async () => {
+  const { hsm, cold, warm, waits, objects } = await coldStore({ mirrored: true, segments: 70 });
+  const lost = hsm.map.labels().filter((label) => hsm.cartridges.find(label)!.pool === 'warm');
+  for (const copy of lost.flatMap((label) => hsm.map.copiesOn(label))) hsm.reader.judge(copy, 0);
+  warm.medium.replace(new Map([...warm.medium.contents()].filter(([key]) => !/^(blocks|ends)/.test(key))));
+  expect(await waits(hsm.libraries.refresh().then(() => hsm.copies.mend(undefined)))).toBe(1);
+  expect(cold.requests.restore).toBe(objects);
 });
 
 test('a recall in order of more than the cache holds waits once', async () => {

@@ -57,6 +57,7 @@ test('a cold pool alone rebuilds a tree with its history, and a recall outlives 
   expect(await treeOf(writer), 'from the warm copy').toBe(present);
   const drilled = await writer.client.call('drill', { pool: 'deep', sampleBytes: 2 ** 30 });
   expect(drilled.result).toMatchObject({ ok: true, files: 42, sampled_bytes: 0 });
+  expect(drilled.result!.skipped_cold).not.toEqual([]);
   await writer.unmount();
   rmSync(writer.store, { recursive: true });
 

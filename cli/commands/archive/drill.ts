@@ -28,6 +28,11 @@ async function drill(mnt: string, flags: Waiting & { pool?: string; sample: numb
       : 'The drill failed.',
   );
   if (skipped.length > 0) warn(`Not read, being exported: ${skipped.join(', ')}. A rebuilt store would need them.`);
+  if (result.skipped_cold.length > 0) {
+    warn(
+      `Found but not read, being in cold storage: ${result.skipped_cold.join(', ')}. \`varve verify\` restores and reads them.`,
+    );
+  }
   for (const problem of problems) fail(problem);
 }
 
