@@ -1,6 +1,5 @@
 // varve.toml: its shape, its defaults and its checks.
 import { closest } from 'fastest-levenshtein';
-import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
 import { firstOf } from '../base/assert.js';
 import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
@@ -9,6 +8,7 @@ import { ambiguityOf, formatSize, parseDuration, parseSize } from '../base/text/
 import { POOL_SETTINGS } from '../devices/back-ends.js';
 import type { Target } from '../hsm/index.js';
 import { POOL_NAME } from './pool-name.js';
+import { parseToml } from './toml-syntax.js';
 
 export const STORE_FORMAT = 1;
 export const SEGMENT_BYTES = { least: 64 * 1024, usual: 16 * 2 ** 20, most: 256 * 2 ** 20 };
@@ -139,14 +139,9 @@ export function retentionWarning({ ambiguousRetention }: Config): string | undef
 }
 
 export function parseSettings(text: string, name: string): Settings {
-  try {
-    const settings = parse(text);
-    checkSettings(settings, name);
-    return settings as Settings;
-  } catch (error) {
-    if (!(error instanceof TomlError)) throw error;
-    throw new UsageError(`${name}:${error.line}:${error.column}: ${error.message.split('\n')[0]}`);
-  }
+  const settings = parseToml(text, name);
+  checkSettings(settings, name);
+  return settings as Settings;
 }
 
 /** Where copies go: each to the first of `pools` that takes it, and one more to each mirror that is not off site. */

@@ -6,6 +6,7 @@ import { messageOf } from '../base/errors.js';
 import { deferred } from '../base/waiting.js';
 import { unlessAbsent } from '../devices/library-errors.js';
 import { pruneExpired } from '../fs/pruning/expiry.js';
+import { tidyAdoption } from './adopt/adopt.js';
 import { retentionWarning } from './config.js';
 import type { Service } from './methods/method.js';
 import { resumeRecalls } from './methods/tiering.js';
@@ -49,6 +50,7 @@ export class Upkeep {
       void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
       const lookout = new Lookout(this.service, this.#stop.signal);
       void this.#repeat('take back a pool that was off site', LOOKOUT_MS, () => lookout.look());
+      void this.#repeat('drop an unfinished adoption', HOUR_MS, () => tidyAdoption(this.service, this.#stop.signal));
       this.#pruneUnasked();
     }
     resumeRecalls(this.service);

@@ -182,7 +182,9 @@ export interface Library {
    * For a medium that can be taken away: why it is not there, as far as is known without waiting. Its operations then
    * fail as unreachable, and until it has first been there it shows none of the cartridges that it holds.
    */
-  absence?(): (LibraryError & { readonly vacant: boolean }) | undefined;
+  absence?(): (LibraryError & { readonly vacant: boolean; readonly finding: string }) | undefined;
+  /** As of its last answer. */
+  isReadOnly?(): boolean;
   /** For a medium that needs no cartridges, but must be told from an empty place: makes a library where none is. */
   establish?(): Promise<void>;
   cartridges(): readonly Cartridge[];
@@ -198,13 +200,15 @@ export interface Library {
 
   /** The positions of a cartridge's whole blocks, ascending. A torn last block is not among them. */
   positions(drive: number, label: string): Promise<number[]>;
+  /** By position, for a medium that can lose or cut short a block in the middle of a cartridge. It takes no drive. */
+  blockSizes?(label: string): Promise<Map<number, number>>;
   /** Present if a read can fail as cold. Resolves once the block can be read for a while, and holds no drive. */
   request?(label: string, position: number, signal?: AbortSignal): Promise<void>;
   /** Looks whether a cartridge has cold blocks, and if so turns `traits.readsByRequest` on. */
   inspect?(label: string): Promise<void>;
   /** What `request` is waiting for. */
   restores?(): Restore[];
-  /** One block, or its first `maxBytes`. Of a cold block that may be only its head, the first buffer that was built. */
+  /** One block, or its first `maxBytes`. For up to 4 KiB of a cold block that may be only its head, the first buffer that was built. */
   read(drive: number, label: string, position: number, maxBytes?: number): Promise<Buffer>;
   /**
    * Adds a block after the last one, and resolves with its position as soon as the medium can take the next. It never

@@ -4,8 +4,8 @@ import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { POOL_NAME } from '../pool-name.js';
 import { addPool, planAddition } from '../pools/add.js';
-import { deviceOf } from '../pools/arrange.js';
-import { listPools } from '../pools/list.js';
+import { deviceOf, poolNames } from '../pools/arrange.js';
+import { listPools, roleOf } from '../pools/list.js';
 import { bringBack, exportPool, requirePortable } from '../pools/off-site.js';
 import { reload } from '../pools/reload.js';
 import { planRemoval, removePool } from '../pools/remove.js';
@@ -40,9 +40,9 @@ export const poolMethods = {
   poolAdd: method({ ...additionFields, wait }, async (service, { wait, ...wanted }, call: Call<Progress>) => {
     const { hsm, options } = service.fs;
     const { name } = wanted;
+    const existed = poolNames(service).includes(name);
     await service.settings.turns.take(() => addPool(service, wanted, call.signal), call.signal);
-    const { pools, mirrors } = service.config.archive;
-    const mirror = mirrors.includes(name);
+    const mirror = service.config.archive.mirrors.includes(name);
     const outcome = await service.jobs.run(
       { action: 'fill', subject: `pool ${name}`, wait: wait || !mirror },
       call,
@@ -59,7 +59,7 @@ export const poolMethods = {
       },
     );
     const beside = deviceOf(service, name)?.library.disk === options.directory.disk;
-    return { ...outcome, mirror, overflow: pools.indexOf(name) > 0, beside };
+    return { ...outcome, role: roleOf(service, name), existed, beside };
   }),
 
   planPoolRemove: method({ pool }, (service, { pool }, { signal }) => planRemoval(service, pool, signal)),
@@ -93,6 +93,7 @@ export const poolMethods = {
   poolImport: method({ pool }, async (service, { pool }, { signal }) => {
     requirePortable(service, pool);
     const cartridges = await service.settings.turns.take(() => bringBack(service, pool, undefined, signal), signal);
+    await service.fs.hsm.pools.takeStock([pool], signal);
     const { lackedBytes } = await service.fs.hsm.pools.measure({ pool, unseen: false }, signal);
     return { pool, cartridges, lacking_bytes: service.config.archive.mirrors.includes(pool) ? lackedBytes : 0 };
   }),

@@ -137,9 +137,10 @@ export const tieringMethods = {
       startMove(service, params, wait, call, new SavedRecall(service, params)),
   ),
 
-  planSync: method({}, ({ fs: { hsm, writes } }) => {
+  planSync: method({}, async ({ fs: { hsm, writes } }, _, { signal }) => {
     writes.settle();
-    const bytes = hsm.cache.unarchivedBytes;
+    const adopted = (await hsm.copies.count(Infinity, signal))?.shortage.adopted.values() ?? [];
+    const bytes = [...adopted].reduce((sum, some) => sum + some, hsm.cache.unarchivedBytes);
     return { bytes, ...hsm.archive.estimateSync() };
   }),
 

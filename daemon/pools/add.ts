@@ -65,7 +65,10 @@ export function planAddition(service: Service, wanted: NewPool): Config {
   if (stray !== undefined) throw new UsageError(`The setting ${stray} is not for a pool in ${backEnd.name}.`);
   const known = settingsOf(config, name);
   if (known?.adopted) throw new UsageError(`${name} is the name of an adopted archive. Choose another.`);
-  if (known?.away) throw new UsageError(`Pool ${name} is off site. Use \`varve library import --pool ${name}\`.`);
+  if (known?.away)
+    throw new UsageError(
+      `Pool ${name} is off site. Use \`varve library import --pool ${name}\`. To start it afresh, first run \`varve pool remove\`.`,
+    );
   const home = deviceOf(service, name)?.library.location;
   if (!known && poolNames(service).includes(name) && home !== resolveLocation(store, library)) {
     throw new UsageError(`There is a pool ${name} already, in ${home}. Choose another name.`);
@@ -93,16 +96,17 @@ function requireNothingAway({ fs: { hsm } }: Service, { name, library, newLibrar
   );
 }
 
-async function furnish(service: Service, wanted: NewPool, device: Device, isNew: boolean): Promise<void> {
+async function furnish(service: Service, wanted: NewPool, device: Device, present: Device | undefined): Promise<void> {
   const { hsm, options } = service.fs;
   const { library } = device;
   const { name: pool, sizeBytes } = wanted;
+  const isNew = !present;
   // A robot that is not there cannot tell whether its place is vacant until its directory exists.
   if (isNew && library.changer && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
   await library.refresh().catch(unlessAbsent);
   const absence = library.absence?.();
   if (absence && !absence.vacant) throw absence;
-  if (absence && !isNew) requireNothingAway(service, wanted, device);
+  if (absence && present) requireNothingAway(service, wanted, present);
   if (absence) await library.establish?.();
   else if (isNew) await hsm.pools.vet(device);
   const { changer } = library;
@@ -134,7 +138,7 @@ export async function addPool(service: Service, wanted: NewPool, signal: AbortSi
   const device = present && !reopens ? present : await service.openPool(name, next, () => options.devices);
   try {
     if (present) hsm.libraries.requireOwn(present);
-    await furnish(service, wanted, device, !present);
+    await furnish(service, wanted, device, present);
     await hsm.pools.claim(device);
     const moved = device === present ? {} : { add: [device], remove: present ? [present] : [] };
     await hsm.pools.rearrange(() => enact(service, changeFor(service, wanted), moved), signal);

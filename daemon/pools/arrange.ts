@@ -29,8 +29,9 @@ export function deviceOf(service: Service, pool: string): Device | undefined {
 
 /** Those of the settings, and those that only a robot's cartridges name. */
 export function poolNames({ config, fs: { hsm } }: Service): string[] {
-  const used = new Set(hsm.libraries.labelsInUse());
-  const shown = hsm.libraries.all().filter(({ place, label }) => place !== 'exported' || used.has(label));
+  const shown = hsm.libraries
+    .all()
+    .filter(({ place, pool }) => place !== 'exported' || config.archive.pools.includes(pool));
   return [...new Set([...Object.keys(config.pools), ...shown.map(({ pool }) => pool)])];
 }
 

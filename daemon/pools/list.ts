@@ -41,7 +41,7 @@ export function offSiteRows({ hsm, timeline }: FileSystem): OffSiteRow[] {
   }));
 }
 
-function roleOf({ config }: Service, name: string): PoolRow['role'] {
+export function roleOf({ config }: Service, name: string): PoolRow['role'] {
   const { pools, mirrors } = config.archive;
   if (settingsOf(config, name)?.adopted) return 'adopted';
   if (config.follow || pools[0] === name) return 'main';

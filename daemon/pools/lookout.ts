@@ -1,8 +1,9 @@
 // Notices when the disk of a pool that is off site has left, and when it is back.
 import { Failure } from '../../base/errors.js';
 import { AbsentLibrary } from '../../devices/library-errors.js';
+import { LibraryError } from '../../devices/library.js';
 import { closeDevices, type Device } from '../../hsm/index.js';
-import { awayOf } from '../config.js';
+import { awayOf, type Config } from '../config.js';
 import type { Service } from '../methods/method.js';
 import { deviceOf, enact, isShared } from './arrange.js';
 import { bringBack } from './off-site.js';
@@ -12,6 +13,7 @@ export const LOOKOUT_MS = 3000;
 export class Lookout {
   /** Libraries that are open only to be looked for. */
   readonly #watched = new Map<string, Device>();
+  #config: Config | undefined;
 
   constructor(
     private readonly service: Service,
@@ -24,7 +26,9 @@ export class Lookout {
   async look(): Promise<void> {
     const { config, settings, fs } = this.service;
     const away = awayOf(config);
-    await this.#drop((pool) => !away.includes(pool));
+    // A library is opened knowing the other pools, so it is opened anew when they change.
+    await this.#drop(() => config !== this.#config);
+    this.#config = config;
     if (away.length === 0 || fs.hsm.journal.readOnly || settings.turns.busy) return;
     for (const pool of away) await this.#lookFor(pool);
   }
@@ -47,8 +51,12 @@ export class Lookout {
     signal.throwIfAborted();
     // Until it has left, it is only waiting to be carried away.
     const hasLeft = sets.every(({ left }) => left);
-    if (isThere === false && !hasLeft) hsm.pools.noteLeft(pool);
-    if (isThere && hasLeft) await inTurn(() => bringBack(service, pool, undefined, signal));
+    if (isThere === false && !hasLeft) hsm.pools.note(pool, { left: true });
+    if (!isThere || !hasLeft || sets.some(({ refusal }) => refusal)) return;
+    await inTurn(() => bringBack(service, pool, undefined, signal)).catch((error: unknown) => {
+      // It has left again, or was refused, which `status` tells by itself.
+      if (!(error instanceof LibraryError)) throw error;
+    });
   }
 
   /** Undefined if it cannot be told. */
@@ -59,7 +67,8 @@ export class Lookout {
     try {
       if (this.signal.aborted) await this.#drop(() => true);
       await device.library.epoch();
-      return true;
+      // One that is mounted read-only is there to be read, and would only stop the archive.
+      return device.library.isReadOnly?.() ? undefined : true;
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       return error instanceof AbsentLibrary ? false : undefined;

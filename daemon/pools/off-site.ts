@@ -2,9 +2,12 @@
 import { join } from 'node:path';
 import { Failure, messageOf, UsageError } from '../../base/errors.js';
 import { backEndOf, directoryOf } from '../../devices/back-ends.js';
+import { AbsentLibrary } from '../../devices/library-errors.js';
+import { LibraryError } from '../../devices/library.js';
 import { closeDevices, isOnline, type Arrangement, type Device, type OffSiteSet } from '../../hsm/index.js';
 import type { Running } from '../jobs.js';
 import type { Service } from '../methods/method.js';
+import { assessorOf } from '../protection/assessor.js';
 import { deviceOf, enact, requirePool, requireWriter, settingsOf, storeOf } from './arrange.js';
 import type { Change } from './settings-file.js';
 
@@ -19,6 +22,10 @@ export interface Exported {
   readonly archived_through: string | null;
   /** What no pool that stays has a copy of, and so cannot be read until the set is back. */
   readonly only_in_set_bytes: number;
+  /** What else is on the disk that would be carried, which suggests that the right one was not mounted. */
+  readonly on_disk_of: string | null;
+  /** Files that the store has lost, and that the set lacks too. */
+  readonly lost_files: number;
   readonly encrypted: boolean;
 }
 
@@ -45,9 +52,14 @@ export async function reopen(service: Service, pool: string): Promise<Device> {
   const device = await service.openPool(pool, service.config, () => options.devices);
   try {
     await hsm.pools.vet(device);
+    hsm.pools.note(pool, { refusal: undefined });
     return device;
   } catch (error) {
     await closeDevices([device]);
+    const afresh = `If the disk of pool ${pool} is lost or was wiped, run \`varve pool remove\` and add the pool anew.`;
+    if (error instanceof AbsentLibrary) throw new AbsentLibrary(error.finding, `Mount its disk. ${afresh}`);
+    if (error instanceof LibraryError && error.fault === 'fenced')
+      hsm.pools.note(pool, { refusal: error.message, throughUs: 0 });
     throw error;
   }
 }
@@ -117,27 +129,32 @@ export async function exportPool(service: Service, pool: string, asItIs: boolean
   const device = deviceOf(service, pool);
   if (!device) throw new Failure(`Pool ${pool} has no library. See \`varve pool list\`.`);
   const { library } = device;
-  const changer = library.absence?.() ? undefined : library.changer;
-  let bytes = 0;
+  const gone = asItIs && !(await hsm.pools.reaches(device));
+  const changer = gone ? undefined : library.changer;
+  // A write that waits for it has the writer's turn. Once it is closed there is no way back, so nothing cancels the rest.
+  if (gone) await closeDevices([device]);
   const leave = ({ labels }: OffSiteSet): Arrangement => {
     const members = library.cartridges().filter((some) => labels.includes(some.label) && isOnline(some));
-    bytes = members.reduce((sum, { usedBytes }) => sum + usedBytes, 0);
     for (const { label } of members) changer?.export(label);
     // The main pool of a robot goes on with its blank cartridges.
     return enact(service, markAway(pool, mirror || !changer), { remove: changer ? [] : [device] });
   };
-  const { labels, throughUs } = await hsm.pools.takeOut(pool, leave, { ...running, asItIs });
+  const set = await hsm.pools.takeOut(pool, leave, { ...(gone ? {} : running), asItIs });
+  const { labels, throughUs, bytes, beside, neighbour } = set;
+  if (gone) hsm.pools.note(pool, { left: true });
   if (changer) await hsm.libraries.refresh([device]).then(() => device.scheduler.recheck());
   const directory = directoryOf(storeOf(service), library.location) ?? library.location;
   const { fileOf } = backEndOf(library.location);
   return {
     pool,
     library: library.location,
-    carry: fileOf ? labels.map((label) => join(directory, fileOf(label))) : [directory],
+    carry: gone ? [] : fileOf ? labels.map((label) => join(directory, fileOf(label))) : [directory],
     cartridges: labels,
     bytes,
     archived_through: throughUs > 0 ? timeline.name(throughUs) : null,
     only_in_set_bytes: (await hsm.pools.measure({ pool, unseen: false })).soleBytes,
+    on_disk_of: gone || fileOf ? null : beside ? 'the store' : neighbour === undefined ? null : `pool ${neighbour}`,
+    lost_files: (await assessorOf(service.fs).assess()).loss?.files ?? 0,
     encrypted: options.key !== undefined,
   };
 }

@@ -91,7 +91,9 @@ function withNew(text: string, all: readonly Placed[], { path, value }: Edit): s
     const key = path.slice(sibling ? sibling.holderPath.length : parent.length).join('.');
     return splice(text, at, at, `\n${key} = ${spell(value)}`);
   }
-  const [name, pairs] = isTable(value) ? [path, Object.entries(value)] : [parent, [[path.at(-1), value] as const]];
+  const [name, pairs] = isTable(value)
+    ? [path, Object.entries(value)]
+    : [parent, Object.entries({ [path.at(-1) ?? '']: value })];
   const lines = [`[${name.join('.')}]`, ...pairs.map(([key, some]) => `${key} = ${spell(some)}`)];
   // A new table goes after the last of its kind.
   const kin = related.findLast(({ node }) => node.type === 'TOMLTable');

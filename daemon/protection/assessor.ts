@@ -53,7 +53,7 @@ class Assessor {
   /** A library that is slow to answer holds it up only briefly, and one that fails is upkeep's to report. */
   async #look(): Promise<void> {
     const {
-      hsm: { libraries, gate },
+      hsm: { libraries, gate, pools },
       options,
     } = this.fs;
     await libraries.refresh(options.devices.filter(isQuickToSurvey)).catch(() => undefined);
@@ -61,7 +61,11 @@ class Assessor {
     this.#confirming = true;
     const enough = deferred();
     const cancel = options.clock.after(PATIENCE_MS, enough.resolve);
-    const confirmed = gate.confirm(undefined, false).catch(() => undefined);
+    const sources = pools.sources().filter(({ library }) => library.absence);
+    const confirmed = Promise.allSettled([
+      gate.confirm(undefined, false),
+      ...sources.map(({ library }) => library.epoch()),
+    ]);
     await Promise.race([confirmed.then(() => (this.#confirming = false)), enough.promise]);
     cancel();
   }

@@ -130,12 +130,26 @@ function shortageProblems(fs: FileSystem, { shortage, loss }: Assessment): strin
   return [`Copies are lacking for ${formatSize(shortage.bytes - lostBytes)} of the archive${why}. ${step}`];
 }
 
-function adoptedProblems({ shortage }: Assessment, mnt: string): string[] {
+function adoptedProblems({ pools }: Hsm, { shortage }: Assessment, mnt: string): string[] {
+  const absenceOf = (pool: string): string => {
+    const absence = pools.sourceAbsence(pool);
+    return absence ? ` ${absence}` : '';
+  };
   return [...(shortage?.adopted ?? [])].map(
     ([pool, bytes]) =>
       `${formatSize(bytes)} of adopted data lies only in the archive of pool ${pool}, which is still needed and must not ` +
-      `be repacked. \`varve pool remove ${mnt} ${pool}\` copies the data in, and ends that.`,
+      `be repacked. \`varve pool remove ${mnt} ${pool}\` copies the data in, and ends that.${absenceOf(pool)}`,
   );
+}
+
+function setProblems({ pools }: Hsm, mnt: string): string[] {
+  return pools
+    .away()
+    .flatMap(({ pool, refusal }) =>
+      refusal
+        ? `Pool ${pool} was not taken back. ${refusal} This line goes with \`varve pool remove ${mnt} ${pool}\`.`
+        : [],
+    );
 }
 
 function wantedProblems({ libraries, copies, pools }: Hsm, mnt: string): string[] {
@@ -191,7 +205,8 @@ export function protectionProblems(fs: FileSystem, assessment: Assessment, mnt: 
     : [
         ...lossProblems(assessment, mnt),
         ...shortageProblems(fs, assessment),
-        ...adoptedProblems(assessment, mnt),
+        ...adoptedProblems(fs.hsm, assessment, mnt),
+        ...setProblems(fs.hsm, mnt),
         ...cartridgeProblems(fs.hsm, mnt),
       ];
   return [...copies, ...wantedProblems(fs.hsm, mnt), ...drillProblems(fs, mnt)];

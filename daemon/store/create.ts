@@ -32,10 +32,11 @@ export async function createStore<Result extends { texts: StoreTexts }>(
   store: string,
   config: Config,
   fill: (options: FileSystemOptions) => Promise<Result>,
+  { establish = false } = {},
 ): Promise<Result> {
   const staging = join(store, STAGING);
   const options = optionsOf(store, config);
-  const devices = await openDevices(store, config, options.clock);
+  const devices = await openDevices(store, config, options.clock, { establish });
   let catalog: Catalog | undefined;
   try {
     rmSync(staging, { recursive: true, force: true });

@@ -65,7 +65,6 @@ function settingsOf(store: string, location: string, flags: InitFlags): Settings
 async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
   const identity = newIdentity({ key: options.key?.id ?? '' });
   for (const { library } of options.devices) {
-    await library.establish?.();
     await library.refresh();
     if ((await library.epoch()) > 0 || library.cartridges().some(({ usedBytes }) => usedBytes > 0)) {
       throw new Failure(`${library.location} holds another store. Choose another prefix, or use \`varve rebuild\`.`);
@@ -111,11 +110,16 @@ export async function initStore(path: string, flags: InitFlags, rules: string): 
       const { preset, drives, tapes, tapeSize: tapeBytes } = flags;
       await backEndOf(location).furnish?.(new RealDirectory(shelf), { preset, drives, tapes, tapeBytes, pool: 'main' });
     }
-    await createStore(store, config, async (options) => {
-      const fs = options.replica ? (await rebuild(options)).fs : await startEmpty(options);
-      await fs.close();
-      return { texts: { config: configText(settings), rules } };
-    });
+    await createStore(
+      store,
+      config,
+      async (options) => {
+        const fs = options.replica ? (await rebuild(options)).fs : await startEmpty(options);
+        await fs.close();
+        return { texts: { config: configText(settings), rules } };
+      },
+      { establish: !flags.follow },
+    );
     layReserves(store, config);
     return config;
   } catch (error) {

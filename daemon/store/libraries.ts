@@ -6,6 +6,7 @@ import type { Clock } from '../../base/clock.js';
 import { messageOf, UsageError } from '../../base/errors.js';
 import { backEndOf, directoryOf, resolveLocation } from '../../devices/back-ends.js';
 import { RealDirectory } from '../../devices/disk/directory.js';
+import { AbsentLibrary } from '../../devices/library-errors.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { ArchiveKey, closeDevices, Scheduler, type Device, type SourceLibrary } from '../../hsm/index.js';
 import type { Config } from '../config.js';
@@ -19,6 +20,8 @@ export type PoolOpener = (name: string, config: Config, others: () => readonly D
 interface Circumstances {
   readonly volumes?: RealVolumes | undefined;
   readonly mayBeAbsent?: boolean;
+  /** Makes the libraries that need only an empty place. */
+  readonly establish?: boolean;
 }
 
 function labelsIn(devices: readonly Device[]): string[] {
@@ -51,6 +54,15 @@ export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent =
   };
 }
 
+async function requirePresent({ library }: Device, pool: string): Promise<void> {
+  if (!library.absence?.()) return;
+  await library.epoch().catch((error: unknown) => {
+    if (!(error instanceof AbsentLibrary)) throw error;
+    const without = `leave it out of --library, or write \`away = true\` under [pools.${pool}] in varve.toml`;
+    throw new UsageError(`${error.finding} Check the path, and mount its disk. To go on without it, ${without}.`);
+  });
+}
+
 /** One device for each library that the store writes. A robot stays when its pool goes off site, if it is there. */
 export async function openDevices(
   store: string,
@@ -71,6 +83,8 @@ export async function openDevices(
       const device = await open(name, config, all);
       if (away && device.library.absence?.()) await closeDevices([device]);
       else devices.set(bearsName ? `${location} ${name}` : location, device);
+      if (circumstances.establish) await device.library.establish?.();
+      if (!away && !circumstances.mayBeAbsent) await requirePresent(device, name);
     }
     const labels = labelsIn(all());
     if (new Set(labels).size < labels.length)

@@ -55,7 +55,8 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
   for (const [name, pool] of Object.entries(old.pools)) if (pool.adopted) pools[name] ??= pool;
   const present = (names: readonly string[] = []): string[] => names.filter((name) => name in pools);
   const preferred = present(old.archive?.pools ?? ['main']);
-  const first = preferred.length > 0 ? preferred : own;
+  const plain = own.filter((name) => !old.archive?.mirrors?.includes(name));
+  const first = [preferred, plain, own.slice(0, 1)].find((names) => names.length > 0) ?? [];
   const mirrors = present(old.archive?.mirrors).filter((name) => !first.includes(name));
   const cache = { ...old.cache };
   if (flags.cacheSize !== undefined) {

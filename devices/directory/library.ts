@@ -9,6 +9,7 @@ import type { Objects } from '../objects/objects.js';
 export interface Share extends Objects {
   readonly poolName: string | undefined;
   absence(): AbsentLibrary | undefined;
+  isReadOnly(): boolean;
   freeBytes(): number;
   /** Makes the directory a library, unless it is one. */
   establish(pool: string): Promise<void>;
@@ -40,6 +41,10 @@ export class DirectoryLibrary extends ObjectLibrary {
 
   absence(): AbsentLibrary | undefined {
     return this.share.absence();
+  }
+
+  isReadOnly(): boolean {
+    return this.share.isReadOnly();
   }
 
   establish(): Promise<void> {

@@ -18,6 +18,7 @@ export interface Site {
   /** Null if the file system does not say. */
   readonly freeBytes: number | null;
   readonly pool: string | undefined;
+  readonly readOnly: boolean;
 }
 
 export type Absence =

@@ -19,6 +19,7 @@ export interface ShareOptions {
   readonly patience?: Partial<Patience>;
 }
 
+const WITHOUT_MIRROR = 'To go on without a mirror, use `varve library export --pool NAME --as-is`.';
 const MOUNT_IT = 'Mount its disk or share.';
 const MOUNT_OR_MAKE = `${MOUNT_IT} To make a new library there, use \`varve pool add\`.`;
 
@@ -41,7 +42,10 @@ function absentError(location: string, absence: Exclude<Absence, { kind: 'newer'
         'Mount the right one.',
       );
     case 'unreadable':
-      return new AbsentLibrary(`The library ${location} cannot be read: ${absence.cause}.`, MOUNT_IT);
+      return new AbsentLibrary(
+        `The library ${location} cannot be read: ${absence.cause}.`,
+        absence.cause.startsWith('EACCES') ? 'The user who runs Varve must own it.' : MOUNT_IT,
+      );
   }
 }
 
@@ -54,7 +58,8 @@ function errorOf(location: string, errand: Errand, { code = '', message }: NonNu
   const verb = errand.kind === 'get' || errand.kind === 'list' ? 'read' : 'write';
   const damaged = errand.kind === 'get' && errand.key.startsWith(BLOCKS) && ['EIO', 'ELOOP', 'EBADMSG'].includes(code);
   const fault = damaged ? 'bad-block' : ['EROFS', 'EACCES', 'EPERM'].includes(code) ? 'refused' : 'unreachable';
-  return new LibraryError(fault, `Cannot ${verb} ${what}: ${message}.`);
+  const wayOut = verb === 'write' && fault === 'refused' ? ` Make it writable. ${WITHOUT_MIRROR}` : '';
+  return new LibraryError(fault, `Cannot ${verb} ${what}: ${message}.${wayOut}`);
 }
 
 export class RealShare implements Share {
@@ -85,6 +90,10 @@ export class RealShare implements Share {
     if (silentMs === undefined) return this.#absence;
     const finding = `The library ${this.location} has not answered for ${formatDuration(silentMs)}.`;
     return new AbsentLibrary(finding, 'See to its server or its cable.');
+  }
+
+  isReadOnly(): boolean {
+    return this.#site?.readOnly ?? false;
   }
 
   freeBytes(): number {

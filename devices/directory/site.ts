@@ -1,6 +1,6 @@
 // Finds out whether a directory holds a library, and keeps hold of that directory while it is used.
 import { constants } from 'node:fs';
-import { open, readdir, statfs, type FileHandle } from 'node:fs/promises';
+import { access, open, readdir, statfs, type FileHandle } from 'node:fs/promises';
 import { codeOf, messageOf } from '../../base/errors.js';
 import { parseJson } from '../../base/text/json.js';
 import type { Absence, Acceptance, Site } from './messages.js';
@@ -73,7 +73,11 @@ export class Root {
       const accepted = 'only' in accepts ? pool === accepts.only : !accepts.not.includes(pool ?? '');
       if (!accepted) throw new Absent({ kind: 'other pool', pool });
       const [{ dev }, { blocks, bavail, bsize }] = await Promise.all([this.handle.stat(), statfs(this.path)]);
-      return { device: dev, freeBytes: blocks > 0 ? bavail * bsize : null, pool };
+      const readOnly = await access(this.path, constants.W_OK).then(
+        () => false,
+        () => true,
+      );
+      return { readOnly, device: dev, freeBytes: blocks > 0 ? bavail * bsize : null, pool };
     } catch (error) {
       throw error instanceof Absent ? error : new Absent({ kind: 'unreadable', cause: causeOf(error) });
     }

@@ -16,7 +16,7 @@ import {
 import type { Word } from '../word.js';
 import { Fence } from './fence.js';
 import { Inventory } from './inventory.js';
-import { blockKey, endKey, endOf, ENDS } from './keys.js';
+import { blockKey, BLOCKS, endKey, endOf, ENDS } from './keys.js';
 import { discard, type Objects } from './objects.js';
 
 export interface ObjectLibraryOptions {
@@ -94,6 +94,11 @@ export abstract class ObjectLibrary implements Library {
       if (!this.#inventory.ends.has(label)) throw offlineError(label, 'missing');
       return positions;
     });
+  }
+
+  async blockSizes(label: string): Promise<Map<number, number>> {
+    const entries = await this.#bucket.list(`${BLOCKS}${label}/`);
+    return new Map(entries.map(({ name, sizeBytes }) => [Number(name), sizeBytes]));
   }
 
   read(_drive: number, label: string, position: number, maxBytes?: number): Promise<Buffer> {

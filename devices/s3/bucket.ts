@@ -47,6 +47,9 @@ function stateOf(found: s3.HeadObjectOutput, serverMs: number): ObjectState {
   };
 }
 
+/** Whoever asks for more of a cold object than this wants its data. */
+const HEAD_READ_BYTES = 4096;
+
 /** The objects under one s3:// URL. Keys are relative to it, and each call is retried. */
 export class Bucket implements Storage {
   readonly location: string;
@@ -124,7 +127,8 @@ export class Bucket implements Storage {
         if (statusOf(error) === 416) return Buffer.alloc(0);
         if (nameOf(error) !== 'InvalidObjectState') throw error;
       }
-      const head = maxBytes === undefined ? undefined : (await this.#head(key, attempt))?.Metadata?.head;
+      const head =
+        (maxBytes ?? Infinity) > HEAD_READ_BYTES ? undefined : (await this.#head(key, attempt))?.Metadata?.head;
       if (head) return Buffer.from(head, 'base64').subarray(0, maxBytes);
       throw new LibraryError('cold', `${this.location}/${key} is in cold storage, and must be restored to be read.`);
     });

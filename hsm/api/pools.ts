@@ -3,11 +3,12 @@ import { Failure } from '../../base/errors.js';
 import { deferred } from '../../base/waiting.js';
 import { closeDevices, type Device } from '../archive/drives/device.js';
 import type { Target } from '../archive/target.js';
-import { bytesOnlyIn, forgetCopies, requireDispensable, type Parting } from '../gate/parting.js';
+import { bytesOnlyIn, forgetSource, requireDispensable, type Parting } from '../gate/parting.js';
 import type { Parts } from '../parts.js';
 import { describeSet, lackedBy, membersOf, sealSet } from '../pools/export.js';
 import type { OffSiteSet } from '../pools/sets.js';
 import type { SourceLibrary } from '../pools/source-library.js';
+import { takeStock } from '../pools/stock.js';
 import { adoptedSegments, takeIn } from '../pools/take-in.js';
 import { mendAll } from '../protection/mend.js';
 import type { Watching } from '../watching.js';
@@ -27,7 +28,7 @@ export interface Removal extends Parting, Watching {
   readonly finish: () => Arrangement;
 }
 
-const PATIENCE_MS = 2000;
+const PATIENCE_MS = 5000;
 
 export class Pools {
   readonly #parts: Parts;
@@ -61,10 +62,15 @@ export class Pools {
     return this.#parts.sets.returning();
   }
 
-  /** Notes that the place of a pool that is away has been seen empty. */
-  noteLeft(pool: string): void {
+  /** Notes what has been seen of a pool that is away. */
+  note(pool: string, seen: Partial<Pick<OffSiteSet, 'left' | 'refusal' | 'throughUs'>>): void {
     const { sets } = this.#parts;
-    sets.save(sets.all().map((set) => (set.pool === pool ? { ...set, left: true } : set)));
+    sets.save(sets.all().map((set) => (set.pool === pool ? { ...set, ...seen } : set)));
+  }
+
+  /** Has the copies that these pools no longer hold stop counting. It reads no data. */
+  takeStock(pools: readonly string[], signal?: AbortSignal): Promise<void> {
+    return takeStock(this.#parts, pools, signal);
   }
 
   /** How much of the archive the pool has no copy of at hand, and how much data no other pool has. */
@@ -88,6 +94,7 @@ export class Pools {
     const { turns, sets, journal, protection } = parts;
     const { signal } = watching;
     const work = async (): Promise<OffSiteSet> => {
+      if (!asItIs) await this.takeStock([pool], signal);
       const causes = asItIs ? [] : [...(await mendAll(parts, watching)).problems];
       return turns.take(async (turn) => {
         const found = await (asItIs ? describeSet(parts, pool, signal) : sealSet(parts, turn, pool, causes));
@@ -113,12 +120,14 @@ export class Pools {
     const work = async (): Promise<void> => {
       protection.leaving.add(pool);
       try {
+        await this.takeStock(parts.options.target.flat(), signal);
         const cause = await this.#empty(removal);
         await turns.take(async (turn) => {
           if (!allowMissing) await requireDispensable(parts, gate.descent, turn, removal, cause);
           // The rest of the archive gets metadata of its own while the pool still has the old.
           await shipper.ship(turn, { checkpoint: true });
-          await this.#apply(await forgetCopies(parts, turn, removal).then(removal.finish));
+          await forgetSource(parts, turn, pool);
+          await this.#apply(removal.finish());
           sets.save(sets.all().filter((set) => set.pool !== pool));
           await closeDevices([sources.detach(pool) ?? []].flat());
         }, signal);
@@ -146,16 +155,24 @@ export class Pools {
     return this.#parts.sources.devices;
   }
 
-  /** Whether a library answers. It waits only briefly for one that is slow. */
+  /** Whether a library answers. One that takes more than a few seconds counts as one that does not. */
   async reaches(device: Device): Promise<boolean> {
     const { cartridges, options } = this.#parts;
     const enough = deferred<boolean>();
-    const cancel = options.clock.after(PATIENCE_MS, () => enough.resolve(cartridges.hasAnswered(device)));
+    const cancel = options.clock.after(PATIENCE_MS, () => enough.resolve(false));
     const asked = cartridges.refresh([device]).then(
       () => cartridges.hasAnswered(device),
       () => false,
     );
     return Promise.race([asked, enough.promise]).finally(cancel);
+  }
+
+  /** Why an adopted archive cannot be read, as far as is known without waiting. */
+  sourceAbsence(name: string): string | undefined {
+    const device = this.#parts.sources.device(name);
+    return device
+      ? device.library.absence?.()?.finding
+      : 'It cannot be opened: see its table in varve.toml, and the log.';
   }
 
   async reachesSource(name: string): Promise<boolean> {

@@ -210,9 +210,9 @@ export class Descent {
     }
     if (epoch > identity.epoch || (word && !this.mayFollow(word))) {
       throw new LibraryError(
-        'refused',
-        `${library.location} has been written by a rebuild or a clone of this store, and was left alone. ` +
-          'If what that one wrote is wanted, take it in with `varve adopt`. Then empty the place, and add it anew.',
+        'fenced',
+        `${library.location} was written by another copy of this store, such as a rebuild, and was left alone. ` +
+          'It may hold newer data than this one: `varve adopt` takes that in. Only then empty it, and add it anew.',
       );
     }
   }

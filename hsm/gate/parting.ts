@@ -56,17 +56,15 @@ export async function requireDispensable(
   );
 }
 
-/** Has the catalog forget the pool's copies. The last copy of anything stays listed, and counts again if it is back. */
-export async function forgetCopies(hsm: Parts, turn: Turn, parting: Parting): Promise<void> {
-  const { map, journal, cartridges, options } = hsm;
+/**
+ * The copies in a pool that is removed stay listed, and count again if it comes back. A source is never taken to be
+ * missing, so its copies are forgotten, and what had no other is lost.
+ */
+export async function forgetSource({ map, journal, options }: Parts, turn: Turn, pool: string): Promise<void> {
   turn.assertHeld();
-  for (const label of map.labels().filter((some) => isIn(hsm, parting, some))) {
-    // A source is never found to be missing, so its copies go, and what had no other is lost.
-    const adopted = sourceOf(label) !== undefined;
-    if (!adopted && !cartridges.find(label)) continue;
+  for (const label of map.labels().filter((some) => sourceOf(some) === pool)) {
     for (const [index, { segment }] of map.copiesOn(label).entries()) {
-      const elsewhere = cartridges.goodCopies(segment).some((copy) => !isIn(hsm, parting, copy.label));
-      if (elsewhere || adopted) commitCopies(journal, map, segment, [['uncopy', segment, label]]);
+      commitCopies(journal, map, segment, [['uncopy', segment, label]]);
       if (index % COPIES_PER_BREATH === 0) await options.clock.breathe();
     }
   }

@@ -75,10 +75,15 @@ export async function describeSet(hsm: Archiving, pool: string, signal?: AbortSi
   const { shipped, options } = hsm;
   const members = membersOf(hsm, pool);
   const isWhole = members.length > 0 && (await lackedBy(hsm, members, signal)).length === 0;
+  const disks = new Set(members.map(({ device }) => device.library.disk));
+  const isNeighbour = (some: Shelved): boolean =>
+    some.pool !== pool && isOnline(some) && disks.has(some.device.library.disk);
   return {
     pool,
+    neighbour: hsm.cartridges.all().find(isNeighbour)?.pool,
+    bytes: members.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     labels: members.map(({ label }) => label).sort(),
-    beside: members.some(({ device }) => device.library.disk === options.directory.disk),
+    beside: disks.has(options.directory.disk),
     throughUs: isWhole ? shipped.archivedThroughUs : 0,
     exportedUs: Math.max(0, options.clock.nowUs()),
     left: false,

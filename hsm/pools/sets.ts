@@ -17,6 +17,11 @@ const setShape = z.object({
   labels: z.array(z.string()),
   /** Whether its library was on the store's own disk. */
   beside: z.boolean(),
+  /** Another pool that was on the same disk as its library. */
+  neighbour: z.string().optional(),
+  bytes: whole,
+  /** Why it was not taken back. */
+  refusal: z.string().optional(),
   /** The tick up to which it rebuilds the store, or 0 if that is not known. */
   throughUs: whole,
   /** Wall time. */
@@ -79,14 +84,19 @@ export class Sets {
   standIns(): Device[] {
     const { directory, clock } = this.options;
     return this.all().flatMap((set) => {
-      const { pool, labels, beside } = set;
+      const { pool, labels, beside, neighbour, bytes } = set;
       if (!this.#hasLeft(pool)) return [];
       const shown = (label: string): Cartridge => {
-        const end = this.ledger.entry(label)?.end ?? 1;
+        const end = this.ledger.entry(label)?.end ?? Math.ceil(bytes / labels.length);
         return { label, pool, capacityBytes: end, usedBytes: end, stamp: undefined, end, place: 'exported' };
       };
-      const disk = beside ? directory.disk : `the disk of pool ${pool}`;
-      const device = this.#standIns.get(set) ?? awayDevice(pool, disk, labels.map(shown), clock);
+      const isNeighbour = ({ library }: Device): boolean =>
+        library.cartridges().some((some) => some.pool === neighbour);
+      const disk = beside
+        ? directory.disk
+        : (this.options.devices.find(isNeighbour)?.library.disk ?? `the disk of pool ${pool}`);
+      const known = this.#standIns.get(set);
+      const device = known?.library.disk === disk ? known : awayDevice(pool, disk, labels.map(shown), clock);
       this.#standIns.set(set, device);
       return [device];
     });

@@ -178,7 +178,8 @@ export class Room {
     return new Errno(
       'ENOSPC',
       `The disk under ${volume.path}, which holds ${holds}, is ${lacks}. Free some space on it or enlarge it, or ` +
-        'delete files and run `varve prune` and `varve repack`. The store goes on by itself once there is room.',
+        'delete files and run `varve prune` and `varve repack`. The store goes on by itself once there is room.' +
+        (this.own.includes(volume) ? '' : ' A library leaves a tenth of its disk and some MiB free, for repacking.'),
     );
   }
 }

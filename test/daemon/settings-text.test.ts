@@ -12,6 +12,7 @@ const LAYOUTS = [
   configText({ format: 1, pools: { main: { library: 'library' } } }),
   'format = 1\n[pools.main] # the first\nlibrary = "a" # why\n# about the log\n[log]\nlevel = "info"',
   'format = 1\narchive.mirrors = [ # which\n  "x", # the old one\n]\npools.main.library = \'a # b\' # dotted\n',
+  'format = 1\n[archive]\nmirrors = [ # my mirrors\n  # none yet\n]\n[pools.main]\nlibrary = "a"\n',
   'format = 1\narchive = { copies = 2 } # inline\npools = { main = { library = "a" } } # too\n',
   'format = 1\n\n[pools]\n"main" = { library = "a" } # mixed\n\n  [ archive ] # empty\n',
 ];

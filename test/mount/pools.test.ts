@@ -84,6 +84,8 @@ test('a pool with a size overflows, and removing a pool moves what only it holds
 
   renameSync(join(v.home, 'small'), join(v.home, 'away'));
   await expect(remove('small')).rejects.toThrow('may hold the only copy');
+  await expect(add('small', 4 * MiB)).rejects.toThrow('went away');
+  expect(readdirSync(v.home)).not.toContain('small');
   renameSync(join(v.home, 'away'), join(v.home, 'small'));
   await remove('small');
   rmSync(join(v.home, 'small'), { recursive: true });
@@ -150,6 +152,34 @@ test('a disk that is off site is not missed, stays whole while it catches up, an
   await v.ok('library', 'export', v.mnt, '--pool', 'usb', '--as-is');
   await sync(v);
   expect(await v.status()).toMatchObject({ attention: [], off_site: [{ age_seconds: expect.any(Number) }] });
+});
+
+test('an export replaces the files that its set has lost, and a removed pool counts again when it is back', async () => {
+  const v = await mounted({ init: SMALL });
+  const add = (name: string, mirror: boolean) =>
+    v.client.call('poolAdd', { name, library: `file://${v.home}/${name}`, mirror });
+  const spoil = (how: string) =>
+    v.sh(`for f in $(find ../usb/blocks -type f -size +30k -name '0*0000000000000000'); do ${how}; done`);
+  await add('nas', false);
+  await v.client.call('poolRemove', { pool: 'main' });
+  await add('usb', true);
+  writeRandom(v.mnt, 3, 300_000);
+  const tree = await describeTree(v.mnt);
+  await v.sh('varve migrate .');
+  await spoil('truncate -s 9000 $f');
+  expect((await v.client.call('poolExport', { pool: 'usb' })).result).toMatchObject({ on_disk_of: 'the store' });
+  expect(await describeTree((await rebuilt(v, 'heir', `file://${v.home}/usb`)).mnt)).toBe(tree);
+
+  await v.client.call('poolImport', { pool: 'usb' });
+  await sync(v);
+  await v.sh(
+    `for f in $(find ../usb/blocks -type f -size +30k); do echo rot | dd of=$f bs=1 seek=5000 conv=notrunc status=none; done`,
+  );
+  await v.client.call('poolRemove', { pool: 'nas' });
+  expect((await v.client.call('verify', { labels: [] })).result!.lostFiles).not.toEqual([]);
+  await add('nas', false);
+  await sync(v);
+  expect([await describeTree(v.mnt), await attention(v)]).toEqual([tree, []]);
 });
 
 test('two sets of cartridges take turns in one pool, and each rebuilds alone', async () => {

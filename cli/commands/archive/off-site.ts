@@ -22,6 +22,10 @@ function describe({
   archived_through: through,
   encrypted,
 }: Exported): string[] {
+  if (carry.length === 0) {
+    const age = through === null ? 'It is not known to rebuild the store.' : `It rebuilds the store as of ${through}.`;
+    return [`Pool ${pool} counts as off site, and the store goes on without it. ${age}`];
+  }
   const isDisk = library.startsWith('file:');
   const what = isDisk
     ? 'Unmount the disk that holds this directory, and carry it'
@@ -61,6 +65,10 @@ async function takeOut(
   const { job, result } = await followJob((options) => client.call('poolExport', { pool, asIs, wait }, options));
   if (!result) return reportRunning(flags, job);
   report(flags, result, ...describe(result));
+  if (result.on_disk_of !== null)
+    warn(`That directory is on the disk of ${result.on_disk_of}. Was the pool's own disk mounted?`);
+  if (result.lost_files > 0)
+    warn(`The set lacks the store's ${count(result.lost_files, 'lost file')}, so a rebuild may need --allow-missing.`);
   const sole = result.only_in_set_bytes;
   if (sole > 0)
     warn(`No other pool has ${formatSize(sole)} of it. What was released cannot be read until the set is back.`);

@@ -30,7 +30,7 @@ function settingsOf(flags: AddFlags): Record<string, string | number> {
 }
 
 async function add(mnt: string, name: string, flags: AddFlags): Promise<void> {
-  const { assertKnownScheme, directoryOf, resolveLocation } = await import('../../../devices/back-ends.js');
+  const { assertKnownScheme, directoryOf, isPath, resolveLocation } = await import('../../../devices/back-ends.js');
   const { requireMounted } = await import('../../../daemon/store/places.js');
   if (!POOL_NAME.test(name)) throw new UsageError('A pool name has up to 32 letters, digits, "-" and "_".');
   const { client } = locate(mnt);
@@ -46,14 +46,23 @@ async function add(mnt: string, name: string, flags: AddFlags): Promise<void> {
   }
   const added = await followJob((options) => client.call('poolAdd', { ...wanted, wait: flags.wait }, options));
   const { job, result } = added;
-  if (added.beside) warn(`${library} is on the store's own disk. If it should be another, mount that and start again.`);
+  const { role, existed, beside } = added;
+  if (!existed && isPath(library)) warn(`That is a simulated tape robot. For plain files, write file://${library}.`);
+  if (beside) {
+    warn(
+      `${library} is on the store's own disk. If another was meant to be mounted there, remove the pool, mount it, and add the pool again.`,
+    );
+  }
   if (!result) return reportRunning(flags, job);
-  const use = added.mirror
-    ? `It is a mirror, and got ${formatSize(result.bytes)} that was archived before.`
-    : added.overflow
-      ? 'It takes what the pools before it in archive.pools cannot.'
-      : `It takes what a rule or \`varve migrate --pool ${name}\` sends there.`;
-  report(flags, { pool: name, library, mirror: added.mirror, ...result }, `Added pool ${name} in ${library}. ${use}`);
+  const uses = {
+    mirror: `It is a mirror, and got ${formatSize(result.bytes)} that was archived before.`,
+    main: 'It is the main pool.',
+    overflow: 'It takes what the pools before it in archive.pools cannot.',
+    extra: `It takes what a rule or \`varve migrate --pool ${name}\` sends there.`,
+    adopted: '',
+  };
+  const done = `${existed ? 'Updated' : 'Added'} pool ${name} in ${library}. ${uses[role]}`;
+  report(flags, { pool: name, library, mirror: role === 'mirror', ...result }, done);
   for (const problem of result.problems) fail(problem);
 }
 
@@ -99,7 +108,8 @@ async function remove(
       ? `Removed pool ${pool}. \`varve status\` names any files that were lost with it.`
       : `Removed pool ${pool}, after moving ${formatSize(bytes)} that only it held.`,
     ...(successor === null ? [] : [`Pool ${successor} is now the main pool.`]),
-    `Nothing in ${library} was erased. Run \`varve verify\` before you delete what the pool left there.`,
+    `Nothing in ${library} was erased. Run \`varve verify\` before you delete it: if that finds a loss, add the pool again.`,
+    'A follower of that pool gets no more changes, and must be made anew on another.',
   );
 }
 

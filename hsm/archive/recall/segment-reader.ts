@@ -13,7 +13,7 @@ import type { SliceMap } from '../../slice-map.js';
 import type { ArchiveMap, Copy } from '../archive-map.js';
 import { isOnline, type Cartridges } from '../cartridges.js';
 import { AbortWatch } from '../drives/abort-watch.js';
-import { decodeBlock } from '../format/block.js';
+import { decodeBlock, HEAD_BYTES } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
 import { Restores } from './restores.js';
@@ -128,7 +128,9 @@ export class SegmentReader {
         return read.intact;
       };
       const onCold = (wait: () => Promise<void>): Promise<void> => this.restores.awaiting(copy, wait);
-      if (!(await scheduler.read(label, position, take, { signal, restore, onCold }))) {
+      // A block in another store's archive could be of any size.
+      const maxBytes = sourceOf(label) ? HEAD_BYTES + (this.map.segment(copy.segment)?.length ?? 0) : Infinity;
+      if (!(await scheduler.read(label, position, take, { signal, restore, onCold, maxBytes }))) {
         throw new Corruption(`The block at ${position} of cartridge ${label} is damaged.`);
       }
       this.judge(copy, 1);

@@ -38,6 +38,14 @@ const USABLE_SHARE = 0.02;
 /** When so many cartridges in a row refuse one block, the fault is taken to be the library's. */
 const MOST_REFUSALS = 3;
 
+function noRoomToCatchUp(pool: string): Errno {
+  return new Errno(
+    'ENOSPC',
+    `Pool ${pool} is too full to catch up, and nothing on it is erased until it has. Run \`varve pool remove\`, empty ` +
+      `it, and add it anew. Archiving waits until then, or until \`varve library export --pool ${pool} --as-is\`.`,
+  );
+}
+
 /** Puts copies of segments on cartridges that belong to this store, each on a different one. */
 export class SegmentWriter {
   /** Cartridges that a repack is emptying. */
@@ -177,7 +185,9 @@ export class SegmentWriter {
         return written;
       } catch (error) {
         await this.#keepBlank(cartridge);
-        if (error instanceof Errno && error.code === 'ENOSPC') return error;
+        if (error instanceof Errno && error.code === 'ENOSPC') {
+          return this.basis.sets.returning().includes(pool) ? noRoomToCatchUp(pool) : error;
+        }
         if (!(error instanceof LibraryError) || error.fault === 'fenced') throw error;
         if (error.fault === 'end-of-tape' && this.#isStarted(cartridge)) this.basis.mark(label, 'full');
         else if (error.fault === 'end-of-tape' || error.fault === 'bad-block') {

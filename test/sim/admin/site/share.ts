@@ -91,6 +91,7 @@ export class ShareMedium implements Medium {
       service: location,
       poolName: pool,
       absence: () => (present ? undefined : gone),
+      isReadOnly: () => false,
       freeBytes: () => Math.max(0, this.capacityBytes - this.usedBytes),
       establish: () => errand(() => {}),
       list: (folder, { stem = '', after = '' } = {}) => errand(() => list(folder, stem, after)),

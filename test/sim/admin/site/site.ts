@@ -29,6 +29,8 @@ export const LAYOUTS = {
   "robot on the store's disk": ["store's disk", 'own disk'],
   "two robots on the store's disk": ["store's disk", "store's disk"],
   S3: ['S3', 'own disk'],
+  'robot and cold S3': ['own disk', 'cold S3'],
+  'locked S3': ['locked S3', 'own disk'],
   'two shares': ['share', 'share'],
   'robot and a share': ['own disk', 'share'],
 } as const;
@@ -55,6 +57,7 @@ export const CHOICES: { readonly [Name in keyof Choices]: readonly Choices[Name]
 
 /** Smaller than a setting may be, so that few bytes fill caches and cartridges. */
 const SEGMENT_BYTES = 16 * 1024;
+const COLD = { storageClass: 'DEEP_ARCHIVE', restoreMs: 3000, restoredMs: 30_000, dayMs: 300 } as const;
 const log = pino({ level: process.env.VARVE_SIM_LOG ?? 'silent' });
 
 export class Site {
@@ -82,6 +85,8 @@ export class Site {
     const mediumOf = (pool: string, index: 0 | 1): Medium => {
       const place = LAYOUTS[layout][index];
       if (place === 'S3') return new BucketMedium(pool, random);
+      if (place === 'cold S3') return new BucketMedium(pool, random, { clock: this.clock, cold: COLD });
+      if (place === 'locked S3') return new BucketMedium(pool, random, { clock: this.clock, lockMs: 60_000 });
       if (place === 'share') return new ShareMedium(pool, random);
       return new RobotMedium(pool, place === 'own disk' ? new Volume(index + 1) : this.storeVolume, random, this.clock);
     };
