@@ -16,8 +16,8 @@ const shared = { isolate: false, testTimeout: 180_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {
-    // One more than the cores of a small machine, as tests on mounts often wait.
-    maxWorkers: 3,
+    // Twice the cores of a small machine, as tests on mounts often wait.
+    maxWorkers: 4,
     projects: [
       {
         test: {

@@ -15,6 +15,8 @@ if [ ! -x node_modules/.bin/tsc ]; then
   # The last flags undo what `npm install --global` and `npm pack --dry-run` pass down.
   npm install --no-save --include=dev --ignore-scripts=$unbuilt --global=false --dry-run=false --prefix . >&2
 fi
-node_modules/.bin/tsc >&2
-chmod +x dist/cli/main.js dist/cli/mount-helper.js
+# Types are checked by `npm run typecheck`, and that would take most of an install's time.
+node_modules/.bin/tsc --noCheck >&2
+node scripts/bundle.js >&2
+chmod +x dist/bin/main.js dist/bin/mount-helper.js dist/cli/main.js dist/cli/mount-helper.js
 node dist/cli/main.js man >dist/varve.1

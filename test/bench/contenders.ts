@@ -11,7 +11,7 @@ import { run } from './machine.js';
 export const PEERS = ['bindfs', 'rclone'];
 export const CONTENDERS = ['varve', 'fuse-native', 'backing', ...PEERS];
 
-const MAIN = resolve('dist/cli/main.js');
+const MAIN = resolve('dist/bin/main.js');
 const undo: (() => unknown)[] = [];
 
 export const varve = (...args: string[]) => run(process.execPath, [MAIN, ...args]);

@@ -5,7 +5,7 @@ import { parseFstabOptions } from '../../cli/fstab.js';
 import { DRIVERS, MAIN, makeStore, PROJECT, run } from '../support/mount.js';
 import { inMountNamespace } from '../support/namespace.js';
 
-const HELPER = join(PROJECT, 'dist/cli/mount-helper.js');
+const HELPER = join(PROJECT, 'dist/bin/mount-helper.js');
 
 describe('mount(8)', () => {
   it.each(DRIVERS)('mounts an fstab line with driver=%s, and plain umount loses nothing', async (driver) => {

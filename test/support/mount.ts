@@ -13,8 +13,8 @@ import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
 import { strictly } from './shell.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
-export const MAIN = join(PROJECT, 'dist/cli/main.js');
-export const HELPER = join(PROJECT, 'dist/cli/mount-helper.js');
+export const MAIN = join(PROJECT, 'dist/bin/main.js');
+export const HELPER = join(PROJECT, 'dist/bin/mount-helper.js');
 export const DRIVERS = ['kernel', 'fuse-native'];
 
 export interface RunOptions {
