@@ -7,6 +7,8 @@ import { addDrillCommand } from './commands/archive/drill.js';
 import { addHistoryCommands } from './commands/history.js';
 import { addLibraryCommands } from './commands/archive/library.js';
 import { addMountCommands } from './commands/mount.js';
+import { addDu } from './commands/past/du.js';
+import { addPurge } from './commands/past/purge.js';
 import { addPolicyCommands } from './commands/policy.js';
 import { addPoolCommands } from './commands/archive/pool.js';
 import { addQueryCommands } from './commands/query.js';
@@ -30,6 +32,8 @@ const GROUPS: readonly (readonly [heading: string, add: (program: Command) => vo
   ['The archive:', addDrillCommand],
   ['The archive:', addAdoptCommand],
   ['The past:', addHistoryCommands],
+  ['The past:', addPurge],
+  ['The past:', addDu],
   ['Transactions:', addTransactionCommands],
   ['Reference:', addReferenceCommands],
 ];

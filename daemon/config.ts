@@ -6,6 +6,7 @@ import { messageOf, NewerFormat, UsageError } from '../base/errors.js';
 import { isTimeZone } from '../base/text/times.js';
 import { ambiguityOf, formatSize, parseDuration, parseSize } from '../base/text/units.js';
 import { POOL_SETTINGS } from '../devices/back-ends.js';
+import { rulePatterns } from '../fs/retention/rules.js';
 import type { Target } from '../hsm/index.js';
 import { POOL_NAME } from './pool-name.js';
 import { parseToml } from './toml-syntax.js';
@@ -15,8 +16,24 @@ export const SEGMENT_BYTES = { least: 64 * 1024, usual: 16 * 2 ** 20, most: 256 
 const LEAST_SEGMENTS_IN_CACHE = 2;
 const LEAST_SEGMENTS_IN_POOL = 2;
 const MOST_COPIES = 8;
+const MOST_PATH_RULES = 256;
 
-function parsed(read: (text: string) => number): z.ZodType<number, string | number> {
+function parseRetention(text: string): number {
+  return /^forever$/i.test(text) ? Infinity : parseDuration(text);
+}
+
+function parsePathRetention(text: string): number {
+  const ambiguity = ambiguityOf(text);
+  if (ambiguity) throw new UsageError(ambiguity);
+  return /^none$/i.test(text) ? 0 : parseRetention(text);
+}
+
+function checkedGlob(text: string): string {
+  rulePatterns(text);
+  return text;
+}
+
+function parsed<Value>(read: (text: string) => Value): z.ZodType<Value, string | number> {
   return z.union([z.string(), z.number()]).transform((value, context) => {
     try {
       return read(String(value));
@@ -61,7 +78,11 @@ const configShape = table({
     follower_grace: duration.prefault('1h'),
   }).prefault({}),
   history: table({
-    retention: parsed((text) => (/^forever$/i.test(text) ? Infinity : parseDuration(text))).prefault('30d'),
+    retention: parsed(parseRetention).prefault('30d'),
+    paths: z
+      .array(table({ path: parsed(checkedGlob), retention: parsed(parsePathRetention) }))
+      .max(MOST_PATH_RULES)
+      .prefault([]),
   }).prefault({}),
   pools: z.record(
     poolName,

@@ -1,13 +1,13 @@
 // What a daemon does unasked.
+import { setMaxListeners } from 'node:events';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { deferred } from '../base/waiting.js';
 import { unlessAbsent } from '../devices/library-errors.js';
-import { pruneExpired } from '../fs/pruning/expiry.js';
 import { tidyAdoption } from './adopt/adopt.js';
-import { retentionWarning } from './config.js';
+import { FORGET_MS, Forgetting } from './forgetting.js';
 import type { Service } from './methods/method.js';
 import { resumeRecalls } from './methods/tiering.js';
 import { Pace, POLL_MS } from './pace.js';
@@ -21,16 +21,27 @@ const HOUR_MS = 3_600_000;
 const RETRY_MS = 10_000;
 const LOOK_MS = 10_000;
 const ROOM_CHECK_MS = 3000;
+const PURGE_CHECK_MS = 3000;
 const FIRST_LOOK_MS = 2000;
+
+interface Timing {
+  readonly pace?: Pace | undefined;
+  /** The pause after a failure. */
+  readonly retryMs?: number;
+}
 
 export class Upkeep {
   readonly #stop = new AbortController();
   readonly #tasks: Promise<void>[] = [];
+  readonly #forgetting: Forgetting;
   /** When a follower last had all that the archive held, on the monotonic clock. */
   #caughtUpUs: number;
 
   constructor(private readonly service: Service) {
     const { hsm, timeline, options } = service.fs;
+    // Each task waits on it, and there are more of them than Node expects.
+    setMaxListeners(0, this.#stop.signal);
+    this.#forgetting = new Forgetting(service, this.#stop.signal);
     const ageUs = options.clock.nowUs() - timeline.wallUs(hsm.archive.throughUs);
     // A time in the future shows that one of the clocks is wrong, and not that the follower is up to date.
     this.#caughtUpUs = options.clock.monotonicUs() - Math.abs(ageUs);
@@ -51,8 +62,9 @@ export class Upkeep {
       const lookout = new Lookout(this.service, this.#stop.signal);
       void this.#repeat('take back a pool that was off site', LOOKOUT_MS, () => lookout.look());
       void this.#repeat('drop an unfinished adoption', HOUR_MS, () => tidyAdoption(this.service, this.#stop.signal));
-      this.#pruneUnasked();
+      void this.#repeat('prune', FORGET_MS, () => this.#forgetting.prune(), { retryMs: RETRY_MS });
     }
+    void this.#repeat('finish a purge', PURGE_CHECK_MS, () => this.#forgetting.finishPurges(), { retryMs: RETRY_MS });
     resumeRecalls(this.service);
     await Promise.race([looked, this.#pause(FIRST_LOOK_MS)]);
   }
@@ -73,7 +85,12 @@ export class Upkeep {
   }
 
   /** Resolves when the task has been tried once. */
-  #repeat(what: string, everyMs: number, task: () => void | Promise<void>, pace?: Pace): Promise<void> {
+  #repeat(
+    what: string,
+    everyMs: number,
+    task: () => void | Promise<void>,
+    { pace, retryMs = Math.min(everyMs, RETRY_MS) }: Timing = {},
+  ): Promise<void> {
     const tried = deferred();
     const { notices, fs } = this.service;
     const { signal } = this.#stop;
@@ -88,7 +105,7 @@ export class Upkeep {
           fs.options.log.warn({ cause: messageOf(error) }, `cannot ${what}`);
         }
         tried.resolve();
-        do await this.#pause(notices.has(what) ? Math.min(everyMs, RETRY_MS) : everyMs);
+        do await this.#pause(notices.has(what) ? retryMs : everyMs);
         while (!signal.aborted && pace?.isDue() === false);
       }
     };
@@ -109,7 +126,7 @@ export class Upkeep {
         if (problems.length > 0) throw new Error(problems.join(' '));
         this.#caughtUpUs = startUs;
       },
-      pace,
+      { pace },
     );
   }
 
@@ -119,7 +136,9 @@ export class Upkeep {
     const what = 'reach the archive';
     let failures = 0;
     const signOfLife = (): string => `${fs.hsm.journal.lastRecordUs} ${notices.has(what) && ++failures}`;
-    return this.#repeat(what, LOOK_MS, () => this.#watchArchive(), new Pace(this.service, LOOK_MS, signOfLife));
+    return this.#repeat(what, LOOK_MS, () => this.#watchArchive(), {
+      pace: new Pace(this.service, LOOK_MS, signOfLife),
+    });
   }
 
   async #watchArchive(): Promise<void> {
@@ -139,18 +158,5 @@ export class Upkeep {
     hsm.lineage.saveSettings({ [FILES.config]: this.service.settings.lasting });
     const rules = join(storeOf(this.service), FILES.rules);
     if (existsSync(rules)) hsm.lineage.saveSettings({ [FILES.rules]: readTextFile(rules) });
-  }
-
-  #pruneUnasked(): void {
-    const { config, fs, notices } = this.service;
-    const warning = retentionWarning(config);
-    if (warning) {
-      notices.set('retention', warning);
-      return fs.options.log.warn(warning);
-    }
-    const { retention } = config.history;
-    void this.#repeat('prune', Math.max(1000, Math.min(HOUR_MS, retention / 10)), async () => {
-      await pruneExpired(fs, retention, this.#stop.signal);
-    });
   }
 }

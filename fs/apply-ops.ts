@@ -4,6 +4,7 @@ import { byWindow, fromExtentFields } from './extents.js';
 import { AS_READ, nextVersion, shownReadUs } from './inode.js';
 import { otherShapes, treeShapes } from './ops.js';
 import { forgetHistory, forgetMaps, forgetRows, forgetUnreferenced } from './pruning/forget.js';
+import { defineForgettingOps } from './purge/apply.js';
 import type { Reservations } from './space/reservations.js';
 import type { Tables } from './tables/tables.js';
 
@@ -15,6 +16,7 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
   let unusedIno = counters.nextIno;
   hsm.journal.on('reload', () => (unusedIno = Infinity));
 
+  defineForgettingOps(hsm, tables);
   hsm.journal.ops.define(treeShapes, {
     inode: ({ ino, fields }, { timeUs }) => {
       const before = ino >= unusedIno ? undefined : inodes.latest(ino);

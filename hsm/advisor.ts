@@ -10,6 +10,6 @@ export interface Advisor {
   horizonUs(): number;
   /** Splits slices into groups that are likely to be read together, each in reading order. */
   group(slices: readonly number[]): number[][];
-  /** As `group`, but other callers are served meanwhile. */
+  /** As `group`, for slices that are about to be archived. Other callers are served meanwhile, and some may be forgotten. */
   groupInSteps(slices: readonly number[], clock: Clock): Promise<number[][]>;
 }

@@ -21,6 +21,7 @@ export { targetShape, type Target } from './archive/target.js';
 export { footprint } from './cache/files.js';
 export { BLOCK_BYTES } from './checksum.js';
 export { RECENT_MS, type Proof } from './gate/gate.js';
+export type { Holder } from './gate/purges.js';
 export type { Succession } from './gate/succession.js';
 export { openHsm, type Hsm } from './hsm.js';
 export { newIdentity, writeIdentity } from './identity.js';

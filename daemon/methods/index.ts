@@ -11,6 +11,7 @@ import type { Method, Service } from './method.js';
 import { mountMethods } from './mount.js';
 import { policyMethods } from './policy.js';
 import { poolMethods } from './pools.js';
+import { purgeMethods } from './purge.js';
 import { queryMethods } from './query.js';
 import { tieringMethods } from './tiering.js';
 import { transactionMethods } from './transactions.js';
@@ -23,6 +24,7 @@ const methods = {
   ...adoptMethods,
   ...drillMethods,
   ...historyMethods,
+  ...purgeMethods,
   ...transactionMethods,
   ...queryMethods,
   ...policyMethods,

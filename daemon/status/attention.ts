@@ -8,6 +8,7 @@ import { deviceOf } from '../pools/arrange.js';
 import type { Assessment } from '../protection/assessor.js';
 import { protectionProblems } from '../protection/report.js';
 import { clockProblems } from './clock-problems.js';
+import { purgeProblems } from './purges.js';
 
 const LOW_POOL_SHARE = 0.2;
 
@@ -75,6 +76,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
       ...(late ? [`The archive was last read ${formatDuration(lagMs)} ago.`] : []),
       ...protection,
       ...notices.values(),
+      ...purgeProblems(service),
       ...clockProblems(fs),
     ];
   }
@@ -93,6 +95,7 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
     staleMs > config.archive.max_unarchived &&
       `The recovery point is stale: changes have stayed unarchived for ${formatDuration(staleMs)}, and ` +
         `max_unarchived is ${formatDuration(config.archive.max_unarchived)}. Start \`varve migrator\`, or run \`varve sync\`.`,
+    ...purgeProblems(service),
     ...poolProblems(fs),
     ...fs.options.devices.flatMap(({ library }) => library.problems?.() ?? []),
     ...retentionProblems(hsm),

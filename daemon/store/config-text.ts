@@ -46,12 +46,21 @@ function section(name: keyof typeof NOTES, settings: Settings): string {
   return [`[${name}]`, ...lines].join('\n');
 }
 
+function pathRules({ history }: Settings): string {
+  const tables = (history?.paths ?? []).map((rule) => `[[history.paths]]\n${stringify(rule).trim()}`);
+  return (
+    tables.join('\n\n') ||
+    '# To keep some paths longer or shorter, add [[history.paths]] tables with a path and a retention.'
+  );
+}
+
 /** A varve.toml in which what is not set appears as a comment. */
 export function configText(settings: Settings): string {
   const head = `# Read when the store is mounted.\n${line('format', settings.format)}`;
   const parts = [
     `${head}\n${line('time_zone', settings.time_zone ?? 'UTC')}`,
     ...(['cache', 'archive', 'history'] as const).map((name) => section(name, settings)),
+    pathRules(settings),
     stringify({ pools: settings.pools }).trim(),
     ...(settings.follow ? [section('follow', settings)] : []),
     ...(['log', 'metrics'] as const).map((name) => section(name, settings)),

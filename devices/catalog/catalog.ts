@@ -14,6 +14,7 @@ export { addChecksums, type Schema } from './convert.js';
 export { CatalogDamage, catalogDamage, isCatalogDamage } from './damage.js';
 
 const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
+const COMPACTED_IN_MEMORY_BYTES = 128 * 2 ** 20;
 
 export type SqlValue = number | string | Buffer | null;
 type Statement = Database.Statement<SqlValue[]>;
@@ -260,6 +261,19 @@ export class Catalog {
         return this.#db.pragma('wal_checkpoint(TRUNCATE)', { simple: true }) === 0;
       } finally {
         this.#db.pragma(`busy_timeout = ${waitMs}`);
+      }
+    });
+  }
+
+  /** Commits, and writes every page anew, so that none keeps a trace of deleted rows. The old pages go with `trimWal`. */
+  compact(): void {
+    const inMemory = this.sizeBytes() <= COMPACTED_IN_MEMORY_BYTES;
+    this.#between(() => {
+      if (!inMemory) this.#db.pragma('temp_store = FILE');
+      try {
+        this.#db.exec('VACUUM');
+      } finally {
+        this.#db.pragma('temp_store = MEMORY');
       }
     });
   }

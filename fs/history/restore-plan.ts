@@ -48,6 +48,8 @@ export class RestorePlan {
     private readonly fs: FileSystem,
     private readonly past: View,
     readonly timeUs: number,
+    /** Whether a name that the past lacks is left alone all the same. */
+    private readonly spares: (at: Link, inode: Inode) => boolean = () => false,
   ) {
     this.#present = fs.present.view;
   }
@@ -90,7 +92,9 @@ export class RestorePlan {
       const { dir, source } = next;
       const old = this.#present.inode(dir);
       for (const { name, ino } of old ? entriesOf(this.#present, dir) : []) {
-        if (!this.past.lookup(source.ino, name)) this.#remove({ dir, name }, requireInode(this.#present, ino));
+        const inode = requireInode(this.#present, ino);
+        if (!this.past.lookup(source.ino, name) && !this.spares({ dir, name }, inode))
+          this.#remove({ dir, name }, inode);
       }
       let changed = this.#inodes.has(dir);
       for (const { name, ino } of entriesOf(this.past, source.ino)) {

@@ -6,6 +6,7 @@ import { isDirectory, newInode, ROOT_INO, S_IFDIR, type Inode } from '../inode.j
 import type { TreeOp } from '../ops.js';
 import { checkName } from '../posix/namespace.js';
 import { publish, type Publication } from '../publish.js';
+import { mayBeForgotten } from '../retention/gaps.js';
 import { isSpecialName, SPECIAL_NAMES } from '../special/names.js';
 import { display, splitPath, type Bytes } from '../../base/text/names.js';
 import { resolvePath, viewAt, type View } from '../view.js';
@@ -82,7 +83,9 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Planned {
   const undoUs = fs.timeline.now();
   const { view } = fs.present;
   const { past, source } = sourceOf(fs, request);
-  const plan = new RestorePlan(fs, past, fs.hsm.journal.stamp());
+  const plan = new RestorePlan(fs, past, fs.hsm.journal.stamp(), (at, inode) =>
+    mayBeForgotten(fs, at, inode, request.timeUs),
+  );
   const names = splitPath(destination);
   names.forEach(checkName);
   if (isSpecialName(names[0] ?? ''))

@@ -12,6 +12,8 @@ import type { Tree } from '../tree.js';
 import { viewAt } from '../view.js';
 import { Calendar, namesEra } from './calendar.js';
 
+type PastTree = Extract<Tree, { kind: 'past' }>;
+
 export interface Snapshot {
   readonly name: Bytes;
   readonly timeUs: number;
@@ -33,6 +35,8 @@ export class Timeline {
   readonly pruning = new Turns();
   readonly #readers = new Map<number, number>();
   readonly #calendar: Calendar;
+  /** Each purge gives the past trees new keys, so that the kernel shows nothing that it has cached of them. */
+  readonly #editions = new Set<number>();
 
   constructor(
     private readonly tables: Tables,
@@ -89,7 +93,16 @@ export class Timeline {
   }
 
   tree(timeUs: number): Tree {
-    return { kind: 'past', key: `@${timeUs}`, timeUs, view: viewAt(this.tables, timeUs) };
+    const { purgedUs } = this.tables.counters;
+    this.#editions.add(purgedUs);
+    return this.#treeOf(timeUs, purgedUs);
+  }
+
+  /** The past trees in which a file may be open. */
+  treesInUse(): PastTree[] {
+    return [...this.#readers.keys()].flatMap((timeUs) =>
+      [...this.#editions].map((edition) => this.#treeOf(timeUs, edition)),
+    );
   }
 
   exists(timeUs: number): boolean {
@@ -138,6 +151,10 @@ export class Timeline {
   deleteSnapshot(name: Bytes): void {
     this.requireSnapshot(name);
     this.journal.commit([['snapshot', name, 0] satisfies FsOp]);
+  }
+
+  #treeOf(timeUs: number, edition: number): PastTree {
+    return { kind: 'past', key: `@${timeUs}/${edition}`, timeUs, view: viewAt(this.tables, timeUs) };
   }
 
   #isSnapshot(timeUs: number): boolean {

@@ -3,6 +3,7 @@ import { UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../file-system.js';
 import { distanceMs, distanceText } from '../../base/text/times.js';
 import { ambiguityOf } from '../../base/text/units.js';
+import { retentionOf } from '../retention/retention.js';
 import { prune } from './prune.js';
 
 /** How far a prune goes. */
@@ -18,15 +19,21 @@ export function hasExpired(fs: FileSystem, beforeUs: number, sinceUs = fs.timeli
   return beforeUs > sinceUs && fs.tables.catalog.value(sql, sinceUs, beforeUs) !== undefined;
 }
 
+/** The horizon is the same for all paths, so it waits for the one that is kept longest. */
+function longestOf(fs: FileSystem, retentionMs: number): number {
+  return Math.max(retentionMs, ...retentionOf(fs).rules.settings.paths.map(({ retention }) => retention));
+}
+
 /** Prunes what the store has seen outlive its retention. Returns how many inodes it touched. */
 export async function pruneExpired(fs: FileSystem, retentionMs: number, signal?: AbortSignal): Promise<number> {
   if (fs.hsm.journal.readOnly) return 0;
-  const beforeUs = fs.hsm.gate.seenTime.horizonUs(retentionMs);
+  const beforeUs = fs.hsm.gate.seenTime.horizonUs(longestOf(fs, retentionMs));
   return hasExpired(fs, beforeUs) ? prune(fs, beforeUs, signal) : 0;
 }
 
 /** The reach of a prune that somebody asked for. A date is taken at its word, but an age must also have been seen. */
-export function reachOf(fs: FileSystem, retentionMs: number, before?: string): Reach {
+export function reachOf(fs: FileSystem, usualMs: number, before?: string): Reach {
+  const retentionMs = longestOf(fs, usualMs);
   const { timeline, hsm } = fs;
   const nowUs = timeline.now();
   if (before === undefined) {

@@ -107,7 +107,7 @@ export function forgetRows(tables: Tables, target: Target, afterUs: number, thro
   return [];
 }
 
-function removeInode(tables: Tables, ino: number): number[] {
+export function removeInode(tables: Tables, ino: number): number[] {
   const { catalog, inodes, indexes } = tables;
   inodes.remove(ino);
   indexes.pruning(ino, 0, FOREVER, () => catalog.run('DELETE FROM xattrs WHERE ino = ?', ino));

@@ -8,7 +8,7 @@ import { Inodes } from './inodes.js';
 import { Windows } from './windows.js';
 import { Xattrs } from './xattrs.js';
 
-type Counters = Record<'nextIno' | 'horizonUs' | 'createdUs' | 'namedInodes', number>;
+type Counters = Record<'nextIno' | 'horizonUs' | 'createdUs' | 'namedInodes' | 'purgedUs' | 'thinnedUs', number>;
 
 /** The file system's part of the catalog, on the daemon's connection or on a snapshot. */
 export class Tables {
@@ -34,10 +34,15 @@ export class Tables {
       horizonUs: 0,
       createdUs: 0,
       namedInodes: 0,
+      purgedUs: 0,
+      thinnedUs: 0,
     });
   }
 
-  /** `horizonUs` is the oldest instant that is kept for its own sake. Before it only snapshots remain. */
+  /**
+   * `horizonUs` is the oldest instant that is kept for its own sake. Before it only snapshots remain. `purgedUs` and
+   * `thinnedUs` are the last records by which a purge, and retention by path, forgot something.
+   */
   get counters(): Counters {
     return this.#counters.values;
   }

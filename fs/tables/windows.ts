@@ -16,6 +16,7 @@ type Row = [time: number, depth: number, extents: Buffer];
 /** After this many changes a window's whole map is written again, which bounds the rows that any read looks at. */
 const DEEPEST = 16;
 const UNWRITTEN: WindowState = { map: [], timeUs: 0, depth: 0 };
+const UNREFER = 'DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?';
 const ROWS_BACK = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND win = ? AND time <= ? ORDER BY time DESC';
 
 /** Every state of every file's map from offsets to slices. */
@@ -105,10 +106,71 @@ export class Windows {
       for (const { slice } of map) dropped.delete(slice);
     }
     for (const slice of dropped.size > 0 ? [0, ...(later ?? slicesIn('time > ?'))] : []) dropped.delete(slice);
-    for (const slice of dropped)
-      this.catalog.run('DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?', slice, ino, window);
+    for (const slice of dropped) this.catalog.run(UNREFER, slice, ino, window);
     this.#recent.delete(`${ino} ${window}`);
     return [...dropped];
+  }
+
+  /**
+   * Forgets what a window showed in [fromUs, toUs), but for what it goes on showing at `toUs`. Returns the slices that
+   * no longer appear in it.
+   */
+  cut(ino: number, window: number, fromUs: number, toUs: number): number[] {
+    const { catalog } = this;
+    const rows = 'FROM windows WHERE ino = ? AND win = ?';
+    const slicesOf = (extents: Buffer): number[] => decodeExtents(extents, window).map(({ slice }) => slice);
+    const [before, after] = [this.#read(ino, window, fromUs - 1), this.#read(ino, window, toUs)];
+    const removed = catalog.column<Buffer>(
+      `DELETE ${rows} AND time >= ? AND time <= ? RETURNING extents`,
+      ino,
+      window,
+      fromUs,
+      toUs,
+    );
+    const dropped = new Set(removed.flatMap(slicesOf));
+    const write = (timeUs: number, map: readonly Extent[]): void =>
+      void catalog.run(
+        'REPLACE INTO windows (ino, win, time, depth, extents) VALUES (?, ?, ?, 0, ?)',
+        ino,
+        window,
+        timeUs,
+        encodeExtents(map),
+      );
+    // Without an empty map in the gap, a prune that ends there would keep the one before it for good.
+    if (before.map.length > 0) write(fromUs, []);
+    if (toUs < FOREVER && (after.map.length > 0 || before !== UNWRITTEN))
+      write(Math.max(fromUs, after.timeUs), after.map);
+    dropped.delete(0);
+    for (const extents of dropped.size > 0 ? catalog.column<Buffer>(`SELECT extents ${rows}`, ino, window) : []) {
+      for (const slice of slicesOf(extents)) dropped.delete(slice);
+    }
+    for (const slice of dropped) catalog.run(UNREFER, slice, ino, window);
+    this.#recent.delete(`${ino} ${window}`);
+    return [...dropped];
+  }
+
+  /** Makes every map, present or past, name another slice of the same length. */
+  replaceSlice(from: number, to: number): void {
+    const { catalog } = this;
+    const moved = 'UPDATE refs SET slice = ? WHERE slice = ? AND ino > 0 RETURNING ino, win';
+    for (const [ino, window] of catalog.tuples<[number, number]>(moved, to, from)) {
+      const sql = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND win = ?';
+      for (const [timeUs, , bytes] of catalog.tuples<Row>(sql, ino, window)) {
+        const extents = decodeExtents(bytes, window);
+        if (!extents.some(({ slice }) => slice === from)) continue;
+        const changed = encodeExtents(
+          extents.map((extent) => (extent.slice === from ? { ...extent, slice: to } : extent)),
+        );
+        catalog.run(
+          'UPDATE windows SET extents = ? WHERE ino = ? AND win = ? AND time = ?',
+          changed,
+          ino,
+          window,
+          timeUs,
+        );
+      }
+      this.#recent.delete(`${ino} ${window}`);
+    }
   }
 
   reload(): void {

@@ -10,6 +10,9 @@ const SLICES_PER_STEP = 512;
 
 /** Answers `hsm`'s questions about slices from the files that refer to them. */
 export class FileAdvisor implements Advisor {
+  /** Forgets the history that is not to be kept at all. It never waits for the archive. */
+  beforeArchiving: (() => Promise<void>) | undefined;
+
   constructor(private readonly tables: Tables) {}
 
   isPinned(slice: number): boolean {
@@ -41,6 +44,7 @@ export class FileAdvisor implements Advisor {
   }
 
   async groupInSteps(slices: readonly number[], clock: Clock): Promise<number[][]> {
+    if (this.beforeArchiving) await this.beforeArchiving();
     const grouping = this.#grouping(slices);
     for (;;) {
       const step = grouping.next();

@@ -34,4 +34,5 @@ export type GateApi = Pick<
   Gate,
   'behind' | 'fault' | 'confirm' | 'keepReadOnly' | 'endReadOnly' | 'doubted' | 'eraseDue'
 > &
-  Pick<Gate, 'prove' | 'proveThoroughly' | 'allowPrune' | 'noteHeirs' | 'isHeir' | 'seenTime'>;
+  Pick<Gate, 'prove' | 'proveThoroughly' | 'allowPrune' | 'noteHeirs' | 'isHeir' | 'seenTime'> &
+  Pick<Gate, 'allowThinning' | 'heirOps' | 'isShipping' | 'purges'>;

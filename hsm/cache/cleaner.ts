@@ -47,6 +47,17 @@ export class Cleaner {
     if (movedBytes > 0) await this.journal.commitCatalog();
   }
 
+  /** Moves all that it can out of the log files before this one, however full they are. */
+  async emptyBelow(id: number, signal?: AbortSignal): Promise<void> {
+    await this.journal.commitCatalog();
+    for (const file of this.files.all().filter((some) => some.id < id)) {
+      signal?.throwIfAborted();
+      if (!this.room.canMove(file.live)) continue;
+      await this.#empty(file);
+      await this.journal.commitCatalog();
+    }
+  }
+
   async #empty(file: CacheFile): Promise<void> {
     let count = 0;
     for (const id of this.slices.inFile(file.id)) {

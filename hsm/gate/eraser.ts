@@ -91,10 +91,11 @@ export class Eraser {
     for (const retention of this.#retained.values()) retention.askUs = 0;
   }
 
-  /** The emptied cartridges that need not wait to be needed. */
+  /** The emptied cartridges that need not wait to be needed. Nor does one that may hold purged bytes. */
   due(): Shelved[] {
     return this.reusable(this.hsm.cartridges.all()).filter(
-      ({ label, device }) => this.freesAtOnce(device.library) && !this.#isRetained(label),
+      ({ label, device }) =>
+        (this.freesAtOnce(device.library) || this.hsm.ledger.stains.has(label)) && !this.#isRetained(label),
     );
   }
 
@@ -187,7 +188,8 @@ export class Eraser {
 
   #awaitsFollowers({ label, device }: Shelved): boolean {
     const { map, journal, options } = this.hsm;
-    if (!device.library.traits.remote || options.followerGraceMs === 0) return false;
+    if (!device.library.traits.remote || options.followerGraceMs === 0 || this.hsm.ledger.stains.has(label))
+      return false;
     // Version 1 noted the wall time, so the wait begins again.
     if (map.cartridge(label).sinceUs > journal.seenUs() && !journal.readOnly) this.hsm.mark(label, 'retired');
     return journal.seenUs() < map.cartridge(label).sinceUs + options.followerGraceMs * 1000;

@@ -6,10 +6,13 @@ import type { Device } from '../archive/drives/device.js';
 import type { Shipper } from '../archive/metadata/shipper.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
+import type { Op } from '../log/op.js';
 import { sourceOf } from '../pools/stand-ins.js';
 import type { Slice } from '../slice-map.js';
 import type { Descent } from './descent.js';
 import type { Eraser } from './eraser.js';
+import type { LedgerOp } from './ledger.js';
+import { Purges } from './purges.js';
 import type { RecoveryPoint } from './recovery-point.js';
 import type { SeenTime } from './seen-time.js';
 
@@ -21,16 +24,21 @@ export interface Proof {
   readonly obstacle: string;
 }
 
+const THINNING_LOOK_MS = 60_000;
 const BY_CHOICE = 'it is mounted read-only.';
 
 export class Gate {
+  readonly purges: Purges;
+
   constructor(
     private readonly hsm: Basis,
     readonly descent: Descent,
     readonly eraser: Eraser,
     private readonly recoveryPoint: RecoveryPoint,
     private readonly shipper: Shipper,
-  ) {}
+  ) {
+    this.purges = new Purges(hsm, descent, eraser, shipper);
+  }
 
   /** Only the time that the store has seen pass may make anything old enough to destroy. */
   get seenTime(): SeenTime {
@@ -76,6 +84,16 @@ export class Gate {
     this.recoveryPoint.noteHeirs(slices);
   }
 
+  /** As `noteHeirs`, for the record that forgets what they replace. */
+  heirOps(slices: readonly number[]): Op[] {
+    return slices.length > 0 ? [['heirs', [...slices]] satisfies LedgerOp] : [];
+  }
+
+  /** Whether metadata waits for heirs. Noting more would make it wait longer. */
+  get isShipping(): boolean {
+    return this.recoveryPoint.busy;
+  }
+
   isHeir(slice: number): boolean {
     return this.hsm.ledger.isHeir(slice);
   }
@@ -110,6 +128,14 @@ export class Gate {
     this.hsm.journal.assertWritable();
     await this.descent.look();
     await this.recoveryPoint.idle();
+    this.hsm.journal.assertWritable();
+  }
+
+  /** As `allowPrune`, for work that comes every second. Only a `patient` caller may be made to wait for a drive. */
+  async allowThinning(patient: boolean): Promise<void> {
+    this.hsm.journal.assertWritable();
+    await this.descent.look(THINNING_LOOK_MS);
+    if (patient) await this.recoveryPoint.idle();
     this.hsm.journal.assertWritable();
   }
 

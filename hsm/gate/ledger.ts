@@ -6,6 +6,7 @@ import type { Word } from '../../devices/word.js';
 import type { Journal } from '../log/journal.js';
 import { args, type OpOf } from '../log/op.js';
 import { flag, whole } from '../log/record.js';
+import { Stains } from '../purge/stains.js';
 import { Variables } from '../variables.js';
 
 const shapes = {
@@ -33,6 +34,7 @@ export interface LedgerEntry {
 /** Between this many and twice as many words are remembered one by one. All before them count as this store's. */
 const REMEMBERED_WORDS = 50_000;
 const EMPTIED = 'emptied ';
+const GROWN = 'grown ';
 
 export function ledgerOp({ label, stamp, end, sealed }: LedgerEntry): LedgerOp {
   return ['ledger', label, stamp, end, sealed];
@@ -42,6 +44,9 @@ export function ledgerOp({ label, stamp, end, sealed }: LedgerEntry): LedgerOp {
 export class Ledger {
   /** How often an entry has changed since the store was opened. */
   changes = 0;
+  /** How often heirs have been noted since the store was opened. */
+  heirsNoted = 0;
+  readonly stains: Stains;
   readonly #entries = new Map<string, LedgerEntry>();
   readonly #words: Variables<{ wordCount: number; inheritedWords: number }>;
 
@@ -51,6 +56,7 @@ export class Ledger {
   ) {
     for (const entry of catalog.rows<LedgerEntry>('SELECT * FROM ledger')) this.#entries.set(entry.label, entry);
     this.#words = new Variables(catalog, 'local_counters', { wordCount: 0, inheritedWords: 0 });
+    this.stains = new Stains(catalog, journal);
     journal.on('save', () => this.#words.save());
     journal.ops.define(shapes, {
       word: ({ count, token }) => {
@@ -60,13 +66,18 @@ export class Ledger {
       },
       inherit: ({ count }) => this.#inherit(count),
       ledger: ({ label, stamp, end, sealed }) => {
+        const before = this.entry(label);
+        if (before?.stamp !== stamp || before.end !== end) {
+          catalog.run('REPLACE INTO local_counters (name, value) VALUES (?, ?)', GROWN + label, journal.lastRecordUs);
+        }
         catalog.run('REPLACE INTO ledger (label, stamp, end, sealed) VALUES (?, ?, ?, ?)', label, stamp, end, sealed);
         this.#entries.set(label, { label, stamp, end, sealed });
         this.changes++;
       },
       unledger: ({ label }) => {
         catalog.run('DELETE FROM ledger WHERE label = ?', label);
-        catalog.run('DELETE FROM local_counters WHERE name = ?', EMPTIED + label);
+        catalog.run('DELETE FROM local_counters WHERE name IN (?, ?)', EMPTIED + label, GROWN + label);
+        this.stains.clear(label);
         this.#entries.delete(label);
       },
       emptied: ({ label, firstSegment }) =>
@@ -75,6 +86,7 @@ export class Ledger {
         catalog.run(doubted ? 'REPLACE INTO doubts (label) VALUES (?)' : 'DELETE FROM doubts WHERE label = ?', label),
       heirs: ({ slices }) => {
         if (slices.length === 0) catalog.run('DELETE FROM heirs');
+        else this.heirsNoted++;
         for (const slice of slices) catalog.run('REPLACE INTO heirs (slice) VALUES (?)', slice);
       },
     });
@@ -122,6 +134,11 @@ export class Ledger {
   /** What was live on an emptied cartridge is now in segments with this id or a higher one. */
   movedTo(label: string): number {
     return this.catalog.value('SELECT value FROM local_counters WHERE name = ?', EMPTIED + label) ?? 0;
+  }
+
+  /** No block on the cartridge, as the ledger has it, holds anything of a later record than this. */
+  grownUs(label: string): number {
+    return this.catalog.value('SELECT value FROM local_counters WHERE name = ?', GROWN + label) ?? Infinity;
   }
 
   hasHeirs(): boolean {

@@ -19,6 +19,10 @@ export class RecoveryPoint {
     private readonly archiver: Archiver,
   ) {}
 
+  get busy(): boolean {
+    return this.#turns.busy;
+  }
+
   idle(): Promise<void> {
     return this.#turns.idle();
   }
@@ -30,10 +34,11 @@ export class RecoveryPoint {
 
   /** Archives what must go ahead of the metadata, commits the catalog, and calls `take` before anything can change. */
   secure<T>(turn: Turn, take: () => T): Promise<T> {
-    const { advisor, journal } = this.hsm;
+    const { advisor, journal, ledger } = this.hsm;
+    const forgotten = (): string => `${advisor.horizonUs()} ${ledger.heirsNoted}`;
     return this.#turns.take(async () => {
-      for (let horizonUs = -1; horizonUs !== advisor.horizonUs();) {
-        horizonUs = advisor.horizonUs();
+      for (let covered = ''; covered !== forgotten();) {
+        covered = forgotten();
         await this.cover(turn);
         await journal.commitCatalog();
       }
@@ -42,7 +47,7 @@ export class RecoveryPoint {
   }
 
   /**
-   * Archives all data from before the horizon. A full archive gets room only by forgetting, so it is spared the data
+   * Archives all data from before the horizon, and all heirs. A full archive gets room only by forgetting, so it is spared the data
    * that replaces nothing: files that it never had are no worse off.
    */
   async cover(turn: Turn): Promise<void> {
@@ -53,14 +58,16 @@ export class RecoveryPoint {
       await this.#archive(turn, older, 'data');
     } catch (error) {
       if (codeOf(error) !== 'ENOSPC') throw error;
-      await this.#archive(turn, (after) => ledger.heirs(after, SLICES_PER_STEP), 'upkeep').catch((again: unknown) => {
-        if (codeOf(again) !== 'ENOSPC') throw again;
-        throw new Errno(
-          'ENOSPC',
-          'The archive keeps the pruned versions of some files until it has room for their present ones. ' +
-            'Make room with `varve library add`, or delete those files and prune again.',
-        );
-      });
+    }
+    try {
+      await this.#archive(turn, (after) => ledger.heirs(after, SLICES_PER_STEP), 'upkeep');
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      throw new Errno(
+        'ENOSPC',
+        'The archive keeps the pruned versions of some files until it has room for their present ones. ' +
+          'Make room with `varve library add`, or delete those files and prune again.',
+      );
     }
     if (ledger.hasHeirs() && ledger.heirs(0, 1).length === 0) journal.commitLocal([['heirs', []] satisfies LedgerOp]);
   }

@@ -44,6 +44,13 @@ export class Outbox {
     for (const size of sizes) this.#state.values.outboxBytes -= size;
   }
 
+  /** Forgets every record so far. The archive then gets a checkpoint in their place. */
+  drop(throughUs: number): void {
+    this.catalog.run('DELETE FROM outbox');
+    this.#fresh = [];
+    Object.assign(this.#state.values, { outboxBytes: 0, outboxDroppedThrough: throughUs });
+  }
+
   save(): void {
     if (this.#fresh.length > 0) {
       this.catalog.run(

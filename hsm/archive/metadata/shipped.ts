@@ -51,6 +51,8 @@ export class Shipped {
         Object.assign(state, { shippedEpoch: epoch, shippedThrough: through, archivedThrough });
         catalog.run('INSERT OR IGNORE INTO shipments (through) VALUES (?)', through);
         journal.outbox.discard(through);
+        // A follower hears of heirs too, and has no other occasion to let them go.
+        catalog.run('DELETE FROM heirs WHERE NOT EXISTS (SELECT 1 FROM slices WHERE id = slice AND segment IS NULL)');
         if (checkpoint) {
           for (const id of map.metadataSegments()) map.remove(id);
           Object.assign(state, { checkpointBytes: bytes, chainBytes: 0, chainLength: 0 });

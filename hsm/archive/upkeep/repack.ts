@@ -38,11 +38,12 @@ export function requireKnown(hsm: Archiving, labels: readonly string[]): void {
   if (unknown !== undefined) throw new UsageError(`There is no cartridge ${unknown}. See \`varve library status\`.`);
 }
 
-/** The named cartridges, or else those that are sparse or failing. Those with least to move come first. */
+/** The named cartridges, or else those that are sparse, failing or purged. Those with least to move come first. */
 export function planRepack(hsm: Archiving, labels: readonly string[]): RepackStep[] {
   requireKnown(hsm, labels);
   const uses = new Map(hsm.map.use().map((use) => [use.label, use]));
   const doubted = new Set(hsm.gate.doubted());
+  const purged = new Set(hsm.gate.purges.holders().map(({ label }) => label));
   const stepFor = (label: string): RepackStep => {
     const liveBytes = uses.get(label)?.liveBytes ?? 0;
     return { label, liveBytes, deadBytes: Math.max(0, (hsm.cartridges.find(label)?.usedBytes ?? 0) - liveBytes) };
@@ -53,6 +54,7 @@ export function planRepack(hsm: Archiving, labels: readonly string[]): RepackSte
     if (!isOnline(cartridge) || state === 'blank' || state === 'retired') return false;
     if (doubted.has(label)) return false;
     if (use?.badCopies) return true;
+    if (purged.has(label)) return device.library.traits.deletion !== 'nothing';
     const leastBytes = Math.max(usedBytes * SPARSE.share, Math.min(SPARSE.bytes, capacityBytes / 16));
     return device.library.traits.deletion !== 'nothing' && stepFor(label).deadBytes >= leastBytes;
   };
@@ -69,7 +71,8 @@ export async function sparePrepaid(
   const [steps, kept]: [RepackStep[], RepackOutcome[]] = [[], []];
   for (const step of plan) {
     const retention = await hsm.cartridges.find(step.label)?.device.library.retention?.(step.label);
-    if (retention?.kind === 'prepaid') kept.push({ ...step, result: 'kept', note: retention.reason });
+    if (retention?.kind === 'prepaid' && !hsm.ledger.stains.has(step.label))
+      kept.push({ ...step, result: 'kept', note: retention.reason });
     else steps.push(step);
   }
   return { steps, kept };
@@ -85,6 +88,7 @@ async function repackOne(
   const { eraser, descent } = gate;
 
   await descent.admit(turn);
+  await gate.purges.mark(turn);
   const cartridge = cartridges.find(label);
   if (cartridge && isOnline(cartridge)) {
     await descent.check(turn, cartridge.device);

@@ -75,6 +75,7 @@ export async function addLacking(
   asked?: Target,
 ): Promise<void> {
   const { map, cartridges, writer, journal, protection } = hsm;
+  if (hsm.ledger.stains.suspects(segment, map.copies(segment))) return rewrite(hsm, turn, [segment], {}, asked);
   const standing = protection.standing();
   const stored = protection.kindOf(segment);
   if (!stored) return;
