@@ -4,6 +4,7 @@ import { Failure, messageOf } from '../../base/errors.js';
 import { assertKnownScheme, backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import { closeDevices, type Arrangement, type Device } from '../../hsm/index.js';
 import { awayOf, targetOf, type Config } from '../config.js';
+import { applyRetention } from '../forgetting.js';
 import type { Service } from '../methods/method.js';
 import { FILES } from '../store/layout.js';
 import { requireApart } from '../store/places.js';
@@ -82,6 +83,7 @@ function requireKnownPools(service: Service, next: Config): void {
 function putInForce(service: Service, config: Config): void {
   const { options, hsm } = service.fs;
   service.config = config;
+  applyRetention(service);
   options.log.level = config.log.level;
   Object.assign(options, {
     limitBytes: config.cache.size,

@@ -33,7 +33,9 @@ export class Comparison {
     let files = 0;
     for (const { path, inode, dir, name } of root ? walk(this.#rebuilt, root, '') : []) {
       if (isRegular(inode)) files++;
-      if (dir !== 0 && !this.#own.lookup(dir, name)) this.#report(dir, path, 'is in the archive, but not in the store');
+      if (this.#isForgotten(inode)) await this.#breathe();
+      else if (dir !== 0 && !this.#own.lookup(dir, name))
+        this.#report(dir, path, 'is in the archive, but not in the store');
       else await this.#inode(path, inode);
       if (this.#isWinded()) await this.#breathe();
     }
@@ -79,6 +81,13 @@ export class Comparison {
       }
       if (this.#isWinded()) await this.#breathe();
     }
+  }
+
+  /** Whether a purge, or retention by path, may have taken this version since the archive last heard from the store. */
+  #isForgotten({ ino, bornUs }: Inode): boolean {
+    const { purgedUs, thinnedUs } = this.store.tables.counters;
+    const heardUs = this.copy.hsm.journal.lastRecordUs;
+    return purgedUs > heardUs || (thinnedUs > heardUs && this.#own.inode(ino)?.bornUs !== bornUs);
   }
 
   #isAbsent(id: number): boolean {
