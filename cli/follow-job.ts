@@ -67,7 +67,23 @@ export interface Plan {
   readonly kept_tapes?: readonly { readonly label: string; readonly note?: string | undefined }[];
 }
 
-function chargesText({ requests, restores, restoreBytes, restoreSeconds }: NonNullable<Plan['charges']>): string {
+export function chargesJson(charges: Plan['charges']): Record<string, number> | undefined {
+  return (
+    charges && {
+      requests: charges.requests,
+      restores: charges.restores,
+      restore_bytes: charges.restoreBytes,
+      restore_seconds: charges.restoreSeconds,
+    }
+  );
+}
+
+export function chargesText({
+  requests,
+  restores,
+  restoreBytes,
+  restoreSeconds,
+}: NonNullable<Plan['charges']>): string {
   const cold = ` It restores up to ${count(restores, 'object')}, ${formatSize(restoreBytes)}, from cold storage, which takes up to ${formatDuration(restoreSeconds * 1000)}.`;
   return `That makes about ${count(requests, 'request')}.${restores > 0 ? cold : ''}`;
 }
@@ -76,12 +92,7 @@ export function reportPlan(options: Reporting, action: string, plan: Plan): void
   const { files, bytes, tapes, seconds, charges, kept_tapes: kept = [] } = plan;
   const what = `${files === undefined ? '' : `${count(files, 'file')}, `}${formatSize(bytes)}`;
   const where = tapes.length > 0 ? `${count(tapes.length, 'tape')} (${tapes.join(', ')})` : 'no tape';
-  const paid = charges && {
-    requests: charges.requests,
-    restores: charges.restores,
-    restore_bytes: charges.restoreBytes,
-    restore_seconds: charges.restoreSeconds,
-  };
+  const paid = chargesJson(charges);
   report(
     options,
     { action, dry_run: true, files, bytes, tapes, estimated_seconds: seconds, ...paid, kept_tapes: plan.kept_tapes },

@@ -50,7 +50,7 @@ class Assembled extends Parts implements Hsm {
   readonly cache = new Cache(this);
   readonly disks = new Disks(this);
   readonly libraries = new Libraries(this);
-  readonly pools = new Pools(this);
+  readonly pools = new Pools(this, this.cache);
   readonly adoption = new Adoption(this);
   readonly copies = new Copies(this);
   readonly lineage = new Lineage(this);

@@ -68,10 +68,13 @@ async function asJob<Result>(
   call: Call<Progress>,
   work: (running: Running) => Promise<Result>,
 ): Promise<Result> {
-  return must(
-    (await jobs.run({ action, subject, wait: true }, call, work)).result,
-    'a job that is waited for has a result',
+  // The work itself may resolve with nothing.
+  const { result } = await jobs.run(
+    { action, subject, wait: true },
+    call,
+    async (running) => [await work(running)] as const,
   );
+  return must(result, 'a job that is waited for has a result')[0];
 }
 
 export const policyMethods = {

@@ -1,5 +1,6 @@
 // The control methods that add, list and remove pools, take them off site, and apply varve.toml.
 import { z } from 'zod';
+import { Failure } from '../../base/errors.js';
 import type { Call } from '../control/protocol.js';
 import type { Progress } from '../jobs.js';
 import { POOL_NAME } from '../pool-name.js';
@@ -9,7 +10,7 @@ import { listPools, roleOf } from '../pools/list.js';
 import { bringBack, exportPool, requirePortable } from '../pools/off-site.js';
 import { reload } from '../pools/reload.js';
 import { planRemoval, removePool } from '../pools/remove.js';
-import { method } from './method.js';
+import { method, type Service } from './method.js';
 
 const pool = z.string().regex(POOL_NAME, 'A pool name has up to 32 letters, digits, "-" and "_".');
 const wait = z.boolean().default(true);
@@ -24,22 +25,32 @@ const additionFields = {
   newLibrary: flag,
 };
 
+/** A command that is no job would wait unseen for one that may take hours. */
+function requireNoLongChange({ jobs }: Service): void {
+  const job = jobs.list().find(({ action }) => ['remove', 'export', 'adopt'].includes(action));
+  if (job)
+    throw new Failure(`Job ${job.id} (${job.action} ${job.subject}) is changing the pools. Wait for it, or cancel it.`);
+}
+
 export const poolMethods = {
-  reload: method({ dryRun: flag }, (service, { dryRun }, { signal }) =>
-    service.settings.turns.take(() => reload(service, dryRun, signal), signal),
-  ),
+  reload: method({ dryRun: flag }, (service, { dryRun }, { signal }) => {
+    requireNoLongChange(service);
+    return service.settings.turns.take(() => reload(service, dryRun, signal), signal);
+  }),
 
   poolList: method({}, (service, _, { signal }) => listPools(service, signal)),
 
   planPoolAdd: method(additionFields, async (service, wanted, { signal }) => {
     planAddition(service, wanted);
     const { lackedBytes } = await service.fs.hsm.pools.measure({ pool: wanted.name, unseen: false }, signal);
-    return { bytes: wanted.mirror ? lackedBytes : 0 };
+    const { charges } = wanted.mirror ? await service.fs.hsm.pools.estimate({ fill: wanted.name }, signal) : {};
+    return { bytes: wanted.mirror ? lackedBytes : 0, charges };
   }),
 
   poolAdd: method({ ...additionFields, wait }, async (service, { wait, ...wanted }, call: Call<Progress>) => {
     const { hsm, options } = service.fs;
     const { name } = wanted;
+    requireNoLongChange(service);
     const existed = poolNames(service).includes(name);
     await service.settings.turns.take(() => addPool(service, wanted, call.signal), call.signal);
     const mirror = service.config.archive.mirrors.includes(name);
@@ -62,7 +73,10 @@ export const poolMethods = {
     return { ...outcome, role: roleOf(service, name), existed, beside };
   }),
 
-  planPoolRemove: method({ pool }, (service, { pool }, { signal }) => planRemoval(service, pool, signal)),
+  planPoolRemove: method({ pool }, async (service, { pool }, { signal }) => ({
+    ...(await planRemoval(service, pool, signal)),
+    charges: (await service.fs.hsm.pools.estimate({ empty: pool }, signal)).charges,
+  })),
 
   poolRemove: method(
     { pool, allowMissing: flag, wait },
@@ -92,6 +106,7 @@ export const poolMethods = {
 
   poolImport: method({ pool }, async (service, { pool }, { signal }) => {
     requirePortable(service, pool);
+    requireNoLongChange(service);
     const cartridges = await service.settings.turns.take(() => bringBack(service, pool, undefined, signal), signal);
     await service.fs.hsm.pools.takeStock([pool], signal);
     const { lackedBytes } = await service.fs.hsm.pools.measure({ pool, unseen: false }, signal);

@@ -141,7 +141,10 @@ export const tieringMethods = {
     writes.settle();
     const adopted = (await hsm.copies.count(Infinity, signal))?.shortage.adopted.values() ?? [];
     const bytes = [...adopted].reduce((sum, some) => sum + some, hsm.cache.unarchivedBytes);
-    return { bytes, ...hsm.archive.estimateSync() };
+    const writing = hsm.archive.estimateSync();
+    // Restoring what was adopted from cold storage outweighs all else.
+    const reading = await hsm.pools.estimate('take in', signal);
+    return { bytes, ...writing, ...(reading.charges?.restores ? { ...reading, tapes: writing.tapes } : {}) };
   }),
 
   sync: method({ wait: z.boolean().default(true) }, ({ fs, jobs }, { wait }, call: Call<Progress>) =>

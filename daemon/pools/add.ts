@@ -65,6 +65,11 @@ export function planAddition(service: Service, wanted: NewPool): Config {
   if (stray !== undefined) throw new UsageError(`The setting ${stray} is not for a pool in ${backEnd.name}.`);
   const known = settingsOf(config, name);
   if (known?.adopted) throw new UsageError(`${name} is the name of an adopted archive. Choose another.`);
+  if (!known && service.fs.hsm.pools.wasSource(name)) {
+    throw new UsageError(
+      `${name} was an adopted archive. To read it again, write [pools.${name}] with its library and \`adopted = true\` in varve.toml, and mount again.`,
+    );
+  }
   if (known?.away)
     throw new UsageError(
       `Pool ${name} is off site. Use \`varve library import --pool ${name}\`. To start it afresh, first run \`varve pool remove\`.`,
@@ -105,10 +110,20 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
   if (isNew && library.changer && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
   await library.refresh().catch(unlessAbsent);
   const absence = library.absence?.();
-  if (absence && !absence.vacant) throw absence;
+  if (absence && !absence.vacant) {
+    const advice = "A new pool needs an empty directory. To take in another store's files, use `varve adopt`.";
+    throw isNew ? new Failure(`${absence.finding} ${advice}`) : absence;
+  }
   if (absence && present) requireNothingAway(service, wanted, present);
   if (absence) await library.establish?.();
   else if (isNew) await hsm.pools.vet(device);
+  const twin =
+    isNew &&
+    library.cartridges().find(({ label }) => options.devices.includes(hsm.libraries.find(label)?.device ?? device));
+  if (twin)
+    throw new Failure(
+      `${library.location} holds cartridge ${twin.label} of another pool. Give this one a place of its own.`,
+    );
   const { changer } = library;
   if (!changer || library.cartridges().some((some) => some.pool === pool && some.place !== 'exported')) return;
 

@@ -91,6 +91,9 @@ export async function removePool(
     );
   }
   running.setTotal(plan.bytes);
+  const { jobs } = service;
+  for (const { id, action, subject } of jobs.list())
+    if (action === 'fill' && subject === `pool ${pool}`) jobs.cancel(id);
   await pools.rearrange(() => enact(service, retiring(pool)), signal);
   await pools.remove({ ...running, pool, unseen, allowMissing, finish: () => parting(service, pool) });
   return plan;

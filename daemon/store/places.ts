@@ -21,7 +21,9 @@ export function requireApart(store: string, { pools }: Config, name: string): vo
   const place = directory ?? location.replace(/\/+$/, '');
   for (const [other, pool] of Object.entries(pools)) {
     const theirs = directoryOf(store, pool.library) ?? pool.library.replace(/\/+$/, '');
-    const sameServer = directory !== undefined || pool.endpoint === pools[name]?.endpoint;
+    // One server has many names, so the same bucket and prefix are taken for the same place.
+    const sameServer =
+      directory !== undefined || pool.endpoint === pools[name]?.endpoint || (place === theirs && !pool.adopted);
     if (other === name || !sameServer || !(isWithin(place, theirs) || isWithin(theirs, place))) continue;
     const alike = place === theirs && backEndOf(pool.library) === backEndOf(library) && !pool.adopted;
     if (alike && (pool.away || backEndOf(library).holdsManyPools)) continue;

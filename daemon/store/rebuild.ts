@@ -7,6 +7,7 @@ import { parseSize } from '../../base/text/units.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
+import { sourceOf } from '../../hsm/index.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore } from './create.js';
@@ -128,7 +129,17 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
           rules: fs.hsm.lineage.savedSetting(FILES.rules) ?? rules,
         };
         const bytesRead = options.devices.reduce((sum, { library }) => sum + library.counters.bytesRead, 0);
-        return { ...found, texts, bytesRead, archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs) };
+        const sources = new Set(fs.hsm.libraries.labelsInUse().flatMap((label) => sourceOf(label) ?? []));
+        const needs = [...sources].map(
+          (pool) => `Some files still need the adopted archive of pool ${pool}. See \`varve status\`.`,
+        );
+        return {
+          ...found,
+          problems: [...found.problems, ...needs],
+          texts,
+          bytesRead,
+          archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs),
+        };
       } finally {
         await fs.close();
       }

@@ -38,8 +38,8 @@ function absentError(location: string, absence: Exclude<Absence, { kind: 'newer'
       );
     case 'other pool':
       return new AbsentLibrary(
-        `${location} holds the disk of ${absence.pool === undefined ? 'another pool' : `pool ${absence.pool}`}.`,
-        'Mount the right one.',
+        `${location} holds ${absence.pool === undefined ? 'another pool' : `a pool named ${absence.pool}`}.`,
+        'Mount the right disk.',
       );
     case 'unreadable':
       return new AbsentLibrary(

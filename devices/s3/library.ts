@@ -3,7 +3,7 @@ import type { Clock } from '../../base/clock.js';
 import { UsageError } from '../../base/errors.js';
 import { formatDuration } from '../../base/text/units.js';
 import { isFault } from '../library-errors.js';
-import type { Restore, Retention, Tariff, Traits } from '../library.js';
+import { LibraryError, type Restore, type Retention, type Tariff, type Traits } from '../library.js';
 import { BLOCKS, CLAIMS, ENDS, OWNER, WORD_STEM } from '../objects/keys.js';
 import { ObjectLibrary, type ObjectLibraryOptions } from '../objects/library.js';
 import type { Word } from '../word.js';
@@ -41,6 +41,7 @@ export class S3Library extends ObjectLibrary {
   readonly #storage: Storage;
   readonly #options: S3Options;
   readonly #clock: Clock;
+  #restoreRefusal: string | undefined;
   readonly #restorer: Restorer;
   /** A changed setting or a lifecycle rule can leave cold objects in a pool whose class is warm. */
   #cold: boolean;
@@ -89,8 +90,14 @@ export class S3Library extends ObjectLibrary {
     }
   }
 
-  request(label: string, position: number, signal?: AbortSignal): Promise<void> {
-    return this.#restorer.request({ label, position }, signal);
+  async request(label: string, position: number, signal?: AbortSignal): Promise<void> {
+    try {
+      await this.#restorer.request({ label, position }, signal);
+      this.#restoreRefusal = undefined;
+    } catch (error) {
+      if (error instanceof LibraryError && error.fault === 'refused') this.#restoreRefusal = error.message;
+      throw error;
+    }
   }
 
   async inspect(label: string): Promise<void> {
@@ -142,7 +149,10 @@ export class S3Library extends ObjectLibrary {
   }
 
   problems(): string[] {
-    return this.#storage.problems?.() ?? [];
+    const refusal = this.#restoreRefusal
+      ? [`Cold data cannot be read, as the last restore was refused. ${this.#restoreRefusal}`]
+      : [];
+    return [...refusal, ...(this.#storage.problems?.() ?? [])];
   }
 
   override close(): Promise<void> {

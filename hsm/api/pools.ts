@@ -2,16 +2,21 @@
 import { Failure } from '../../base/errors.js';
 import { deferred } from '../../base/waiting.js';
 import { closeDevices, type Device } from '../archive/drives/device.js';
+import { estimateReading, type Estimate } from '../archive/estimate.js';
 import type { Target } from '../archive/target.js';
-import { bytesOnlyIn, forgetSource, requireDispensable, type Parting } from '../gate/parting.js';
+import { bytesOnlyIn, giveUpSource, requireDispensable, type Parting } from '../gate/parting.js';
 import type { Parts } from '../parts.js';
 import { describeSet, lackedBy, membersOf, sealSet } from '../pools/export.js';
 import type { OffSiteSet } from '../pools/sets.js';
 import type { SourceLibrary } from '../pools/source-library.js';
+import { isAdopted } from '../pools/sources.js';
+import { sourceOf } from '../pools/stand-ins.js';
 import { takeStock } from '../pools/stock.js';
 import { adoptedSegments, takeIn } from '../pools/take-in.js';
+import type { Kind } from '../protection/census.js';
 import { mendAll } from '../protection/mend.js';
 import type { Watching } from '../watching.js';
+import type { Cache } from './cache.js';
 
 /** What the settings now say, and the libraries that come and go with that. Those that go are closed. */
 export interface Arrangement {
@@ -33,7 +38,10 @@ const PATIENCE_MS = 5000;
 export class Pools {
   readonly #parts: Parts;
 
-  constructor(parts: Parts) {
+  constructor(
+    parts: Parts,
+    private readonly cache: Cache,
+  ) {
     this.#parts = parts;
   }
 
@@ -126,7 +134,7 @@ export class Pools {
           if (!allowMissing) await requireDispensable(parts, gate.descent, turn, removal, cause);
           // The rest of the archive gets metadata of its own while the pool still has the old.
           await shipper.ship(turn, { checkpoint: true });
-          await forgetSource(parts, turn, pool);
+          await giveUpSource(parts, turn, pool);
           await this.#apply(removal.finish());
           sets.save(sets.all().filter((set) => set.pool !== pool));
           await closeDevices([sources.detach(pool) ?? []].flat());
@@ -170,6 +178,9 @@ export class Pools {
   /** Why an adopted archive cannot be read, as far as is known without waiting. */
   sourceAbsence(name: string): string | undefined {
     const device = this.#parts.sources.device(name);
+    if (device && !device.library.absence?.() && this.#parts.protection.failingSources.has(name)) {
+      return 'Some of it could not be read: that archive is damaged, or has been repacked.';
+    }
     return device
       ? device.library.absence?.()?.finding
       : 'It cannot be opened: see its table in varve.toml, and the log.';
@@ -180,6 +191,29 @@ export class Pools {
     return (
       !!device && (await this.reaches(device)) && device.library.cartridges().some(({ usedBytes }) => usedBytes > 0)
     );
+  }
+
+  /** What reading would take, for filling a pool, for emptying it, or for copying all adopted data in. */
+  async estimate(work: { fill: string } | { empty: string } | 'take in', signal?: AbortSignal): Promise<Estimate> {
+    const parts = this.#parts;
+    const isIn = (pool: string, { labels }: Kind): boolean =>
+      labels.some((label) => parts.cartridges.find(label)?.pool === pool || sourceOf(label) === pool);
+    const isRead = (kind: Kind): boolean => {
+      if (work === 'take in') return isAdopted(kind.labels);
+      if ('fill' in work) return !isAdopted(kind.labels) && !isIn(work.fill, kind);
+      return kind.labels.length > 0 && kind.labels.every((label) => isIn(work.empty, { ...kind, labels: [label] }));
+    };
+    const segments = new Set<number>();
+    for await (const ids of parts.protection.census.segments((kind) => !kind.metadata && isRead(kind), signal)) {
+      for (const id of ids) segments.add(id);
+    }
+    await this.cache.surveyCopies(segments, signal);
+    return estimateReading(parts, segments);
+  }
+
+  /** Whether a tree was ever adopted under this name. */
+  wasSource(name: string): boolean {
+    return this.#parts.sources.origin(name) !== undefined;
   }
 
   /** Copies into the store's own pools what lies only in the named source, or in any. */

@@ -48,7 +48,12 @@ export async function requireDispensable(
   for (const device of hsm.options.devices) {
     if (device.library.cartridges().some((some) => heirs.has(some.pool))) await descent.check(turn, device);
   }
-  const bytes = await bytesOnlyIn(hsm, parting, turn.signal);
+  // A damaged copy may still have good parts, or be mended.
+  const spoilt = hsm.map
+    .badCopies()
+    .filter(({ segment, label }) => isIn(hsm, parting, label) && hsm.cartridges.goodCopies(segment).length === 0);
+  const spoiltBytes = spoilt.reduce((sum, { segment }) => sum + (hsm.map.segment(segment)?.live ?? 0), 0);
+  const bytes = spoiltBytes + (await bytesOnlyIn(hsm, parting, turn.signal));
   if (bytes === 0) return;
   throw new Failure(
     `Pool ${pool} was not removed, as ${formatSize(bytes)} that only it holds could not be moved. ${cause && `${cause} `}` +
@@ -58,13 +63,13 @@ export async function requireDispensable(
 
 /**
  * The copies in a pool that is removed stay listed, and count again if it comes back. A source is never taken to be
- * missing, so its copies are forgotten, and what had no other is lost.
+ * missing, so its copies are marked as bad, until a read finds them again.
  */
-export async function forgetSource({ map, journal, options }: Parts, turn: Turn, pool: string): Promise<void> {
+export async function giveUpSource({ map, journal, options }: Parts, turn: Turn, pool: string): Promise<void> {
   turn.assertHeld();
   for (const label of map.labels().filter((some) => sourceOf(some) === pool)) {
-    for (const [index, { segment }] of map.copiesOn(label).entries()) {
-      commitCopies(journal, map, segment, [['uncopy', segment, label]]);
+    for (const [index, { segment, position }] of map.copiesOn(label).entries()) {
+      commitCopies(journal, map, segment, [['copy', segment, label, position, 0]]);
       if (index % COPIES_PER_BREATH === 0) await options.clock.breathe();
     }
   }

@@ -7,6 +7,7 @@ import type { Basis } from '../basis.js';
 import { args, type OpOf } from '../log/op.js';
 import { whole } from '../log/record.js';
 import { isAdopted } from '../pools/sources.js';
+import { sourceOf } from '../pools/stand-ins.js';
 import { savedSetting, saveSetting } from '../settings.js';
 import { Census, type Kind } from './census.js';
 import { demandOf, inStep, targetFor, unmet, type Circumstances, type Demand } from './targets.js';
@@ -117,6 +118,8 @@ export class Protection {
   followedChain: Pick<Kind, 'metadata' | 'labels'>[] = [];
   /** Pools that are being removed. Their copies are read, and made again elsewhere. */
   readonly leaving = new Set<string>();
+  /** The adopted archives from which something could not be read in this mount. */
+  readonly failingSources = new Set<string>();
   /** A repack and a drill take turns, as the one empties the cartridges that the other counts on. */
   readonly standstill = new Turns();
   /** By the cartridges that hold it, a segment that was needed and could not be read, and when. */
@@ -176,6 +179,8 @@ export class Protection {
   need(segment: number): void {
     const { map, options } = this.hsm;
     const labels = map.copies(segment).map(({ label }) => label);
+    for (const source of labels.flatMap((label) => sourceOf(label) ?? [])) this.failingSources.add(source);
+    if (isAdopted(labels)) return;
     this.#needed.set(labels.join(' '), { segment, atUs: options.clock.monotonicUs() });
   }
 

@@ -7,7 +7,10 @@ import { isOnline } from '../archive/cartridges.js';
 import type { ReadSegment } from '../archive/recall/segment-reader.js';
 import type { Basis } from '../basis.js';
 import { wholeSum } from '../checksum.js';
+import { isAdopted } from '../pools/sources.js';
 import type { Watching } from '../watching.js';
+
+const ADOPTED = 'lies only in the archive that it was adopted from. `varve sync` copies it in.';
 const SEGMENTS_PER_PAGE = 128;
 /** The sample is drawn from this many segments, themselves drawn from all. */
 const MOST_CANDIDATES = 20_000;
@@ -40,6 +43,7 @@ export class Sample {
       for (const [id, bytes] of page) {
         const copies = this.#usable(id);
         if (copies.some((some) => this.#isAtHand(some))) this.#offer(id, bytes);
+        else if (isAdopted(copies.map(({ label }) => label))) this.report(this.copy.slices.inSegment(id), ADOPTED);
         else if (copies.length > 0) for (const { label } of copies) this.exported.add(label);
         else this.report(this.copy.slices.inSegment(id), `has no good copy${this.#whereItWas(id)}.`);
       }

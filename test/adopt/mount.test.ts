@@ -224,3 +224,35 @@ test('the archives of version 1', async () => {
   }
   await v.check();
 });
+
+test('a damaged source is never said to be done with, and one that was given up can be read again', async () => {
+  const home = scratch();
+  const library = `file://${home}/lib`;
+  const [source, v] = await Promise.all([
+    mounted({ init: [...SMALL, '--library', library] }),
+    mounted({ init: SMALL }),
+  ]);
+  writeFileSync(source.path('f'), randomBytes(100_000));
+  await source.client.call('sync', {});
+  const find = [join(home, 'lib/blocks'), '-type', 'f', '-size', '+90k'];
+  const block = execFileSync('find', find, { encoding: 'utf8' }).trim();
+  const whole = readFileSync(block);
+  writeFileSync(block, Buffer.from(whole).fill(0, 50_000, 50_100));
+
+  expect(await v.attempt('adopt', v.mnt, '--library', library, '--to', 'old', '--copy')).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('still needed'),
+  });
+  expect((await v.status()).attention.join()).toContain('could not be read');
+  expect((await v.client.call('drill', { sampleBytes: 0 })).result).toMatchObject({ ok: false });
+  const settings = readFileSync(join(v.store, 'varve.toml'));
+  await v.client.call('poolRemove', { pool: 'adopted', allowMissing: true });
+  expect(await stateOf(v, 'old/f')).toBe('lost');
+
+  writeFileSync(block, whole);
+  writeFileSync(join(v.store, 'varve.toml'), settings);
+  await v.remount();
+  await v.sh(`cmp old/f ${source.path('f')}`);
+  await v.client.call('poolRemove', { pool: 'adopted' });
+  expect(await v.status()).toMatchObject({ attention: [] });
+});

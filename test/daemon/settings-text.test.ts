@@ -3,9 +3,10 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { parse } from 'smol-toml';
 import { expect, test } from 'vitest';
+import { checkSettings } from '../../daemon/config.js';
 import { editSettings, type Edit } from '../../daemon/pools/settings-text.js';
 import { configText } from '../../daemon/store/config-text.js';
-import { requireMounted } from '../../daemon/store/places.js';
+import { requireApart, requireMounted } from '../../daemon/store/places.js';
 import { scratch } from '../support/mount.js';
 
 const LAYOUTS = [
@@ -46,6 +47,16 @@ test('any run of changes to the pools means what was asked, and keeps every comm
     }),
     { seed: 16, numRuns: 600 },
   );
+});
+
+test('a bucket is the same place under another name of its server', () => {
+  const at = (library: string, endpoint: string) => ({ library, endpoint });
+  const withPool = (x: object) =>
+    checkSettings({ format: 1, pools: { main: at('s3://b/v', 'http://127.0.0.1'), x } }, 'settings');
+  expect(() => requireApart('/store', withPool(at('s3://b/v/', 'http://localhost')), 'x')).toThrow(
+    'a place of its own',
+  );
+  expect(() => requireApart('/store', withPool(at('s3://b/v2', 'http://127.0.0.1')), 'x')).not.toThrow();
 });
 
 test('a share that fstab names must be mounted', () => {

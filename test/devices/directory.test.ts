@@ -100,8 +100,8 @@ test('nothing is written where the library is not, and it goes on when the libra
 
 test("another pool's disk, a newer format and a pipe in a block's place are each named", async () => {
   const { path, library, label } = await withText('one');
-  await expect(libraryAt(path, { accepts: { not: ['main'] } }).refresh()).rejects.toThrow('the disk of pool main');
-  await expect(libraryAt(path, { accepts: { only: 'usb' } }).refresh()).rejects.toThrow('the disk of pool main');
+  await expect(libraryAt(path, { accepts: { not: ['main'] } }).refresh()).rejects.toThrow('a pool named main');
+  await expect(libraryAt(path, { accepts: { only: 'usb' } }).refresh()).rejects.toThrow('a pool named main');
   const block = join(path, 'blocks', label, '0'.repeat(16));
   rmSync(block);
   execFileSync('mkfifo', [block]);

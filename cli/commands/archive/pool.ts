@@ -6,7 +6,7 @@ import { locate } from '../../../daemon/control/locate.js';
 import { POOL_NAME } from '../../../daemon/pool-name.js';
 import { confirm, confirming, type Confirming } from '../../confirm.js';
 import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../../define.js';
-import { followJob, reportRunning } from '../../follow-job.js';
+import { chargesJson, chargesText, followJob, reportRunning } from '../../follow-job.js';
 import { fail, printRows, report, warn } from '../../output.js';
 
 interface AddFlags extends Waiting {
@@ -40,9 +40,14 @@ async function add(mnt: string, name: string, flags: AddFlags): Promise<void> {
   const { mirror, size: sizeBytes, newLibrary } = flags;
   const wanted = { name, library, mirror, sizeBytes, newLibrary, settings: settingsOf(flags) };
   if (flags.dryRun) {
-    const { bytes } = await client.call('planPoolAdd', wanted);
-    const plan = { action: 'add', dry_run: true, pool: name, library, bytes };
-    return report(flags, plan, `Would add pool ${name} in ${library}, and copy ${formatSize(bytes)} to it.`);
+    const { bytes, charges } = await client.call('planPoolAdd', wanted);
+    const plan = { action: 'add', dry_run: true, pool: name, library, bytes, ...chargesJson(charges) };
+    return report(
+      flags,
+      plan,
+      `Would add pool ${name} in ${library}, and copy ${formatSize(bytes)} to it.`,
+      ...(charges ? [chargesText(charges)] : []),
+    );
   }
   const added = await followJob((options) => client.call('poolAdd', { ...wanted, wait: flags.wait }, options));
   const { job, result } = added;
@@ -86,9 +91,14 @@ async function remove(
   const { client } = locate(mnt);
   const { allowMissing, wait } = flags;
   if (flags.dryRun) {
-    const { library, bytes, successor } = await client.call('planPoolRemove', { pool });
-    const plan = { action: 'remove', dry_run: true, pool, library, bytes, successor };
-    return report(flags, plan, `Would move ${formatSize(bytes)} that only pool ${pool} holds, and remove the pool.`);
+    const { library, bytes, successor, charges } = await client.call('planPoolRemove', { pool });
+    const plan = { action: 'remove', dry_run: true, pool, library, bytes, successor, ...chargesJson(charges) };
+    return report(
+      flags,
+      plan,
+      `Would move ${formatSize(bytes)} that only pool ${pool} holds, and remove the pool.`,
+      ...(charges ? [chargesText(charges)] : []),
+    );
   }
   if (allowMissing) {
     await confirm(flags, async () => {
@@ -109,7 +119,7 @@ async function remove(
       : `Removed pool ${pool}, after moving ${formatSize(bytes)} that only it held.`,
     ...(successor === null ? [] : [`Pool ${successor} is now the main pool.`]),
     `Nothing in ${library} was erased. Run \`varve verify\` before you delete it: if that finds a loss, add the pool again.`,
-    'A follower of that pool gets no more changes, and must be made anew on another.',
+    'If this store has followers that read that pool, make them anew on another.',
   );
 }
 

@@ -148,7 +148,8 @@ export class SegmentReader {
   judge({ segment, label, position }: Copy, good: 0 | 1): void {
     const now = this.map.copies(segment).find((some) => some.label === label && some.position === position);
     if (good) this.unrecorded.get(label)?.delete(position);
-    if (!now || now.good === good) return;
+    // Another store's archive may be mended by its owner, and only the admin gives it up.
+    if (!now || now.good === good || (!good && sourceOf(label) !== undefined)) return;
     if (this.journal.readOnly) {
       if (!good) this.unrecorded.set(label, (this.unrecorded.get(label) ?? new Set<number>()).add(position));
       return;
