@@ -40,6 +40,8 @@ export const sys = {
     'long sendto(int, const void *, size_t, int, const void *, unsigned int)',
   ),
   recvmsg: bind<[number, Buffer, number]>('long recvmsg(int, void *, int)'),
+  getsockopt: bind<[number, number, number, Uint32Array, Uint32Array]>('int getsockopt(int, int, int, void *, void *)'),
+  getxattr: bind<[Buffer, string, Buffer, number]>('long getxattr(const void *, const char *, void *, size_t)'),
 };
 
 export function lastErrno(): number {

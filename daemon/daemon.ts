@@ -18,10 +18,9 @@ import {
   resolveMountpoint,
   unmount,
 } from './fuse/mountpoint.js';
-import { Jobs } from './jobs.js';
 import { createLogger, logFile, standardError } from './logging.js';
 import { dispatch } from './methods/index.js';
-import type { Mounted, Service } from './methods/method.js';
+import type { Mounted } from './methods/method.js';
 import { notifySystemd } from './notify.js';
 import { fileOf, SettingsFile } from './pools/settings-file.js';
 import { Remounts } from './remounts.js';
@@ -29,6 +28,10 @@ import { makeRoomToOpen } from './store/disks.js';
 import { FILES, findStore } from './store/layout.js';
 import { openStore, readConfig, type OpenStore } from './store/open.js';
 import { Upkeep } from './upkeep.js';
+import { OwnedJobs } from './users/jobs.js';
+import type { UsersService } from './users/methods.js';
+import { Passes, VfsWithPasses } from './users/passes.js';
+import { listenToUsers } from './users/server.js';
 
 export interface DaemonOptions {
   readonly store: string;
@@ -53,11 +56,14 @@ export class Daemon implements Mounted {
   readonly driver: DriverName;
   readonly remounts: Remounts;
   readonly #vfs: Vfs;
-  readonly #service: Service;
+  readonly #service: UsersService;
+  /** Only a mount that other users can enter has them. */
+  readonly #passes: Passes | undefined;
   readonly #upkeep: Upkeep;
   readonly #closed = deferred();
   #fuse: Driver | undefined;
   #control: ControlServer | undefined;
+  #users: ControlServer | undefined;
   #metrics: Server | undefined;
 
   private constructor(
@@ -68,9 +74,10 @@ export class Daemon implements Mounted {
     const { fs, config, path, configText, openPool } = opened;
     this.store = path;
     this.driver = options.driver;
-    this.#vfs = new Vfs(fs, options.allowOther);
+    this.#passes = options.allowOther ? new Passes(systemClock) : undefined;
+    this.#vfs = this.#passes ? new VfsWithPasses(fs, this.#passes) : new Vfs(fs, false);
     this.remounts = new Remounts(this.#vfs);
-    const [settings, jobs] = [new SettingsFile(fileOf(path), configText), new Jobs(systemClock, fs.options.log)];
+    const [settings, jobs] = [new SettingsFile(fileOf(path), configText), new OwnedJobs(systemClock, fs.options.log)];
     this.#service = { fs, config, settings, openPool, jobs, notices: new Map(), mounted: this };
     this.#upkeep = new Upkeep(this.#service);
   }
@@ -97,6 +104,7 @@ export class Daemon implements Mounted {
       return daemon;
     } catch (error) {
       daemon.#control?.close();
+      daemon.#users?.close();
       daemon.#metrics?.close();
       await opened.close();
       throw error;
@@ -155,6 +163,7 @@ export class Daemon implements Mounted {
       );
     if (port) this.#metrics = await (await import('./status/metrics.js')).serveMetrics(this.#service, host, port);
     this.#control = await listen(store, (...call) => dispatch(this.#service, ...call), log);
+    if (this.#passes) this.#users = await listenToUsers(this.#service, this.#passes);
     const readOnly = this.options.readOnly || config.follow !== undefined;
     const options = { mountpoint, source: sourceOf(store), allowOther, readOnly, flags };
     this.#fuse = await mount(this.#vfs, options);
@@ -176,6 +185,7 @@ export class Daemon implements Mounted {
     try {
       this.#metrics?.close().closeAllConnections();
       this.#control?.close();
+      this.#users?.close();
       try {
         this.#fuse?.close();
         await Promise.all([jobs.close(), this.#upkeep.stop(), fs.hsm.stopArchive()]);

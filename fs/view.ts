@@ -98,18 +98,21 @@ export interface Visit {
   readonly name: Bytes;
 }
 
+/** Says whether a walk goes into a directory. `waiting` is how many others it has yet to go into. */
+export type Enters = (directory: Inode, path: Bytes, waiting: number) => boolean;
+
 /** A tree, each directory's own entries together and before anything below them. `enters` can leave subtrees out. */
-export function* walk(view: View, start: Inode, path: Bytes, enters?: (directory: Inode) => boolean): Generator<Visit> {
+export function* walk(view: View, start: Inode, path: Bytes, enters: Enters = () => true): Generator<Visit> {
   yield { path, inode: start, dir: 0, name: '' };
-  const descends = (inode: Inode): boolean => isDirectory(inode) && (enters?.(inode) ?? true);
-  const pending = descends(start) ? [{ dir: start.ino, path }] : [];
+  const pending = isDirectory(start) && enters(start, path, 0) ? [{ dir: start.ino, path }] : [];
   for (let next = pending.pop(); next; next = pending.pop()) {
     const below: typeof pending = [];
     for (const { name, ino } of entriesOf(view, next.dir)) {
       const inode = view.inode(ino);
       if (!inode) continue;
-      yield { path: joinPath(next.path, name), inode, dir: next.dir, name };
-      if (descends(inode)) below.push({ dir: ino, path: joinPath(next.path, name) });
+      const at = joinPath(next.path, name);
+      yield { path: at, inode, dir: next.dir, name };
+      if (isDirectory(inode) && enters(inode, at, pending.length + below.length)) below.push({ dir: ino, path: at });
     }
     for (const directory of below.reverse()) pending.push(directory);
   }

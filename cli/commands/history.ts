@@ -104,7 +104,7 @@ async function undelete(named: string, flags: Reporting & { since?: string; dryR
       paths.push({ path: toText(path), type, size_bytes: sizeBytes, deleted: deletedAt });
     }
   };
-  const { earlier, scratch, taken } = await client.call(
+  const { earlier, scratch, taken, denied } = await client.call(
     'undelete',
     { path, since, dryRun, uid: ownUid() },
     { onEvent },
@@ -117,14 +117,19 @@ async function undelete(named: string, flags: Reporting & { since?: string; dryR
   const amount = `${count(files, 'file')}${directories > 0 ? ` and ${count(directories, 'directory', 'directories')}` : ''}`;
   const lines = [
     paths.length === 0
-      ? `There is nothing to bring back${since === undefined ? '' : ' from after that time'}.`
+      ? `There is nothing ${denied > 0 ? 'that you may' : 'to'} bring back${since === undefined ? '' : ' from after that time'}.`
       : `${dryRun ? 'Would bring' : 'Brought'} back ${amount}, ${formatSize(bytes)}.`,
     earlier > 0 &&
       `Left out: ${count(earlier, 'file')} deleted before the directory was. Undelete it once more for those.`,
     scratch > 0 && `Left out: ${count(scratch, 'temporary file')} of editors. Name one to bring it back.`,
   ];
-  const result = { files, directories, bytes, earlier_files: earlier, temporary_files: scratch, paths };
+  const result = { files, directories, bytes, earlier_files: earlier, temporary_files: scratch, denied, paths };
   report(flags, result, ...lines.filter((line) => line !== false));
+  if (denied > 0) {
+    fail(
+      `Left out: ${count(denied, 'name')} that you may not read or put back, or too large for a user. Ask the admin.`,
+    );
+  }
   if (taken > 0) fail(`Left out: ${count(taken, 'name')} that a program took or moved meanwhile. Run it again.`);
 }
 

@@ -3,7 +3,7 @@ import { realpathSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
 import { codeOf, Failure, messageOf, UsageError } from '../../base/errors.js';
 import { escapeText, fromText, toBuffer, toText, type Bytes } from '../../base/text/names.js';
-import { FILE_SYSTEM_TYPE, mountHolding, mountTable, storeOf } from '../fuse/mount-table.js';
+import { FILE_SYSTEM_TYPE, mountHolding, mountTable, storeOf, type MountEntry } from '../fuse/mount-table.js';
 import type { Client } from '../methods/index.js';
 import { clientOf } from './client.js';
 
@@ -30,12 +30,16 @@ function canonical(path: Bytes): Bytes {
 export function locator(): (path: string) => Located {
   const table = mountTable();
   const directories = new Map<Bytes, Bytes>();
+  const rootsOf = ({ device }: MountEntry): Bytes[] =>
+    table
+      .filter((some) => some.device === device && some.root === '/' && mountHolding(table, some.mountpoint) === some)
+      .map(({ mountpoint }) => mountpoint);
   const inMount = (full: Bytes): Located | undefined => {
     const entry = mountHolding(table, full);
     if (entry?.type !== FILE_SYSTEM_TYPE) return undefined;
     const store = storeOf(entry);
     const path = join(entry.root, relative(entry.mountpoint, full)).slice(1);
-    return { store, mountpoint: toText(entry.mountpoint), path, client: clientOf(store) };
+    return { store, mountpoint: toText(entry.mountpoint), path, client: clientOf(store, () => rootsOf(entry)) };
   };
   return (text) => {
     if (text === '' || text.includes('\0')) throw new UsageError('A path cannot be empty or hold a NUL byte.');

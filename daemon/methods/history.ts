@@ -8,7 +8,7 @@ import { hasExpired, reachOf, type Reach } from '../../fs/pruning/expiry.js';
 import { prune } from '../../fs/pruning/prune.js';
 import { planPrune } from '../../fs/pruning/prune-plan.js';
 import { previewRestore, restore } from '../../fs/history/restore.js';
-import { commitUndelete, planUndelete } from '../../fs/history/undelete.js';
+import { commitUndelete, planUndelete, type Revival } from '../../fs/history/undelete.js';
 import { isRegular, typeName } from '../../fs/inode.js';
 import { holdings } from '../../fs/history/versions.js';
 import { agedSnapshots } from '../../fs/policy/port.js';
@@ -46,7 +46,7 @@ function named<Timed extends { timeUs: number }>({ timeline }: FileSystem, timed
 }
 
 /** The start of a span, which may have been pruned. */
-function sinceOf({ timeline }: FileSystem, since: string, nowUs: number): number {
+export function sinceOf({ timeline }: FileSystem, since: string, nowUs: number): number {
   const sinceUs = timeline.snapshot(fromText(since)) ?? timeline.read(since, nowUs);
   if (sinceUs > nowUs) throw new UsageError(`${since} is in the future.`);
   return sinceUs;
@@ -56,7 +56,7 @@ function pauseFor(fs: FileSystem, { signal }: Pick<Call<never>, 'signal'>): () =
   return () => fs.options.clock.breathe().then(() => signal.throwIfAborted());
 }
 
-async function sendAll<Row>(call: Call<Row[]>, rows: readonly Row[]): Promise<void> {
+export async function sendAll<Row>(call: Call<Row[]>, rows: readonly Row[]): Promise<void> {
   for (let at = 0; at < rows.length; at += ROWS_PER_EVENT) await call.send(rows.slice(at, at + ROWS_PER_EVENT));
 }
 
@@ -67,6 +67,18 @@ export interface UndeletedRow {
   readonly deletedAt: string;
 }
 
+export function undeletedRow({ timeline }: FileSystem, { path, inode, diedUs }: Revival): UndeletedRow {
+  const sizeBytes = isRegular(inode) ? inode.size : 0;
+  return { path, type: typeName(inode.mode), sizeBytes, deletedAt: timeline.name(diedUs) };
+}
+
+/** The oldest instant, if a log that was asked for from `sinceUs` on begins only there. */
+export function prunedUntil({ tables, timeline }: FileSystem, sinceUs: number | undefined): string | null {
+  const { horizonUs, createdUs } = tables.counters;
+  return sinceUs !== undefined && sinceUs < horizonUs && horizonUs > createdUs ? timeline.name(horizonUs) : null;
+}
+
+/** `uid` counts only for a call from within the daemon's process. On a socket the kernel says who calls. */
 const restoreFields = { path: bytesShape, at: time, destination: bytesShape, force: z.boolean(), uid: uidShape };
 
 function requireEverExisted({ tables, timeline }: FileSystem, path: Bytes): void {
@@ -130,9 +142,7 @@ export const historyMethods = {
         await fs.options.clock.breathe();
         call.signal.throwIfAborted();
       }
-      const { horizonUs, createdUs } = tables.counters;
-      const pruned = since !== undefined && sinceUs < horizonUs && horizonUs > createdUs;
-      return { prunedUntil: pruned ? timeline.name(horizonUs) : null };
+      return { prunedUntil: prunedUntil(fs, since === undefined ? undefined : sinceUs) };
     },
   ),
 
@@ -150,8 +160,8 @@ export const historyMethods = {
     },
   ),
 
-  restore: method(restoreFields, async ({ fs }, { at, ...request }) => {
-    const { undoUs, ...restored } = await restore(fs, { ...request, timeUs: instantOf(fs, at) });
+  restore: method(restoreFields, async ({ fs }, { at, ...request }, { uid = request.uid }) => {
+    const { undoUs, ...restored } = await restore(fs, { ...request, uid, timeUs: instantOf(fs, at) });
     return { ...restored, undoAt: fs.timeline.name(undoUs) };
   }),
 
@@ -172,15 +182,10 @@ export const historyMethods = {
       fs.editorOf(fs.present);
       const sinceUs = since === undefined ? undefined : sinceOf(fs, since, timeline.now());
       const plan = await planUndelete(fs, { path, sinceUs }, pauseFor(fs, call));
-      const done = dryRun ? plan.revivals : await commitUndelete(fs, plan, uid);
-      const rows = done.map(({ path, inode, diedUs }) => ({
-        path,
-        type: typeName(inode.mode),
-        sizeBytes: isRegular(inode) ? inode.size : 0,
-        deletedAt: timeline.name(diedUs),
-      }));
+      const done = dryRun ? plan.revivals : await commitUndelete(fs, plan, call.uid ?? uid);
+      const rows = done.map((revival) => undeletedRow(fs, revival));
       await sendAll(call, rows);
-      return { earlier: plan.earlier, scratch: plan.scratch, taken: plan.revivals.length - done.length };
+      return { earlier: plan.earlier, scratch: plan.scratch, taken: plan.revivals.length - done.length, denied: 0 };
     },
   ),
 

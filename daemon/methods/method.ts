@@ -31,7 +31,7 @@ export interface Service {
   readonly jobs: Jobs;
   /** Things that need an admin's attention, by who noticed them. `status` shows them. */
   readonly notices: Map<string, string>;
-  readonly mounted?: Mounted;
+  readonly mounted?: Mounted | undefined;
 }
 
 export interface Method<Shape extends z.ZodType, Result, Event> {

@@ -1,6 +1,8 @@
 // Answers `varve find`, a page at a time.
 import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
+import { absentOrClosed } from '../access/rights.js';
+import { scopeOf } from '../access/scope.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, microsecondsOf } from '../inode.js';
 import { display, isWithin, type Bytes } from '../../base/text/names.js';
@@ -64,18 +66,16 @@ export async function openSelection(
 ): Promise<{ instant: Instant; expression: Expression }> {
   const expression = combine('and', [await compileFor(fs, where), inside(path)]);
   const instant = await Instant.open(fs, atUs);
-  if (resolvePath(instant.view, path)) return { instant, expression };
+  if (instant.rights ? instant.rights.find(path) : resolvePath(instant.view, path)) return { instant, expression };
   instant.close();
+  if (instant.rights) throw absentOrClosed();
   throw new Failure(`${display(path)} ${atUs === undefined ? 'does not exist' : 'did not exist at that time'}.`);
 }
 
 async function* inPages(instant: Instant, ranked: readonly Ranked[], request: FindRequest): AsyncGenerator<Match[]> {
   for (let at = 0; at < ranked.length; at += PAGE) {
     yield ranked.slice(at, at + PAGE).map(({ ino, path, rank }) => ({
-      subject: must(
-        instant.subjects(ino).find((subject) => subject.path === path),
-        'a match keeps its path within one instant',
-      ),
+      subject: instant.subjectAt(must(instant.view.inode(ino), 'a match stays within one instant'), path),
       ...(request.nearest && { distance: rank }),
     }));
     await instant.breathe(request.signal);
@@ -104,9 +104,11 @@ export async function* ordered(
 }
 
 /** All pages show one instant. A subject can be asked about until the next page is. */
-export async function* find(fs: FileSystem, request: FindRequest): AsyncGenerator<Match[]> {
-  const { order, limit = Infinity } = request;
-  const { instant, expression } = await openSelection(fs, request);
+export async function* find(fs: FileSystem, asked: FindRequest): AsyncGenerator<Match[]> {
+  const { order, limit = Infinity, path, where } = asked;
+  const { instant, expression } = await openSelection(fs, asked);
+  const [scope, { rights }] = [scopeOf(fs), instant];
+  const request = scope && rights ? { ...asked, scan: true, walker: { scope, rights, path, where } } : asked;
   try {
     if (request.nearest) {
       yield* inPages(instant, await nearest(instant, expression, request.nearest, limit, request), request);

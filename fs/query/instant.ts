@@ -5,8 +5,11 @@ import { Failure } from '../../base/errors.js';
 import { joinPath, type Bytes } from '../../base/text/names.js';
 import { Catalog } from '../../devices/catalog/catalog.js';
 import { readCopies, readSlice, type Copy } from '../../hsm/index.js';
+import { Access, type Rights } from '../access/rights.js';
+import { Allowance, scopeOf } from '../access/scope.js';
 import type { FileSystem } from '../file-system.js';
-import { isRegular, microsecondsOf, ROOT_INO, type Inode } from '../inode.js';
+import { READ } from '../history/access.js';
+import { isRegular, microsecondsOf, ROOT_INO, shownReadUs, type Inode } from '../inode.js';
 import { getXattr } from '../posix/attributes.js';
 import { FOREVER } from '../tables/schema.js';
 import { Tables } from '../tables/tables.js';
@@ -18,6 +21,9 @@ const CACHED_ROWS = 64;
 /** The tree at one time and the places of its bytes, as a query sees them. */
 export class Instant {
   readonly view: View;
+  /** Set for an ordinary user's query. */
+  readonly rights: Rights | undefined;
+  readonly allowance: Allowance | undefined;
   readonly #directories = new LRUCache<number, Bytes>({
     maxSize: 2 ** 22,
     sizeCalculation: (path) => path.length + 64,
@@ -33,6 +39,9 @@ export class Instant {
     readonly nowUs: number,
   ) {
     this.view = viewAt(tables, timeUs);
+    const user = scopeOf(fs)?.user;
+    this.rights = user && new Access(tables, user).at(timeUs);
+    this.allowance = user && new Allowance();
   }
 
   /** On a snapshot of the catalog, so it stands still while the mount goes on. It must be closed. */
@@ -76,12 +85,23 @@ export class Instant {
   subjects(ino: number): Subject[] {
     const inode = this.view.inode(ino);
     if (!inode || inode.nlink === 0) return [];
-    const readUs = this.timeUs < FOREVER ? 0 : (this.#isLive && this.fs.accessTimes.unsaved(ino)) || inode.readUs;
     return this.view.links(ino).flatMap(({ dir, name }) => {
       const parent = this.#pathOf(dir);
-      if (parent === undefined) return [];
-      return new Subject(this, inode, name, joinPath(parent, name), readUs || microsecondsOf(inode.atime));
+      return parent === undefined ? [] : this.subjectAt(inode, joinPath(parent, name), name);
     });
+  }
+
+  /** A user is told only of the last read that `stat` shows, which may be earlier than the true one. */
+  subjectAt(inode: Inode, path: Bytes, name = path.slice(path.lastIndexOf('/') + 1)): Subject {
+    const lastReadUs = (): number =>
+      this.rights ? shownReadUs(inode) : (this.#isLive && this.fs.accessTimes.unsaved(inode.ino)) || inode.readUs;
+    return new Subject(
+      this,
+      inode,
+      name,
+      path,
+      (this.timeUs === FOREVER && lastReadUs()) || microsecondsOf(inode.atime),
+    );
   }
 
   /** Lets the mount's requests be served. */
@@ -115,9 +135,15 @@ export class Subject {
     readonly accessUs: number,
   ) {}
 
-  /** Only a regular file has one. */
+  get #isReadable(): boolean {
+    return this.instant.rights?.may(this.inode, READ) ?? true;
+  }
+
+  /** Only a regular file has one. As on the mount, a user needs the right to read the file in order to learn it. */
   get state(): FileState | undefined {
-    if (isRegular(this.inode)) this.#state ??= stateOf(this.instant.locations, this.instant.view, this.inode);
+    if (!this.#state && isRegular(this.inode) && this.#isReadable) {
+      this.#state = stateOf(this.instant.locations, this.instant.view, this.inode);
+    }
     return this.#state;
   }
 
@@ -127,10 +153,12 @@ export class Subject {
   }
 
   get pinned(): boolean {
-    return this.instant.tables.catalog.value('SELECT 1 FROM pins WHERE ino = ?', this.inode.ino) !== undefined;
+    const { catalog } = this.instant.tables;
+    return catalog.value('SELECT 1 FROM pins WHERE ino = ?', this.inode.ino) !== undefined && this.#isReadable;
   }
 
   attribute(name: Bytes): Buffer | undefined {
-    return getXattr(this.instant.view, this.inode, name);
+    const value = getXattr(this.instant.view, this.inode, name);
+    return value && (this.instant.rights?.mayReadAttribute(this.inode, name) ?? true) ? value : undefined;
   }
 }

@@ -24,9 +24,11 @@ const WHOLE_PLANE = 4 * LARGEST_COORDINATE;
 const LEAST_REACH = 2 ** -20;
 const MOST_COUNTED = 1024;
 
-function boxIndex({ tables }: Instant, attribute: Bytes | undefined): Index {
+function boxIndex({ tables, rights }: Instant, attribute: Bytes | undefined): Index {
   const boxes = tables.indexes.all().filter((index) => index.kind === boxKind);
   const [index, other] = boxes.filter((some) => attribute === undefined || some.attribute === attribute);
+  // A user may be unable to read any file that has the other attributes.
+  if (other && rights) throw new UsageError('Name the attribute with --by.');
   if (other) throw new UsageError(`Choose with --by among ${boxes.map((box) => display(box.attribute)).join(', ')}.`);
   if (index) return index;
   const example = `varve index create MNT ${display(attribute ?? 'user.bbox')} box`;

@@ -31,15 +31,16 @@ export class Ranking {
     this.#worstFirst = new Heap((a, b) => this.#compare(b, a));
   }
 
-  add({ inode, path }: Subject, rank: number): void {
+  add({ inode, path, instant }: Subject, rank: number): void {
     const ranked = { ino: inode.ino, path, rank };
     if (this.after && this.#compare(ranked, this.after) <= 0) return;
     if (this.#size === this.limit) {
       if (this.#compare(ranked, must(this.#worstFirst.peek(), 'a full ranking is not empty')) > 0) return;
-      this.#worstFirst.pop();
+      const worst = must(this.#worstFirst.pop(), 'a full ranking is not empty');
+      instant.allowance?.spend(path.length - worst.path.length);
     } else if (++this.#size > MOST_RANKED) {
       throw new Failure(`More than ${MOST_RANKED} files match, too many to rank at once. Give a lower --limit.`);
-    }
+    } else instant.allowance?.spendOn(path);
     this.#worstFirst.push(ranked);
   }
 

@@ -1,4 +1,6 @@
 // Finds the files for which an expression holds. There are no statistics to plan by, so the sources race.
+import { assert } from '../../base/assert.js';
+import { searchByWalking, type Walker } from './by-walking.js';
 import { holds, type Expression } from './conditions/condition.js';
 import { InodeSet } from './inode-set.js';
 import type { Instant, Subject } from './instant.js';
@@ -15,6 +17,8 @@ export interface SearchOptions {
   /** What ages are counted to, if not to the instant. */
   readonly nowUs?: number | undefined;
   readonly signal?: AbortSignal | undefined;
+  /** Set for an ordinary user. */
+  readonly walker?: Walker | undefined;
 }
 
 /** A test on a row of `inodes` that every match passes, or with `negated` every mismatch. */
@@ -96,8 +100,13 @@ function* unopposed(steps: Iterable<Step>): Generator<Iterable<number>> {
 export async function* search(
   instant: Instant,
   expression: Expression,
-  { scan: testAll, nowUs = instant.nowUs, signal }: SearchOptions = {},
+  { scan: testAll, nowUs = instant.nowUs, signal, walker }: SearchOptions = {},
 ): AsyncGenerator<Subject[]> {
+  if (walker) {
+    yield* searchByWalking(instant, walker, expression, { nowUs, signal });
+    return;
+  }
+  assert(!instant.rights, "a user's search walks");
   const sources = testAll ? [] : sourcesOf(expression, instant.timeUs, nowUs);
   const filter = (!testAll && filterOf(expression, instant.timeUs, nowUs)) || sql('TRUE');
   const filtered = scan('inodes', filter);

@@ -9,7 +9,7 @@ import { MOST_RANKED } from './ranking.js';
 import type { Grouping } from './conditions/vocabulary.js';
 
 export interface Total {
-  /** A state, a user's number, or a path from the root. */
+  /** A state (`unknown` where a user cannot read the file), a user's number, or a path from the root. */
   readonly key: Bytes;
   files: number;
   sizeBytes: number;
@@ -17,7 +17,7 @@ export interface Total {
 }
 
 function keyOf(subject: Subject, by: Grouping, scope: Bytes): Bytes {
-  if (by === 'state') return subject.fileState.state;
+  if (by === 'state') return subject.state?.state ?? 'unknown';
   if (by === 'owner') return String(subject.inode.uid);
   const [first, second] = splitPath(subject.path.slice(scope.length));
   return first === undefined || second === undefined ? scope : joinPath(scope, first);
@@ -33,11 +33,12 @@ export async function totals(fs: FileSystem, request: FindRequest, by: Grouping)
       if (!isRegular(inode)) continue;
       const key = keyOf(subject, by, request.path);
       if (linked.has(`${inode.ino} ${key}`)) continue;
+      if (inode.nlink > 1 || !sums.has(key)) subject.instant.allowance?.spendOn(key);
       if (inode.nlink > 1) linked.add(`${inode.ino} ${key}`);
       const total = sums.get(key) ?? { key, files: 0, sizeBytes: 0, onlineBytes: 0 };
       total.files++;
       total.sizeBytes += inode.size;
-      total.onlineBytes += subject.fileState.onlineBytes;
+      total.onlineBytes += subject.state?.onlineBytes ?? 0;
       sums.set(key, total);
     }
     if (sums.size > MOST_RANKED) throw new Failure(`There are more than ${MOST_RANKED} totals. Narrow the search.`);

@@ -34,7 +34,7 @@ test('the past is open only to those whom its permissions then and the latest on
   expect((await v.script(`ls .at/${time}/d`, { uid: OTHER }).done).stderr).toMatch(/Permission denied/);
 });
 
-test("only its owner sees a transaction, and only the store's owner reaches the daemon", async () => {
+test("only its owner sees a transaction, and only the store's owner reaches the admin's socket", async () => {
   const v = await mounted({ mount: ['--allow-other'] });
   const id = (await v.ok('txn', 'begin', v.mnt)).trim();
   expect(await v.sh(`echo x > .txn/${id}/f; ls .txn`)).toBe(`${id}\n`);
