@@ -13,6 +13,7 @@ import { UsersUsage } from '../../fs/access/usage.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { SEARCH } from '../../fs/history/access.js';
 import { ROOT_INO } from '../../fs/inode.js';
+import { usageOf } from '../../fs/retention/usage.js';
 import { isSpecialName } from '../../fs/special/names.js';
 import { requireInode } from '../../fs/tree.js';
 import { historyMethods, instantOf, prunedUntil, sendAll, sinceOf, undeletedRow } from '../methods/history.js';
@@ -114,7 +115,7 @@ function search<Name extends 'find' | 'findTotals'>(name: Name, shape: z.ZodType
 const usageShape = z.object({ path: bytesShape, by: z.enum(['directory', 'owner']).default('directory') });
 
 /** `du`, given what adds the files up. */
-export function usage<Rows>(
+function usage<Rows>(
   sum: (fs: FileSystem, request: z.output<typeof usageShape> & { filter: UsersUsage; signal: AbortSignal }) => Rows,
 ): (visit: Visit, params: unknown) => Rows {
   return (visit, params) => {
@@ -129,6 +130,7 @@ const handlers: Handlers = {
     requireFewPaths(visit.call.limits, params);
     return onTheirPart(visit, 'state', parse(tieringMethods.state.params.pick({ paths: true }), params));
   },
+  du: usage(usageOf),
   move: recall('move'),
   planMove: recall('planMove'),
   find: search('find', queryMethods.find.params.pick({ ...findFields, details: true })),

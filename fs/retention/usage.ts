@@ -24,6 +24,8 @@ export interface UsageFilter {
   enters?(directory: Inode, path: Bytes): boolean;
   /** False leaves out a file with its past, or a directory with all that is in it. */
   includes?(inode: Inode, path: Bytes): boolean;
+  /** False leaves out the history that a file got at that instant. */
+  includesPast?(inode: Inode, timeUs: number): boolean;
 }
 
 export interface UsageRequest {
@@ -134,8 +136,9 @@ class Usage {
         reader.lastUs.delete(slice);
         if (isOnline(slice)) row.onlineBytes += length;
       }
-      for (const slice of reader.lastUs.keys()) {
+      for (const [slice, timeUs] of reader.lastUs) {
         await this.#pace.spend(3);
+        if (this.request.filter?.includesPast?.(found.inode, timeUs) === false) continue;
         const isShared = tables.catalog.number('SELECT count(*) FROM refs WHERE slice = ?', slice) > 1;
         if (isShared && (this.#slices.has(slice) || advisor.isCurrent(slice))) continue;
         if (isShared) this.#slices.add(slice);

@@ -123,6 +123,8 @@ test('status shows data that is unarchived past the bound, until a migrator runs
   await until(async () => (await store.status()).attention.length === 0);
   expect(await matches(store, 'state = archived')).toEqual(['f']);
   await migrator.stop();
+  await store.sh('echo y > g; sleep 1.1; varve migrator . --once');
+  expect(await matches(store, 'state = archived')).toEqual(['f', 'g']);
 });
 
 test('no error reaches 32 processes that create 20,000 files while it runs', async () => {

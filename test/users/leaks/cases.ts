@@ -198,6 +198,37 @@ async function diff(scene: Scene) {
   }
 }
 
+async function du(scene: Scene) {
+  const { kernel, since, world } = scene;
+  const path = somePath(scene);
+  const { result: rows = [], error } = await ask(scene, 'du', { path });
+  const files = [...kernel.walk(undefined, path)].filter(
+    ([some, stat]) => stat.isFile() && kernel.reads(undefined, some),
+  );
+  const sum = (numbers: Iterable<number>) => [...numbers].reduce((total, number) => total + number, 0);
+  expect(sum(rows.map((row) => row.presentBytes))).toBe(sum(new Set(files.map(([, { size }]) => size))));
+  const wasSeen = (name: string) =>
+    scene.log.some(
+      (row) =>
+        row.kind === 'deleted' &&
+        basename(row.path) === basename(name) &&
+        kernel.discovers(before(row), row.path, path),
+    );
+  for (const { name } of rows) expect(kernel.discovers(undefined, name, path) || wasSeen(name), name).toBe(true);
+  if (!kernel.stat(undefined, path) && !wasSeen(path)) {
+    expect(error).toBe((await ask(scene, 'du', { path: `${path}-twin` })).error!.replace('-twin', ''));
+  }
+  const historyBytes = sum(rows.map((row) => row.historyBytes));
+  if (historyBytes === 0) return;
+  const logs = [await ask(scene, 'log', { path, since }), await ask(scene, 'log', { path: world.top, since })];
+  const written = logs.flatMap((some) => some.rows).filter((row) => row.kind === 'changed' && row.type === 'file');
+  const sizes = written.flatMap((row) =>
+    kernel.reads(row.time, row.path) ? kernel.stat(row.time, row.path)!.size : [],
+  );
+  expect(historyBytes).toBeLessThanOrEqual(sum(new Set(sizes)));
+  scene.saw('du counts history');
+}
+
 /** Runs a change, and checks all that became different against what the kernel would have let the user do. */
 async function changing(
   scene: Scene,
@@ -308,6 +339,7 @@ export const CASES_BY_COMMAND = {
   find,
   log,
   diff,
+  du,
   restore,
   undelete,
 };
