@@ -9,6 +9,7 @@ import { POOL_SETTINGS } from '../devices/back-ends.js';
 import { rulePatterns } from '../fs/retention/rules.js';
 import type { Target } from '../hsm/index.js';
 import { POOL_NAME } from './pool-name.js';
+import { MOST_HEAD_BYTES, RECALL_SETTINGS } from './store/recall-settings.js';
 import { parseToml } from './toml-syntax.js';
 
 export const STORE_FORMAT = 1;
@@ -66,7 +67,9 @@ const configShape = table({
     segment_size: size.prefault('16MiB'),
     high_mark: share.prefault(0.8),
     low_mark: share.prefault(0.6),
+    keep_head: size.refine((bytes) => bytes <= MOST_HEAD_BYTES, 'It must be at most 64MiB.').prefault(0),
   }).prefault({}),
+  recalls: table(RECALL_SETTINGS).prefault({}),
   archive: table({
     copies: z.int().min(1).max(MOST_COPIES).prefault(1),
     pools: z.array(poolName).min(1).prefault(['main']),

@@ -2,6 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import { must } from '../base/assert.js';
 import type { Inode } from './inode.js';
+import { RefusalCounts } from './posix/refusals.js';
 import type { Tree } from './tree.js';
 
 interface Use {
@@ -23,6 +24,8 @@ export class OpenFiles {
   readonly #uses = new Map<string | number, Use>();
   /** Files whose pages the kernel should drop at the next open, because their data has left the cache. */
   readonly released = new LRUCache<number, true>({ maxSize: 65_536, sizeCalculation: () => 1 });
+
+  readonly refusals = new RefusalCounts();
 
   /** The times of the last commits and restores. The kernel may still know the files whose names they took. */
   readonly published = new LRUCache<number, true>({ maxSize: 4096, sizeCalculation: () => 1 });

@@ -8,16 +8,7 @@ import type { FileSystem } from './file-system.js';
 import { assertLatestPermits, READ, SEARCH } from './history/access.js';
 import { isRegular, ROOT_INO, S_IFDIR, type Inode } from './inode.js';
 import { LIMITS } from './limits.js';
-import {
-  LONG_SECONDS,
-  treeNode,
-  type Folder,
-  type Found,
-  type Listed,
-  type Node,
-  type Stat,
-  type TreeNode,
-} from './node.js';
+import { LONG_SECONDS, treeNode, type Folder, type Found, type Listed, type Node, type TreeNode } from './node.js';
 import { noteOp, versionOp, type TreeOp } from './ops.js';
 import * as attributes from './posix/attributes.js';
 import * as namespace from './posix/namespace.js';
@@ -27,7 +18,7 @@ import { isSpecialName, type SpecialName } from './special/names.js';
 import { DOS_ATTRIBUTE, isSamba, markedOffline } from './special/samba.js';
 import { atFolder, snapshotsFolder, transactionsFolder } from './special/roots.js';
 import { VersionsFolder } from './special/versions.js';
-import { statInode, statMadeUp } from './posix/stat.js';
+import { statInode, statMadeUp, withinHead, type HintedStat } from './posix/stat.js';
 import { byName, type Entry, type Link } from './tables/entries.js';
 import type { Bytes } from '../base/text/names.js';
 import type { AccessTimeRule } from './tiering/access-times.js';
@@ -96,9 +87,9 @@ export class Vfs {
     return entry && { node: this.#child(tree, entry), validSeconds: this.entrySeconds(dir) };
   }
 
-  stat(node: Node): Stat {
+  stat(node: Node): HintedStat {
     if (node.kind !== 'inode') return statMadeUp(this.fs, node);
-    const stat = statInode(this.fs, this.#live(node).tree, node.ino);
+    const stat = withinHead(statInode(this.fs, this.#live(node).tree, node.ino), this.fs.options.keepHeadBytes);
     // The kernel opens a device without asking, so outside the present it gets the number that no device has.
     const { kind } = node.tree;
     return stat.rdev && this.behaviour.opensDevices && kind !== 'present' ? { ...stat, rdev: 0 } : stat;

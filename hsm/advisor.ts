@@ -6,6 +6,8 @@ export interface Advisor {
   isPinned(slice: number): boolean;
   /** False for a slice that only history refers to. */
   isCurrent(slice: number): boolean;
+  /** How much of a slice, from its start, covers what it gives to the first `keepBytes` of any present file. */
+  headBytes(slice: number, keepBytes: number): number;
   /** History before this time has been given up. */
   horizonUs(): number;
   /** Splits slices into groups that are likely to be read together, each in reading order. */

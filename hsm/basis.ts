@@ -6,8 +6,10 @@ import { Shipped } from './archive/metadata/shipped.js';
 import { SegmentReader } from './archive/recall/segment-reader.js';
 import type { CartridgeState } from './archive/target.js';
 import { WriterTurns } from './archive/writing/turn.js';
+import { Claims } from './cache/claims.js';
 import { Disk } from './cache/disk.js';
 import { CacheFiles } from './cache/files.js';
+import { HeadedSliceMap } from './cache/head-map.js';
 import { Heat } from './cache/heat.js';
 import { Ledger } from './gate/ledger.js';
 import { SeenTime } from './gate/seen-time.js';
@@ -22,7 +24,6 @@ import { Sets } from './pools/sets.js';
 import { Sources } from './pools/sources.js';
 import { Room } from './room/room.js';
 import type { SharedTables } from './schema.js';
-import { SliceMap } from './slice-map.js';
 
 const LARGEST_SLICE_BYTES = 2 ** 20;
 
@@ -34,7 +35,8 @@ export class Basis {
   readonly seenTime: SeenTime;
   readonly map: ArchiveMap;
   readonly heat: Heat;
-  readonly slices: SliceMap;
+  readonly claims: Claims;
+  readonly slices: HeadedSliceMap;
   readonly ledger: Ledger;
   readonly shipped: Shipped;
   readonly sets: Sets;
@@ -59,13 +61,14 @@ export class Basis {
     this.seenTime = new SeenTime(journal);
     const map = (this.map = new ArchiveMap(catalog));
     this.heat = new Heat(clock);
-    const slices = (this.slices = new SliceMap(catalog, files, map, this.heat));
+    this.claims = new Claims(files, clock);
+    const slices = (this.slices = new HeadedSliceMap(catalog, files, map, this.heat));
     this.ledger = new Ledger(catalog, journal);
     this.shipped = new Shipped(catalog, journal, map);
     this.sets = new Sets(options, journal, this.ledger);
     this.sources = new Sources(options);
     const cartridges = (this.cartridges = new Cartridges(options, map, this.ledger, this.sets, this.sources));
-    this.disk = new Disk(journal, files, slices, cartridges, log);
+    this.disk = new Disk(journal, files, slices, cartridges, this.claims, log);
     this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key, clock }, log);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 

@@ -9,6 +9,14 @@ import type { ArchiveKey } from './archive/format/cipher.js';
 import type { Target } from './archive/target.js';
 import type { SourceLibrary } from './pools/source-library.js';
 
+/** Whose reads do not bring released data back. Programs are named as the kernel names them. */
+export interface RecallRules {
+  readonly refusedUsers: ReadonlySet<number>;
+  readonly refusedPrograms: ReadonlySet<string>;
+  /** These only look at the start of a file, however much they ask for. */
+  readonly headOnlyPrograms: ReadonlySet<string>;
+}
+
 export interface HsmOptions {
   readonly catalog: Catalog;
   /** The cache directory. */
@@ -25,6 +33,9 @@ export interface HsmOptions {
   readonly log: Logger;
   readonly limitBytes: number;
   readonly segmentBytes: number;
+  /** How much of each present file's start stays on disk when it is released. */
+  readonly keepHeadBytes?: number | undefined;
+  readonly recallRules?: RecallRules | undefined;
   /** Where copies go unless a request says otherwise. */
   target: Target;
   readonly compress: boolean;

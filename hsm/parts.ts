@@ -6,6 +6,7 @@ import { Recaller } from './archive/recall/recaller.js';
 import { Archiving } from './archiving.js';
 import { Cleaner } from './cache/cleaner.js';
 import { Evictor } from './cache/evictor.js';
+import { Heads } from './cache/heads.js';
 import { Space } from './cache/space.js';
 import type { HsmOptions } from './options.js';
 import { Watch } from './room/watch.js';
@@ -13,6 +14,7 @@ import type { SharedTables } from './schema.js';
 
 export class Parts extends Archiving {
   readonly archive = new Archive(this);
+  readonly heads: Heads;
   readonly evictor: Evictor;
   readonly watch: Watch;
   readonly space: Space;
@@ -25,8 +27,9 @@ export class Parts extends Archiving {
     const { journal, files, slices, map, cartridges, disk, room } = this;
     const { clock, segmentBytes } = options;
     const cleaner = new Cleaner(journal, files, slices, disk, room, clock, segmentBytes);
-    this.evictor = new Evictor(journal, files, slices, this.gate, cleaner, advisor, clock);
     this.watch = new Watch(journal, files, room, this.libraryRoom, options);
+    this.heads = new Heads(this, () => this.watch.cacheLimitBytes);
+    this.evictor = new Evictor(this, this.gate, cleaner, this.heads);
     this.space = new Space(journal, files, this.evictor, this.watch, {
       ...options,
       archiveColdest: (bytes, signal) => this.archive.coldest(bytes, signal),

@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { itemAt } from '../../base/assert.js';
 import { locate } from '../../daemon/control/locate.js';
-import type { RequestRow, StateRow } from '../../daemon/methods/tiering.js';
+import type { StateRow } from '../../daemon/methods/tiering.js';
+import { withUserNames, type RequestRow } from '../../daemon/status/queue.js';
 import { toText } from '../../base/text/names.js';
 import { formatDuration, formatSize, parseSize } from '../../base/text/units.js';
 import type { MoveAction, MoveReport } from '../../fs/tiering/move.js';
@@ -148,8 +149,13 @@ function restoresByTape(
   return [...rows.values()];
 }
 
+function usersOf(requests: readonly RequestRow[]): string {
+  return [...new Set(requests.flatMap(({ askers }) => askers.map(({ user, uid }) => user ?? uid)))].join() || '-';
+}
+
 async function queue(mnt: string, options: Reporting): Promise<void> {
-  const { jobs, requests } = await locate(mnt).client.call('queue', {});
+  const { jobs, requests: nameless } = await locate(mnt).client.call('queue', {});
+  const requests = await withUserNames(nameless);
   if (options.json) return printJson({ jobs, requests });
   if (jobs.length + requests.length === 0) return say('Nothing is running or waiting.');
   await printRows(options, jobs, {
@@ -169,6 +175,9 @@ async function queue(mnt: string, options: Reporting): Promise<void> {
       POSITION: (request) => request.position ?? '-',
       WAITED: (request) => formatDuration(request.waited_seconds * 1000),
       STATE: (request) => (request.running ? 'running' : 'waiting'),
+      USER: (request) => usersOf([request]),
+      PROGRAM: ({ program }) => program ?? '-',
+      FILE: ({ path }) => path ?? '-',
     },
   );
   await printRows(options, restoresByTape(restores), {
@@ -176,6 +185,7 @@ async function queue(mnt: string, options: Reporting): Promise<void> {
     RESTORES: (row) => row.objects,
     WAITED: (row) => formatDuration(row.waited * 1000),
     'EXPECTED WAIT': (row) => (row.expected > 0 ? `up to ${formatDuration(row.expected * 1000)}` : 'overdue'),
+    USER: (row) => usersOf(restores.filter(({ tape }) => tape === row.tape)),
   });
 }
 

@@ -6,12 +6,13 @@ import { Move, MOVE_ACTIONS, type MoveReport, type MoveRequest } from '../../fs/
 import { isPinned } from '../../fs/tiering/pins.js';
 import { select, type Refusal } from '../../fs/tiering/selection.js';
 import { stateOf, type State } from '../../fs/tiering/state.js';
-import { isOnline, type Device } from '../../hsm/index.js';
+import { isOnline } from '../../hsm/index.js';
 import { targetOf } from '../config.js';
 import type { Call } from '../control/protocol.js';
 import type { Outcome, Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
 import { SavedRecall } from '../saved-recalls.js';
+import { listRequests } from '../status/queue.js';
 import { bytesShape, method, type Service } from './method.js';
 
 export interface StateRow {
@@ -28,16 +29,6 @@ export interface StateRow {
   readonly offline_tapes: readonly string[];
 }
 
-export interface RequestRow {
-  readonly tape: string;
-  readonly kind: 'read' | 'write' | 'other' | 'restore';
-  readonly position: number | null;
-  readonly waited_seconds: number;
-  /** For a restore: how much longer it should take at most. */
-  readonly expected_seconds?: number;
-  readonly running: boolean;
-}
-
 const ROWS_PER_EVENT = 500;
 
 const moveFields = {
@@ -51,14 +42,14 @@ const moveFields = {
 
 type MoveParams = z.output<z.ZodObject<typeof moveFields>>;
 
-function moveOf({ fs, config }: Service, params: MoveParams): Move {
+function moveOf({ fs, config }: Service, params: MoveParams, uid?: number): Move {
   const known = new Set([...Object.keys(config.pools), ...fs.hsm.libraries.all().map(({ pool }) => pool)]);
   if (params.pools?.every((pool) => !known.has(pool))) {
     throw new UsageError(`There is no pool ${params.pools.join(' or ')}. The pools are: ${[...known].join(', ')}.`);
   }
   const adopted = params.pools?.find((pool) => config.pools[pool]?.adopted);
   if (adopted !== undefined) throw new UsageError(`Pool ${adopted} is an adopted archive, which is only read.`);
-  return new Move(fs, { ...params, target: targetOf(config, params) } satisfies MoveRequest);
+  return new Move(fs, { ...params, uid, target: targetOf(config, params) } satisfies MoveRequest);
 }
 
 function startMove(
@@ -69,11 +60,12 @@ function startMove(
   saved: SavedRecall,
 ): Promise<Outcome<MoveReport>> {
   const { action, paths } = params;
-  const move = moveOf(service, params);
+  const uid = 'uid' in call && typeof call.uid === 'number' ? call.uid : undefined;
+  const move = moveOf(service, params, uid);
   const subject = (display(paths[0] ?? '') || '.') + (paths.length > 1 ? ` and ${paths.length - 1} more` : '');
   return service.jobs.run({ action, subject, wait }, call, (running) =>
     action === 'recall' || action === 'pin'
-      ? saved.run(() => moveOf(service, params), subject, running)
+      ? saved.run(() => moveOf(service, params, uid), subject, running)
       : move.run(running),
   );
 }
@@ -90,18 +82,6 @@ export function resumeRecalls(service: Service): void {
   } catch (error) {
     service.fs.options.log.warn({ cause: messageOf(error) }, 'cannot take up the recalls of the last mount');
   }
-}
-
-function requestsOf({ library, scheduler }: Device): RequestRow[] {
-  return [
-    ...scheduler.waiting().map(({ label, kind, position = null, waitedSeconds, running }) => {
-      return { tape: label, kind, position, waited_seconds: waitedSeconds, running };
-    }),
-    ...(library.restores?.() ?? []).map(({ label, position, waitedSeconds, expectedSeconds, asked }): RequestRow => {
-      const times = { waited_seconds: waitedSeconds, expected_seconds: expectedSeconds };
-      return { tape: label, kind: 'restore', position, ...times, running: asked };
-    }),
-  ];
 }
 
 export const tieringMethods = {
@@ -173,7 +153,7 @@ export const tieringMethods = {
 
   queue: method({}, ({ fs, jobs }) => ({
     jobs: jobs.list(),
-    requests: [...fs.options.devices, ...fs.hsm.pools.sources()].flatMap(requestsOf),
+    requests: listRequests([...fs.options.devices, ...fs.hsm.pools.sources()]),
   })),
 
   cancel: method({ job: z.int() }, ({ jobs }, { job }) => jobs.cancel(job)),

@@ -2,12 +2,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Failure, messageOf } from '../../base/errors.js';
 import { assertKnownScheme, backEndOf, resolveLocation } from '../../devices/back-ends.js';
-import { closeDevices, type Arrangement, type Device } from '../../hsm/index.js';
+import { closeDevices, type Arrangement, type Device, type HsmOptions } from '../../hsm/index.js';
 import { awayOf, targetOf, type Config } from '../config.js';
 import { applyRetention } from '../forgetting.js';
 import type { Service } from '../methods/method.js';
 import { FILES } from '../store/layout.js';
 import { requireApart } from '../store/places.js';
+import { recallRulesOf } from '../store/recall-settings.js';
 import { deviceOf, poolNames, settingsOf, storeOf } from './arrange.js';
 
 export interface Reloaded {
@@ -80,13 +81,23 @@ function requireKnownPools(service: Service, next: Config): void {
     throw new Failure(`archive.pools or archive.mirrors names ${stray}, and there is no such pool.`);
 }
 
-function putInForce(service: Service, config: Config): void {
+/** A name that cannot be looked up stops only the reload that brings it. */
+function rulesFor({ config, fs }: Service, next: Config): Promise<HsmOptions['recallRules']> {
+  return recallRulesOf(next.recalls, (cause) => {
+    if (!isDeepStrictEqual(config.recalls.refuse_users, next.recalls.refuse_users)) throw new Failure(cause);
+    fs.options.log.warn({ cause }, 'a user is not refused');
+  });
+}
+
+function putInForce(service: Service, config: Config, recallRules: HsmOptions['recallRules']): void {
   const { options, hsm } = service.fs;
   service.config = config;
   applyRetention(service);
   options.log.level = config.log.level;
   Object.assign(options, {
     limitBytes: config.cache.size,
+    keepHeadBytes: config.cache.keep_head,
+    recallRules,
     compress: config.archive.compression,
     followerGraceMs: config.archive.follower_grace,
   });
@@ -105,13 +116,14 @@ export async function reload(service: Service, dryRun: boolean, signal: AbortSig
     const [fixed, live] = [changed.filter(isFixed), changed.filter((path) => !isFixed(path))];
     const next = settings.except(stored.text, fixed);
     requireKnownPools(service, next.config);
+    const rules = await rulesFor(service, next.config);
     const pools = live.flatMap(([table, name]) => (table === 'pools' && name ? [name] : []));
     for (const name of pools) await open(service, next.config, name, opened);
 
     const decide = (): Arrangement => {
       const remove = pools.flatMap((name) => (settingsOf(config, name) && deviceOf(service, name)) ?? []);
       settings.running = next.text;
-      putInForce(service, next.config);
+      putInForce(service, next.config, rules);
       return { target: targetOf(next.config), away: awayOf(next.config), add: opened, remove };
     };
     // Only a change to where copies go has to wait for the archive's writer.

@@ -1,6 +1,7 @@
 // Writes the configuration file of a new store.
 import { stringify } from 'smol-toml';
 import type { Settings } from '../config.js';
+import { RECALL_NOTES } from './recall-settings.js';
 
 type Notes = Readonly<Record<string, readonly [example: unknown, meaning: string]>>;
 
@@ -10,7 +11,9 @@ const NOTES = {
     segment_size: ['16MiB', 'The unit in which data is written and recalled.'],
     high_mark: [0.8, 'Above this share of the cache the migrator releases data...'],
     low_mark: [0.6, '...until it is below this one.'],
+    keep_head: ['0', 'Of each released file this much stays on disk, such as "64KiB".'],
   },
+  recalls: RECALL_NOTES,
   archive: {
     copies: [1, 'Of each segment, each on a cartridge of its own.'],
     pools: [['main'], 'A copy goes to the first of these that can take it.'],
@@ -56,10 +59,10 @@ function pathRules({ history }: Settings): string {
 
 /** A varve.toml in which what is not set appears as a comment. */
 export function configText(settings: Settings): string {
-  const head = `# Read when the store is mounted.\n${line('format', settings.format)}`;
+  const head = `# Read when the store is mounted, and by \`varve reload\`.\n${line('format', settings.format)}`;
   const parts = [
     `${head}\n${line('time_zone', settings.time_zone ?? 'UTC')}`,
-    ...(['cache', 'archive', 'history'] as const).map((name) => section(name, settings)),
+    ...(['cache', 'recalls', 'archive', 'history'] as const).map((name) => section(name, settings)),
     pathRules(settings),
     stringify({ pools: settings.pools }).trim(),
     ...(settings.follow ? [section('follow', settings)] : []),

@@ -16,6 +16,7 @@ import { readTextFile } from '../text-file.js';
 import { makeRoomToOpen, volumesOf } from './disks.js';
 import { FILES } from './layout.js';
 import { openDevices, openSources, poolOpener, readKey, type PoolOpener } from './libraries.js';
+import { recallRulesOf } from './recall-settings.js';
 import { finishSwap } from './swap.js';
 
 /** A daemon that was just unmounted or killed holds the lock for a moment longer. */
@@ -72,6 +73,7 @@ export function optionsOf(
     clock: systemClock,
     limitBytes: config.cache.size,
     segmentBytes: config.cache.segment_size,
+    keepHeadBytes: config.cache.keep_head,
     target: targetOf(config),
     away: awayOf(config),
     compress: config.archive.compression,
@@ -104,7 +106,8 @@ export async function openStore(
   readOnly: boolean,
   { inspect = false } = {},
 ): Promise<OpenStore> {
-  const options = optionsOf(path, config);
+  const recallRules = await recallRulesOf(config.recalls, (cause) => log.warn({ cause }, 'a user is not refused'));
+  const options = { ...optionsOf(path, config), recallRules };
   const configText = readTextFile(join(path, FILES.config));
   makeRoomToOpen(path);
   const lock = await lockStore(path);

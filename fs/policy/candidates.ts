@@ -61,7 +61,8 @@ function sourceOfWork({ action, copies }: Claim): Source[] {
 /** Spares an idle store the snapshot. */
 function isSurelyIdle({ hsm }: FileSystem, { rule, unarchived }: CandidateRequest): boolean {
   hsm.journal.emit('settle');
-  if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.cache.liveBytes === 0) return true;
+  if (rule.copies === 1 && ['release', 'migrate'].includes(rule.action) && hsm.cache.liveBytes === hsm.cache.headBytes)
+    return true;
   if (!unarchived && (rule.action !== 'archive' || rule.copies > 1)) return false;
 
   return hsm.cache.unarchivedBytes === 0 && !hsm.copies.anyGone();

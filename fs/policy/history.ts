@@ -1,6 +1,6 @@
 // History leaves the cache before the present does.
 import { lastOf } from '../../base/assert.js';
-import { RECENT_MS, type Watching } from '../../hsm/index.js';
+import { HEAD_BASE, RECENT_MS, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { mayLeave, SLICES_PER_STEP, type Freeing } from './moves.js';
 
@@ -23,7 +23,7 @@ const CACHED_PAGE = `
   SELECT slice, length, EXISTS (
     SELECT 1 FROM refs CROSS JOIN inodes USING (ino) WHERE refs.slice = cached.slice AND nlink > 0
     AND NOT EXISTS (SELECT 1 FROM windows WHERE ino = refs.ino AND win = refs.win LIMIT 1 OFFSET 1))
-  FROM cached WHERE slice > ? AND NOT damaged ORDER BY slice LIMIT ?`;
+  FROM cached WHERE slice > ? AND slice < ${HEAD_BASE} AND NOT damaged ORDER BY slice LIMIT ?`;
 
 /** The cached slices that only the past refers to, oldest first. */
 async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watching): AsyncGenerator<Row[]> {

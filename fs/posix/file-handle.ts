@@ -10,7 +10,8 @@ import { versionOp } from '../ops.js';
 import { setAttributes, setXattr } from './attributes.js';
 import { allocate, checkSize, seek, share, type Allocation } from './contents.js';
 import { CAPABILITY_ATTRIBUTE, hasCapabilities, withoutSetId } from './privileges.js';
-import { prefetchFile, readFile, seemsCold } from './reading.js';
+import { Reader, Trail, type Origin } from './reader.js';
+import { bytesAtHand, prefetchFile, readFile, seemsCold } from './reading.js';
 import { display } from '../../base/text/names.js';
 import { requireInode, type Caller, type Editor } from '../tree.js';
 import { pathsOf } from '../view.js';
@@ -43,6 +44,7 @@ export class FileHandle {
   #appends: boolean;
   readonly #use: ReturnType<FileSystem['openFiles']['open']>;
   readonly #letGo: (() => void) | undefined;
+  readonly #trail = new Trail();
   #sequence = { start: 0, end: 0, prefetched: 0 };
 
   constructor(
@@ -71,14 +73,25 @@ export class FileHandle {
 
   /**
    * Fills as much of `into` as the file has. If it returns a promise, `into` is in use until that settles. `signal` is
-   * asked for only then, and aborting it withdraws the recall.
+   * asked for only then, and aborting it withdraws the recall. With an `origin`, the rules for recalls apply.
    */
-  read(offset: number, into: Buffer, signal?: () => AbortSignal): number | Promise<number> {
+  read(offset: number, into: Buffer, signal?: () => AbortSignal, origin?: Origin): number | Promise<number> {
     const { tree, ino } = this.node;
     this.#settle();
     this.onRead();
     this.#prefetch(offset, into.length);
-    const result = readFile(this.fs.hsm, tree.view, ino, offset, into, signal);
+    const reader = origin && new Reader(this.fs, this.node, origin, offset + into.length, this.#trail);
+    let result: number | Promise<number>;
+    try {
+      result = readFile(this.fs.hsm, tree.view, ino, offset, into, signal, reader);
+    } catch (error) {
+      if (reader?.bar === 'refused' && origin?.kind !== 'ahead') this.#logRefusal(reader);
+      // The one short read. Many programs would take it for the end of the file, and so would the page cache.
+      const isGlance = reader?.bar === 'head only' && origin?.kind === 'process' && this.#sequence.start === 0;
+      const length = isGlance ? bytesAtHand(this.fs.hsm, tree.view, ino, offset, into.length) : 0;
+      if (length === 0 || length === into.length) throw error;
+      return readFile(this.fs.hsm, tree.view, ino, offset, into.subarray(0, length), signal, reader);
+    }
     if (typeof result === 'number') return result;
     return result.catch((error: unknown) => {
       signal?.().throwIfAborted();
@@ -165,6 +178,15 @@ export class FileHandle {
       this.fs.reservations.noteClosed(this.node);
       this.#letGo?.();
     }
+  }
+
+  #logRefusal(reader: Reader): void {
+    const { clock, log } = this.fs.options;
+    const { uid, pid, program } = reader;
+    const reads = this.fs.openFiles.refusals.note(uid, program, clock.monotonicUs());
+    if (reads === undefined) return;
+    const path = display(reader.fileIn() ?? `(inode ${this.node.ino})`);
+    log.warn({ uid, program, process: pid, path, reads }, 'refused to recall a file, as [recalls] in varve.toml says');
   }
 
   #inode(): Inode {

@@ -1,6 +1,6 @@
 // Reads a range of a file from the slices that it maps to.
 import { asError, Corruption } from '../../base/errors.js';
-import type { Hsm } from '../../hsm/index.js';
+import type { Hsm, Reading } from '../../hsm/index.js';
 import { endOf, windowOf } from '../extents.js';
 import type { Inode } from '../inode.js';
 import { requireInode } from '../tree.js';
@@ -18,6 +18,7 @@ export function readFile(
   offset: number,
   into: Buffer,
   signal?: () => AbortSignal,
+  reading?: Reading,
 ): number | Promise<number> {
   const inode = requireInode(view, ino);
   const length = Math.max(0, Math.min(into.length, inode.size - offset));
@@ -29,7 +30,7 @@ export function readFile(
       const from = extent.start - offset;
       if (from > filled) into.fill(0, filled, from);
       filled = endOf(extent) - offset;
-      const done = hsm.data.read(extent.slice, extent.skip, into.subarray(from, filled), signal);
+      const done = hsm.data.read(extent.slice, extent.skip, into.subarray(from, filled), signal, reading);
       if (done === false) throw new Corruption(`The catalog has no slice ${extent.slice}. Run \`varve check\`.`);
       if (done === true) continue;
       waits.push(done);
@@ -49,8 +50,17 @@ export function readFile(
     for (const result of results) if (result.status === 'rejected') throw result.reason;
     const whole = results.every((result) => result.status === 'fulfilled' && result.value);
     // A slice can only have been forgotten because the file changed, so reading again finds what replaced it.
-    return whole ? length : readFile(hsm, view, ino, offset, into, signal);
+    return whole ? length : readFile(hsm, view, ino, offset, into, signal, reading);
   });
+}
+
+/** How much of `length` bytes from `offset` can be read before the archive is needed. */
+export function bytesAtHand(hsm: Hsm, view: View, ino: number, offset: number, length: number): number {
+  for (const extent of extentsOf(view, requireInode(view, ino), offset, offset + length)) {
+    const usable = Math.max(0, hsm.data.bytesAtHand(extent.slice) - extent.skip);
+    if (usable < extent.length) return extent.start + usable - offset;
+  }
+  return length;
 }
 
 /** Looks at the start, the middle and the end of a file, so that its size does not matter. */

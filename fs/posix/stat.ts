@@ -56,3 +56,14 @@ export function statMadeUp(fs: FileSystem, node: Folder | Shortcut): Stat {
     createdUs: 0,
   };
 }
+
+/** `ioBytes` is the buffer size that programs should use, where the driver's usual one will not do. */
+export type HintedStat = Stat & { readonly ioBytes?: number };
+
+const HINTED_BYTES = { least: 16 * 1024, most: 64 * 1024 };
+
+/** A program that fills its buffer to get a file's first bytes, as Python does, then stays within the head. */
+export function withinHead(stat: Stat, keepHeadBytes = 0): HintedStat {
+  if (keepHeadBytes < HINTED_BYTES.least || keepHeadBytes >= 2 * HINTED_BYTES.most) return stat;
+  return { ...stat, ioBytes: 2 ** Math.floor(Math.log2(keepHeadBytes)) };
+}

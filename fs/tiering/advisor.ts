@@ -3,6 +3,7 @@ import type { Clock } from '../../base/clock.js';
 import type { Advisor } from '../../hsm/index.js';
 import { FOREVER } from '../tables/schema.js';
 import type { Tables } from '../tables/tables.js';
+import { headBytesOf } from './heads.js';
 
 /** Files last read within the same span of this length are taken to be read together. */
 const SESSION_US = 60e6;
@@ -22,6 +23,10 @@ export class FileAdvisor implements Advisor {
 
   isCurrent(slice: number): boolean {
     return this.#anyCurrent(slice, this.#references(slice));
+  }
+
+  headBytes(slice: number, keepBytes: number): number {
+    return headBytesOf(this.tables, slice, keepBytes);
   }
 
   horizonUs(): number {

@@ -1,5 +1,6 @@
 // What the commands archive, release, recall and pin do with the files below some paths, and what they report.
 import { Failure } from '../../base/errors.js';
+import { ownUid } from '../../base/own-ids.js';
 import type { Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { footprint, type Estimate, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
@@ -22,6 +23,8 @@ export interface MoveRequest {
   /** The files will be read in the order of `paths`. */
   readonly inOrder: boolean;
   readonly target: Target;
+  /** Who asked, if not the store's owner. */
+  readonly uid?: number | undefined;
 }
 
 export interface Supervision extends Watching {
@@ -57,8 +60,8 @@ function bytesOf(slices: readonly Slice[]): number {
 
 export class Move {
   readonly #report: MoveReport = { files: 0, bytes: 0, failed: 0, failures: [], kept: 0 };
-  /** The segments that a recall must read. */
-  readonly #segments = new Set<number>();
+  /** The segments that a recall must read, each with the first file that needs it. */
+  readonly #segments = new Map<number, Bytes>();
   /** The slices of a recall, in reading order. */
   readonly #order: number[] = [];
   /** For a migration, only its archiving. */
@@ -79,9 +82,9 @@ export class Move {
     const { action, target } = this.request;
     await this.#prepare(signal, true);
     const fetches = action === 'recall' || action === 'pin';
-    if (fetches) await hsm.cache.surveyCopies(this.#segments, signal);
+    if (fetches) await hsm.cache.surveyCopies(this.#segments.keys(), signal);
     const estimate = fetches
-      ? hsm.archive.estimateReading(this.#segments)
+      ? hsm.archive.estimateReading(this.#segments.keys())
       : hsm.archive.estimateWriting(this.#writtenBytes, target);
     const { files, bytes } = (action === 'release' || action === 'migrate' ? this.#leaving : this.#undertaken).all;
     return { ...this.#report, files, bytes, ...estimate };
@@ -187,7 +190,9 @@ export class Move {
     }
     if (action !== 'recall' && action !== 'pin') return;
     for (const { id } of slices) this.#order.push(id);
-    for (const { segment } of absent) if (segment !== undefined) this.#segments.add(segment);
+    for (const { segment } of absent) {
+      if (segment !== undefined && !this.#segments.has(segment)) this.#segments.set(segment, file.path);
+    }
   }
 
   #checkRoom(): void {
@@ -292,7 +297,9 @@ export class Move {
     const bytes = (): number => order.reduce((sum, id) => sum + footprint(hsm.data.get(id)?.length ?? 0), 0);
     const ahead = this.request.inOrder && bytes() > hsm.cache.recallRoomBytes ? { onPrimed: detach } : undefined;
     const mover = new Mover(this.fs, { signal, onProgress, onRestoring });
-    const failures = this.#segments.size === 0 ? new Map<number, Error>() : await mover.recall(order, ahead);
+    const { uid = ownUid(), action } = this.request;
+    const asker = { uid, pid: undefined, program: `varve ${action}`, fileIn: (id: number) => this.#segments.get(id) };
+    const failures = this.#segments.size === 0 ? new Map<number, Error>() : await mover.recall(order, ahead, asker);
     const causeOf = (id: number): string | undefined => {
       const slice = hsm.data.get(id);
       return failures.get(id)?.message ?? (slice && this.#isLost(slice) ? NO_GOOD_COPY : undefined);

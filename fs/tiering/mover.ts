@@ -1,6 +1,7 @@
 // Moves files' data between the cache and the archive. Commands and rules differ only in how they choose and report.
 import { lastOf } from '../../base/assert.js';
-import { RECENT_MS, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
+import { ownUid } from '../../base/own-ids.js';
+import { RECENT_MS, type Asker, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 
 /** Some slices of one file, in reading order. */
@@ -22,6 +23,7 @@ export interface ReadingAhead {
 
 const BATCH = { files: 20_000, slices: 50_000 };
 const SLICES_PER_RECORD = 256;
+const RULES: Asker = { uid: ownUid(), pid: undefined, program: 'varve migrator', fileIn: () => undefined };
 
 export function isOnDisk(slice: Slice | undefined): boolean {
   return slice?.disk?.damaged === 0;
@@ -63,8 +65,8 @@ export class Mover {
     const stayed = new Set<number>();
     const ids = new Set<number>();
     let proof = await hsm.gate.proveThoroughly(this.watching.signal);
-    const release = (): void => {
-      hsm.cache.release([...ids], proof);
+    const release = async (): Promise<void> => {
+      await hsm.cache.releaseFiles([...ids], proof, this.watching.signal);
       for (const id of ids) if (hsm.data.get(id)?.disk) stayed.add(id);
       ids.clear();
     };
@@ -72,19 +74,19 @@ export class Mover {
       openFiles.released.set(ino, true);
       for (const id of slices) ids.add(id);
       if (ids.size < SLICES_PER_RECORD) continue;
-      release();
+      await release();
       proof = await hsm.gate.prove(RECENT_MS);
     }
-    release();
+    await release();
     return stayed;
   }
 
   /** Returns why each slice that did not come back failed. */
-  recall(order: readonly number[], ahead?: ReadingAhead): Promise<ReadonlyMap<number, Error>> {
+  recall(order: readonly number[], ahead?: ReadingAhead, asker = RULES): Promise<ReadonlyMap<number, Error>> {
     const { cache } = this.fs.hsm;
     const { signal, onProgress, onRestoring } = this.watching;
     return ahead
-      ? cache.recallAhead(order, { signal, onProgress, onRestoring, ...ahead })
-      : cache.recall(new Set(order), { signal, onProgress, onRestoring });
+      ? cache.recallAhead(order, { signal, onProgress, onRestoring, asker, ...ahead })
+      : cache.recall(new Set(order), { signal, onProgress, onRestoring, asker });
   }
 }

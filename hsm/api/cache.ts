@@ -32,6 +32,11 @@ export class Cache {
     return this.#parts.files.liveBytes;
   }
 
+  /** What the heads of released files take. */
+  get headBytes(): number {
+    return this.#parts.heads.bytes;
+  }
+
   get unarchivedBytes(): number {
     return this.#parts.files.unarchivedBytes;
   }
@@ -59,6 +64,11 @@ export class Cache {
   /** Drops the disk copy of each slice that the proof covers and that is not pinned. Returns the bytes dropped. */
   release(ids: readonly number[], proof: Proof): number {
     return this.#parts.evictor.release(ids, proof);
+  }
+
+  /** As `release`, for present files: it makes room for their heads as it goes. */
+  releaseFiles(ids: readonly number[], proof: Proof, signal?: AbortSignal): Promise<void> {
+    return this.#parts.evictor.releaseFiles(ids, proof, signal);
   }
 
   /** Releases all that only the past refers to. */

@@ -1,7 +1,8 @@
 // The bytes of slices, wherever they are.
 import type { Cancel } from '../../base/clock.js';
-import { messageOf } from '../../base/errors.js';
+import { Errno, messageOf } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
+import type { Reading } from '../archive/recall/recaller.js';
 import { runningSums, wholeSum } from '../checksum.js';
 import type { Op } from '../log/op.js';
 import type { HsmOp } from '../ops.js';
@@ -34,29 +35,48 @@ export class Data {
 
   /** Stores bytes as a new slice, in one record with the ops that refer to it. */
   write(bytes: Buffer, opsFor: (slice: number) => readonly Op[], uid: number, timeUs: number): void {
-    const { slices, journal } = this.#parts;
+    const { slices, journal, claims } = this.#parts;
     const id = slices.nextId;
     const sums = runningSums(bytes);
     const place = (file: number, offset: number): HsmOp[] => [['place', id, file, offset, bytes.length, sums, 1]];
     journal.commitData(bytes, place, false);
+    claims.bring(journal.writer.position.file, { uid, incidental: false }, bytes.length);
     journal.commit([['slice', id, bytes.length, wholeSum(sums)] satisfies HsmOp, ...opsFor(id)], uid, timeUs);
   }
 
   /**
    * Fills `into` from byte `start` of a slice, at once if the cache has it. False means that the slice was forgotten
-   * while the read waited.
+   * while the read waited. It throws EPERM if the archive is needed and `reading` may not recall.
    */
-  read(id: number, start: number, into: Buffer, signal?: () => AbortSignal): boolean | Promise<boolean> {
+  read(
+    id: number,
+    start: number,
+    into: Buffer,
+    signal?: () => AbortSignal,
+    reading?: Reading,
+  ): boolean | Promise<boolean> {
     const { slices, disk, recaller } = this.#parts;
     const slice = slices.get(id);
     if (!slice) return false;
-    this.#noteRead(slice, start, into.length);
+    if (!slice.disk && this.#readHead(slice, start, into)) return true;
+    if (slice.disk) this.#noteRead(slice, start, into.length, reading);
     if (disk.read(slice, start, into)) return true;
+    if (reading && slice.segment !== undefined && !recaller.holds(id) && !reading.mayRecall()) {
+      throw new Errno('EPERM', 'It is released, and this read may not recall it.');
+    }
+    if (!slice.disk) this.#noteRead(slice, start, into.length, reading);
     const finish = (bytes: Buffer | undefined): boolean | Promise<boolean> =>
-      bytes ? bytes.copy(into, 0, start, start + into.length) > 0 : this.read(id, start, into, signal);
-    const fetched = recaller.fetch(slice, signal);
-    recaller.noteRead(slice, into.length);
+      bytes ? bytes.copy(into, 0, start, start + into.length) > 0 : this.read(id, start, into, signal, reading);
+    const fetched = recaller.fetch(slice, signal, reading);
+    recaller.noteRead(slice, into.length, reading);
     return fetched instanceof Promise ? fetched.then(finish) : finish(fetched);
+  }
+
+  /** How much of a slice, from its start, can be read without the archive. */
+  bytesAtHand(id: number): number {
+    const { slices, recaller } = this.#parts;
+    const slice = slices.get(id);
+    return slice && (slice.disk || recaller.holds(id)) ? slice.length : (slices.headOf(id)?.length ?? 0);
   }
 
   /**
@@ -128,11 +148,22 @@ export class Data {
     return this.#parts.heat.lastReadUs(id);
   }
 
-  #noteRead(slice: Slice, start: number, length: number): void {
-    const { heat, files, recaller, readWatchers } = this.#parts;
+  /** A look at a head is no use of the slice: it warms nothing, and starts no read-ahead. */
+  #readHead(slice: Slice, start: number, into: Buffer): boolean {
+    const { slices, disk, readWatchers } = this.#parts;
+    const [head, end] = [slices.headOf(slice.id), start + into.length];
+    if (!head || end > head.length || !disk.read(head, start, into)) return false;
+    // A recall in order waits for its reader to get here.
+    if (end === slice.length) for (const watcher of readWatchers) watcher(slice.id);
+    return true;
+  }
+
+  #noteRead(slice: Slice, start: number, length: number, reading: Reading | undefined): void {
+    const { heat, files, claims, recaller, readWatchers } = this.#parts;
     const again = heat.note(slice.id, start, length);
     if (slice.disk) files.touch(slice.disk.file, again);
-    if (slice.disk && !again) recaller.noteRead(slice, length);
+    if (slice.disk && reading) claims.read(slice.disk.file, reading.uid);
+    if (slice.disk && !again) recaller.noteRead(slice, length, reading);
     for (const watcher of readWatchers) watcher(slice.id);
   }
 }

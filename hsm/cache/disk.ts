@@ -7,7 +7,9 @@ import { logFileName } from '../log/frame.js';
 import type { Journal } from '../log/journal.js';
 import type { HsmOp } from '../ops.js';
 import type { DiskLocation, Slice, SliceMap } from '../slice-map.js';
+import type { Bringer, Claims } from './claims.js';
 import type { CacheFiles } from './files.js';
+import { HEAD_BASE, isHead } from './head-map.js';
 
 /** Slices that have passed their check. */
 export interface SliceBytes {
@@ -29,6 +31,7 @@ export class Disk {
     private readonly files: CacheFiles,
     private readonly slices: SliceMap,
     private readonly cartridges: Cartridges,
+    private readonly claims: Claims,
     private readonly log: Logger,
   ) {}
 
@@ -81,14 +84,18 @@ export class Disk {
   }
 
   /** Gives an existing slice a new place in the log. Does nothing if it was forgotten meanwhile. */
-  put({ id, bytes, sums }: SliceBytes): void {
+  put(checked: SliceBytes, by?: Bringer): void {
+    const { id, bytes } = checked;
     const slice = this.slices.get(id);
     if (!slice) return;
-    const describe = (file: number, offset: number): HsmOp[] => [
-      ...(slice.disk ? [['evict', [id]] satisfies HsmOp] : []),
-      ['place', id, file, offset, bytes.length, sums, slice.segment === undefined ? 1 : 0],
-    ];
-    this.journal.commitData(bytes, describe, true);
+    const file = this.#place(checked, slice.segment === undefined && !isHead(id) ? 1 : 0);
+    if (by) this.claims.bring(file, by, bytes.length);
+    else if (slice.disk && !isHead(id)) this.claims.move(slice.disk.file, file, bytes.length);
+  }
+
+  /** Keeps the first bytes of a slice apart from the rest. */
+  putHead(start: SliceBytes): void {
+    this.#place({ ...start, id: HEAD_BASE + start.id }, 0);
   }
 
   /** Whether the archive could replace the disk copy. */
@@ -99,10 +106,22 @@ export class Disk {
   /** Stops relying on disk copies that cannot be read. The only copy of a slice is marked, never dropped. */
   writeOff(slices: readonly Slice[]): void {
     const ops = slices.flatMap((slice): HsmOp[] => {
-      if (this.isBackedUp(slice)) return [['evict', [slice.id]]];
+      if (isHead(slice.id) || this.isBackedUp(slice)) return [['evict', [slice.id]]];
       return slice.disk?.damaged ? [] : [['damage', slice.id, 1]];
     });
     if (ops.length > 0 && !this.journal.failed) this.journal.commitLocal(ops);
+  }
+
+  /** Returns the log file. */
+  #place({ id, bytes, sums }: SliceBytes, unarchived: 0 | 1): number {
+    let placedIn = 0;
+    const describe = (file: number, offset: number): HsmOp[] => {
+      placedIn = file;
+      const place: HsmOp = ['place', id, file, offset, bytes.length, sums, unarchived];
+      return this.slices.get(id)?.disk ? [['evict', [id]], place] : [place];
+    };
+    this.journal.commitData(bytes, describe, true);
+    return placedIn;
   }
 
   #pending(disk: DiskLocation): boolean {

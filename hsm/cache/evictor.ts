@@ -1,14 +1,14 @@
 // Releases the disk copies of archived slices.
-import type { Clock } from '../../base/clock.js';
 import { Turns, unlessAborted } from '../../base/waiting.js';
-import type { Advisor } from '../advisor.js';
+import type { Basis } from '../basis.js';
 import { RECENT_MS, type Gate, type Proof } from '../gate/gate.js';
-import type { Journal } from '../log/journal.js';
 import type { HsmOp } from '../ops.js';
-import type { Slice, SliceMap } from '../slice-map.js';
+import type { Slice } from '../slice-map.js';
 import type { Cleaner } from './cleaner.js';
-import type { CacheFile, CacheFiles } from './files.js';
-import { evictionOrder } from './ranking.js';
+import type { CacheFile } from './files.js';
+import { isHead } from './head-map.js';
+import type { Heads } from './heads.js';
+import { evictionOrder, fairOrder } from './ranking.js';
 
 /** The fullest log file that is worth cleaning, by how badly room is needed. */
 const UTILISATION = { cheap: 0.5, thorough: 0.9, urgent: 0.9 };
@@ -23,56 +23,88 @@ export class Evictor {
   readonly #turns = new Turns();
 
   constructor(
-    private readonly journal: Journal,
-    private readonly files: CacheFiles,
-    private readonly slices: SliceMap,
+    private readonly basis: Basis,
     private readonly gate: Gate,
     private readonly cleaner: Cleaner,
-    private readonly advisor: Advisor,
-    private readonly clock: Clock,
+    private readonly heads: Heads,
   ) {}
 
   /** Drops the disk copy of each slice that the proof covers and that is not pinned. Returns the bytes dropped. */
   release(ids: readonly number[], proof: Proof): number {
+    const { journal, slices, advisor } = this.basis;
     const releasable = ids.flatMap((id): Slice[] => {
-      const slice = this.slices.get(id);
-      return slice?.disk && proof.covers(slice) && !this.advisor.isPinned(id) ? [slice] : [];
+      const slice = isHead(id) ? undefined : slices.get(id);
+      return slice?.disk && proof.covers(slice) && !advisor.isPinned(id) ? [slice] : [];
     });
-    if (releasable.length > 0) this.journal.commitLocal([['evict', releasable.map(({ id }) => id)] satisfies HsmOp]);
-    this.journal.noteBulk(releasable.length);
+    // The heads are logged first, so no crash leaves a slice released without its head.
+    for (const slice of releasable) this.heads.keep(slice);
+    if (releasable.length > 0) journal.commitLocal([['evict', releasable.map(({ id }) => id)] satisfies HsmOp]);
+    journal.noteBulk(releasable.length);
     return releasable.reduce((sum, slice) => sum + slice.length, 0);
+  }
+
+  /** As `release`, for any number of present files: it cleans on the way, so that their heads fit in the cache. */
+  async releaseFiles(ids: readonly number[], proof: Proof, signal?: AbortSignal): Promise<void> {
+    if (this.heads.keepBytes === 0) return void this.release(ids, proof);
+    await this.#turns.take(async () => {
+      this.heads.dropStale();
+      for (const step of this.#steps(ids)) {
+        // Waiting for the turn, or cleaning, can outlast the caller's proof.
+        this.release(step, await unlessAborted(this.gate.prove(RECENT_MS), signal));
+        await (this.heads.crowding ? this.#payForHeads(signal) : this.basis.options.clock.breathe());
+      }
+    }, signal);
   }
 
   /** Gives the space of released and forgotten slices back to the disk, until the cache is down to `goalBytes`. */
   compact(signal?: AbortSignal, goalBytes = 0): Promise<void> {
-    return this.#turns.take(() => this.cleaner.clean(UTILISATION.thorough, goalBytes, signal), signal);
+    return this.#turns.take(async () => {
+      if (this.heads.excessBytes > 0) await this.heads.shed(this.heads.excessBytes);
+      await this.#clean(UTILISATION.thorough, goalBytes, signal);
+    }, signal);
   }
 
   /** An `urgent` effort also drops what recalls hold: they can fetch it again, but a writer would fail. */
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
+    const { journal, files, slices, options } = this.basis;
+    const { heads } = this;
     return this.#turns.take(async () => {
-      if (this.files.usedBytes + this.journal.writer.pendingBytes <= goalBytes) return;
+      if (files.usedBytes + journal.writer.pendingBytes <= goalBytes) return;
+      if (heads.excessBytes > 0) await heads.shed(heads.excessBytes);
+      heads.dropStale();
       const proof = await unlessAborted(this.gate.prove(RECENT_MS), signal);
       // The open frame takes room too, but is in no log file's size until it is written.
-      this.journal.flush();
+      journal.flush();
       const gain = (file: CacheFile): number =>
         file.live <= file.size * UTILISATION[effort] ? file.size - file.live : 0;
-      let excess = this.files.all().reduce((sum, file) => sum - gain(file), this.files.usedBytes - goalBytes);
+      const excessNow = (): number =>
+        files.all().reduce((sum, file) => sum - gain(file), files.usedBytes + journal.writer.pendingBytes - goalBytes);
+      let excess = excessNow();
       let sinceBreath = 0;
       for (const file of await this.#victims()) {
         if (excess <= 0) break;
-        excess += gain(file);
-        const ids = this.slices.inFile(file.id);
-        for (let at = 0; at < ids.length; at += SLICES_PER_STEP) {
-          const step = ids.slice(at, at + SLICES_PER_STEP);
+        excess += gain(file) - heads.bytes;
+        for (const step of this.#steps(slices.inFile(file.id).filter((id) => !isHead(id)))) {
           this.release(effort === 'urgent' ? step : step.filter((id) => !this.held.has(id)), proof);
           if ((sinceBreath += step.length) < SLICES_PER_STEP) continue;
           sinceBreath = 0;
-          await this.clock.breathe();
+          await options.clock.breathe();
         }
-        excess -= gain(file);
+        excess -= gain(file) - heads.bytes;
+        if (!heads.crowding) continue;
+        await this.#payForHeads(signal);
+        excess = excessNow();
       }
-      await this.cleaner.clean(UTILISATION[effort], goalBytes, signal);
+      await this.#clean(UTILISATION[effort], goalBytes, signal);
+    }, signal);
+  }
+
+  /** The last resort. False if there are no heads to drop. */
+  shedHeads(bytes: number, signal: AbortSignal): Promise<boolean> {
+    return this.#turns.take(async () => {
+      if (!(await this.heads.shed(bytes))) return false;
+      await this.#clean(UTILISATION.urgent, 0, signal);
+      return true;
     }, signal);
   }
 
@@ -80,23 +112,48 @@ export class Evictor {
     await this.#turns.idle();
   }
 
+  async #clean(maxUtilisation: number, goalBytes: number, signal: AbortSignal | undefined): Promise<void> {
+    await this.cleaner.clean(maxUtilisation, goalBytes, signal);
+    this.heads.unpaidBytes = 0;
+  }
+
+  #payForHeads(signal: AbortSignal | undefined): Promise<void> {
+    return this.#clean(UTILISATION.thorough, this.heads.comfortableBytes, signal);
+  }
+
+  /** The heads of one step take about half a log file at most. */
+  *#steps(ids: readonly number[]): Generator<number[]> {
+    const { slices, options } = this.basis;
+    const { keepBytes } = this.heads;
+    let [step, bytes] = [[] as number[], 0];
+    for (const id of ids) {
+      if (keepBytes > 0) bytes += Math.min(keepBytes, slices.get(id)?.length ?? 0);
+      if (step.push(id) < SLICES_PER_STEP && bytes < options.segmentBytes / 4) continue;
+      yield step;
+      [step, bytes] = [[], 0];
+    }
+    if (step.length > 0) yield step;
+  }
+
   async #victims(): Promise<CacheFile[]> {
-    const order = evictionOrder(this.files.all()).filter((file) => file.live > 0 && this.#hasArchived(file));
+    const { files, slices, claims, options } = this.basis;
+    const coldestFirst = evictionOrder(files.all()).filter((file) => file.live > 0 && this.#hasArchived(file));
+    const order = fairOrder(coldestFirst, (file) => claims.holderOf(file));
     const history: CacheFile[] = [];
-    for (const file of order.slice(0, HISTORY_SEARCH.files)) {
-      const ids = this.slices.inFile(file.id);
+    for (const file of coldestFirst.slice(0, HISTORY_SEARCH.files)) {
+      const ids = slices.inFile(file.id).filter((id) => !isHead(id));
       if (this.#isMostlyHistory(ids)) history.push(file);
-      if (ids.length >= SLICES_PER_STEP) await this.clock.breathe();
+      if (ids.length >= SLICES_PER_STEP) await options.clock.breathe();
     }
     return [...new Set([...history, ...order])];
   }
 
   #hasArchived(file: CacheFile): boolean {
-    return file.unarchived === 0 || this.slices.hasArchivedIn(file.id);
+    return file.unarchived === 0 || this.basis.slices.hasArchivedIn(file.id);
   }
 
   #isMostlyHistory(ids: readonly number[]): boolean {
     const sample = ids.filter((_, index) => index % Math.ceil(ids.length / HISTORY_SEARCH.slices) === 0);
-    return sample.filter((id) => this.advisor.isCurrent(id)).length * 2 < sample.length;
+    return sample.filter((id) => this.basis.advisor.isCurrent(id)).length * 2 < sample.length;
   }
 }

@@ -27,3 +27,36 @@ export function evictionOrder(files: readonly CacheFile[]): CacheFile[] {
   const guarded = new Set(reused.slice(Math.max(0, reused.length - Math.floor(files.length * PROTECTED_SHARE))));
   return [...byRecency.filter((file) => !guarded.has(file)), ...guarded];
 }
+
+/** The user whose data a log file holds. */
+export interface Holder {
+  readonly uid: number;
+  /** It was recalled because a read missed. */
+  readonly incidental: boolean;
+  /** Another user reads it too. */
+  readonly shared: boolean;
+}
+
+/** What a sweep leaves behind counts this many times against its user. */
+const SWEEP_WEIGHT = 3;
+
+/**
+ * Reorders `coldestFirst` so that what nobody uses goes first, and after that always the coldest of whoever holds most.
+ * With a single user it changes nothing.
+ */
+export function fairOrder(
+  coldestFirst: readonly CacheFile[],
+  holderOf: (file: CacheFile) => Holder | undefined,
+): CacheFile[] {
+  const held = coldestFirst.map((file) => ({ file, holder: holderOf(file), load: Number.MAX_VALUE }));
+  if (new Set(held.flatMap(({ holder }) => holder?.uid ?? [])).size < 2) return [...coldestFirst];
+  const loads = new Map<number, number>();
+  // A file's load is what its user still holds when its turn comes.
+  for (const entry of held.toSorted((a, b) => Number(!!a.holder?.shared) - Number(!!b.holder?.shared)).reverse()) {
+    const { file, holder } = entry;
+    if (!holder) continue;
+    entry.load = (loads.get(holder.uid) ?? 0) + file.live * (holder.incidental && !file.reused ? SWEEP_WEIGHT : 1);
+    loads.set(holder.uid, entry.load);
+  }
+  return held.sort((a, b) => b.load - a.load).map(({ file }) => file);
+}

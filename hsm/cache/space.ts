@@ -209,6 +209,10 @@ export class Space {
       if (this.#wanted.size > 0 && this.usedBytes + neededBytes <= this.limitBytes) return;
       // Others took the room as it was made, which does not show that there is none.
       if (this.#wanted.size > 0 && !archiveGaveUp && this.#grants !== grants) continue;
+      // Only a recall brings a head back, so heads go only for a waiting writer, or where pins leave them no room.
+      const { liveBytes, unarchivedBytes } = this.files;
+      const stuckBytes = this.#wanted.size > 0 ? this.usedBytes : archiveGaveUp ? 0 : liveBytes - unarchivedBytes;
+      if (stuckBytes > goal() && (await this.evictor.shedHeads(stuckBytes - goal(), signal))) continue;
       throw new Errno('ENOSPC', `No room can be made in the cache: ${cause}`);
     }
   }

@@ -4,6 +4,7 @@ import { messageOf } from '../../base/errors.js';
 import type { Archiving } from '../archiving.js';
 import type { Basis } from '../basis.js';
 import { footprint } from '../cache/files.js';
+import { HEAD_BASE } from '../cache/head-map.js';
 import { runningSums, wholeSum } from '../checksum.js';
 import { logFileName } from '../log/frame.js';
 import type { DiskLocation, Slice } from '../slice-map.js';
@@ -28,6 +29,9 @@ function* faultsOf(hsm: Archiving, slice: Slice): Generator<string> {
   if (!hsm.options.catalog.value('SELECT 1 FROM refs WHERE slice = ?', id))
     yield `slice ${id} is leaked: nothing uses it`;
   if (segment !== undefined && !hsm.map.segment(segment)) yield `archive segment ${segment} is not in the catalog`;
+  const head = hsm.slices.headOf(id);
+  const headFault = head?.disk && diskFault(hsm, head, head.disk);
+  if (headFault) yield `its head in cache segment ${logFileName(head.disk.file)} is bad (${headFault})`;
   if (!disk) {
     if (!backedUp) yield 'some of its data is lost: it is not in the cache, and has no good copy in the archive';
     return;
@@ -58,7 +62,8 @@ export async function checkSlices(
 export async function checkCacheAccounts(hsm: Archiving, inspector: Inspector): Promise<void> {
   const { catalog, clock } = hsm.options;
   const strays = `SELECT slice, file FROM cached c
-    WHERE NOT EXISTS (SELECT 1 FROM slices WHERE id = slice AND length = c.length) LIMIT 100`;
+    WHERE NOT EXISTS (SELECT 1 FROM slices WHERE id = slice AND length = c.length)
+    AND NOT EXISTS (SELECT 1 FROM slices WHERE id = slice - ${HEAD_BASE} AND length >= c.length) LIMIT 100`;
   for (const [slice, file] of catalog.tuples<[number, number]>(strays)) {
     inspector.report(`Cache segment ${logFileName(file)}`, `it is said to hold slice ${slice}, which does not exist`);
   }

@@ -1,5 +1,6 @@
 // Carries a catalog that came from the archive on to the present, with the store's own records and its cache.
 import type { Basis } from '../basis.js';
+import { isHead } from '../cache/head-map.js';
 import { blocksMatch, wholeSum } from '../checksum.js';
 import { encode, timeOf, type LogRecord } from '../log/record.js';
 import type { HsmOp } from '../ops.js';
@@ -70,7 +71,8 @@ export async function adoptCache(hsm: Basis, remains: Remains): Promise<Map<numb
     journal.commitLocal([['place', slice, file, offset, length, sums, unarchived] satisfies HsmOp]);
   };
   for (const { bytes, places } of remains.places(journal.ops)) {
-    for (const place of places) {
+    // Nothing shows that a head is of the slice which has its id in the new catalog.
+    for (const place of places.filter(({ slice }) => !isHead(slice))) {
       const { offset, length, sums } = place;
       const slice = slices.get(place.slice);
       const whole = offset + length <= bytes.length && blocksMatch(bytes.subarray(offset, offset + length), 0, sums);

@@ -19,6 +19,7 @@ test(`${CUTS} power cuts, with kills and failing disks, lose nothing that was pr
   }
   if (process.env.VARVE_SIM_CUTS) console.log(`Seeds ${FIRST_SEED} to ${seed - 1}:`, counts);
   expect(counts.stopped).toBeGreaterThan(CUTS / 4);
+  for (const event of ['read a head', 'short read', 'refused']) expect(counts[event], event).toBeGreaterThan(0);
 });
 
 test('a seed replays exactly', async () => {

@@ -14,6 +14,7 @@ import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
 import { newIdentity, writeIdentity } from '../../hsm/identity.js';
 import { SimulatedClock } from './clock.js';
 import { SimulatedDisk } from './disk.js';
+import { RECALL_RULES } from '../storms/peek.js';
 import { Power } from './power.js';
 import type { Random } from './random.js';
 
@@ -27,6 +28,7 @@ export interface Layout {
   readonly encrypted: boolean;
   readonly timeScale: number;
   readonly preset?: PresetName;
+  readonly keepHeadBytes?: number;
 }
 
 export function randomLayout(random: Random): Layout {
@@ -147,6 +149,8 @@ export class Machine {
       log,
       limitBytes: layout.limitBytes,
       segmentBytes: layout.segmentBytes,
+      keepHeadBytes: layout.keepHeadBytes,
+      recallRules: RECALL_RULES,
       target: Array.from({ length: layout.copies }, () => ['main']),
       compress: false,
       key: this.#key,

@@ -13,6 +13,7 @@ import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
 import { Machine, randomLayout, type Layout } from './machine.js';
 import { blankNode, isDir, Model, ROOT_ID } from './model.js';
 import { assertSame, CALLER, nodeAt, observe } from './observe.js';
+import { assertHeadsAddUp, peek } from '../storms/peek.js';
 import { type Fault } from './power.js';
 import { Random } from './random.js';
 import { Workload } from './workload.js';
@@ -34,7 +35,8 @@ export class Simulation {
 
   private constructor(seed: number, layout: Partial<Layout>) {
     this.random = new Random(seed);
-    this.machine = new Machine(this.random, { ...randomLayout(this.random), ...layout });
+    const keepHeadBytes = [3000, 0, 20_000, 0][seed % 4];
+    this.machine = new Machine(this.random, { ...randomLayout(this.random), keepHeadBytes, ...layout });
     this.history = new History(this.machine);
   }
 
@@ -59,6 +61,7 @@ export class Simulation {
     for (let step = 0; step < steps; step++) {
       if (this.#jobs.size < MOST_JOBS && random.chance(0.15)) this.#startJob(random.weighted(JOB_WEIGHTS));
       await machine.run(this.workload.step());
+      if (machine.layout.keepHeadBytes) this.events.push(...peek(machine.vfs, this.history.last.model, random));
       const pauseMs = Number(random.weighted({ 0: 50, 1: 20, 15: 20, 300: 8, 6000: 2 }));
       if (pauseMs > 0) await machine.run(sleep(machine.clock, pauseMs));
       if (this.#jobFailure) throw this.#jobFailure;
@@ -249,6 +252,7 @@ export class Simulation {
       .list()
       .filter((name) => logFileId(name) && !fs.hsm.files.find(logFileId(name)!));
     assert.deepEqual(unknown, [], 'Cache segments are leaked.');
+    assertHeadsAddUp(fs);
     // Until its first checkpoint, a rebuilt store may rest on a batch whose second copy a crash cut short.
     const inherited = fs.hsm.shipped.epoch < fs.hsm.identity.epoch;
     const { problems } = await check(fs);

@@ -30,6 +30,7 @@ export interface Context {
   readonly vfs: Vfs;
   readonly nodes: Nodes;
   readonly reads: Reads;
+  readonly pageBytes: number;
   /** The open files that the kernel made without a name for its own use, as an overlay does to copy a file up. */
   readonly copiesUp: Set<number>;
   /** Aborted if the request's process is told to end. */

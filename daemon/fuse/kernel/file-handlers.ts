@@ -134,7 +134,9 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
       handle.movedAccessTime = false;
       const paged = (readFlags & READ_FOR_PROCESS) === 0;
       const gone = (): AbortSignal => (paged ? context.watchReader(request) : context.signalOf(request));
-      return reads.answer({ handle, nodeid, start, end: start + size, paged }, reply, gone);
+      const kind = !paged ? 'process' : size > context.pageBytes ? 'ahead' : 'page';
+      const origin = { uid: request.uid, pid: request.pid, kind } as const;
+      return reads.answer({ handle, nodeid, start, end: start + size, paged, origin }, reply, gone);
     },
     write(request, reply) {
       const { fh, offset, size, writeFlags, flags: openFlags } = writeIn(request);

@@ -1,6 +1,7 @@
 // Reads that cannot be answered at once: those that wait for the archive, and those held back for a commit.
 import { asError, Errno } from '../../../base/errors.js';
 import type { FileHandle } from '../../../fs/posix/file-handle.js';
+import type { Origin } from '../../../fs/posix/reader.js';
 import { deferred, unlessAborted, type Deferred } from '../../../base/waiting.js';
 import { OUT_HEADER_BYTES, type Finish, type Reply } from './wire.js';
 
@@ -14,6 +15,7 @@ export interface Read extends Range {
   readonly nodeid: number;
   /** It fills the page cache, and the kernel keeps those pages locked until it is answered. */
   readonly paged: boolean;
+  readonly origin: Origin;
 }
 
 interface Attempt {
@@ -30,9 +32,9 @@ interface Pending {
   again: Deferred<void>;
 }
 
-function attempt({ handle, start }: Read, into: Buffer): Attempt {
+function attempt({ handle, start, origin }: Read, into: Buffer): Attempt {
   let abort: AbortController | undefined;
-  const result = handle.read(start, into, () => (abort ??= new AbortController()).signal);
+  const result = handle.read(start, into, () => (abort ??= new AbortController()).signal, origin);
   return { into, result, abort };
 }
 

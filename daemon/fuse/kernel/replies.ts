@@ -1,7 +1,7 @@
 // The structures of linux/fuse.h that this driver sends: `openOut` writes a `struct fuse_open_out`, and so on.
 import type { Bytes } from '../../../base/text/names.js';
 import { S_IFMT, type Timespec } from '../../../fs/inode.js';
-import type { Stat } from '../../../fs/node.js';
+import type { HintedStat } from '../../../fs/posix/stat.js';
 import { PREFERRED_IO_BYTES } from '../driver.js';
 import { Reply } from './wire.js';
 
@@ -36,20 +36,28 @@ export function initOut(reply: Reply, init: Init): void {
   reply.u16(init.maxPages).u16(mapAlignment).u32(init.flags2).zeros(unusedBytes);
 }
 
-function attr(reply: Reply, { ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev }: Stat): void {
+function attr(reply: Reply, stat: HintedStat): void {
+  const { ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev } = stat;
   const flags = 0;
   reply.u64(ino).u64(size).u64(blocks).u64(atime.sec).u64(mtime.sec).u64(ctime.sec);
   reply.u32(atime.nsec).u32(mtime.nsec).u32(ctime.nsec);
-  reply.u32(mode).u32(nlink).u32(uid).u32(gid).u32(rdev).u32(PREFERRED_IO_BYTES).u32(flags);
+  reply
+    .u32(mode)
+    .u32(nlink)
+    .u32(uid)
+    .u32(gid)
+    .u32(rdev)
+    .u32(stat.ioBytes ?? PREFERRED_IO_BYTES)
+    .u32(flags);
 }
 
 /** `attrValid` is in whole seconds, here and below. */
-export function attrOut(reply: Reply, attrValid: number, stat: Stat): void {
+export function attrOut(reply: Reply, attrValid: number, stat: HintedStat): void {
   const attrValidNsec = 0;
   attr(reply.u64(attrValid).u32(attrValidNsec).padding(), stat);
 }
 
-export function statxOut(reply: Reply, attrValid: number, stat: Stat, birth: Timespec | undefined): void {
+export function statxOut(reply: Reply, attrValid: number, stat: HintedStat, birth: Timespec | undefined): void {
   const { ino, size, blocks, atime, mtime, ctime, mode, nlink, uid, gid, rdev } = stat;
   const [attrValidNsec, flags, spareBytes] = [0, 0, 16];
   reply.u64(attrValid).u32(attrValidNsec).u32(flags).zeros(spareBytes);
@@ -58,7 +66,14 @@ export function statxOut(reply: Reply, attrValid: number, stat: Stat, birth: Tim
   const mask = STATX.basic | (birth ? STATX.birth : 0);
   const [attributes, attributesMask, devMajor, devMinor, spare2Bytes] = [0, 0, 0, 0, 112];
   const [rdevMajor, rdevMinor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
-  reply.u32(mask).u32(PREFERRED_IO_BYTES).u64(attributes).u32(nlink).u32(uid).u32(gid).u32(mode);
+  reply
+    .u32(mask)
+    .u32(stat.ioBytes ?? PREFERRED_IO_BYTES)
+    .u64(attributes)
+    .u32(nlink)
+    .u32(uid)
+    .u32(gid)
+    .u32(mode);
   reply.u64(ino).u64(size).u64(blocks).u64(attributesMask);
   for (const { sec, nsec } of [atime, birth ?? NEVER, ctime, mtime]) reply.u64(sec).u32(nsec).padding();
   reply.u32(rdevMajor).u32(rdevMinor).u32(devMajor).u32(devMinor).zeros(spare2Bytes);
@@ -68,7 +83,7 @@ export function statxOut(reply: Reply, attrValid: number, stat: Stat, birth: Tim
 type Entry = Numbers<'nodeid' | 'generation' | 'entryValid' | 'attrValid'>;
 
 /** Without `stat` it says that the name does not exist. */
-export function entryOut(reply: Reply, { nodeid, generation, entryValid, attrValid }: Entry, stat?: Stat): void {
+export function entryOut(reply: Reply, { nodeid, generation, entryValid, attrValid }: Entry, stat?: HintedStat): void {
   const entryValidNsec = (entryValid % 1) * 1e9;
   const attrValidNsec = 0;
   reply.u64(nodeid).u64(generation).u64(Math.floor(entryValid)).u64(attrValid).u32(entryValidNsec).u32(attrValidNsec);
@@ -82,7 +97,7 @@ export function direntBytes(name: Bytes): number {
 }
 
 /** `off` is the position of the entry after this one. */
-export function dirent(reply: Reply, name: Bytes, { ino, mode }: Stat, off: number): void {
+export function dirent(reply: Reply, name: Bytes, { ino, mode }: HintedStat, off: number): void {
   const type = (mode & S_IFMT) >> 12;
   const paddingBytes = -name.length & 7;
   reply.u64(ino).u64(off).u32(name.length).u32(type).text(name).zeros(paddingBytes);

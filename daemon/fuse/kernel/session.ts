@@ -53,6 +53,7 @@ export class Session {
     const context: Context = {
       vfs,
       reads,
+      pageBytes: transport.pageBytes,
       copiesUp: new Set(),
       watchReader: (request) => waits.watch(request),
       nodes: new Nodes(vfs.fs.present),

@@ -59,6 +59,10 @@ export async function mountNative(vfs: Vfs, options: MountOptions): Promise<Driv
     );
   }
   vfs.behaviour = behaviourOf(options);
+  const { recallRules: rules } = vfs.fs.options;
+  if (rules && rules.refusedUsers.size + rules.refusedPrograms.size > 0) {
+    log.warn('fuse-native does not say who reads, so [recalls] in varve.toml refuses nobody; use --driver kernel');
+  }
   const { operations, closeAll } = operationsOn(vfs);
   const fuse = new (load())(mountpoint, operations, { timeout: false });
   fuse._fuseOptions = () => optionText(options);

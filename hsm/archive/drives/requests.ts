@@ -3,6 +3,8 @@ import { must } from '../../../base/assert.js';
 import { asError } from '../../../base/errors.js';
 import type { Library } from '../../../devices/library.js';
 import { AbortWatch } from './abort-watch.js';
+import type { Demand } from './demand.js';
+import { Shares, UPKEEP } from './shares.js';
 import { SweepQueue, type Stop } from './sweep-queue.js';
 
 interface Caller {
@@ -12,6 +14,7 @@ interface Caller {
 
 interface Reader extends Caller {
   readonly maxBytes: number;
+  readonly demand: Demand | undefined;
   /** Never rejects: the outcome goes to the caller. */
   readonly deliver: (block: Buffer) => Promise<void>;
 }
@@ -37,6 +40,7 @@ export type Job = ReadJob | SerialJob;
 /** The scheduler's books: which jobs each cartridge has, and who waits for each. */
 export class Requests {
   readonly queues = new Map<string, SweepQueue<Job>>();
+  readonly shares = new Shares<Job>();
   readonly #library: Library;
   readonly #reads = new Map<string, ReadJob>();
   readonly #aborts = new AbortWatch();
@@ -57,12 +61,14 @@ export class Requests {
     }
     job.maxBytes = Math.max(job.maxBytes, reader.maxBytes);
     job.callers.add(reader);
+    this.#share(job, reader.demand);
     this.#watch(job, reader, signal);
   }
 
   addSerial(work: Pick<SerialJob, 'kind' | 'label' | 'run'>, caller: Caller, signal: AbortSignal | undefined): void {
     const job: SerialJob = { ...work, position: undefined, callers: new Set([caller]), ...this.#stamp() };
     this.#enqueue(job);
+    this.#share(job, undefined);
     this.#watch(job, caller, signal);
   }
 
@@ -80,6 +86,7 @@ export class Requests {
     if (job.state === 'done') return;
     const queue = must(this.queues.get(job.label), 'a job that is not done is in a queue');
     queue.remove(job);
+    this.shares.leave(job, this.#library.counters.simulatedSeconds);
     if (queue.size === 0) this.queues.delete(job.label);
     const key = `${job.label}@${job.position}`;
     if (this.#reads.get(key) === job) this.#reads.delete(key);
@@ -90,6 +97,19 @@ export class Requests {
     this.finish(job);
     for (const caller of job.callers) caller.fail(error);
     job.callers.clear();
+  }
+
+  /** For a job whose drive died under it. */
+  putBack(job: Job): void {
+    must(this.queues.get(job.label), 'a job that is not done is in a queue').putBack(job);
+    this.shares.putBack(job);
+  }
+
+  #share(job: Job, demand: Demand | undefined): void {
+    const join = ({ uid }: { readonly uid: number }): void =>
+      this.shares.join(job, uid, this.#library.counters.simulatedSeconds);
+    if (demand) demand.onJoin = join;
+    for (const asker of demand?.askers.size ? demand.askers : [{ uid: UPKEEP }]) join(asker);
   }
 
   #stamp(): Omit<Stop, 'position'> {

@@ -1,12 +1,14 @@
 // Runs a library's drives.
-import { itemAt, must } from '../../../base/assert.js';
+import { itemAt } from '../../../base/assert.js';
 import { systemClock, type Cancel, type Clock } from '../../../base/clock.js';
 import { asError } from '../../../base/errors.js';
 import { closedError, isFault, offlineError } from '../../../devices/library-errors.js';
 import { LibraryError, type Library, type NewBlock } from '../../../devices/library.js';
 import { AbortWatch } from './abort-watch.js';
+import type { Demand } from './demand.js';
 import { Requests, type Job, type ReadJob, type SerialJob } from './requests.js';
 import { chooseByArrival, chooseBySweep, chooseSerial, type Visit } from './sweep.js';
+import { turnAnywhere, turnOnTape } from './turns.js';
 
 export interface SchedulerOptions {
   readonly longestWaitSeconds: number;
@@ -26,6 +28,8 @@ export interface WaitingRequest {
 export interface ReadOptions {
   readonly signal?: AbortSignal | undefined;
   readonly maxBytes?: number | undefined;
+  /** Who it is for. Without it, the read is the store's own work. */
+  readonly demand?: Demand | undefined;
   /** False lets the read of a cold block fail. Otherwise it is asked for, which may cost money and take hours. */
   readonly restore?: boolean;
   /** Runs each wait for a restore. */
@@ -59,6 +63,8 @@ export class Scheduler {
   readonly #requests: Requests;
   readonly #aborts = new AbortWatch();
   readonly #workers: Worker[] = [];
+  /** By cartridge and position, from when a read is asked for until it ends, the wait for a restore included. */
+  readonly #demands = new Map<string, Set<Demand>>();
   #blockBytes = 0;
   #dispatchQueued = false;
   #inventoryStale = false;
@@ -76,14 +82,14 @@ export class Scheduler {
     label: string,
     position: number,
     consume: (block: Buffer) => Promise<T> | T,
-    { signal, maxBytes = Infinity, restore = true, onCold = (wait) => wait() }: ReadOptions = {},
+    { signal, demand, maxBytes = Infinity, restore = true, onCold = (wait) => wait() }: ReadOptions = {},
   ): Promise<T> {
     const enqueue = (): Promise<T> =>
       new Promise((resolve, fail) => {
         this.#admit(signal);
         const deliver = (block: Buffer): Promise<void> =>
           Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
-        this.#requests.addRead(label, position, { maxBytes, deliver, fail }, signal);
+        this.#requests.addRead(label, position, { maxBytes, demand, deliver, fail }, signal);
       });
     const attempt = (restores: number): Promise<T> =>
       enqueue().catch(async (error: unknown) => {
@@ -91,7 +97,17 @@ export class Scheduler {
         await onCold(() => this.restore(label, position, signal));
         return attempt(restores + 1);
       });
-    return restore && this.#library.request ? attempt(0) : enqueue();
+    const reading = restore && this.#library.request ? attempt(0) : enqueue();
+    if (!demand) return reading;
+    const key = `${label}@${position}`;
+    const demands = this.#demands.get(key) ?? new Set<Demand>();
+    this.#demands.set(key, demands.add(demand));
+    return reading.finally(() => demands.delete(demand) && demands.size === 0 && this.#demands.delete(key));
+  }
+
+  /** Who waits for a block. */
+  demandsFor(label: string, position: number): Demand[] {
+    return [...(this.#demands.get(`${label}@${position}`) ?? [])];
   }
 
   /** Resolves once the block is not cold. It holds no drive meanwhile. */
@@ -218,11 +234,13 @@ export class Scheduler {
     }
   }
 
-  // Cartridges take turns, so that a big recall does not hold up everything else.
+  // Users and cartridges take turns, so that a big recall does not hold up everything else.
   #dispatchAnywhere(): void {
-    const { queues } = this.#requests;
+    const { queues, shares } = this.#requests;
     for (const worker of this.#workers.filter(({ job }) => !job).sort((a, b) => a.blocksHeld - b.blocksHeld)) {
-      for (const queue of queues.values()) {
+      const due = worker.blocksHeld < MOST_BLOCKS_HELD ? turnAnywhere(shares.dueAnywhere(), queues) : undefined;
+      if (due) void this.#run(worker, due, true);
+      for (const queue of due ? [] : queues.values()) {
         const job = worker.blocksHeld < MOST_BLOCKS_HELD ? queue.nextAnywhere() : queue.nextSerial();
         if (!job) continue;
         queues.delete(queue.label);
@@ -234,7 +252,7 @@ export class Scheduler {
   }
 
   #dispatchTapes(): void {
-    const { queues } = this.#requests;
+    const { queues, shares } = this.#requests;
     const drives = this.#library.drives();
     const labelOf = (worker: Worker): string => worker.job?.label ?? itemAt(drives, worker.drive).loaded ?? '';
     // Empty drives choose first, then idle ones, so that no drive leaves work that it has while another has none.
@@ -249,14 +267,25 @@ export class Scheduler {
       const mayRead = worker.blocksHeld < MOST_BLOCKS_HELD;
       if ((!here && worker.lingering) || (!mayRead && !worker.stalled)) continue;
       const attended = new Set(this.#workers.map(labelOf));
+      const nowSeconds = this.#library.counters.simulatedSeconds;
+      const { longestWaitSeconds, order } = this.#options;
+      const reachSeconds = ({ label, position = 0 }: Job): number =>
+        this.#library.estimateSeconds([{ label, position, lengthBytes: this.#blockBytes }]);
+      const due =
+        mayRead && order !== 'arrival' ? shares.dueOnTape({ nowSeconds, longestWaitSeconds, reachSeconds }) : [];
+      const turn = turnOnTape(due, queues, here?.label, attended);
+      if (turn) {
+        if (turn.label !== here?.label) worker.visit = { sinceSeconds: nowSeconds };
+        void this.#run(worker, turn, true);
+        continue;
+      }
       const choice = (mayRead ? chooseAny : chooseSerial)<Job>({
-        nowSeconds: this.#library.counters.simulatedSeconds,
-        longestWaitSeconds: this.#options.longestWaitSeconds,
+        nowSeconds,
+        longestWaitSeconds,
         visit: worker.visit,
         here,
         rivals: [...queues.values()].filter((queue) => !attended.has(queue.label)),
-        reachSeconds: ({ label, oldest }) =>
-          this.#library.estimateSeconds([{ label, position: oldest.position ?? 0, lengthBytes: this.#blockBytes }]),
+        reachSeconds: ({ oldest }) => reachSeconds(oldest),
       });
       if (!choice) continue;
       worker.visit = choice.visit;
@@ -264,8 +293,9 @@ export class Scheduler {
     }
   }
 
-  async #run(worker: Worker, job: Job): Promise<void> {
+  async #run(worker: Worker, job: Job, outOfOrder = false): Promise<void> {
     job.state = 'running';
+    this.#requests.shares.start(job, outOfOrder);
     worker.job = job;
     worker.lastJobSequence = job.sequence;
     try {
@@ -283,7 +313,7 @@ export class Scheduler {
       const died = error instanceof LibraryError && error.fault === 'dead-drive';
       const movable =
         died && !itemAt(this.#library.drives(), worker.drive).working && job.callers.size > 0 && !this.#closed;
-      if (movable) must(this.#requests.queues.get(job.label), 'a job that is not done is in a queue').putBack(job);
+      if (movable) this.#requests.putBack(job);
       else this.#requests.fail(job, asError(error));
       this.#inventoryStale = true;
     }

@@ -24,7 +24,7 @@ interface Place<S> {
 }
 
 /** First in, first out. A stop is let go of as soon as it is removed, because a write holds a whole segment. */
-class Line<S> {
+export class Line<S> {
   readonly #placeOf = new Map<S, Place<S>>();
   #places: Place<S>[] = [];
   #front = 0;
@@ -53,6 +53,14 @@ class Line<S> {
 
   first(): S | undefined {
     return this.#places[this.#front]?.stop;
+  }
+
+  find(test: (stop: S) => boolean): S | undefined {
+    for (let at = this.#front; at < this.#places.length; at++) {
+      const stop = this.#places[at]?.stop;
+      if (stop && test(stop)) return stop;
+    }
+    return undefined;
   }
 
   all(): S[] {
@@ -125,6 +133,15 @@ export class SweepQueue<S extends Stop> {
     this.#admittedSequence = this.#lastSequence;
     this.#farthestAdmitted = this.stops().reduce((farthest, stop) => Math.max(farthest, stop.position ?? -1), -1);
     this.#newcomersAllowed = 0;
+  }
+
+  /** Starts a sweep in the middle of the tape. What lies before it waits for the next. */
+  startSweepAt(position: number): void {
+    this.startSweep();
+    for (let stop = this.#ahead.peek(); stop && stop.position < position; stop = this.#ahead.peek()) {
+      this.#behind.push(stop);
+      this.#ahead.pop();
+    }
   }
 
   /**

@@ -10,21 +10,23 @@ import { footprint } from '../../cache/files.js';
 import { RECENT_MS } from '../../gate/gate.js';
 import type { Parts } from '../../parts.js';
 import type { Watching } from '../../watching.js';
+import { Demand, type Asker } from '../drives/demand.js';
 import { fetchOrder } from './declared-order.js';
 
 /** Why each slice that did not come back failed. */
 export type RecallFailures = Map<number, Error>;
 
 export interface Recalling extends Watching {
+  readonly asker?: Asker | undefined;
   /** Called whenever a part of it begins to wait for a restore, with how long that may take. */
   readonly onRestoring?: ((seconds: number) => void) | undefined;
 }
 
-/** How much of the cache one recall may fill. */
+/** How much of the cache one recall may fill, together with the heads of released files. */
 const RECALL_SHARE = 0.8;
 
 export function recallRoomBytes(hsm: Parts): number {
-  return hsm.space.limitBytes * RECALL_SHARE;
+  return Math.max(0, hsm.space.limitBytes * RECALL_SHARE - hsm.heads.bytes);
 }
 
 /** The slices that are not on disk, by the archive segment that holds them. */
@@ -51,24 +53,26 @@ async function fetchSegment(
   segment: number,
   wanted: ReadonlySet<number>,
   failures: RecallFailures,
-  { signal, onProgress }: Watching,
+  { signal, onProgress, asker }: Recalling,
 ): Promise<void> {
   const owed = new Set(wanted);
   const consume = async (slices: SliceBytes[]): Promise<void> => {
     const kept = slices.filter(({ id }) => owed.has(id));
-    if (!(await hsm.recaller.keep(kept))) throw new Errno('ENOSPC', 'The cache has no room for it.');
+    const by = asker && { uid: asker.uid, incidental: false };
+    if (!(await hsm.recaller.keep(kept, by))) throw new Errno('ENOSPC', 'The cache has no room for it.');
     for (const { id } of kept) owed.delete(id);
     onProgress?.(kept.reduce((sum, { bytes }) => sum + bytes.length, 0));
   };
   try {
-    await hsm.reader.readSlices(segment, () => owed, consume, signal);
+    await hsm.reader.readSlices(segment, () => owed, consume, signal, new Demand(segment, asker));
   } catch (error) {
     signal?.throwIfAborted();
     for (const id of owed) failures.set(id, asError(error));
     return;
   }
   // What is still owed was moved by a repack while it waited.
-  for (const [moved, ids] of absentBySegment(hsm, owed)) await fetchSegment(hsm, moved, ids, failures, { signal });
+  for (const [moved, ids] of absentBySegment(hsm, owed))
+    await fetchSegment(hsm, moved, ids, failures, { signal, asker });
 }
 
 async function allSettled(work: readonly Promise<void>[]): Promise<void> {
@@ -164,9 +168,10 @@ export async function recallAhead(
         const ids = [...slicesOf(fetch.segment)];
         if (holding.delete(fetch)) hold(hsm.evictor, ids, -1);
         const proof = await hsm.gate.prove(RECENT_MS);
-        hsm.evictor.release(
+        await hsm.evictor.releaseFiles(
           ids.filter((id) => !hsm.evictor.held.has(id)),
           proof,
+          watching.signal,
         );
       }
       const due = fetches.slice(next, reached + room);

@@ -5,6 +5,7 @@ import { firstOf } from '../../../base/assert.js';
 import type { Clock } from '../../../base/clock.js';
 import { asError, Errno, messageOf } from '../../../base/errors.js';
 import { deferred, type Deferred } from '../../../base/waiting.js';
+import type { Bringer } from '../../cache/claims.js';
 import type { Disk, SliceBytes } from '../../cache/disk.js';
 import { footprint } from '../../cache/files.js';
 import type { Space } from '../../cache/space.js';
@@ -12,6 +13,7 @@ import type { Slice, SliceMap } from '../../slice-map.js';
 import type { ArchiveMap } from '../archive-map.js';
 import type { Cartridges } from '../cartridges.js';
 import { AbortWatch } from '../drives/abort-watch.js';
+import { Demand, type Asker } from '../drives/demand.js';
 import type { SegmentReader } from './segment-reader.js';
 
 /** Recalled slices for which the cache has no room stay in memory, so that reading works however full it is. */
@@ -25,11 +27,19 @@ export interface RecallerOptions {
   readonly log: Logger;
 }
 
+/** A program's read, which may be kept from the archive. */
+export interface Reading extends Asker {
+  /** Asked only if the bytes are not at hand. */
+  mayRecall(): boolean;
+  mayReadAhead(): boolean;
+}
+
 /** A segment on its way. */
 interface Fetch {
   /** The slices that readers are waiting for. */
   readonly waiting: Map<number, Deferred<Buffer | undefined>>;
   readonly abort: AbortController;
+  readonly demand: Demand;
   /** Those who asked for it and have not given up. */
   readers: number;
 }
@@ -59,25 +69,32 @@ export class Recaller {
    * The slice's bytes, or undefined if it has moved or been forgotten and the caller must look again. When all who wait
    * for a segment have aborted, it leaves the library's queue.
    */
-  fetch(slice: Slice, signal?: () => AbortSignal): Buffer | Promise<Buffer | undefined> {
+  fetch(slice: Slice, signal?: () => AbortSignal, asker?: Asker): Buffer | Promise<Buffer | undefined> {
     const held = this.#overflow.get(slice.id);
     if (held) return held;
     if (slice.segment === undefined) {
       const cause = slice.disk ? 'Its copy in the cache is damaged, and it' : 'It';
       return Promise.reject(new Errno('EIO', `${cause} never reached the archive.`));
     }
-    const fetch = this.#fetches.get(slice.segment) ?? this.#start(slice.segment, slice.id);
+    const fetch = this.#fetches.get(slice.segment) ?? this.#start(slice.segment, slice.id, asker);
+    if (asker) fetch.demand.join(asker);
     const arrival = fetch.waiting.get(slice.id) ?? deferred();
     fetch.waiting.set(slice.id, arrival);
     fetch.readers++;
-    return signal ? this.#untilAborted(arrival.promise, slice.segment, fetch, signal()) : arrival.promise;
+    return signal ? this.#untilAborted(arrival.promise, slice.segment, fetch, signal(), asker) : arrival.promise;
+  }
+
+  /** Whether a slice is in memory, for want of room in the cache. */
+  holds(id: number): boolean {
+    return this.#overflow.has(id);
   }
 
   /** Once half of a recalled segment has been read, those in which its file or directory continues are fetched. */
-  noteRead({ segment }: Slice, bytes: number): void {
+  noteRead({ segment }: Slice, bytes: number, reading?: Reading): void {
     const left = segment === undefined ? undefined : this.#untilReadAhead.get(segment);
     if (segment === undefined || left === undefined) return;
     if (left > bytes) return void this.#untilReadAhead.set(segment, left - bytes);
+    if (reading && !reading.mayReadAhead()) return;
     this.#untilReadAhead.delete(segment);
     const [copy] = this.cartridges.readingOrder(segment);
     const seekCost = copy && this.cartridges.find(copy.label)?.device.library.traits.seekCost;
@@ -85,13 +102,14 @@ export class Recaller {
     let next = this.map.segment(segment)?.next;
     for (let depth = Math.min(room, READ_AHEAD[seekCost ?? 'high']); next && depth > 0; depth--) {
       const absent = this.slices.inSegment(next).filter((id) => !this.#isAtHand(id));
-      if (absent.length > 0 && !this.#fetches.has(next) && !this.#isCold(next)) this.#start(next, firstOf(absent));
+      if (absent.length > 0 && !this.#fetches.has(next) && !this.#isCold(next))
+        this.#start(next, firstOf(absent), reading);
       next = this.map.segment(next)?.next;
     }
   }
 
   /** Writes recalled slices to the cache. False if there is no room. */
-  async keep(recalled: readonly SliceBytes[]): Promise<boolean> {
+  async keep(recalled: readonly SliceBytes[], by?: Bringer): Promise<boolean> {
     const isAbsent = ({ id }: SliceBytes): boolean => {
       const disk = this.slices.get(id)?.disk;
       return !disk || disk.damaged === 1;
@@ -100,7 +118,7 @@ export class Recaller {
     if (sizeBytes > 0 && !(await this.space.tryFor(sizeBytes))) return false;
     let sinceBreath = 0;
     for (const slice of recalled) {
-      if (isAbsent(slice)) this.disk.put(slice);
+      if (isAbsent(slice)) this.disk.put(slice, by);
       this.#overflow.delete(slice.id);
       sinceBreath += slice.bytes.length + 8192;
       if (sinceBreath < BYTES_PER_BREATH) continue;
@@ -124,10 +142,11 @@ export class Recaller {
     return this.#overflow.has(id) || this.slices.get(id)?.disk !== undefined;
   }
 
-  #untilAborted<T>(arrival: Promise<T>, segment: number, fetch: Fetch, signal: AbortSignal): Promise<T> {
+  #untilAborted<T>(arrival: Promise<T>, segment: number, fetch: Fetch, signal: AbortSignal, asker?: Asker): Promise<T> {
     return new Promise((resolve, reject) => {
       const giveUp = (): void => {
         reject(asError(signal.reason));
+        if (asker) fetch.demand.askers.delete(asker);
         if (--fetch.readers > 0) return;
         this.#forget(segment, fetch);
         fetch.abort.abort(signal.reason);
@@ -142,9 +161,9 @@ export class Recaller {
     if (this.#fetches.get(segment) === fetch) this.#fetches.delete(segment);
   }
 
-  #start(segment: number, firstSlice: number): Fetch {
-    const fetch: Fetch = { waiting: new Map([[firstSlice, deferred()]]), abort: new AbortController(), readers: 0 };
-    const { waiting } = fetch;
+  #start(segment: number, firstSlice: number, asker: Asker | undefined): Fetch {
+    const waiting: Fetch['waiting'] = new Map([[firstSlice, deferred()]]);
+    const fetch: Fetch = { waiting, abort: new AbortController(), demand: new Demand(segment, asker), readers: 0 };
     this.#fetches.set(segment, fetch);
     this.#untilReadAhead.set(segment, (this.map.segment(segment)?.live ?? 0) / 2);
     const consume = async (recalled: SliceBytes[]): Promise<void> => {
@@ -155,7 +174,7 @@ export class Recaller {
         waiting.get(id)?.resolve(bytes);
         waiting.delete(id);
       }
-      await this.keep(recalled).catch((error: unknown) => {
+      await this.keep(recalled, asker && { uid: asker.uid, incidental: true }).catch((error: unknown) => {
         this.options.log.warn({ cause: messageOf(error) }, 'cannot keep recalled data in the cache');
       });
     };
@@ -164,7 +183,7 @@ export class Recaller {
       waiting.forEach(settle);
     };
     this.reader
-      .readSlices(segment, () => waiting.keys(), consume, fetch.abort.signal)
+      .readSlices(segment, () => waiting.keys(), consume, fetch.abort.signal, fetch.demand)
       .then(
         () => finish((arrival) => arrival.resolve(undefined)),
         (error: unknown) => finish((arrival) => arrival.reject(error)),

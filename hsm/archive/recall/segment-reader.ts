@@ -13,6 +13,7 @@ import type { SliceMap } from '../../slice-map.js';
 import type { ArchiveMap, Copy } from '../archive-map.js';
 import { isOnline, type Cartridges } from '../cartridges.js';
 import { AbortWatch } from '../drives/abort-watch.js';
+import type { Demand } from '../drives/demand.js';
 import { decodeBlock, HEAD_BYTES } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
@@ -67,6 +68,7 @@ export class SegmentReader {
     wanted: () => Iterable<number>,
     consume: Consumer<SliceBytes[]>,
     signal?: AbortSignal,
+    demand?: Demand,
   ): Promise<void> {
     const delivered = new Set<number>();
     const isOwed = (id: number): boolean => !delivered.has(id) && this.slices.get(id)?.segment === segment;
@@ -98,7 +100,7 @@ export class SegmentReader {
       const watch = untried
         ? this.#watch(copy, this.cartridges.goodCopies(segment).filter(isUntried), signal)
         : this.#watchWarm(segment, signal);
-      const problem = await this.tryCopy(copy, deliver, watch.signal, !untried).finally(watch.end);
+      const problem = await this.tryCopy(copy, deliver, watch.signal, !untried, demand).finally(watch.end);
       if (untried && isFault(problem, 'cold')) cold.push(copy);
       else if (problem && problem !== WARM_AGAIN) causes.add(problem.message);
       if (problem !== WARM_AGAIN) continue;
@@ -118,6 +120,7 @@ export class SegmentReader {
     consume: Consumer<ReadSegment>,
     signal: AbortSignal | undefined,
     restore: boolean,
+    demand?: Demand,
   ): Promise<Error | undefined> {
     const { label, position } = copy;
     try {
@@ -130,7 +133,7 @@ export class SegmentReader {
       const onCold = (wait: () => Promise<void>): Promise<void> => this.restores.awaiting(copy, wait);
       // A block in another store's archive could be of any size.
       const maxBytes = sourceOf(label) ? HEAD_BYTES + (this.map.segment(copy.segment)?.length ?? 0) : Infinity;
-      if (!(await scheduler.read(label, position, take, { signal, restore, onCold, maxBytes }))) {
+      if (!(await scheduler.read(label, position, take, { signal, restore, onCold, maxBytes, demand }))) {
         throw new Corruption(`The block at ${position} of cartridge ${label} is damaged.`);
       }
       this.judge(copy, 1);

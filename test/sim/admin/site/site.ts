@@ -109,6 +109,8 @@ export class Site {
     const away = (medium: Medium) => (medium === this.mirror && this.mirrorAway ? { away: true } : {});
     return {
       format: STORE_FORMAT,
+      // It changes with another choice, so that the seeds draw the same numbers.
+      cache: { keep_head: compression ? 1024 : 0 },
       archive: { copies, compression, mirrors: mirror ? ['mirror'] : [], follower_grace: `${graceSeconds}s`, ...key },
       history: { retention: `${retentionSeconds}s` },
       pools: Object.fromEntries(
