@@ -36,6 +36,11 @@ export class Inventory {
     this.#erased.add(label);
   }
 
+  /** It counts as missing until the next inventory. */
+  lose(label: string): void {
+    this.#ends.delete(label);
+  }
+
   /** Lists the blocks themselves, which also finds one whose writer died before it could mark the new end. */
   async positions(label: string): Promise<number[]> {
     const positions: number[] = [];

@@ -121,7 +121,7 @@ export abstract class ObjectLibrary implements Library {
       this.#inventory.extend(label, end);
       await this.#bucket.create(endKey(label, end), []);
       // No later claim exists even now, so whoever claims next will find this block.
-      await Promise.all([this.#fence.check(), markedEnd && discard(this.#bucket, endKey(label, markedEnd))]);
+      await Promise.all([this.#fence.check(), markedEnd && this.#moveMark(label, markedEnd, end)]);
       return position;
     });
   }
@@ -193,6 +193,17 @@ export abstract class ObjectLibrary implements Library {
       await this.#inventory.positions(label);
     }
     throw new LibraryError('refused', `Something else keeps writing to cartridge ${label} of ${this.location}.`);
+  }
+
+  /** If the cartridge was deleted meanwhile, the new mark would pass its lost blocks off as being there. */
+  async #moveMark(label: string, from: number, to: number): Promise<void> {
+    if (await this.#bucket.get(endKey(label, from))) return void (await discard(this.#bucket, endKey(label, from)));
+    // A crash can leave a block without its mark.
+    const sizes = [...(await this.blockSizes(label))];
+    if (sizes.some(([position, sizeBytes]) => endOf(position, sizeBytes) === from)) return;
+    this.#inventory.lose(label);
+    await discard(this.#bucket, endKey(label, to));
+    throw offlineError(label, 'missing');
   }
 
   async #removeAll(keys: readonly string[]): Promise<void> {

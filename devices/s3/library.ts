@@ -27,7 +27,7 @@ const WARM: Traits = {
 const COLD: Traits = { ...WARM, readsByRequest: true };
 
 /** The block, its mark, the delete of the mark before, and a look for another writer on either side. */
-const REQUESTS_PER_APPEND = 5;
+const REQUESTS_PER_APPEND = 6;
 /** The read that is refused, a look, the restore, and the look that finds it done. */
 const REQUESTS_PER_RESTORE = 4;
 const SWEEP_US = 86_400e6;

@@ -128,6 +128,15 @@ test('a silent share is told of, given up and tried again, and what a dead porte
   expect([await textsOn(library, label), readdirSync(join(path, 'incoming'))]).toEqual([['one', 'two'], []]);
 });
 
+test('an append does not hide that its cartridge was deleted under it', async () => {
+  const { path, library, label } = await withText('one');
+  rmSync(join(path, 'ends'), { recursive: true });
+  await appendText(library, label, 'two');
+  for (const folder of ['ends', 'blocks']) rmSync(join(path, folder), { recursive: true });
+  await expect(appendText(library, label, 'three')).rejects.toMatchObject({ fault: 'offline' });
+  expect(library.cartridges().map((some) => some.label)).not.toContain(label);
+});
+
 test('a location is a path as people write it', () => {
   for (const [location, path] of [
     ['file:///mnt/nas/varve/', '/mnt/nas/varve'],
