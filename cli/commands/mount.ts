@@ -6,6 +6,7 @@ import { DaemonGone } from '../../daemon/control/client.js';
 import { locate } from '../../daemon/control/locate.js';
 import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../../daemon/fuse/driver.js';
 import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
+import { atTerminal, confirm, confirming, type Confirming } from '../confirm.js';
 import { define, reporting, value, type Reporting } from '../define.js';
 import { report, warn } from '../output.js';
 import { serve, serveInBackground } from '../serve.js';
@@ -18,6 +19,7 @@ interface MountFlags {
   readonly options?: MountFlag[];
 }
 
+const FORGETS = 'Once that is applied, older history outside snapshots is forgotten for good, within seconds.';
 const EXIT_WAIT = { tries: 2000, pauseMs: 5 };
 
 const mountFlags = value((text) =>
@@ -54,8 +56,15 @@ export async function unmount(path: string, { force = false }: { force?: boolean
   }
 }
 
-async function reload(mnt: string, flags: Reporting & { dryRun?: boolean }): Promise<void> {
-  const result = await locate(mnt).client.call('reload', { dryRun: flags.dryRun });
+async function reload(mnt: string, flags: Reporting & Confirming & { dryRun?: boolean }): Promise<void> {
+  const { client } = locate(mnt);
+  if (!flags.dryRun && !flags.yes && atTerminal()) {
+    // A file that is refused is refused again below, where `status` hears of it.
+    const plan = await client.call('reload', { dryRun: true }).catch(() => undefined);
+    const lines = plan?.shortens_history ?? [];
+    if (lines.length > 0) await confirm(flags, () => [...lines, FORGETS]);
+  }
+  const result = await client.call('reload', { dryRun: flags.dryRun });
   const { applied, needs_mount: waiting } = result;
   report(
     flags,
@@ -63,6 +72,7 @@ async function reload(mnt: string, flags: Reporting & { dryRun?: boolean }): Pro
     applied.length > 0
       ? `${flags.dryRun ? 'Would apply' : 'Applied'}: ${applied.join(', ')}.`
       : 'There is nothing to apply.',
+    ...(result.shortens_history.length > 0 ? [...result.shortens_history, FORGETS] : []),
     ...(waiting.length > 0 ? [`These take effect at the next mount: ${waiting.join(', ')}.`] : []),
   );
 }
@@ -87,7 +97,7 @@ export function addMountCommands(program: Command): void {
     .action(unmount);
 
   reporting(
-    define(program, 'reload <mnt>', 'apply varve.toml to a running mount', 'varve reload /mnt/data').option(
+    confirming(define(program, 'reload <mnt>', 'apply varve.toml to a running mount', 'varve reload /mnt/data')).option(
       '--dry-run',
       'check the file, and say what would be applied',
     ),

@@ -11,7 +11,7 @@ import type { OffSiteSet } from '../pools/sets.js';
 import type { SourceLibrary } from '../pools/source-library.js';
 import { isAdopted } from '../pools/sources.js';
 import { sourceOf } from '../pools/stand-ins.js';
-import { takeStock } from '../pools/stock.js';
+import { missingIn, takeStock } from '../pools/stock.js';
 import { adoptedSegments, takeIn } from '../pools/take-in.js';
 import type { Kind } from '../protection/census.js';
 import { mendAll } from '../protection/mend.js';
@@ -79,6 +79,11 @@ export class Pools {
   /** Has the copies that these pools no longer hold stop counting. It reads no data. */
   takeStock(pools: readonly string[], signal?: AbortSignal): Promise<void> {
     return takeStock(this.#parts, pools, signal);
+  }
+
+  /** For a library that is to take the place of a pool's: a cartridge of which it lacks something. */
+  missingIn(pool: string, { library }: Device): Promise<string | undefined> {
+    return missingIn(this.#parts, pool, library);
   }
 
   /** How much of the archive the pool has no copy of at hand, and how much data no other pool has. */

@@ -17,6 +17,8 @@ test('reload applies what it can, names what needs a mount, and changes nothing 
   writeRandom(v.mnt, 4, MiB);
   await v.client.call('sync', {});
 
+  cpSync(join(v.home, 'nas'), join(v.home, 'stale'), { recursive: true });
+  await v.sh('echo later > late; varve sync .');
   set({ 'cache.size': '2MiB' });
   const good = readFileSync(path, 'utf8');
   for (const [spoil, cause] of [
@@ -24,12 +26,17 @@ test('reload applies what it can, names what needs a mount, and changes nothing 
     [() => set({ 'cache.sise': '1GiB' }), /"sise" is not a setting/],
     [() => set({ 'archive.mirrors': ['nass'] }), /names nass, and there is no such pool/],
     [() => set({ 'pools.nas.library': `file://${v.home}/typo` }), /typo does not exist/],
+    [() => set({ 'pools.nas.library': `file://${v.home}/stale` }), /stale lacks some of cartridge/],
+    [() => set({ 'archive.key_file': 'varve.toml' }), /next mount would fail/],
     // It would fit the new segments, but those need a mount.
     [() => set({ 'cache.size': '200KiB', 'cache.segment_size': '64KiB' }), /at least 2 segments/],
   ] as const) {
     spoil();
     await expect(reload()).rejects.toThrow(cause);
-    expect(await v.status()).toMatchObject({ attention: [], cache: { limit_bytes: 32 * MiB } });
+    expect(await v.status()).toMatchObject({
+      attention: [expect.stringMatching(cause)],
+      cache: { limit_bytes: 32 * MiB },
+    });
     writeFileSync(path, good);
   }
 
@@ -38,10 +45,11 @@ test('reload applies what it can, names what needs a mount, and changes nothing 
   expect(await v.json('reload', v.mnt)).toEqual({
     applied: ['cache.size', 'history.retention', 'pools.nas'],
     needs_mount: ['cache.segment_size'],
+    shortens_history: ['history.retention goes from 30d to 2d.'],
   });
   rmSync(join(v.home, 'nas'), { recursive: true });
   await until(async () => (await v.status()).cache.used_bytes <= 2 * MiB);
   await v.sh('cat f* > /dev/null; echo more > g; varve sync .');
   expect(await v.status()).toMatchObject({ attention: [], history: { retention_seconds: 172_800 } });
-  expect(await reload()).toEqual({ applied: [], needs_mount: ['cache.segment_size'] });
+  expect(await reload()).toEqual({ applied: [], needs_mount: ['cache.segment_size'], shortens_history: [] });
 });
