@@ -254,5 +254,7 @@ test('a damaged source is never said to be done with, and one that was given up 
   await v.remount();
   await v.sh(`cmp old/f ${source.path('f')}`);
   await v.client.call('poolRemove', { pool: 'adopted' });
+  await v.client.call('sync', {});
+  expect((await v.client.call('drill', { sampleBytes: 2 ** 20 })).result).toMatchObject({ ok: true });
   expect(await v.status()).toMatchObject({ attention: [] });
 });
