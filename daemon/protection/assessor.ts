@@ -61,7 +61,7 @@ class Assessor {
     this.#confirming = true;
     const enough = deferred();
     const cancel = options.clock.after(PATIENCE_MS, enough.resolve);
-    const sources = pools.sources().filter(({ library }) => library.absence);
+    const sources = pools.sources().filter(({ library }) => library.absence !== undefined);
     const confirmed = Promise.allSettled([
       gate.confirm(undefined, false),
       ...sources.map(({ library }) => library.epoch()),
