@@ -40,6 +40,11 @@ async function catchUp(store: string, flags: CatchUpFlags & Reporting): Promise<
   const result = { behind: true, archived_through: archivedThrough, kept, kept_in: keptIn, old_store: oldStore };
   report(flags, { ...result, lost, damaged, problems }, ...lines);
   for (const problem of problems) warn(problem);
+  if (found.purgedSince) {
+    const copy = oldStore ? `${oldStore} holds it until you delete that.` : 'This copy still holds it.';
+    const check = ' If a purged file is among those that are kept, delete and purge it there before the next sync.';
+    warn(`Something was purged after this copy was made. ${copy}${kept.length > 0 ? check : ''}`);
+  }
   if (lost.length + damaged.length > 0) {
     fail(
       `Some data of ${count(lost.length + damaged.length, 'file')} cannot be read. The store can be mounted, and has all else.`,

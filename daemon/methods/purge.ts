@@ -81,7 +81,7 @@ export const purgeMethods = {
         stillOn: media,
         advice: describeStillOn(service, media, 'It may still be on'),
         problem: problem ?? null,
-        warnings: mentions(service, [request.path, ...plan.otherNames]),
+        warnings: mentions(service, [request.path, ...plan.otherNames, ...plan.namesakes]),
       };
     },
   ),

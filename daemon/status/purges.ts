@@ -5,6 +5,7 @@ import { countRemnants } from '../../fs/purge/remnants.js';
 import type { Holder } from '../../hsm/index.js';
 import type { Service } from '../methods/method.js';
 import { FILES } from '../store/layout.js';
+import { misplacedRules } from './path-rules.js';
 
 /** A medium that may still hold purged bytes. Scripts rely on the field names. */
 export interface StillOn {
@@ -18,7 +19,7 @@ const NAMED_MEDIA = 12;
 const SET_ASIDE = /^(catalog\.db.*\.before-|cache\.before-|before-catch-up-|catching-up$|repairing$|drill$)/;
 
 const ADVICE: Readonly<Record<StillOn['reason'], (mnt: string) => string>> = {
-  'being-cleared': () => 'The mount clears it by itself.',
+  'being-cleared': () => 'The mount is clearing that by itself.',
   'in-use': () =>
     'Present files share pieces with it, which are cleared once no transaction uses them and they can be read.',
   'set-aside': () => 'The store does not need what it has set aside. Delete it, unless you want something from it.',
@@ -69,19 +70,35 @@ export function stillOn(service: Service): StillOn[] {
   ];
 }
 
-/** A sentence for each reason, which begins with `lead` and ends with what to do. */
-export function describeStillOn({ mounted }: Service, media: readonly StillOn[], lead: string): string[] {
-  return [...new Set(media.map(({ reason }) => reason))].map((reason) => {
-    const labels = media.flatMap((some) => (some.reason === reason ? [some.label] : []));
-    const more = labels.length > NAMED_MEDIA ? ` and ${labels.length - NAMED_MEDIA} more` : '';
-    return `${lead} ${labels.slice(0, NAMED_MEDIA).join(', ')}${more}. ${ADVICE[reason](mounted?.mountpoint ?? 'MNT')}`;
+/** A sentence for each thing to do, which begins with `lead` and the media. */
+export function describeStillOn({ fs, mounted }: Service, media: readonly StillOn[], lead: string): string[] {
+  const [returned, returning] = [new Set(fs.hsm.gate.purges.returned()), fs.hsm.pools.returning()];
+  const adviceOn = ({ label, pool, reason }: StillOn): string => {
+    if (reason === 'awaiting-repack' && returning.includes(pool ?? ''))
+      return 'That is back, and is repacked once its set has caught up.';
+    if (returned.has(label)) return 'That is back, and the mount repacks it by itself.';
+    return ADVICE[reason](mounted?.mountpoint ?? 'MNT');
+  };
+  const groups = new Map<string, string[]>();
+  for (const medium of media) {
+    const isCache = medium.reason === 'being-cleared' || medium.reason === 'in-use';
+    const [advice, name] = [adviceOn(medium), isCache ? "the store's own disk" : medium.label];
+    if (!groups.get(advice)?.push(name)) groups.set(advice, [name]);
+  }
+  return [...groups].map(([advice, names]) => {
+    const more = names.length > NAMED_MEDIA ? ` and ${names.length - NAMED_MEDIA} more` : '';
+    return `${lead} ${names.slice(0, NAMED_MEDIA).join(', ')}${more}. ${advice}`;
   });
 }
 
+/** Also those of retention by path. */
 export function purgeProblems(service: Service): string[] {
-  const early = service.fs.hsm.gate.purges.awaitsArchive;
+  const { fs, config, mounted } = service;
+  const early = fs.hsm.gate.purges.awaitsArchive;
+  const globs = config.history.paths.map(({ path }) => path);
   return [
     ...(early ? ['A purge has not reached the archive yet, so a rebuild would bring back what it removed.'] : []),
     ...describeStillOn(service, stillOn(service), 'Purged data may still be on'),
+    ...(mounted ? misplacedRules(globs, mounted.mountpoint, fs.present.view) : []),
   ];
 }

@@ -7,7 +7,7 @@ import type { Bytes } from '../../base/text/names.js';
 import { isPath } from '../../devices/back-ends.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { isDirectory } from '../../fs/inode.js';
-import { keepChanges, ownChanges, type Kept } from '../../fs/recovery/catch-up.js';
+import { hasPurgedSince, keepChanges, ownChanges, type Kept } from '../../fs/recovery/catch-up.js';
 import { census, rebuild } from '../../fs/recovery/rebuild.js';
 import { planTakeOver, takeOver, type TakeOver } from '../../fs/recovery/take-over.js';
 import { checkSettings, parseSettings, type Settings } from '../config.js';
@@ -31,6 +31,8 @@ export interface CaughtUp {
   /** Files of the archive's tree with data that neither it nor the old store has. */
   readonly lost: readonly Bytes[];
   readonly problems: readonly string[];
+  /** The archive's writer has purged something that the old catalog and cache may still hold. */
+  readonly purgedSince: boolean;
   /** Where the old catalog and cache are now. */
   readonly oldStore?: string;
 }
@@ -96,12 +98,13 @@ async function buildSuccessor({ path, configText: text, fs: old }: OpenStore, fl
   });
   return within(incoming, flags.dryRun === true, async ({ fs }) => {
     const archivedThrough = fs.timeline.name(fs.hsm.archive.throughUs);
+    const found = { archivedThrough, purgedSince: hasPurgedSince(old, fs) };
     if (flags.dryRun) {
       const files = [...ownChanges(old, fs)].flatMap(({ path, inode }) => (isDirectory(inode) ? [] : [path]));
-      return { archivedThrough, kept: { directory: undefined, files, damaged: [] }, lost: [], problems };
+      return { ...found, kept: { directory: undefined, files, damaged: [] }, lost: [], problems };
     }
     const kept = await keepChanges(old, fs);
-    return { archivedThrough, kept, lost: census(fs).lost, problems: [...problems, ...offerSettings(path, fs)] };
+    return { ...found, kept, lost: census(fs).lost, problems: [...problems, ...offerSettings(path, fs)] };
   });
 }
 

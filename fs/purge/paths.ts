@@ -9,7 +9,7 @@ import { ALWAYS, namingsOf, overlap, spanOf, type Naming, type Span } from './pa
 export class Paths {
   readonly #directories: LRUCache<number, Naming[]>;
 
-  constructor(tables: Tables) {
+  constructor(private readonly tables: Tables) {
     this.#directories = new LRUCache({
       maxSize: 4096,
       sizeCalculation: () => 1,
@@ -35,5 +35,15 @@ export class Paths {
       if (pending.length === before) found.add(undefined);
     }
     return [...found];
+  }
+
+  /** Where an inode is, or where it was when it was deleted. */
+  lastOf(ino: number): Bytes[] {
+    const namings = namingsOf(this.tables, ino);
+    const lastUs = namings.at(-1)?.diedUs ?? 0;
+    const paths = namings
+      .flatMap((naming) => this.of(naming, [lastUs - 1, lastUs]))
+      .filter((path) => path !== undefined);
+    return paths.length > 0 ? paths : [`(inode ${ino})`];
   }
 }

@@ -1,19 +1,17 @@
 // Plans a purge, and takes a path's past out of the catalog. `finish.ts` then takes the bytes off the media.
 import { Failure } from '../../base/errors.js';
-import { display, isWithin, type Bytes } from '../../base/text/names.js';
+import { display, type Bytes } from '../../base/text/names.js';
 import type { Op } from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 import { Pace } from '../pruning/pace.js';
-import { pathsOf } from '../view.js';
+import { Account, type Lists } from './account.js';
 import { heirsOf } from './heirs.js';
 import type { ForgettingOp } from './ops.js';
 import { namingsOf, spanOf, type Span } from './past.js';
 import { Paths } from './paths.js';
-import { membersOf, namingsAt, type Member } from './scope.js';
+import { scopeOf, type Member } from './scope.js';
 import { lossOf, verdictOn, type Loss, type Verdict } from './verdict.js';
 
-/** How many paths each list of a plan holds at most. */
-const MOST_LISTED = 100;
 /** What one inode costs, in rows. */
 const INODE_WEIGHT = 20;
 
@@ -27,19 +25,15 @@ export interface PurgeRequest {
   readonly force?: boolean | undefined;
 }
 
-export interface PurgePlan {
+export interface PurgePlan extends Lists {
   readonly untilUs: number;
   /** The files and directories that lose some of their past. */
   readonly files: number;
   readonly versions: number;
   /** The data that nothing else refers to. */
   readonly bytes: number;
-  /** Paths outside the one that was named, at which the purged files lose their past too. */
-  readonly otherNames: Bytes[];
-  /** Those of the other names at which the past of other files stays. */
-  readonly namesakes: Bytes[];
-  /** Files that keep some of the data, in their present or in their past. */
-  readonly shared: Bytes[];
+  /** The data that was overwritten in place, and is zeroed in the slices that stay. */
+  readonly overwrittenBytes: number;
   readonly snapshots: Bytes[];
   /** Media that were last written before this hold none of it. Undefined if none can hold anything. */
   readonly sinceUs: number | undefined;
@@ -54,17 +48,12 @@ function losesAt({ tables }: FileSystem, verdict: Verdict, timeUs: number): bool
   return within && tables.inodes.at(verdict.ino, timeUs) !== undefined;
 }
 
-function lastPathOf({ tables }: FileSystem, paths: Paths, ino: number): Bytes {
-  const last = namingsOf(tables, ino).at(-1);
-  return (last && paths.of(last).at(-1)) ?? `(inode ${ino})`;
-}
-
 /** Throws if a program or a transaction would lose something from under it. */
 function requireUnused(fs: FileSystem, paths: Paths, verdict: Verdict): void {
   const { openFiles, timeline, transactions, present } = fs;
   const { ino, gone } = verdict;
   const refuse = (cause: string): never => {
-    throw new Failure(`${display(lastPathOf(fs, paths, ino))} cannot be purged yet: ${cause}, and try again.`);
+    throw new Failure(`${paths.lastOf(ino).map(display).join(', ')} cannot be purged yet: ${cause}, and try again.`);
   };
   if (gone && openFiles.isOpen(present, ino))
     refuse('it is deleted, but a program still has it open. End that program');
@@ -89,44 +78,51 @@ function versionsIn({ tables }: FileSystem, { ino, spans, gone }: Verdict): numb
 }
 
 async function survey(fs: FileSystem, request: PurgeRequest, pace: Pace): Promise<[PurgePlan, Member[]]> {
-  const { tables, timeline, hsm, present } = fs;
+  const { tables, timeline, hsm } = fs;
   const { catalog, counters } = tables;
   const { path, writtenSinceUs, force } = request;
   const untilUs = Math.min(request.untilUs ?? Infinity, timeline.now());
-  const members = await membersOf(tables, path, untilUs, pace);
-  if (members.length === 0 && !force) {
+  const { members, departed } = await scopeOf(tables, path, untilUs, pace);
+  if (members.length + departed.length === 0 && !force) {
     throw new Failure(
       `${display(path)} does not exist, and the history that is kept knows nothing of it. ` +
         'If it has been pruned, --force clears the media of all that pruning has left on them.',
     );
   }
   const paths = new Paths(tables);
-  const inos = new Set(members.map(({ ino }) => ino));
-  const [otherNames, namesakes, snapshots] = [new Set<Bytes>(), new Set<Bytes>(), new Set<Bytes>()];
-  const keepers = new Set<number>();
+  const account = new Account(fs, paths, path, untilUs, members);
+  const snapshots = new Set<Bytes>();
+  const sharers = new Set<number>();
   const within = new Set<number>();
   /** For the slices that several windows refer to, how many of those would still do so. */
   const left = new Map<number, number>();
+  /** Slices of which a file loses some bytes, while another refers to them too. */
+  const inPart = new Set<number>();
   const named = timeline.snapshots();
-  let [files, versions, bytes, firstUs] = [0, 0, 0, Infinity];
+  let [files, versions, bytes, overwrittenBytes, firstUs] = [0, 0, 0, 0, Infinity];
+  for (const ino of departed) {
+    account.leave(ino);
+    await pace.spend(INODE_WEIGHT);
+  }
   for (const member of members) {
     const verdict = verdictOn(tables, member, untilUs);
-    const { ino, names, elsewhere, ops } = verdict;
-    const { dropped, partial } = lossIn(fs, verdict);
+    const { ino, elsewhere, ops } = verdict;
+    const { dropped, partial, overwritten } = lossIn(fs, verdict);
     await pace.spend(INODE_WEIGHT + dropped.length);
-    (elsewhere ? keepers : within).add(ino);
+    account.add(member, verdict);
+    if (!elsewhere) within.add(ino);
     if (ops.length === 0 && partial.length === 0) continue;
     requireUnused(fs, paths, verdict);
     if (ops.length > 0) files++;
     if (!member.isDirectory) versions += versionsIn(fs, verdict);
     firstUs = Math.min(firstUs, tables.inodes.latest(ino)?.createdUs ?? 0);
-    for (const { name, timeUs } of named) if (losesAt(fs, verdict, timeUs)) snapshots.add(name);
-    for (const naming of otherNames.size < MOST_LISTED ? names : []) {
-      for (const other of paths.of(naming)) {
-        if (other === undefined || isWithin(other, path)) continue;
-        otherNames.add(other);
-        if (namingsAt(tables, naming.dir, naming.name).some((some) => !inos.has(some.ino))) namesakes.add(other);
-      }
+    for (const { name, timeUs } of named) {
+      if (losesAt(fs, verdict, timeUs) && namingsOf(tables, ino, [timeUs, timeUs + 1]).length > 0) snapshots.add(name);
+    }
+    for (const [id, length] of overwritten) {
+      const others = catalog.column('SELECT DISTINCT ino FROM refs WHERE slice = ? AND ino != ?', id, ino);
+      if (others.length === 0) overwrittenBytes += length;
+      else if (length > 0) inPart.add(id);
     }
     for (const id of dropped) {
       const refs = left.get(id) ?? catalog.number('SELECT count(*) FROM refs WHERE slice = ?', id);
@@ -137,22 +133,20 @@ async function survey(fs: FileSystem, request: PurgeRequest, pace: Pace): Promis
       else bytes += slice?.length ?? 0;
     }
   }
-  for (const id of left.keys()) {
+  for (const id of new Set([...left.keys(), ...inPart])) {
     for (const ino of catalog.column('SELECT DISTINCT ino FROM refs WHERE slice = ?', id)) {
-      if (!within.has(ino) || fs.advisor.currentUsers(id).includes(ino)) keepers.add(ino);
+      if (!within.has(ino) || (left.has(id) && fs.advisor.currentUsers(id).includes(ino))) sharers.add(ino);
     }
     await pace.spend(1);
   }
-  const shared = [...keepers].slice(0, MOST_LISTED).flatMap((ino) => {
-    const now = ino === 0 ? ['(an open transaction)'] : pathsOf(present.view, ino);
-    return now.length > 0 ? now : [lastPathOf(fs, paths, ino)];
-  });
+  for (const ino of sharers) {
+    account.share(ino);
+    await pace.spend(INODE_WEIGHT);
+  }
   // Once anything has been pruned, the path may have had a past of which the catalog knows nothing, and the media do.
   const pruned = counters.horizonUs > counters.createdUs || counters.thinnedUs > 0 || force === true;
   const sinceUs = Math.min(firstUs, pruned ? (writtenSinceUs ?? 0) : Infinity);
-  const listed = (some: Iterable<Bytes>): Bytes[] => [...new Set(some)].sort().slice(0, MOST_LISTED);
-  const lists = { otherNames: listed(otherNames), namesakes: listed(namesakes), shared: listed(shared) };
-  const plan = { untilUs, files, versions, bytes, ...lists, snapshots: [...snapshots] };
+  const plan = { untilUs, files, versions, bytes, overwrittenBytes, ...account.lists(), snapshots: [...snapshots] };
   return [{ ...plan, sinceUs: sinceUs === Infinity ? undefined : sinceUs }, members];
 }
 

@@ -1,4 +1,5 @@
 // Decides what a purge takes from one inode. It changes nothing.
+import type { Extent } from '../extents.js';
 import type { Tables } from '../tables/tables.js';
 import { FOREVER } from '../tables/schema.js';
 import { STRIPPED } from './apply.js';
@@ -11,7 +12,7 @@ export interface Verdict {
   readonly ino: number;
   /** Nothing of it stays. */
   readonly gone: boolean;
-  /** It is a file that lives on, but only outside the path, and so keeps what it was there. */
+  /** It is a file that belongs outside the path, and so keeps what it was there. */
   readonly elsewhere: boolean;
   /** The times of the versions that go. */
   readonly spans: readonly Span[];
@@ -36,33 +37,35 @@ function unnameOps({ catalog }: Tables, ino: number, names: readonly Naming[]): 
 }
 
 /** A directory's own versions hold no names or data, and unchanged files need them to show in the past. */
-function ofDirectory(tables: Tables, { ino, stays }: Member, untilUs: number, ended: readonly Naming[]): Verdict {
-  const { catalog, inodes } = tables;
-  const latest = inodes.latest(ino);
-  const whole = stays.some(({ span }) => covers(span, ALWAYS));
-  const gone = whole && latest?.nlink === 0 && latest.bornUs <= untilUs;
-  const names = ended.filter((naming) => stays.some(({ span }) => covers(span, spanOf(naming))));
-  const strips = stays
-    .map(({ span: [fromUs, toUs] }) => [fromUs, Math.min(toUs, untilUs)] as const)
-    .filter((span) => catalog.value(`SELECT 1 FROM xattrs WHERE ${STRIPPED}`, ino, ...span) !== undefined)
-    .map((span): ForgettingOp => ['strip', ino, ...span]);
-  const ops: ForgettingOp[] = gone ? [['expunge', ino]] : [...unnameOps(tables, ino, names), ...strips];
-  return { ino, gone, elsewhere: false, spans: gone ? [ALWAYS] : [], names, ops };
+function ofDirectory(tables: Tables, { ino, needed }: Member, untilUs: number, ended: readonly Naming[]): Verdict {
+  const latest = tables.inodes.latest(ino);
+  if (latest?.nlink === 0 && latest.bornUs <= untilUs && needed.length === 0) {
+    return { ino, gone: true, elsewhere: false, spans: [ALWAYS], names: ended, ops: [['expunge', ino]] };
+  }
+  const names = ended.filter((naming) => !needed.some((span) => overlap(span, spanOf(naming))));
+  const ops = unnameOps(tables, ino, names);
+  if (tables.catalog.value(`SELECT 1 FROM xattrs WHERE ${STRIPPED}`, ino, 0, untilUs) !== undefined)
+    ops.push(['strip', ino, 0, untilUs]);
+  return { ino, gone: false, elsewhere: false, spans: [], names, ops };
 }
 
 /** What has happened since `untilUs` is left alone. */
 export function verdictOn(tables: Tables, member: Member, untilUs: number): Verdict {
-  const { ino, stays } = member;
+  const { ino, stays, named } = member;
   const namings = namingsOf(tables, ino);
   const ended = namings.filter(({ diedUs }) => diedUs <= untilUs);
   if (member.isDirectory) return ofDirectory(tables, member, untilUs, ended);
-  const latest = tables.inodes.latest(ino);
-  if (latest?.nlink === 0 && !namings.some(({ diedUs }) => diedUs > untilUs)) {
-    return { ino, gone: true, elsewhere: false, spans: [ALWAYS], names: ended, ops: [['expunge', ino]] };
-  }
   const isWithin = (naming: Naming, span: Span): boolean =>
     stays.some((stay) => isSame(stay.naming, naming) && covers(stay.span, span));
-  const elsewhere = !stays.some(({ span }) => span[1] > untilUs);
+  const isDeleted = tables.inodes.latest(ino)?.nlink === 0 && ended.length === namings.length;
+  const lastUs = Math.min(untilUs + 1, namings.at(-1)?.diedUs ?? 0);
+  // A directory has a claim only on the files that have, or last had, all their names in it.
+  const elsewhere = named
+    ? !isDeleted && !stays.some(({ span }) => span[1] > untilUs)
+    : namings.some((some) => some.bornUs <= untilUs && some.diedUs >= lastUs && !isWithin(some, spanOf(some)));
+  if (isDeleted && !elsewhere) {
+    return { ino, gone: true, elsewhere, spans: [ALWAYS], names: ended, ops: [['expunge', ino]] };
+  }
   const wasOnlyWithin = (version: Span): boolean => {
     const held = namings.flatMap((naming) => {
       const span = overlap(spanOf(naming), version);
@@ -81,13 +84,31 @@ export interface Loss {
   readonly dropped: number[];
   /** Slices that the inode keeps, though perhaps not every byte of them. */
   readonly partial: number[];
+  /** For each of those, how many of its bytes only the versions that go show. */
+  readonly overwritten: Map<number, number>;
+}
+
+function bySlice(extents: readonly Extent[]): Map<number, Extent[]> {
+  const groups = new Map<number, Extent[]>();
+  for (const extent of extents) if (!groups.get(extent.slice)?.push(extent)) groups.set(extent.slice, [extent]);
+  return groups;
+}
+
+/** How many bytes of their one slice some extents show. */
+function shownBy(extents: readonly Extent[]): number {
+  let [bytes, at] = [0, 0];
+  for (const { skip, length } of extents.toSorted((a, b) => a.skip - b.skip)) {
+    bytes += Math.max(0, skip + length - Math.max(at, skip));
+    at = Math.max(at, skip + length);
+  }
+  return bytes;
 }
 
 /** What a verdict does to the inode's data. `lengthOf` gives the length of a slice. */
 export function lossOf(tables: Tables, verdict: Verdict, lengthOf: (slice: number) => number | undefined): Loss {
   const { ino, gone, elsewhere, spans } = verdict;
   const gaps = gone ? [ALWAYS] : spans.map((span) => gapAround(tables, ino, span));
-  const loss: Loss = { dropped: [], partial: [] };
+  const loss: Loss = { dropped: [], partial: [], overwritten: new Map() };
   for (const window of tables.windows.all(ino)) {
     const rows = mapRows(tables, ino, window);
     const isCut = (timeUs: number): boolean => gaps.some(([fromUs, toUs]) => fromUs <= timeUs && timeUs <= toUs);
@@ -95,13 +116,18 @@ export function lossOf(tables: Tables, verdict: Verdict, lengthOf: (slice: numbe
       ...rows.flatMap(({ timeUs, extents }) => (isCut(timeUs) ? [] : extents)),
       ...gaps.flatMap(([, toUs]) => (toUs < FOREVER ? tables.windows.at(ino, window, toUs) : [])),
     ];
-    const some = new Set(kept.map(({ slice }) => slice));
     const whole = new Set(kept.flatMap(({ slice, length }) => (length === lengthOf(slice) ? [slice] : [])));
     // An earlier prune may have left overwritten bytes in any slice of a present file.
     const suspect = rows.flatMap(({ timeUs, extents }) => (isCut(timeUs) || !elsewhere ? extents : []));
-    for (const slice of new Set(suspect.map((extent) => extent.slice))) {
-      if (!some.has(slice)) loss.dropped.push(slice);
-      else if (!whole.has(slice)) loss.partial.push(slice);
+    const [before, after] = [bySlice(suspect), bySlice(kept)];
+    for (const [slice, extents] of before) {
+      if (!after.has(slice)) loss.dropped.push(slice);
+      else if (!whole.has(slice)) {
+        const staying = after.get(slice) ?? [];
+        const bytes = shownBy([...extents, ...staying]) - shownBy(staying);
+        loss.partial.push(slice);
+        loss.overwritten.set(slice, (loss.overwritten.get(slice) ?? 0) + bytes);
+      }
     }
   }
   return loss;

@@ -1,4 +1,5 @@
 // Carries what only an old or cloned store has into the store that was rebuilt to replace it.
+import { isDeepStrictEqual } from 'node:util';
 import { must } from '../../base/assert.js';
 import { codeOf } from '../../base/errors.js';
 import type { Bytes } from '../../base/text/names.js';
@@ -27,16 +28,43 @@ function isSame(a: Slice | undefined, b: Slice | undefined): boolean {
   return a !== undefined && a.bornUs === b?.bornUs && a.length === b.length && a.crc === b.crc;
 }
 
+/**
+ * A copy may hold records that the store it was taken from archived only later. Each store's records form one line, so
+ * a version that both have shows that they have all before it in common.
+ */
+function lastCommonUs(old: FileSystem, next: FileSystem, partedUs: number): number {
+  const sql = 'SELECT time, ino, dir FROM changes WHERE time > ?';
+  let commonUs = partedUs;
+  for (const [timeUs, ...inos] of old.tables.catalog.tuples<[number, number, number]>(sql, partedUs)) {
+    for (const ino of inos) {
+      const mine = old.tables.inodes.at(ino, timeUs);
+      if (mine && mine.bornUs > commonUs && isDeepStrictEqual(mine, next.tables.inodes.at(ino, timeUs)))
+        commonUs = mine.bornUs;
+    }
+  }
+  return commonUs;
+}
+
+/** Whether the new store has purged something that the old one still holds. */
+export function hasPurgedSince(old: FileSystem, next: FileSystem): boolean {
+  const { purgedUs } = next.tables.counters;
+  return purgedUs > 0 && purgedUs !== old.tables.counters.purgedUs;
+}
+
 /** What the old store's present has that the new store never had, each directory before what is in it. */
 export function* ownChanges(old: FileSystem, next: FileSystem): Generator<Visit> {
   const view = viewAt(old.tables, FOREVER);
-  const partedUs = next.hsm.lineage.forkUs(old.hsm.lineage);
+  const forkUs = next.hsm.lineage.forkUs(old.hsm.lineage);
+  const forgotUs = Math.max(next.tables.counters.purgedUs, next.tables.counters.thinnedUs);
+  const partedUs = forgotUs > forkUs ? lastCommonUs(old, next, forkUs) : forkUs;
   for (const visit of walk(view, must(view.inode(ROOT_INO), 'the present has a root'), '')) {
     const { inode, dir } = visit;
-    // Where the new store has its history, that tells better than any time what it never had.
-    const sharedUs = isDirectory(inode) ? partedUs : Math.min(partedUs, next.timeline.horizonUs);
-    if (!dir || inode.bornUs <= sharedUs) continue;
-    if (next.tables.inodes.at(inode.ino, inode.bornUs)?.bornUs === inode.bornUs) continue;
+    const theirs = next.tables.inodes.at(inode.ino, inode.bornUs);
+    // Where the new store has its history, that tells better than any time what it never had. But a purge, or retention
+    // by path, leaves gaps in it after the horizon too.
+    const wholeFromUs = Math.max(next.timeline.horizonUs, theirs ? 0 : forgotUs);
+    const sharedUs = isDirectory(inode) ? partedUs : Math.min(partedUs, wholeFromUs);
+    if (!dir || inode.bornUs <= sharedUs || theirs?.bornUs === inode.bornUs) continue;
     // A directory that both have changes with each name in it, and holds nothing else.
     if (!isDirectory(inode) || !old.tables.inodes.at(inode.ino, partedUs)) yield visit;
   }

@@ -85,7 +85,7 @@ test('it names the files that share the data, and the other names that lose thei
   for (const handle of [from, to]) handle.close();
   vfs.rename(vfs.root, 'g', vfs.root, 'f', 'replace', ROOT);
   await store.remove('f');
-  const lists = { shared: ['copy', 'linked'], otherNames: ['old'], namesakes: ['old'], snapshots: ['s'] };
+  const lists = { shared: ['copy'], left: ['linked'], otherNames: [], namesakes: ['old'], snapshots: ['s'] };
   expect(await purged(store, 'f')).toMatchObject({ ...lists, versions: 1, bytes: 0 });
   expect(String(await store.read('copy'))).toBe(SECRET);
   expect(await store.list('.versions')).toEqual(['copy', 'g', 'linked', 'old']);

@@ -14,16 +14,22 @@ const SEEDS = Number(process.env.VARVE_PURGE_SEEDS ?? 6);
 function judge(life: Life, path: string): { go: Sight[]; stay: Sight[] } {
   const [top, name] = path.split('/');
   const { present, sights, lastNames } = life;
+  // A directory that was renamed away is another thing, though the old path of a file in it still names that file.
   const isWithin = (sight: Sight) =>
-    (dirname(sight.path) === top || lastNames.get(sight.dir) === top) && (!name || basename(sight.path) === name);
+    (lastNames.get(sight.dir) === top || (!!name && dirname(sight.path) === top)) &&
+    (!name || basename(sight.path) === name);
   const members = new Set(sights.filter(isWithin).map(({ ino }) => ino));
   const verdictOn = (sight: Sight) => {
     if (!members.has(sight.ino) || present.includes(sight)) return 'stay';
     const now = present.filter(({ ino }) => ino === sight.ino);
     const isCurrent = now[0]?.bornUs === sight.bornUs;
-    if (now.length === 0 || now.some(isWithin)) return !isCurrent ? 'go' : name ? 'stay' : 'either';
+    const own = sights.filter(({ ino }) => ino === sight.ino);
+    const last = own.filter(({ timeUs }) => timeUs === own.at(-1)!.timeUs);
+    if (name ? now.length === 0 || now.some(isWithin) : last.every(isWithin))
+      return !isCurrent ? 'go' : name ? 'stay' : 'either';
     if (!isWithin(sight)) return 'stay';
     const sameVersion = sights.filter(({ ino, bornUs }) => ino === sight.ino && bornUs === sight.bornUs);
+    if (now.some(isWithin)) return sameVersion.every(isWithin) && !isCurrent ? 'go' : 'either';
     return sameVersion.every(isWithin) || !name ? 'go' : 'either';
   };
   return {

@@ -31,8 +31,14 @@ test('after a purge and a repack, grep finds the secret nowhere, and other pasts
 
   const refused = await store.attempt('purge', store.path('keys'));
   expect([refused.code, refused.stderr]).toEqual([2, expect.stringContaining('needs --yes')]);
+  const typo = await store.attempt('purge', `${mnt}/typo/..`, '--yes');
+  expect([typo.code, typo.stderr]).toEqual([1, expect.stringContaining('Nothing was purged')]);
   expect(await store.json('purge', store.path('notes'), '--dry-run')).toMatchObject({
     dry_run: true,
+    losing: ['notes'],
+    losing_count: 1,
+    present: 1,
+    bytes: 21,
     snapshots: ['s'],
   });
   const { cartridges } = await client.call('libraryStatus', {});
