@@ -104,11 +104,10 @@ async function undelete(named: string, flags: Reporting & { since?: string; dryR
       paths.push({ path: toText(path), type, size_bytes: sizeBytes, deleted: deletedAt });
     }
   };
-  const { earlier, scratch, taken, denied } = await client.call(
-    'undelete',
-    { path, since, dryRun, uid: ownUid() },
-    { onEvent },
-  );
+  const outcome = await client.call('undelete', { path, since, dryRun, uid: ownUid() }, { onEvent });
+  const { earlier, scratch, taken, denied } = outcome;
+  // What the admin brings back keeps its owner.
+  const copied = 'copied' in outcome ? Number(outcome.copied) : 0;
   const directories = paths.filter(({ type }) => type === 'directory').length;
   const [files, bytes] = [paths.length - directories, paths.reduce((sum, row) => sum + row.size_bytes, 0)];
   if (dryRun && !flags.json) {
@@ -119,6 +118,8 @@ async function undelete(named: string, flags: Reporting & { since?: string; dryR
     paths.length === 0
       ? `There is nothing ${denied > 0 ? 'that you may' : 'to'} bring back${since === undefined ? '' : ' from after that time'}.`
       : `${dryRun ? 'Would bring' : 'Brought'} back ${amount}, ${formatSize(bytes)}.`,
+    copied > 0 &&
+      `You ${dryRun ? 'would' : 'now'} own ${count(copied, 'name')} that belonged to another user. Only the admin's undelete keeps the owner.`,
     earlier > 0 &&
       `Left out: ${count(earlier, 'file')} deleted before the directory was. Undelete it once more for those.`,
     scratch > 0 && `Left out: ${count(scratch, 'temporary file')} of editors. Name one to bring it back.`,
@@ -127,7 +128,7 @@ async function undelete(named: string, flags: Reporting & { since?: string; dryR
   report(flags, result, ...lines.filter((line) => line !== false));
   if (denied > 0) {
     fail(
-      `Left out: ${count(denied, 'name')} that you may not read or put back, or too large for a user. Ask the admin.`,
+      `Left out: ${count(denied, 'name')} that you may not read or put back, or that ${denied === 1 ? 'is' : 'are'} too large for a user. Ask the admin.`,
     );
   }
   if (taken > 0) fail(`Left out: ${count(taken, 'name')} that a program took or moved meanwhile. Run it again.`);

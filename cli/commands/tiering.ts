@@ -154,9 +154,13 @@ function usersOf(requests: readonly RequestRow[]): string {
 }
 
 async function queue(mnt: string, options: Reporting): Promise<void> {
-  const { jobs, requests: nameless } = await locate(mnt).client.call('queue', {});
+  const answer = await locate(mnt).client.call('queue', {});
+  const { jobs, requests: nameless } = answer;
   const requests = await withUserNames(nameless);
   if (options.json) return printJson({ jobs, requests });
+  if (jobs.length === 0 && 'ownJobsOnly' in answer) {
+    return say('You have no jobs. Only the admin can see the reads that wait for the archive.');
+  }
   if (jobs.length + requests.length === 0) return say('Nothing is running or waiting.');
   await printRows(options, jobs, {
     JOB: (job) => job.id,

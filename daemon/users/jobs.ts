@@ -15,6 +15,14 @@ export interface OwnedJob extends JobView {
 export interface UsersCall<Event> extends Call<Event> {
   readonly uid: number;
   readonly limits: UserLimits;
+  /** Its job keeps a part of the cache for as long as a reader takes. */
+  readonly inOrder?: boolean;
+}
+
+interface Owner {
+  readonly uid: number;
+  readonly isOrdinary: boolean;
+  readonly inOrder: boolean;
 }
 
 function isUsers<Event>(call: Call<Event>): call is UsersCall<Event> {
@@ -23,7 +31,7 @@ function isUsers<Event>(call: Call<Event>): call is UsersCall<Event> {
 
 export class OwnedJobs extends Jobs {
   /** Root without its capabilities may be an ordinary user, so the uid alone does not tell an admin's job. */
-  readonly #owners = new Map<number, { readonly uid: number; readonly isOrdinary: boolean }>();
+  readonly #owners = new Map<number, Owner>();
 
   override list(): OwnedJob[] {
     return super.list().map((job) => ({ ...job, uid: this.#owners.get(job.id)?.uid ?? ownUid() }));
@@ -45,7 +53,8 @@ export class OwnedJobs extends Jobs {
     const ids = new Set(running.map(({ id }) => id));
     for (const id of this.#owners.keys()) if (!ids.has(id)) this.#owners.delete(id);
     // A job is listed once its work has begun, and so after any other that this began.
-    this.#owners.set(lastOf(running).id, { uid: call.uid ?? ownUid(), isOrdinary: isUsers(call) });
+    const inOrder = isUsers(call) && call.inOrder === true;
+    this.#owners.set(lastOf(running).id, { uid: call.uid ?? ownUid(), isOrdinary: isUsers(call), inOrder });
     return outcome;
   }
 
@@ -55,7 +64,13 @@ export class OwnedJobs extends Jobs {
     throw new Failure(`You have no job ${id}; it may have ended. See \`varve queue\`.`);
   }
 
-  #requireRoom({ uid, limits }: UsersCall<Progress>): void {
+  #requireRoom({ uid, limits, inOrder }: UsersCall<Progress>): void {
+    const rival = inOrder && this.ofUsers(uid).find(({ id }) => this.#owners.get(id)?.inOrder);
+    if (rival) {
+      throw new Failure(
+        `A user may run one recall --in-order at a time. Read the files of job ${rival.id}, or cancel it.`,
+      );
+    }
     if (this.ofUsers(uid).length >= limits.jobs) {
       throw new Failure(`You have ${limits.jobs} jobs, the most that a user may. See \`varve queue\`.`);
     }

@@ -99,7 +99,10 @@ function recall<Name extends 'move' | 'planMove'>(name: Name) {
     requireFewPaths(visit.call.limits, params);
     const request = parse(recallShape, params);
     if (request.action !== 'recall') throw adminOnly();
-    return onTheirPart(visit, name, request);
+    if (visit.service.fs.options.recallRules?.refusedUsers.has(visit.user.uid)) {
+      throw new Failure('You may not recall files: recalls.refuse_users lists you. Ask the admin.');
+    }
+    return onTheirPart({ ...visit, call: { ...visit.call, inOrder: request.inOrder } }, name, request);
   };
 }
 
@@ -194,18 +197,20 @@ const handlers: Handlers = {
     const sinceUs = since === undefined ? undefined : sinceOf(fs, since, fs.timeline.now());
     const plan = await planUndeleteFor(fs, visit, { path, sinceUs });
     let taken = plan.batches.flat().length;
+    let copied = 0;
     for await (const done of dryRun ? plan.batches : undeleteFor(fs, visit, plan)) {
       taken -= done.length;
+      copied += done.filter(({ inode }) => inode.uid !== visit.user.uid).length;
       await sendAll(
         visit.call,
         done.map((revival) => undeletedRow(fs, revival)),
       );
     }
-    return { earlier: plan.earlier, scratch: plan.scratch, taken, denied: plan.denied };
+    return { earlier: plan.earlier, scratch: plan.scratch, taken, denied: plan.denied, copied };
   },
 
   // A request for a drive serves all who want its data, and would tell of their files.
-  queue: ({ service, user }) => ({ jobs: service.jobs.ofUsers(user.uid), requests: [] }),
+  queue: ({ service, user }) => ({ jobs: service.jobs.ofUsers(user.uid), requests: [], ownJobsOnly: true }),
 
   cancel: ({ service, user }, params) =>
     service.jobs.cancelOwn(user.uid, parse(tieringMethods.cancel.params, params).job),

@@ -56,6 +56,10 @@ class Hand {
   readonly #made = new Map<number, Inode>();
   readonly #attributes = new Map<number, Set<Bytes>>();
   readonly #changedDirectories = new Set<number>();
+  /** The user's files that go for good and have no successor yet. */
+  readonly #going = new Set<number>();
+  /** For a new inode, the user's file whose place it takes. By hand they would have overwritten that one. */
+  readonly #replaced = new Map<number, Inode>();
 
   constructor(
     private readonly fs: FileSystem,
@@ -70,7 +74,12 @@ class Hand {
   record(): TreeOp[] {
     const kept = this.ops.filter((op) => this.#keeps(op));
     this.fs.reservations.spend(this.#made.size * INODE_BYTES);
-    return [...kept, ...[...this.#wanted.values()].flatMap((inode) => this.#outcome(inode) ?? []).map(inodeOp)];
+    const inherited = [...this.#replaced].flatMap(([ino, old]) => this.#inheritAttributes(ino, old));
+    return [
+      ...kept,
+      ...inherited,
+      ...[...this.#wanted.values()].flatMap((inode) => this.#outcome(inode) ?? []).map(inodeOp),
+    ];
   }
 
   /** Throws for what the user may not do, unless the rest makes sense without it. */
@@ -122,8 +131,7 @@ class Hand {
     const parent = this.#writableDirectory(at.dir);
     const existing = this.#existing(ino);
     if (!existing) {
-      const gid = parent.mode & S_ISGID ? parent.gid : this.user.gid;
-      this.#made.set(ino, this.#asUsers(must(this.#wanted.get(ino), 'a record has each inode that it links'), gid));
+      this.#make(must(this.#wanted.get(ino), 'a record has each inode that it links'), at, parent);
     } else if (!this.#owns(existing)) {
       // As the kernel decides under fs.protected_hardlinks.
       const isHarmless = isRegular(existing) && !isPrivileged(this.#rights.view, existing);
@@ -131,12 +139,25 @@ class Hand {
     }
   }
 
+  /** Of a file's several names, any may be the one that lets it have its group. */
+  #make(wanted: Inode, { dir, name }: Link, parent: Inode): void {
+    const { ino, gid } = wanted;
+    const entry = this.#replaced.has(ino) ? undefined : this.#rights.view.lookup(dir, name);
+    const old = entry && this.#existing(entry.ino);
+    if (old && typeOf(old) === typeOf(wanted) && this.#going.delete(old.ino)) this.#replaced.set(ino, old);
+    if (this.#made.get(ino)?.gid === gid) return;
+    const passedOn = parent.mode & S_ISGID ? parent : { gid: this.user.gid, mode: 0 };
+    const replaced = this.#replaced.get(ino);
+    this.#made.set(ino, this.#asUsers(wanted, replaced?.gid === gid ? replaced : passedOn));
+  }
+
   #unlink(at: Link): void {
     const { view } = this.#rights;
     const parent = this.#writableDirectory(at.dir);
-    if (!(parent.mode & STICKY) || this.#owns(parent)) return;
     const victim = requireInode(view, must(view.lookup(at.dir, at.name), 'what is unlinked is there').ino);
-    if (!this.#owns(victim)) throw denied('remove', this.#pathOf(at));
+    if (this.#owns(victim)) {
+      if (this.#wanted.get(victim.ino)?.nlink === 0) this.#going.add(victim.ino);
+    } else if (parent.mode & STICKY && !this.#owns(parent)) throw denied('remove', this.#pathOf(at));
   }
 
   /** A file that a program appends to is rewritten where it is, attributes and all. It has one name. */
@@ -147,13 +168,10 @@ class Hand {
     throw denied('rewrite the open file', this.#pathOf(must(view.links(ino)[0], 'a file that is kept has a name')));
   }
 
-  /** Only the user's own files bring back the system's attributes, and none brings back capabilities. */
+  /** The system's attributes are not the user's to set or to remove. */
   #setsAttribute(ino: number, name: Bytes, isSet: boolean): boolean {
     const existing = this.#existing(ino);
-    const allowed = existing
-      ? this.#owns(existing) && isUsersAttribute(name)
-      : isUsersAttribute(name) || (this.#owns(this.#wanted.get(ino)) && name !== CAPABILITY_ATTRIBUTE);
-    if (!allowed) return false;
+    if (!isUsersAttribute(name) || (existing && !this.#owns(existing))) return false;
     const names = this.#attributes.get(ino) ?? new Set(existing ? this.#rights.view.xattrNames(ino) : []);
     this.#attributes.set(ino, names);
     if (isSet) names.add(name);
@@ -161,16 +179,29 @@ class Hand {
     return true;
   }
 
+  /** The system's attributes outlast the overwriting of a file, except for its capabilities. */
+  #inheritAttributes(ino: number, old: Inode): TreeOp[] {
+    const { view } = this.#rights;
+    const all = old.xattrs > 0 ? view.xattrNames(old.ino) : [];
+    const names = all.filter((name) => !isUsersAttribute(name) && name !== CAPABILITY_ATTRIBUTE);
+    this.#attributes.set(ino, new Set([...(this.#attributes.get(ino) ?? []), ...names]));
+    return names.map((name) => ['xattr', ino, name, must(view.xattr(old.ino, name), 'a listed attribute has a value')]);
+  }
+
   /**
-   * Another's file becomes the user's copy. Their own stays as it was, except that a program does not get back the
-   * rights of a group that they are not in.
+   * Another's file becomes the user's copy, and their own stays as it was. But a group that they are not in, and a
+   * directory's setgid bit with it, come only from `given`: what the inode has now, or would get in its directory.
    */
-  #asUsers(inode: Inode, otherGid: number): Inode {
+  #asUsers(inode: Inode, given: Pick<Inode, 'gid' | 'mode'>): Inode {
     const { uid } = this.user;
     const isMember = this.user.isIn(inode.gid) === true;
-    if (this.#owns(inode)) return isMember || isDirectory(inode) ? inode : { ...inode, mode: inode.mode & ~S_ISGID };
+    if (this.#owns(inode)) {
+      if (isMember) return inode;
+      const staysSetgid = isDirectory(inode) && inode.gid === given.gid && (given.mode & S_ISGID) !== 0;
+      return { ...inode, gid: given.gid, mode: staysSetgid ? inode.mode : inode.mode & ~S_ISGID };
+    }
     const mode = isMember && isDirectory(inode) ? inode.mode : inode.mode & ~SET_ID_BITS;
-    return { ...inode, uid, gid: isMember ? inode.gid : otherGid, mode };
+    return { ...inode, uid, gid: isMember ? inode.gid : given.gid, mode };
   }
 
   /** Undefined if the inode stays as it is. */
@@ -181,7 +212,7 @@ class Hand {
     if (!existing) return { ...must(this.#made.get(ino), 'a new inode gets a name'), xattrs };
     if (this.#owns(existing)) {
       const keepsRights = wanted.mode === existing.mode && wanted.uid === existing.uid && wanted.gid === existing.gid;
-      return { ...(keepsRights ? wanted : this.#asUsers(wanted, existing.gid)), xattrs };
+      return { ...(keepsRights ? wanted : this.#asUsers(wanted, existing)), xattrs };
     }
     if (this.#changedDirectories.has(ino)) return { ...existing, nlink, ctime, mtime: ctime };
     return nlink === existing.nlink ? undefined : { ...existing, nlink, ctime };

@@ -66,8 +66,8 @@ export class Reader implements Reading {
     if (this.#allowed || this.bar) return this.#allowed;
     const { origin, trail, end } = this;
     const isGuess = origin.kind === 'ahead' && !trail.recalled && end > trail.declinedTo;
-    if (this.#isRefused()) this.bar = 'refused';
-    else if (this.#isHeadOnly() && this.#hasHead()) this.bar = 'head only';
+    if (this.#isHeadOnly() && this.#hasHead()) this.bar = 'head only';
+    else if (this.#isRefused()) this.bar = 'refused';
     else if (isGuess && this.#hasHead()) [this.bar, trail.declinedTo] = ['guess', end];
     else this.#allowed = trail.recalled = true;
     return this.#allowed;

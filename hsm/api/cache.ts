@@ -123,6 +123,6 @@ export class Cache {
 
   /** Whether a running recall has brought the slice, and does not want to lose it. */
   isHeld(id: number): boolean {
-    return this.#parts.evictor.held.has(id);
+    return this.#parts.evictor.isHeld(id);
   }
 }

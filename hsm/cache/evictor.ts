@@ -11,7 +11,7 @@ import type { Heads } from './heads.js';
 import { evictionOrder, fairOrder } from './ranking.js';
 
 /** The fullest log file that is worth cleaning, by how badly room is needed. */
-const UTILISATION = { cheap: 0.5, thorough: 0.9, urgent: 0.9 };
+const UTILISATION = { cheap: 0.5, thorough: 0.9, pressed: 0.9, urgent: 0.9 };
 /** How many of the coldest log files are searched for history, and how many slices of each. */
 const HISTORY_SEARCH = { files: 32, slices: 8 };
 const SLICES_PER_STEP = 1024;
@@ -20,6 +20,8 @@ const SLICES_PER_STEP = 1024;
 export class Evictor {
   /** Slices that a running recall has brought and does not want to lose, with the number of such recalls. */
   readonly held = new Map<number, number>();
+  /** The same for recalls in order. Their reader may never come, so these go when other data would find no room. */
+  readonly heldAhead = new Map<number, number>();
   readonly #turns = new Turns();
 
   constructor(
@@ -28,6 +30,10 @@ export class Evictor {
     private readonly cleaner: Cleaner,
     private readonly heads: Heads,
   ) {}
+
+  isHeld(id: number): boolean {
+    return this.held.has(id) || this.heldAhead.has(id);
+  }
 
   /** Drops the disk copy of each slice that the proof covers and that is not pinned. Returns the bytes dropped. */
   release(ids: readonly number[], proof: Proof): number {
@@ -64,10 +70,15 @@ export class Evictor {
     }, signal);
   }
 
-  /** An `urgent` effort also drops what recalls hold: they can fetch it again, but a writer would fail. */
+  /**
+   * A `pressed` effort also drops what is held ahead of a reader, and an `urgent` one all that recalls hold: it can be
+   * fetched again, but a writer would fail.
+   */
   shrinkTo(goalBytes: number, signal: AbortSignal, effort: keyof typeof UTILISATION = 'cheap'): Promise<void> {
     const { journal, files, slices, options } = this.basis;
     const { heads } = this;
+    const mayGo = (id: number): boolean =>
+      effort === 'urgent' || !(effort === 'pressed' ? this.held.has(id) : this.isHeld(id));
     return this.#turns.take(async () => {
       if (files.usedBytes + journal.writer.pendingBytes <= goalBytes) return;
       if (heads.excessBytes > 0) await heads.shed(heads.excessBytes);
@@ -85,7 +96,7 @@ export class Evictor {
         if (excess <= 0) break;
         excess += gain(file) - heads.bytes;
         for (const step of this.#steps(slices.inFile(file.id).filter((id) => !isHead(id)))) {
-          this.release(effort === 'urgent' ? step : step.filter((id) => !this.held.has(id)), proof);
+          this.release(step.filter(mayGo), proof);
           if ((sinceBreath += step.length) < SLICES_PER_STEP) continue;
           sinceBreath = 0;
           await options.clock.breathe();

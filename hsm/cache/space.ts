@@ -122,6 +122,9 @@ export class Space {
     if (this.usedBytes + bytes > this.limitBytes * START_SHARE) {
       await this.evictor.shrinkTo(this.limitBytes * STOP_SHARE - bytes, this.#closing.signal);
     }
+    if (this.usedBytes + bytes > this.limitBytes && this.evictor.heldAhead.size > 0) {
+      await this.evictor.shrinkTo(this.limitBytes * STOP_SHARE - bytes, this.#closing.signal, 'pressed');
+    }
     return this.#grant(this.usedBytes + bytes <= this.limitBytes);
   }
 

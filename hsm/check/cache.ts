@@ -53,7 +53,7 @@ export async function checkSlices(
     if (!hsm.journal.failed) hsm.journal.flush();
     const slice = must(hsm.slices.get(id), 'a slice that was just listed exists');
     counts.slices++;
-    counts.bytesChecked += slice.disk?.length ?? 0;
+    counts.bytesChecked += (slice.disk?.length ?? 0) + (hsm.slices.headOf(id)?.disk?.length ?? 0);
     for (const fault of faultsOf(hsm, slice)) inspector.report(inspector.usersOf([id]), fault);
   });
   return counts;

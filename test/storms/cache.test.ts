@@ -1,6 +1,8 @@
 // Heads, and the sharing of the cache among users, on the simulated machine.
 import { constants } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { deferred } from '../../base/waiting.js';
+import { check } from '../../fs/check/check.js';
 import type { Origin } from '../../fs/posix/reader.js';
 import { move } from '../../fs/policy/moves.js';
 import { Move, type MoveAction } from '../../fs/tiering/move.js';
@@ -155,6 +157,8 @@ describe('heads', () => {
     const bytes = await store.write('photo', 30 * KIB);
     await command(store, 'migrate', 'photo');
     expect(await readAs(store, HEAD_ONLY, 'photo', 64 * KIB)).toEqual(bytes.subarray(0, HEAD));
+    expect(await readAs(store, { ...HEAD_ONLY, uid: REFUSED.uid }, 'photo', 64 * KIB)).toEqual(bytes.subarray(0, HEAD));
+    expect((await store.run(check(store.fs))).bytesChecked).toBe(HEAD);
     for (const [origin, offset] of [
       [HEAD_ONLY, 100],
       [HEAD_ONLY, HEAD],
@@ -186,6 +190,32 @@ describe('heads', () => {
       [],
     ]);
   });
+});
+
+test('recalls in order whose readers never come give way to a recall and a pin', async () => {
+  const store = await Store.make({ limitBytes: 1024 * KIB });
+  const idle = await store.fill('idle', 40, 50 * KIB);
+  const wanted = new Map([
+    ...(await store.fill('recalled', 6, 50 * KIB)),
+    ...(await store.fill('pinned', 6, 50 * KIB)),
+  ]);
+  await command(store, 'migrate', '');
+  const slices = [...idle.keys()].map((path) => store.slicesOf(path));
+  const abort = new AbortController();
+  const jobs: Promise<unknown>[] = [];
+  for (let first = 0; first < 40; first += 5) {
+    const primed = deferred();
+    const order = [...slices.slice(first), ...slices.slice(0, first)].flat();
+    jobs.push(store.hsm.cache.recallAhead(order, { signal: abort.signal, onPrimed: primed.resolve }));
+    await store.run(primed.promise);
+  }
+  expect(await command(store, 'pin', 'pinned')).toMatchObject({ files: 6, failures: [] });
+  expect(await command(store, 'recall', 'recalled')).toMatchObject({ files: 6, failures: [] });
+  expect(new Set([...wanted.keys()].map((path) => store.stateOf(path)))).toEqual(new Set(['archived']));
+  abort.abort();
+  await store.run(Promise.allSettled(jobs));
+  expect(store.hsm.evictor.heldAhead.size).toBe(0);
+  expect(await store.unreadable(idle)).toEqual([]);
 });
 
 describe('a sweep through twice as much as the cache holds', () => {

@@ -15,6 +15,7 @@ import type { UsersService } from '../../daemon/users/methods.js';
 import { Pace } from '../../daemon/users/pace.js';
 import { Passes } from '../../daemon/users/passes.js';
 import { listenToUsers } from '../../daemon/users/server.js';
+import { RECALL_RULES } from '../storms/peek.js';
 import { makeFileSystem, ROOT } from '../support/file-system.js';
 import { until } from '../support/mount.js';
 import { as } from './identity.js';
@@ -126,6 +127,15 @@ test('the kernel says who calls, with all their groups, and root is a user like 
   expect((await send(dial(ANN), request(BOB, 'queue', {})))[0].error).toMatch(/no valid pass/);
 });
 
+test('a user who is refused recalls cannot ask for one either', async () => {
+  const { fs, write, ask } = await serving();
+  await write('f', 'data');
+  Object.assign(fs.options, { recallRules: { ...RECALL_RULES, refusedUsers: new Set([ANN]) } });
+  const recall = { action: 'recall', paths: ['f'] };
+  expect((await ask(ANN, 'move', recall)).error).toMatch(/recalls.refuse_users lists you/);
+  expect(await ask(BOB, 'move', recall)).toHaveProperty('result');
+});
+
 test('a pass runs out', () => {
   let nowUs = 0;
   const passes = new Passes({ ...systemClock, monotonicUs: () => nowUs });
@@ -151,7 +161,7 @@ test('a user who holds many connections shuts out nobody else', async () => {
   };
   expect(await greetings(ANN, 4)).toEqual([true, true, true, false]);
   expect(await greetings(BOB, 3)).toEqual([true, true, false]);
-  expect(await ask(2003, 'queue', {})).toEqual({ result: { jobs: [], requests: [] } });
+  expect(await ask(2003, 'queue', {})).toEqual({ result: { jobs: [], requests: [], ownJobsOnly: true } });
 });
 
 test('a caller who sends nothing, dawdles or does not read is dropped', async () => {

@@ -5,7 +5,6 @@ import { asError, Errno } from '../../../base/errors.js';
 import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { byAddress } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
-import type { Evictor } from '../../cache/evictor.js';
 import { footprint } from '../../cache/files.js';
 import { RECENT_MS } from '../../gate/gate.js';
 import type { Parts } from '../../parts.js';
@@ -40,7 +39,7 @@ export function absentBySegment(hsm: Parts, ids: Iterable<number>): Map<number, 
   return segments;
 }
 
-function hold({ held }: Evictor, ids: Iterable<number>, change: 1 | -1): void {
+function hold(held: Map<number, number>, ids: Iterable<number>, change: 1 | -1): void {
   for (const id of ids) {
     const count = (held.get(id) ?? 0) + change;
     if (count > 0) held.set(id, count);
@@ -94,7 +93,7 @@ function watchRestores(hsm: Parts, segments: Iterable<number>, { onRestoring }: 
 /** Brings slices that fit in the cache together to disk. All segments are queued at once, for the scheduler to sort. */
 export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Recalling = {}): Promise<RecallFailures> {
   const failures: RecallFailures = new Map();
-  hold(hsm.evictor, ids, 1);
+  hold(hsm.evictor.held, ids, 1);
   try {
     const absent = [...absentBySegment(hsm, ids).values()].flatMap((some) => [...some]);
     const bytes = absent.reduce(
@@ -114,7 +113,7 @@ export async function recall(hsm: Parts, ids: ReadonlySet<number>, watching: Rec
     hsm.journal.flush();
     return failures;
   } finally {
-    hold(hsm.evictor, ids, -1);
+    hold(hsm.evictor.held, ids, -1);
   }
 }
 
@@ -129,7 +128,8 @@ function placeRanks(hsm: Parts, segments: Iterable<number>): Map<number, number>
 
 /**
  * Stays ahead of a program that reads the slices in this order, however many there are, and releases them behind it.
- * `onPrimed` is called when nothing more can be fetched until the program reads.
+ * `onPrimed` is called when nothing more can be fetched until the program reads. What had to make way for other data
+ * is not fetched again, but recalled by the read.
  */
 export async function recallAhead(
   hsm: Parts,
@@ -166,10 +166,10 @@ export async function recallAhead(
       for (; passed < reached - room; passed++) {
         const fetch = itemAt(byNeed, passed);
         const ids = [...slicesOf(fetch.segment)];
-        if (holding.delete(fetch)) hold(hsm.evictor, ids, -1);
+        if (holding.delete(fetch)) hold(hsm.evictor.heldAhead, ids, -1);
         const proof = await hsm.gate.prove(RECENT_MS);
         await hsm.evictor.releaseFiles(
-          ids.filter((id) => !hsm.evictor.held.has(id)),
+          ids.filter((id) => !hsm.evictor.isHeld(id)),
           proof,
           watching.signal,
         );
@@ -181,7 +181,7 @@ export async function recallAhead(
         ahead.flatMap((fetch) => {
           const ids = slicesOf(fetch.segment);
           holding.add(fetch);
-          hold(hsm.evictor, ids, 1);
+          hold(hsm.evictor.heldAhead, ids, 1);
           return [...absentBySegment(hsm, ids)].map(([at, some]) => fetchSegment(hsm, at, some, failures, watching));
         }),
       );
@@ -199,6 +199,6 @@ export async function recallAhead(
   } finally {
     unwatch();
     hsm.readWatchers.delete(onRead);
-    for (const { segment } of holding) hold(hsm.evictor, slicesOf(segment), -1);
+    for (const { segment } of holding) hold(hsm.evictor.heldAhead, slicesOf(segment), -1);
   }
 }

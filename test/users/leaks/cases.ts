@@ -243,6 +243,9 @@ async function changing(
   const near = [...old].filter(([path]) => isWithin(path, below) || isWithin(below, path));
   const removable = near.flatMap(([path]) => (isWithin(path, below) && kernel.removes(path) ? path : []));
   const writable = near.flatMap(([path, stat]) => (stat.isDirectory() && kernel.writesIn(path) ? path : []));
+  const tagOf = (path: string) => String(getAttribute(join(mnt, path), 'trusted.tag'));
+  const own = near.filter(([path, stat]) => isWithin(path, below) && stat.uid === who.uid);
+  const ownTags = new Map(own.map(([path]) => [path, tagOf(path)]));
   await change();
   scene.changed();
   const now = world.present();
@@ -260,13 +263,21 @@ async function changing(
     const source = lstatSync(join(mnt, '.at', when, from), { throwIfNoEntry: false });
     const isMember = [who.gid, ...who.groups].includes(stat.gid);
     if (stat.isFile() && !isMember) expect(stat.mode & 0o2000, path).toBe(0);
+    // A new inode may take the place of the user's own file, under any of its names.
+    const names = [...now].flatMap(([name, { ino }]) => (ino === stat.ino ? name : []));
+    const replaced = names.filter((name) => ownTags.has(name));
+    const passedOn = names.flatMap((name) =>
+      [old.get(dirname(name)), now.get(dirname(name))].flatMap((dir) => (dir && dir.mode & 0o2000 ? dir.gid : [])),
+    );
+    const given = was ? [was.gid] : [...passedOn, ...replaced.map((name) => old.get(name)!.gid)];
+    if (!isMember) expect(given, path).toContain(stat.gid);
+    if (!was) expect(['undefined', ...replaced.map((name) => ownTags.get(name))], path).toContain(tagOf(path));
     if (source?.uid === who.uid) {
-      expect([stat.gid, stat.mode | 0o2000], path).toEqual([source.gid, source.mode | 0o2000]);
+      expect(stat.mode | 0o2000, path).toBe(source.mode | 0o2000);
+      if ([who.gid, ...who.groups].includes(source.gid)) expect(stat.gid, path).toBe(source.gid);
       scene.saw('an own file comes back');
     } else if (source) {
-      expect(isMember || stat.gid === (was ?? parent)!.gid, path).toBe(true);
       if (!stat.isDirectory()) expect(stat.mode & 0o6000, path).toBe(0);
-      if (!was) expect(getAttribute(join(mnt, path), 'trusted.tag'), path).toBeUndefined();
       scene.saw("another's file is copied");
     }
   }
