@@ -5,11 +5,13 @@ export default defineConfig({
   test: {
     name: 'long',
     include: [
-      'test/sim/{faults,history}.test.ts',
+      'test/sim/{adoption,faults,history}.test.ts',
       'test/hsm/fuzz.test.ts',
       'test/catalog/repair.test.ts',
       'test/mount/{crash,main-job,rebuild,robot,space}.test.ts',
-      'test/query/mount.test.ts',
+      'test/{migrator,query,users/leaks}/mount.test.ts',
+      'test/adopt/hostile.test.ts',
+      'test/purge/model.test.ts',
       'test/space/{fallocate,full-disks}.test.ts',
     ],
     env: {
@@ -24,6 +26,11 @@ export default defineConfig({
       VARVE_OVERWRITE_MIB: '100',
       VARVE_SCENES: '100000',
       VARVE_SCENE_QUERIES: '1000',
+      VARVE_STREAM_MIB: '1024',
+      VARVE_FILES_EACH: '625',
+      VARVE_USER_CASES: '10000',
+      VARVE_ADOPTION_SEEDS: '100',
+      VARVE_PURGE_SEEDS: '100',
       VARVE_SMALL_DISK: 'ext4',
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => name.startsWith('VARVE_'))),
     },

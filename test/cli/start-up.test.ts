@@ -7,7 +7,7 @@ import { MAIN } from '../support/mount.js';
 test('the command loads no library for stores before it knows that it needs one', () => {
   const [modules, libraries] = [new Set([MAIN]), new Set<string>()];
   for (const module of modules) {
-    for (const [, name] of readFileSync(module, 'utf8').matchAll(/^(?:import|export) (?:[^;]*? from )?'(.+)';$/gm)) {
+    for (const [, name] of readFileSync(module, 'utf8').matchAll(/^(?:import|export) (?:[^;]*? from )?"(.+)";$/gm)) {
       if (name.startsWith('.')) modules.add(join(dirname(module), name));
       else if (!name.startsWith('node:')) libraries.add(name);
     }

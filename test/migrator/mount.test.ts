@@ -127,18 +127,20 @@ test('status shows data that is unarchived past the bound, until a migrator runs
   expect(await matches(store, 'state = archived')).toEqual(['f', 'g']);
 });
 
-test('no error reaches 32 processes that create 20,000 files while it runs', async () => {
+const FILES_EACH = Number(process.env.VARVE_FILES_EACH ?? 200);
+
+test(`no error reaches 32 processes that create ${FILES_EACH} files each while it runs`, async () => {
   const store = await mounted();
   setRules(store, toml({ action: 'migrate', every: '500ms', group: 'directory' }, { action: 'archive', on: 'close' }));
   const migrator = await startMigrator(store);
   const { code, stderr } = await store.script(`
-    for p in $(seq 32); do (mkdir d$p; for n in $(seq 625); do echo $p-$n > d$p/$n; done) & pids+=($!); done
+    for p in $(seq 32); do (mkdir d$p; for n in $(seq ${FILES_EACH}); do echo $p-$n > d$p/$n; done) & pids+=($!); done
     for pid in "\${pids[@]}"; do wait $pid; done`).done;
   expect([code, stderr]).toEqual([0, '']);
   await until(async () => (await store.status()).cache.unarchived_bytes === 0);
-  expect(await matches(store, 'copies = 1')).toHaveLength(20_000);
+  expect(await matches(store, 'copies = 1')).toHaveLength(32 * FILES_EACH);
   expect((await migrator.stop()) + store.log()).not.toMatch(/SQLITE_BUSY|failed/);
-  expect(await store.sh('cat d7/1 d32/625')).toBe('7-1\n32-625\n');
+  expect(await store.sh(`cat d7/1 d32/${FILES_EACH}`)).toBe(`7-1\n32-${FILES_EACH}\n`);
 });
 
 test('of 1,000 queued files half are deleted or rewritten: the run ends, and releases no unarchived byte', async () => {

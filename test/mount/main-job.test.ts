@@ -7,8 +7,8 @@ import { bytesIn, describeTree, MiB, writeRandom } from '../support/trees.js';
 
 describe.each(DRIVERS)('%s', (driver) => {
   const digits = driver === 'kernel' ? 9 : 3;
-  // fuse-native takes minutes to walk all of /usr/include, so it gets a part unless VARVE_WHOLE_TREE is set.
-  const whole = driver === 'kernel' || process.env.VARVE_WHOLE_TREE !== undefined;
+  // Walking all of /usr/include again and again takes minutes, so a part is used unless VARVE_WHOLE_TREE is set.
+  const whole = process.env.VARVE_WHOLE_TREE !== undefined;
 
   test('write, change, migrate, remount, read back, look into the past', async () => {
     const v = await mounted({ driver });

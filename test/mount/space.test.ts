@@ -4,10 +4,12 @@ import { expect, onTestFinished, test } from 'vitest';
 import { instant, mounted, run, scratch, storeAt, succeed, until } from '../support/mount.js';
 import { bytesIn, describeTree, MiB, writeRandom } from '../support/trees.js';
 
-test('one open file of 1 GiB passes through a cache of 64 MiB', async () => {
+const STREAM_MIB = Number(process.env.VARVE_STREAM_MIB ?? 256);
+
+test(`one open file of ${STREAM_MIB} MiB passes through a cache of 64 MiB`, async () => {
   const v = await mounted({ init: ['--cache-size', '64MiB'] });
   const [seed] = writeRandom(v.home, 1, 32 * MiB + 1);
-  const stream = `for i in $(seq 32); do cat ${seed}; done`;
+  const stream = `for i in $(seq ${STREAM_MIB / 32}); do cat ${seed}; done`;
   let largest = 0;
   const watch = setInterval(() => (largest = Math.max(largest, bytesIn(join(v.store, 'cache')))), 20);
   onTestFinished(() => clearInterval(watch));
