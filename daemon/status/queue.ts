@@ -1,7 +1,6 @@
 // Lists the requests that wait for the libraries, and who asked for each.
 import { ownUid } from '../../base/own-ids.js';
 import { toText } from '../../base/text/names.js';
-import { findAccount } from '../../fs/query/conditions/accounts.js';
 import type { Device } from '../../hsm/index.js';
 
 export interface AskerRow {
@@ -63,6 +62,7 @@ export function listRequests(devices: readonly Device[]): RequestRow[] {
 
 /** Looking a name up can wait for a directory server, so it is for the command to do, and not for the daemon. */
 export async function withUserNames(rows: readonly RequestRow[]): Promise<RequestRow[]> {
+  const { findAccount } = await import('../../fs/query/conditions/accounts.js');
   const names = new Map<number, string | undefined>();
   for (const uid of new Set(rows.flatMap((row) => [row, ...row.askers].map((asker) => asker.uid)))) {
     names.set(uid, (await findAccount('passwd', String(uid)).catch(() => undefined))?.name);

@@ -88,7 +88,7 @@ test('a cold pool alone rebuilds a tree with its history, and a recall outlives 
   await until(async () => (await queueOf(heir)).jobs.length + (await restoresOf(heir)).length + saved().length === 0);
 
   (await recall()).kill();
-  expect(await heir.ok('queue', heir.mnt)).toMatch(/recall[^]*EXPECTED WAIT\n.* up to 12h/);
+  expect(await heir.ok('queue', heir.mnt)).toMatch(/recall[^]*EXPECTED WAIT +USER\n.* up to 12h +\w+/);
   await heir.remount();
   await until(async () => (await restoresOf(heir)).length === objects);
   await heir.kill();
