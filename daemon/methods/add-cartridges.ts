@@ -1,9 +1,9 @@
 // Adds blank cartridges to the library that a pool has, and makes that library if its directory is empty.
-import { dirname } from 'node:path';
 import { Failure, UsageError } from '../../base/errors.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { Library, WantedCartridges } from '../../devices/library.js';
 import type { Device } from '../../hsm/index.js';
+import { settingsOf, storeOf } from '../pools/arrange.js';
 import type { Service } from './method.js';
 
 export interface Addition extends WantedCartridges {
@@ -24,10 +24,11 @@ function needsNone(pool: string, location: string): UsageError {
 }
 
 /** The library that varve.toml names for the pool, or else the one that has its cartridges, or else `usual`. */
-function homeOf({ fs: { hsm, options }, config }: Service, pool: string, usual: Library): Device | undefined {
-  const named = Object.hasOwn(config.pools, pool) ? config.pools[pool]?.library : undefined;
+function homeOf(service: Service, pool: string, usual: Library): Device | undefined {
+  const { hsm, options } = service.fs;
+  const named = settingsOf(service.config, pool)?.library;
   if (named !== undefined && !backEndOf(named).furnish) throw needsNone(pool, named);
-  const location = named && resolveLocation(dirname(options.catalog.path), named);
+  const location = named && resolveLocation(storeOf(service), named);
   const home =
     options.devices.find(({ library }) => library.location === location) ??
     hsm.libraries.all().find((some) => some.pool === pool)?.device;

@@ -12,6 +12,7 @@ import { readKey } from '../store/libraries.js';
 import { requireApart } from '../store/places.js';
 import { recallRulesOf } from '../store/recall-settings.js';
 import { deviceOf, poolNames, settingsOf, storeOf } from './arrange.js';
+import { isTable } from './settings-text.js';
 
 export interface Reloaded {
   /** Settings by their names, such as `cache.size` or `pools.nas`. */
@@ -36,9 +37,6 @@ const FIXED = new Set([
   'metrics.host',
   'metrics.port',
 ]);
-
-const isTable = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
 
 /** A pool counts as one setting. */
 function differences(before: Config, after: Config): Path[] {
