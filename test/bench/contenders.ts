@@ -8,8 +8,8 @@ import { clientOf } from '../../daemon/control/client.js';
 import { mountAt } from '../../daemon/fuse/mount-table.js';
 import { run } from './machine.js';
 
-export const PEERS = ['bindfs', 'rclone'];
-export const CONTENDERS = ['varve', 'fuse-native', 'backing', ...PEERS];
+export const C_PEERS = ['bindfs', 'mergerfs'];
+export const CONTENDERS = ['varve', 'fuse-native', 'backing', ...C_PEERS, 'rclone'];
 
 const MAIN = resolve('dist/bin/main.js');
 const undo: (() => unknown)[] = [];
@@ -41,13 +41,17 @@ export function mountVarve(init: string[] = [], driver = 'kernel') {
   return { home, mnt, store, client, mount, unmount, move, pid: async () => (await client.call('ping', {})).pid };
 }
 
-/** A new, empty directory on the named file system, each with its default settings. */
+/** A new, empty directory on the named file system, with its default settings but for a peer's cache. */
 export async function directoryOn(name: string) {
   if (name === 'varve' || name === 'fuse-native') return mountVarve([], name === 'varve' ? 'kernel' : name).mnt;
   const { home, mnt, data } = makeHome();
   if (name === 'backing') return data;
-  const rclone = ['mount', data, mnt, '--vfs-cache-mode', 'full', '--cache-dir', join(home, 'cache'), '--config', ''];
-  const peer = spawn(name, name === 'bindfs' ? ['-f', data, mnt] : rclone, { stdio: 'ignore' });
+  const args = {
+    bindfs: ['-f', data, mnt],
+    mergerfs: ['-f', '-o', 'cache.files=partial', data, mnt],
+    rclone: ['mount', data, mnt, '--vfs-cache-mode', 'full', '--cache-dir', join(home, 'cache'), '--config', ''],
+  };
+  const peer = spawn(name, args[name], { stdio: 'ignore' });
   const ended = once(peer, 'exit');
   while (!mountAt(mnt)) {
     if (peer.exitCode !== null) throw new Error(`${name} did not mount.`);

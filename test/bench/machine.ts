@@ -30,20 +30,13 @@ export function dropCaches() {
   shell('ls --version; git --version; tar --version; cp --version', '/');
 }
 
-/** One job on one file, with plain reads and writes. */
-export function fio(path: string, options: Record<string, string | number>) {
-  const all = {
-    name: 'job',
-    filename: path.replaceAll(':', '\\:'),
-    ioengine: 'psync',
-    fallocate: 'none',
-    invalidate: 0,
-    fadvise_hint: 0,
-    ...options,
-  };
+/** One job on each file, all at once, with plain reads and writes. */
+export function fio(paths: string | string[], options: Record<string, string | number>) {
+  const all = { ioengine: 'psync', fallocate: 'none', invalidate: 0, fadvise_hint: 0, group_reporting: 1, ...options };
   const output = run('fio', [
-    ...Object.entries(all).map(([name, value]) => `--${name}=${value}`),
     '--output-format=json',
+    ...Object.entries(all).map(([name, value]) => `--${name}=${value}`),
+    ...[paths].flat().flatMap((path) => ['--name=job', `--filename=${path.replaceAll(':', '\\:')}`]),
   ]);
   const [job] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
   const side = job.write.total_ios > 0 ? job.write : job.read;

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Argument, Command } from 'commander';
 import { whole } from '../../cli/define.js';
 import { ancestors } from './ancestors.js';
-import { cleanUp, CONTENDERS } from './contenders.js';
+import { C_PEERS, cleanUp, CONTENDERS } from './contenders.js';
 import { history } from './history.js';
 import { run } from './machine.js';
 import { chart, markdown } from './report.js';
@@ -20,24 +20,30 @@ export interface Bench {
   results: Results;
   rounds: number;
   contenders: string[];
+  /** Smaller work, for tuning. */
+  quick: boolean;
   /** For files that outlast a round. */
   home: string;
 }
 
 const PARTS = { speed, ancestors, tiering, directory: directoryPool, history, waits, s3, scale };
 
+const QUICK_PARTS = ['speed', 'tiering', 'directory'];
+
 const command = new Command('npm run bench --')
   .addArgument(new Argument('[part...]', 'what to measure (default: all)').choices(Object.keys(PARTS)))
   .option('--rounds <n>', 'samples of each figure', whole(1, 99), 3)
-  .option('--only <names...>', `file systems, of: ${CONTENDERS.join(', ')}`, CONTENDERS)
+  .option('--only <names...>', `file systems, of: ${CONTENDERS.join(', ')} (default: all)`)
+  .option('--quick', `smaller work, on varve and its peers in C, of these parts: ${QUICK_PARTS.join(', ')}`, false)
   .parse();
 if (process.getuid!() !== 0) command.error('The benchmark drops caches, so it must run as root.');
 
-const { rounds, only } = command.opts();
+const { rounds, quick, only = quick ? ['varve', ...C_PEERS] : CONTENDERS } = command.opts();
 const results = new Results();
 const bench = {
   results,
   rounds,
+  quick,
   contenders: CONTENDERS.filter((name) => only.includes(name)),
   home: mkdtempSync(join(tmpdir(), 'varve-bench-')),
 };
@@ -49,7 +55,7 @@ const machine = {
   backing: run('df', ['--output=fstype', tmpdir()]).split('\n')[1],
 };
 try {
-  for (const name of command.args.length > 0 ? command.args : Object.keys(PARTS)) {
+  for (const name of command.args.length > 0 ? command.args : quick ? QUICK_PARTS : Object.keys(PARTS)) {
     console.error(name);
     await PARTS[name](bench);
     writeFileSync(

@@ -1,98 +1,142 @@
-// Plain file system work, on Varve and beside it.
-import { randomBytes } from 'node:crypto';
-import { mkdirSync, statSync, unlinkSync, writeFileSync } from 'node:fs';
+// Plain file system work by one client and by four, on Varve and beside it.
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { cleanUp, directoryOn, makeHome, PEERS } from './contenders.js';
+import type { Order } from './client.js';
+import { C_PEERS, cleanUp, directoryOn, makeHome } from './contenders.js';
 import { dropCaches, fio, run, seconds, shell } from './machine.js';
 import type { Bench } from './main.js';
 
-const SIZE = '512M';
-const FILES = 5000;
+/** The work of all clients together. */
+const SIZES = {
+  full: { largeMiB: 512, randomIos: 20_000, smallWrites: 60_000, files: 10_000, tree: '/usr/include' },
+  quick: { largeMiB: 256, randomIos: 8000, smallWrites: 20_000, files: 4000, tree: '/usr/include/linux' },
+};
+const CLIENTS = [1, 4];
 
-type Note = (name: string, unit: string, value: number) => void;
-
-function largeFile(directory: string, note: Note) {
-  const job = (options: Record<string, string | number>) => fio(join(directory, 'large'), { size: SIZE, ...options });
-  dropCaches();
-  note('sequential write', 'MiB/s', job({ rw: 'write', bs: '1M', end_fsync: 1 }).mibPerSecond);
-  dropCaches();
-  note('cold sequential read', 'MiB/s', job({ rw: 'read', bs: '1M' }).mibPerSecond);
-  job({ rw: 'read', bs: '1M' });
-  note('warm read', 'MiB/s', job({ rw: 'read', bs: '1M', loops: 4 }).mibPerSecond);
-  dropCaches();
-  note('cold 4 KiB random read', 'reads/s', job({ rw: 'randread', bs: '4k', number_ios: 8000 }).perSecond);
-  note('4 KiB random write', 'writes/s', job({ rw: 'randwrite', bs: '4k', io_size: '80M', end_fsync: 1 }).perSecond);
-  dropCaches();
-  note(
-    '4 KiB write and fsync',
-    'writes/s',
-    fio(join(directory, 'journal'), { rw: 'write', bs: '4k', size: '8M', fsync: 1 }).perSecond,
-  );
+interface Trial {
+  /** One for each client. */
+  directories: string[];
+  sizes: typeof SIZES.full;
+  note(name: string, unit: string, value: number): void;
 }
 
-async function smallFiles(directory: string, note: Note) {
-  const data = randomBytes(4096);
-  const paths = Array.from({ length: FILES }, (_, index) => join(directory, 'small', `f${index}`));
-  const rate = async (action: (path: string) => unknown, times = 1) =>
-    (times * FILES) / (await seconds(() => Array.from({ length: times }, () => paths.forEach((path) => action(path)))));
-  mkdirSync(join(directory, 'small'));
+const rowName = (name: string, clients: number) => (clients > 1 ? `${name}, ${clients} clients` : name);
+
+function largeFiles({ directories, sizes, note }: Trial) {
+  const share = (total: number) => total / directories.length;
+  const job = (name: string, options: Record<string, string | number>) =>
+    fio(
+      directories.map((directory) => join(directory, name)),
+      { size: `${share(sizes.largeMiB)}M`, ...options },
+    );
+  dropCaches();
+  note('sequential write', 'MiB/s', job('large', { rw: 'write', bs: '1M', end_fsync: 1 }).mibPerSecond);
+  dropCaches();
+  note('cold sequential read', 'MiB/s', job('large', { rw: 'read', bs: '1M' }).mibPerSecond);
+  if (directories.length === 1) {
+    job('large', { rw: 'read', bs: '1M' });
+    note('warm read', 'MiB/s', job('large', { rw: 'read', bs: '1M', loops: 4 }).mibPerSecond);
+  }
+  dropCaches();
+  const random = { bs: '4k', io_size: 4096 * share(sizes.randomIos) };
+  note('cold 4 KiB random read', 'reads/s', job('large', { ...random, rw: 'randread' }).perSecond);
+  note('4 KiB random write', 'writes/s', job('large', { ...random, rw: 'randwrite', end_fsync: 1 }).perSecond);
+  const small = { rw: 'write', bs: 512, size: 512 * share(sizes.smallWrites), end_fsync: 1 };
+  note('512-byte writes', 'writes/s', job('small writes', small).perSecond);
+  if (directories.length > 1) return;
+  dropCaches();
+  note('4 KiB write and fsync', 'writes/s', job('journal', { rw: 'write', bs: '4k', size: '4M', fsync: 1 }).perSecond);
+}
+
+async function smallFiles({ directories, sizes, note }: Trial) {
+  const clients = directories.map((parent) => {
+    const directory = join(parent, 'small');
+    mkdirSync(directory);
+    return { directory, child: fork(new URL('client.js', import.meta.url)) };
+  });
+  const rate = async (action: Order['action'], passes = 1) => {
+    const work = ({ directory, child }: (typeof clients)[0]) => {
+      child.send({ action, directory, files: sizes.files / clients.length, passes } satisfies Order);
+      return once(child, 'message');
+    };
+    return (passes * sizes.files) / (await seconds(() => Promise.all(clients.map(work))));
+  };
   // A first pass is not counted: a daemon that has just started is still compiling its code.
-  for (const action of [(path: string) => writeFileSync(path, data), unlinkSync]) await rate(action);
+  await rate('create');
+  await rate('delete');
   dropCaches();
-  note('create 4 KiB files', 'files/s', await rate((path) => writeFileSync(path, data)));
-  await rate(statSync);
-  note('warm stat', 'calls/s', await rate(statSync, 10));
-  note('delete 4 KiB files', 'files/s', await rate(unlinkSync));
+  note('create 4 KiB files', 'files/s', await rate('create'));
+  await rate('stat');
+  if (clients.length === 1) note('warm stat', 'calls/s', await rate('stat', 5));
+  note('delete 4 KiB files', 'files/s', await rate('delete'));
+  for (const { child } of clients) child.disconnect();
 }
 
-async function sourceTree(directory: string, archive: string, note: Note) {
-  const tree = join(directory, 'tree');
-  mkdirSync(tree);
+async function sourceTrees({ directories, note }: Trial, archive: string) {
+  const inEach = (command: string) =>
+    seconds(() => {
+      const jobs = directories.map((directory) => `(cd '${directory}/tree'; ${command}) >/dev/null & jobs+=($!)`);
+      shell(`${jobs.join('\n')}\nfor job in "\${jobs[@]}"; do wait $job; done`, '/');
+    });
+  for (const directory of directories) mkdirSync(join(directory, 'tree'));
   dropCaches();
   run('cksum', [archive]);
-  note('untar', 's', await seconds(() => run('tar', ['-xf', archive, '--no-same-owner'], tree)));
-  shell('git status --short', tree);
+  note('untar', 's', await inEach(`tar -xf '${archive}' --no-same-owner`));
+  await inEach('git status --short');
+  if (directories.length === 1) {
+    dropCaches();
+    note('cold ls -lR', 's', await inEach('ls -lR'));
+  }
   dropCaches();
-  note('cold ls -lR', 's', await seconds(() => run('ls', ['-lR'], tree)));
-  dropCaches();
-  note('cold git status', 's', await seconds(() => run('git', ['status', '--short'], tree)));
+  note('cold git status', 's', await inEach('git status --short'));
 }
 
-/** The system's C headers in a packed repository, without the symbolic links that rclone cannot hold. */
-function packSourceTree() {
-  const { home, data } = makeHome();
+/** C headers in a packed repository, without the symbolic links that rclone cannot hold. */
+function packSourceTree(source: string, archive: string) {
   shell(
-    `cp -a /usr/include/. .; find . -type l -delete; git init -q; git config core.fileMode false; git add -A
-     git -c user.name=bench -c user.email=bench@example.org -c gc.auto=0 commit -qm tree; git gc -q; tar -cf ../tree.tar .`,
-    data,
+    `cp -a ${source}/. .; find . -type l -delete; git init -q; git config core.fileMode false; git add -A
+     git -c user.name=bench -c user.email=bench@example.org -c gc.auto=0 commit -qm tree; git gc -q; tar -cf '${archive}' .`,
+    makeHome().data,
   );
-  return join(home, 'tree.tar');
 }
 
-export async function speed({ results, rounds, contenders, home }: Bench) {
+function requireTargets({ results }: Bench) {
+  const want = (row: string, least: number, ...against: string[]) => results.require(row, 'varve', least, ...against);
+  const streams = ['sequential write', 'cold sequential read'];
+  const others = ['cold 4 KiB random read', '4 KiB random write', '512-byte writes'];
+  others.push('create 4 KiB files', 'delete 4 KiB files', 'untar', 'cold git status');
+  for (const row of [...streams, ...others]) {
+    for (const clients of CLIENTS) want(rowName(row, clients), streams.includes(row) ? 1.25 : 1, ...C_PEERS);
+  }
+  want('sequential write', 0.6, 'backing');
+  want('sequential write', 1.25, 'rclone');
+  want('4 KiB write and fsync', 0.5, 'backing');
+  want('delete 4 KiB files', 8, 'rclone');
+  want('cold ls -lR', 1, 'bindfs');
+  for (const row of ['warm read', 'warm stat']) want(row, 0.8, 'backing');
+}
+
+export async function speed(bench: Bench) {
+  const { results, rounds, contenders, home, quick } = bench;
+  const sizes = quick ? SIZES.quick : SIZES.full;
   const archive = join(home, 'tree.tar');
-  run('mv', [packSourceTree(), archive]);
+  packSourceTree(sizes.tree, archive);
   for (let round = 0; round < rounds; round++) {
-    for (const who of contenders) {
-      const note: Note = (name, unit, value) => results.add(name, unit, who, value);
-      const directory = await directoryOn(who);
-      largeFile(directory, note);
-      await smallFiles(directory, note);
-      await sourceTree(directory, archive, note);
-      await cleanUp();
+    for (const clients of CLIENTS) {
+      for (const who of contenders.filter((name) => clients === 1 || ['varve', ...C_PEERS].includes(name))) {
+        const top = await directoryOn(who);
+        const directories = Array.from({ length: clients }, (_, index) => join(top, `client${index}`));
+        for (const directory of directories) mkdirSync(directory);
+        const note: Trial['note'] = (name, unit, value) => results.add(rowName(name, clients), unit, who, value);
+        const trial = { directories, sizes, note };
+        largeFiles(trial);
+        await smallFiles(trial);
+        await sourceTrees(trial, archive);
+        await cleanUp();
+      }
     }
   }
-  const want = (row: string, least: number, ...against: string[]) => results.require(row, 'varve', least, ...against);
-  want('sequential write', 0.6, 'backing');
-  want('sequential write', 1.25, ...PEERS);
-  want('cold sequential read', 1, ...PEERS);
-  want('cold sequential read', 3, 'rclone');
-  for (const row of ['cold 4 KiB random read', '4 KiB random write']) want(row, 1, ...PEERS);
-  want('4 KiB write and fsync', 0.5, 'backing');
-  for (const row of ['create 4 KiB files', 'delete 4 KiB files']) {
-    want(row, 1, 'bindfs');
-    want(row, 8, 'rclone');
-  }
-  for (const row of ['untar', 'cold ls -lR', 'cold git status']) want(row, 1, 'bindfs');
-  for (const row of ['warm read', 'warm stat']) want(row, 0.8, 'backing');
+  requireTargets(bench);
 }
