@@ -28,6 +28,7 @@ export const sys = {
   getpagesize: bind<[]>('int getpagesize()'),
   flock: bind<[number, number]>('int flock(int, int)'),
   fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
+  ioctl: bind<[number, number, Int32Array]>('int ioctl(int, unsigned long, void *)'),
   fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
   fallocate: bind<[number, number, number, number]>('int fallocate(int, int, int64_t, int64_t)'),
   mount: bind<[string, Buffer, string, number, string]>(
