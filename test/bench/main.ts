@@ -13,7 +13,7 @@ import { Results } from './results.js';
 import { s3 } from './s3.js';
 import { scale } from './scale.js';
 import { speed } from './speed.js';
-import { directoryPool, tiering } from './tiering.js';
+import { directoryPool, lto9, tiering } from './tiering.js';
 import { waits } from './waits.js';
 
 export interface Bench {
@@ -26,7 +26,7 @@ export interface Bench {
   home: string;
 }
 
-const PARTS = { speed, ancestors, tiering, directory: directoryPool, history, waits, s3, scale };
+const PARTS = { speed, ancestors, tiering, directory: directoryPool, lto9, history, waits, s3, scale };
 
 const QUICK_PARTS = ['speed', 'tiering', 'directory'];
 
