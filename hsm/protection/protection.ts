@@ -10,7 +10,8 @@ import { isAdopted } from '../pools/sources.js';
 import { sourceOf } from '../pools/stand-ins.js';
 import { savedSetting, saveSetting } from '../settings.js';
 import { Census, type Kind } from './census.js';
-import { demandOf, inStep, targetFor, unmet, type Circumstances, type Demand } from './targets.js';
+import { metadataTarget } from './metadata-target.js';
+import { demandOf, inStep, unmet, type Circumstances, type Demand } from './targets.js';
 
 /**
  * Times that outlive a mount. `mended` is that of the last record to replace a lost copy: until it is shipped, a
@@ -29,16 +30,6 @@ const WANTED_US = 86_400e6;
 
 function pastMirrors(hsm: Basis): string[] {
   return savedSetting(hsm, MIRRORS_SETTING)?.split(' ') ?? [];
-}
-
-/**
- * Where metadata goes. A set that is back gets none until it has the data: the new metadata would hide the old, with
- * which the set still rebuilds a whole tree.
- */
-export function metadataTarget({ options, sets }: Basis, caughtUp: readonly string[] = []): Target {
-  const waiting = sets.returning().filter((pool) => !caughtUp.includes(pool));
-  const { copies, mirrors } = demandOf(options.target);
-  return targetFor({ copies, mirrors: mirrors.filter((pool) => !waiting.includes(pool)) });
 }
 
 /** One look at the libraries, by which any number of segments can be judged. */

@@ -10,7 +10,7 @@ import { runningSums } from '../../checksum.js';
 import type { Descent } from '../../gate/descent.js';
 import type { RecoveryPoint } from '../../gate/recovery-point.js';
 import type { HsmOp } from '../../ops.js';
-import { metadataTarget } from '../../protection/protection.js';
+import { metadataTarget, writeMetadata } from '../../protection/metadata-target.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
 import type { Copy } from '../archive-map.js';
 import { isOnline } from '../cartridges.js';
@@ -126,7 +126,6 @@ export class Shipper {
     { purpose = 'metadata', caughtUp }: ShipRequest,
   ): Promise<void> {
     const { store, epoch } = this.basis.identity;
-    const target = metadataTarget(this.basis, caughtUp);
     const ops: HsmOp[] = [];
     const written: Copy[] = [];
     let part = 0;
@@ -135,7 +134,9 @@ export class Shipper {
       const id = this.basis.map.newId();
       const name = { store, epoch, id, batch: { ...batch, part: part++, last } };
       const segment = await encodeSegment(name, slicesOf(bytes), this.basis.options);
-      const copies = await this.writer.write(turn, segment, target, { purpose });
+      const { target, copies } = await writeMetadata(this.basis, caughtUp, (to) =>
+        this.writer.write(turn, segment, to, { purpose }),
+      );
       ops.push(['segment', id, 1, segment.header.bodyBytes, target, 0, []]);
       for (const { label, position } of copies) {
         ops.push(['copy', id, label, position, 1]);

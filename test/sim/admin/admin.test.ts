@@ -5,13 +5,11 @@ import { Tally } from './world.js';
 
 const LEAST_EVENTS = 400;
 const MOST_SEEDS = 40;
-/** It loses the last word and exports all that an old store lacks, which docs/guarantees.md lists as not survived. */
-const SEED_PAST_THE_LIMITS = 11;
 
 test('hundreds of events of every kind lose nothing', async () => {
   const tally = new Tally();
   for (let seed = 1; seed <= MOST_SEEDS && (tally.total < LEAST_EVENTS || idleKinds(tally).length > 0); seed++) {
-    if (seed !== SEED_PAST_THE_LIMITS) await play(seed, tally, { favoured: new Set(idleKinds(tally)) });
+    await play(seed, tally, { favoured: new Set(idleKinds(tally)) });
   }
   expect(idleKinds(tally)).toEqual([]);
   expect(tally.total).toBeGreaterThanOrEqual(LEAST_EVENTS);

@@ -14,6 +14,7 @@ import { STOPS } from './events/stops.js';
 import { STORE_EVENTS } from './events/stores.js';
 import { SURROUNDINGS } from './events/surroundings.js';
 import { work } from './events/work.js';
+import { PastTheLimits } from './oracles/write-watch.js';
 import { LAYOUTS, type LayoutName } from './site/site.js';
 import { Tally, World } from './world.js';
 
@@ -108,6 +109,10 @@ export async function play(
   } catch (error) {
     if (error instanceof Irreparable && !world.failure) return world.story;
     const cause = world.failure ?? error;
+    if (cause instanceof PastTheLimits) {
+      world.count('story past the limits');
+      return world.story;
+    }
     assert(cause instanceof Error);
     cause.message = `Seed ${seed}: ${cause.message}\n${world.story.join('\n')}`;
     throw cause;

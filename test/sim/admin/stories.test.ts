@@ -2,24 +2,30 @@
 import './site/determinism.js';
 import { rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { messageOf } from '../../../base/errors.js';
+import type { Turn } from '../../../hsm/archive/writing/turn.js';
 import { unarchivedOf } from '../../../hsm/archive/writing/unarchived.js';
 import { planSuccession, succeed } from '../../../hsm/gate/succession.js';
-import { replaceCartridge } from './events/libraries.js';
+import { loseWord, moveCartridges, replaceCartridge } from './events/libraries.js';
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
+import { restartAll } from './events/stops.js';
 import { append, rewrite } from './events/work.js';
-import { isPartOf, type Block } from './oracles/census.js';
+import { blankIn, isPartOf, type Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
+import { descends } from './oracles/lineage.js';
 import { rehearse } from './oracles/rehearsal.js';
-import type { LayoutName } from './site/site.js';
+import { PastTheLimits } from './oracles/write-watch.js';
+import type { Contents } from './site/media.js';
+import type { Choices, LayoutName } from './site/site.js';
 import type { Mount } from './site/store.js';
 import { Tally, World } from './world.js';
 
-async function begin(layout: LayoutName) {
+async function begin(layout: LayoutName, choices: Partial<Choices> = {}) {
   const world = new World(1, layout, new Tally());
   onTestFinished(() => world.dispose());
   const { site } = world;
-  site.choices = { ...site.choices, copies: 1, mirror: false, cacheSegments: 64, retentionSeconds: 86_400 };
-  site.mirrorListed = false;
+  site.choices = { ...site.choices, copies: 1, mirror: false, cacheSegments: 64, retentionSeconds: 86_400, ...choices };
+  site.mirrorListed = site.choices.mirror;
   await world.create();
   const settle = async (work: Promise<unknown>) => {
     await world.run(work);
@@ -200,4 +206,90 @@ test('a take-over that has written only data hides no metadata from a rebuild', 
   run.end();
   const { latest } = await rehearse(world, world.libraries(), 'The archive');
   expect([...latest!.files.keys()]).toContain('letter');
+});
+
+/** The mirror went off site, a letter was archived twice at home, and then `copies` was lowered to 1. */
+async function lowerCopiesWithoutMirror(layout: LayoutName, back: boolean) {
+  const { world, first, settle, sync } = await begin(layout, { copies: 2, mirror: true });
+  const { site, writes } = world;
+  await append(world, first, 'thesis');
+  await world.run(first.client.call('poolExport', { pool: 'mirror' }));
+  site.mirrorAway = true;
+  await append(world, first, 'letter');
+  await sync(first);
+  if (back) {
+    writes.handling = true;
+    await world.run(first.client.call('poolImport', { pool: 'mirror' }));
+    writes.handling = site.mirrorAway = false;
+  }
+  await restartAll(world, () => (site.choices = { ...site.choices, copies: 1 }));
+  const mount = world.mounts[0]!;
+  const atHome = () => [...world.blocks.values()].filter(({ medium }) => medium === site.main);
+  const cartridgesOfChain = () => {
+    const { map } = mount.fs.hsm;
+    const labels = new Set(atHome().map(({ label }) => label));
+    return map.metadataSegments().map((id) => map.copies(id).filter(({ label }) => labels.has(label)).length);
+  };
+  return { world, mount, settle, sync, atHome, cartridgesOfChain };
+}
+
+test.each([
+  ['catching up', true],
+  ['off site', false],
+])('lowering copies costs no protection while the mirror is %s', async (_, back) => {
+  const { world, mount, settle, sync, atHome, cartridgesOfChain } = await lowerCopiesWithoutMirror('two shares', back);
+  const { head } = mount.store;
+  await settle(mount.client.call('repack', { labels: [...new Set(atHome().map(({ label }) => label))] }));
+  expect(mount.fs.hsm.sets.all()).toHaveLength(1);
+  const labels = new Set([...world.blocks.values()].map(({ label }) => label));
+  expect(labels.size).toBeGreaterThan(2);
+  for (const label of labels) {
+    const without = (contents: Contents) => new Map([...contents].filter(([name]) => !isPartOf(name, label)));
+    const libraries = new Map([...world.libraries()].map(([medium, contents]) => [medium, without(contents)]));
+    const { whole, lost } = await rehearse(world, libraries, `The archive without ${label}`);
+    expect([descends(whole, head), lost]).toEqual([true, []]);
+  }
+
+  await sync(mount);
+  expect(new Set(cartridgesOfChain())).toEqual(new Set([back ? 1 : 2]));
+});
+
+test('a spare copy of the metadata is given up when only one cartridge is left', async () => {
+  const { world, mount, sync, atHome, cartridgesOfChain } = await lowerCopiesWithoutMirror('robot', false);
+  expect(await moveCartridges(world, mount, [atHome()[0]!.label, ...blankIn(world.site.main)], true)).toBe(true);
+  for (const name of ['memo', 'note']) {
+    await append(world, mount, name);
+    await sync(mount);
+  }
+  expect(new Set(cartridgesOfChain())).toEqual(new Set([1]));
+  expect(world.archive.rebuilt.whole).toBe(mount.store.head);
+});
+
+test.each([
+  { wordLost: true, exported: true },
+  { wordLost: true, exported: false },
+  { wordLost: false, exported: true },
+])('an old store is past the limits only if no trace is left: %o', async ({ wordLost, exported }) => {
+  const { world, first, settle, sync } = await begin('robot');
+  const { main } = world.site;
+  await append(world, first, 'thesis');
+  await sync(first);
+  const [{ label }] = [...world.blocks.values()] as [Block];
+  await settle(first.fs.hsm.journal.sync());
+  world.writes.copied();
+  const old = first.store.copy();
+  first.fs.hsm.writer.draining.add(label);
+  await append(world, first, 'letter');
+  await sync(first);
+  const later = [...world.blocks.values()].find((block) => block.label !== label)!.label;
+  if (exported) await moveCartridges(world, first, [later], true);
+  await world.unmount(first);
+  if (wordLost) await world.tamper(() => loseWord(world, main), 'in the inventory');
+
+  const mount = await bringUp(world, old);
+  const write = (turn: Turn) => mount.fs.hsm.shipper.ship(turn, { checkpoint: true });
+  const outcome = await world.run(mount.fs.hsm.turns.take(write)).then(() => 'written', messageOf);
+  const traceless = wordLost && exported;
+  expect(outcome).toMatch(traceless ? /^written$/ : /holds changes that this store lacks/);
+  expect(world.failure?.constructor).toBe(traceless ? PastTheLimits : undefined);
 });

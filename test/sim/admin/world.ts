@@ -136,12 +136,14 @@ export class World {
   /** A command that works on a store that is not mounted. */
   start(store: Store, readOnly = false): Run {
     const run: Run = new Run(this.site, store, readOnly, (...change) => this.writes.observe(run, ...change));
+    this.writes.begins(run);
     return run;
   }
 
   /** `learn` tells the model of a tree that it cannot know yet. */
   async mount(store: Store, readOnly: boolean, learn?: (mount: Mount) => void | Promise<void>): Promise<Mount> {
     const mount: Mount = new Mount(this.site, store, readOnly, (...change) => this.writes.observe(mount, ...change));
+    this.writes.begins(mount);
     try {
       await this.run(mount.recover(), mount);
       await learn?.(mount);

@@ -22,6 +22,13 @@ export function replaceCartridge(medium: Medium, label: string, part: Contents):
   medium.replace(new Map([...[...medium.contents()].filter(([name]) => !isPartOf(name, label)), ...part]));
 }
 
+const isWord = (name: string) => /(^|\/)word\./.test(name);
+
+export function loseWord({ writes }: World, medium: Medium): void {
+  medium.replace(new Map([...medium.contents()].filter(([name]) => !isWord(name))));
+  writes.loseWord(medium);
+}
+
 /** The change may be made under running daemons, or while none runs. */
 async function mishap(world: World, change: () => unknown, seen: Parameters<World['tamper']>[1]): Promise<boolean> {
   let effective = false;
@@ -152,10 +159,8 @@ export const LIBRARY_EVENTS: Events = {
     weight: 1,
     async happen(world) {
       const medium = world.random.pick(world.site.media);
-      const isWord = (name: string) => /(^|\/)word\./.test(name);
-      const lose = () => medium.replace(new Map([...medium.contents()].filter(([name]) => !isWord(name))));
       if (![...medium.contents().keys()].some(isWord)) return false;
-      await mishap(world, () => (lose(), world.writes.loseWord(medium)), 'in the inventory');
+      await mishap(world, () => loseWord(world, medium), 'in the inventory');
       return medium.pool;
     },
   },

@@ -7,6 +7,9 @@ import type { Medium } from '../site/media.js';
 import type { Run, Sight, Store } from '../site/store.js';
 import type { World } from '../world.js';
 
+/** The story has left what docs/guarantees.md promises, so nothing can be asked of the rest of it. */
+export class PastTheLimits extends Error {}
+
 export class WriteWatch {
   /** For each library, a name for each run of writes that led to its present state. */
   readonly states = new Map<Medium, readonly string[]>();
@@ -26,6 +29,8 @@ export class WriteWatch {
   readonly #undescribed = new Map<Store, Block[]>();
   /** Blocks that a store has erased. An old copy of the library can bring them back. */
   readonly #erasedBlocks = new Set<string>();
+  /** Programs that began on an old store when every trace of what it lacks was hidden. */
+  readonly #blind = new WeakSet<Run>();
   #wordWasLost = false;
   #wasRewound = false;
   readonly #erased: { medium: Medium; label: string; copies: number; blank: string[] }[] = [];
@@ -62,11 +67,18 @@ export class WriteWatch {
     return this.#wasRewound && (this.#wordWasLost || store.mayDrop !== undefined || store.givenUp.length > 0);
   }
 
-  isOvertaken(store: Store): boolean {
+  /** What is on the `hidden` cartridges does not count. */
+  isOvertaken(store: Store, hidden: ReadonlySet<string> = new Set()): boolean {
     const { site, blocks, storeId } = this.world;
     const states = site.media.flatMap((medium) => this.states.get(medium) ?? []);
-    const isNews = (block: Block) => block.store === storeId && !store.blocks.has(block) && !store.seen.has(block);
+    const isNews = (block: Block) =>
+      block.store === storeId && !hidden.has(block.label) && !store.blocks.has(block) && !store.seen.has(block);
     return states.some((state) => !store.states.has(state)) || [...blocks.values()].some(isNews);
+  }
+
+  /** Call it before a program has looked at the media. */
+  begins(run: Run): void {
+    if (this.#isTraceless(run.store)) this.#blind.add(run);
   }
 
   /** What a store that reads the archive from now on is sure to find. What others write meanwhile, it may miss. */
@@ -92,6 +104,7 @@ export class WriteWatch {
       // A claim can come between another store's batch and the word that seals it. Both stores then stop.
       const isRace = isClaim && world.mounts.length > 1 && descends(store.head, world.archive.owed);
       const current = !store.head || descends(store.head, latest) || this.#followsLeftover(store) || isRace;
+      if (!current && this.#blind.has(run) && this.#isTraceless(store)) world.failure ??= new PastTheLimits();
       assert(current, `An old store changed ${name}: it has ${line}.`);
       if (how === 'destroy') this.#destroys(run, medium, name);
     } catch (error) {
@@ -128,6 +141,11 @@ export class WriteWatch {
       const spares = this.#blankIn(medium).filter((name) => blank.includes(name));
       assert(spares.length < copies, `Cartridge ${label} was erased before it was needed: ${spares.join()} are blank.`);
     }
+  }
+
+  /** Whether it lacks something, and yet no library has a word, a claim or a block at hand that would tell it so. */
+  #isTraceless(store: Store): boolean {
+    return this.isOvertaken(store) && !this.isOvertaken(store, this.world.exported);
   }
 
   /** A crash can leave a batch in a bucket with no end mark. No inventory shows it, and nobody was told that it is there. */
