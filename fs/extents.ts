@@ -52,8 +52,37 @@ export function within(map: readonly Extent[], start: number, end: number): Exte
   return found;
 }
 
+/** Each of this many changes may move the whole map in memory. More are sorted out among themselves first. */
+const MOST_SPLICES = 8;
+
+/** Lays one sorted list without overlaps over another, in one pass. Holes are kept. */
+function overlay(under: readonly Extent[], over: readonly Extent[]): Extent[] {
+  const laid: Extent[] = [];
+  let [at, from] = [0, 0];
+  const showUntil = (end: number): void => {
+    for (let extent = under[at]; extent && extent.start < end && from < end; extent = under[++at]) {
+      if (endOf(extent) > from) laid.push(clip(extent, from, end));
+      if (endOf(extent) > end) break;
+    }
+  };
+  for (const extent of over) {
+    showUntil(extent.start);
+    laid.push(extent);
+    from = endOf(extent);
+  }
+  showUntil(Infinity);
+  return laid;
+}
+
+/** What changes come to together: sorted, without overlaps, and with their holes. */
+function flatten(changes: readonly Extent[]): readonly Extent[] {
+  const half = changes.length >>> 1;
+  return half === 0 ? changes : overlay(flatten(changes.slice(0, half)), flatten(changes.slice(half)));
+}
+
 /** The map with changes laid over it, in order. */
 export function paint(map: readonly Extent[], changes: readonly Extent[]): Extent[] {
+  if (changes.length > MOST_SPLICES) return overlay(map, flatten(changes)).filter(({ slice }) => slice !== 0);
   const painted = [...map];
   for (const change of changes) {
     const end = endOf(change);

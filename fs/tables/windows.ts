@@ -9,13 +9,18 @@ interface WindowState {
   readonly map: readonly Extent[];
   readonly timeUs: number;
   readonly depth: number;
+  /** The extents in the changes since the last whole map. */
+  readonly changed: number;
 }
 
 type Row = [time: number, depth: number, extents: Buffer];
 
-/** After this many changes a window's whole map is written again, which bounds the rows that any read looks at. */
-const DEEPEST = 16;
-const UNWRITTEN: WindowState = { map: [], timeUs: 0, depth: 0 };
+/**
+ * A window's whole map is written again after this many changes, once they also come to this share of its extents. So
+ * what a read looks at is in proportion to the map that it gets, and what is stored is in proportion to the changes.
+ */
+const REWRITE = { changes: 16, share: 1 / 8 };
+const UNWRITTEN: WindowState = { map: [], timeUs: 0, depth: 0, changed: 0 };
 const UNREFER = 'DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?';
 const ROWS_BACK = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND win = ? AND time <= ? ORDER BY time DESC';
 
@@ -48,7 +53,9 @@ export class Windows {
   change(ino: number, window: number, changes: readonly Extent[], timeUs: number): void {
     const before = this.#latest(ino, window);
     const map = paint(before.map, changes);
-    const whole = map.length <= changes.length || before.depth >= DEEPEST || before.timeUs === timeUs;
+    const changed = before.changed + changes.length;
+    const due = before.depth >= REWRITE.changes && changed > map.length * REWRITE.share;
+    const whole = due || map.length <= changes.length || before.timeUs === timeUs;
     const depth = whole ? 0 : before.depth + 1;
     const extents = encodeExtents(whole ? map : changes);
     this.catalog.run(
@@ -63,7 +70,7 @@ export class Windows {
       if (slice !== 0)
         this.catalog.run('INSERT OR IGNORE INTO refs (slice, ino, win) VALUES (?, ?, ?)', slice, ino, window);
     }
-    this.#recent.set(`${ino} ${window}`, { map, timeUs, depth });
+    this.#recent.set(`${ino} ${window}`, { map, timeUs, depth, changed: whole ? 0 : changed });
   }
 
   /**
@@ -188,11 +195,12 @@ export class Windows {
     const last = this.catalog.tuple<Row>(`${ROWS_BACK} LIMIT 1`, ino, window, timeUs);
     if (!last) return UNWRITTEN;
     const [time, depth] = last;
-    if (depth === 0) return { map: decodeExtents(last[2], window), timeUs: time, depth };
+    if (depth === 0) return { map: decodeExtents(last[2], window), timeUs: time, depth, changed: 0 };
     // Pruning may have left fewer rows than `depth`, and no whole map if that was empty.
     const rows = this.catalog.tuples<Row>(`${ROWS_BACK} LIMIT ?`, ino, window, timeUs, depth + 1);
     const base = rows.findIndex((row) => row[1] === 0);
     const changes = (base < 0 ? rows : rows.slice(0, base)).reverse().flatMap((row) => decodeExtents(row[2], window));
-    return { map: paint(base < 0 ? [] : decodeExtents(itemAt(rows, base)[2], window), changes), timeUs: time, depth };
+    const map = paint(base < 0 ? [] : decodeExtents(itemAt(rows, base)[2], window), changes);
+    return { map, timeUs: time, depth, changed: changes.length };
   }
 }

@@ -13,7 +13,7 @@ const changes = fc.array(
     slice: fc.nat(4),
     skip: fc.nat(9),
   }),
-  { maxLength: 12 },
+  { maxLength: 24, size: 'max' },
 );
 
 /** For each byte, where it comes from. */
