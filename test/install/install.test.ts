@@ -15,7 +15,7 @@ if [ "$npm_package_name" = better-sqlite3 ] && [ "$npm_lifecycle_event" = instal
 fi
 exec sh "$@"
 `;
-const SOURCES = 'LICENSE README.md package.json package-lock.json tsconfig.json .gitignore scripts samba systemd';
+const SOURCES = 'LICENSE README.md package.json package-lock.json tsconfig.json .gitignore scripts samba systemd udev';
 const LAYERS = 'cli simulator migrator daemon fs hsm devices base';
 const INSTALL_LIMIT_MS = 400_000;
 
@@ -55,7 +55,7 @@ async function doesTheMainJob(home: string, varve: string) {
 
 function holdsOnlyWhatRuns(directory: string) {
   const own = readdirSync(directory).filter((name) => name !== 'node_modules' && name !== 'README.md');
-  expect(own.sort()).toEqual(['LICENSE', 'dist', 'package.json', 'samba', 'systemd']);
+  expect(own.sort()).toEqual(['LICENSE', 'dist', 'package.json', 'samba', 'systemd', 'udev']);
   const built = readdirSync(join(directory, 'dist'), { recursive: true, encoding: 'utf8' });
   expect(built.filter((name) => /\.(?!js$)|(demo|start)\.js$/.test(name))).toEqual(['varve.1']);
 }
