@@ -188,6 +188,44 @@ describe('the fake records a violation for', () => {
   });
 });
 
+// Each outcome here was seen on the emulator itself, under Debian's kernel.
+describe('the fake in place of an emulator', () => {
+  const SMALL = RECORD.subarray(0, 8192);
+
+  it('answers as tgt 1.0.85 does', async () => {
+    const { tape, rules } = await loaded({ like: 'tgt', capacityBytes: RECORD.length, reserveBytes: 0 });
+    expect([await tape.reserve(), await tape.locate(0)]).toEqual(['05 2000', '05 2000']);
+    expect((await tape.read()).outcome).toBe('48 0000');
+    expect([await tape.write(SMALL), await tape.write(), await tape.flush()]).toEqual(['good', '40 0000', 'good']);
+    expect((await tape.send('34 00 00000000000000 00', 20)).data.toString('hex')).toBe('14'.padEnd(40, '0'));
+    await tape.rewind();
+    const reads = [await tape.read(), await tape.read(SMALL.length)];
+    expect(reads.map(({ outcome, data }) => [outcome, data.length])).toEqual([
+      ['20 0000 253952', 253_952],
+      ['20 0000 -253952', 0],
+    ]);
+    expect([await tape.does('11 00 fffff0 00'), await tape.does('11 00 000002 00')]).toEqual(['good', '00 0005']);
+    expect([await tape.does('1b 000000 00 00'), await tape.ready()]).toEqual(['good', 'good']);
+    expect(rules()).toEqual([]);
+  });
+
+  it('answers as mhvtl 1.8 does', async () => {
+    const { tape, room, cartridge } = await loaded({ like: 'mhvtl', capacityBytes: 1, reserveBytes: RECORD.length });
+    await tape.reserve();
+    expect([(await tape.read()).outcome, await tape.tell()]).toEqual([`08 0005 ${RECORD.length}`, 0]);
+    expect([await tape.write(), await tape.write(), await tape.flush()]).toEqual(['40 0002 0', '4d 0002 0', 'good']);
+    expect((await tape.send('34 00 00000000000000 00', 20)).data[0] & 0x90).toBe(0x90);
+    expect([await tape.locate(1), await tape.locate(2), await tape.tell()]).toEqual(['good', '08 0005 0', 1]);
+    expect([await tape.does('11 00 fffff0 00'), await tape.tell()]).toEqual(['08 0005 0', 1]);
+    expect(await tape.does('04 00 00 0000 00')).toBe('05 3b0c 0');
+    await tape.does('1b 000000 00 00');
+    expect([await tape.ready(), await tape.does('1b 000000 01 00')]).toEqual(['02 3a00 0', '02 3100 0']);
+    room.swap(cartridge, room.buy({ worm: true }).fill([SMALL]));
+    expect([await tape.ready(), await tape.write()]).toEqual(['good', '07 300c 0']);
+    expect((await tape.send('8c 00 00000000 0000 0408 0000000a 00 00', 10)).data[9]).toBe(1);
+  });
+});
+
 describe('the fake changer', () => {
   it('lists barcodes and drives, and takes a cartridge only from a drive that has ejected it', async () => {
     const room = new TapeRoom();

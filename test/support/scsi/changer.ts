@@ -93,7 +93,10 @@ export class FakeChanger extends FakeDevice {
       return [Buffer.of(KINDS[kind], tags ? 0x80 : 0), number(length, 2), number(length * each.length, 4), ...each];
     });
     const body = Buffer.concat(pages);
-    return Buffer.concat([number(chosen[0]?.address ?? 0, 2), number(chosen.length, 2), number(body.length, 4), body]);
+    const header = [number(chosen[0]?.address ?? 0, 2), number(chosen.length, 2)];
+    if (this.around.like !== 'tgt') return Buffer.concat([...header, number(body.length, 4), body]);
+    // tgt counts the header too, and yet sends the last element without its last 8 bytes.
+    return Buffer.concat([...header, number(body.length + 8, 4), body.subarray(0, -8)]);
   }
 
   #describe(element: Element, tags: boolean, identifiers: boolean): Buffer {
@@ -103,6 +106,7 @@ export class FakeChanger extends FakeDevice {
     head.writeUInt16BE(address);
     head[2] = (cartridge ? 1 : 0) | (kind === 'picker' || drive?.loaded ? 0 : 8);
     if (kind === 'mail') head[2] |= 0x30 | (cartridge && source === undefined ? 2 : 0);
+    if (this.around.like === 'tgt') head[2] &= 1;
     if (cartridge) head[9] = (source === undefined ? 0 : 0x80) | (cartridge.cleaning ? 2 : 1);
     if (cartridge) head.writeUInt16BE(source ?? 0, 10);
     const tag = Buffer.alloc(tags ? 36 : 0);
@@ -124,7 +128,7 @@ export class FakeChanger extends FakeDevice {
     const cartridge = contentOf(from);
     if (!cartridge) throw new Check(SENSE.sourceEmpty);
     if (contentOf(to)) throw new Check(SENSE.destinationFull);
-    if (from.drive?.loaded) {
+    if (from.drive?.holdsOn) {
       // A drive that cannot be reached cannot be told to eject, so trying the move is all that is left.
       if (!from.drive.broken) this.violate('moved a loaded cartridge', cartridge.barcode);
       throw new Check(from.drive.removalPrevented ? SENSE.removalPrevented : SENSE.sourceLoaded);

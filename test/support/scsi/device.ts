@@ -201,7 +201,7 @@ export abstract class FakeDevice {
   };
 
   #attentionsOf(host: string): number[] {
-    if (!this.#attentions.has(host)) this.#attentions.set(host, [SENSE.powerOn]);
+    if (!this.#attentions.has(host)) this.#attentions.set(host, this.around.like === 'tgt' ? [] : [SENSE.powerOn]);
     return this.#attentions.get(host)!;
   }
 
@@ -252,8 +252,11 @@ export abstract class FakeDevice {
     const data = result instanceof Check ? result.details.data : result;
     let residue = command.data.length - (data?.copy(command.data) ?? 0);
     if (command.direction === 'out' && (!check || check.code >> 16 <= 1)) residue = 0;
+    residue = check?.details.residue ?? residue;
     if (!check) return bareReply(command, { residue });
     const sense = this.around.descriptorSense ? check.descriptors() : check.fixed();
+    // mhvtl calls the information valid even where it means nothing.
+    if (this.around.like === 'mhvtl') sense[0] |= 0x80;
     return bareReply(command, { status: STATUS.check, driverStatus: DRIVER_HAS_SENSE, residue, sense });
   }
 
@@ -265,7 +268,7 @@ export abstract class FakeDevice {
       return Buffer.concat([Buffer.of(this.type, 0x80, 6, 2, 31, protects, 0, 2), names, text('F001', 4)]);
     }
     // tgt puts its spaces before the serial number.
-    const serial = Buffer.from(this.around.like === 'tgt' ? this.serial.padStart(36) : this.serial.padEnd(12));
+    const serial = Buffer.from(this.around.like === 'tgt' ? this.serial.padStart(36) : `${this.serial}  \0\0`);
     const page = {
       0x00: Buffer.of(0x00, 0x80, 0x83),
       0x80: serial,

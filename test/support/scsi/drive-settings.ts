@@ -1,6 +1,6 @@
 // The mode pages of a fake drive, and what it reports of a cartridge in its logs and attributes.
 import type { FakeCartridge } from './cartridge.js';
-import type { Request } from './device.js';
+import type { Request, Surroundings } from './device.js';
 import { type Attribute, modePage, modeSense, pageCodeOf, parseModeSelect } from './pages.js';
 import { Check, number, SENSE, text } from './sense.js';
 
@@ -19,12 +19,12 @@ export class DriveSettings {
   protectsReads = false;
   #method = 0;
 
-  constructor(private readonly hasProtection: boolean) {}
+  constructor(private readonly like: Surroundings['like']) {}
 
   sense(request: Request, cartridge: FakeCartridge | undefined): Buffer {
     const specific = (cartridge?.writeProtected ? 0x80 : 0) | (this.buffered ? 0x10 : 0);
     const descriptor = Buffer.concat([Buffer.of(cartridge ? LTO9_DENSITY : 0), number(this.blockBytes, 7)]);
-    const mediumType = cartridge && MEDIUM_TYPE[cartridge.worm ? 'worm' : 'data'];
+    const mediumType = cartridge && this.like !== 'tgt' ? MEDIUM_TYPE[cartridge.worm ? 'worm' : 'data'] : 0;
     return modeSense(request, this.#pages(cartridge), { mediumType, specific, descriptor });
   }
 
@@ -50,10 +50,14 @@ export class DriveSettings {
   #pages(cartridge: FakeCartridge | undefined): Buffer[] {
     const flags = (this.protectsWrites ? 0x80 : 0) | (this.protectsReads ? 0x40 : 0);
     const protection = modePage(PAGE.protection, 32, { 4: this.#method, 5: this.#method ? 4 : 0, 6: flags });
-    return [
-      ...(this.hasProtection ? [protection] : []),
+    const common = [
       modePage(PAGE.compression, 16, { 2: this.compresses ? 0xc0 : 0x40, 3: 0x80 }),
       modePage(PAGE.device, 16, { 8: 0x40, 10: 0x10, 14: Number(this.compresses) }),
+    ];
+    if (this.like === 'tgt') return common;
+    return [
+      protection,
+      ...common,
       modePage(PAGE.partitions, 16, { 2: 3, 3: (cartridge?.partitions ?? 1) - 1, 4: 0x3c, 5: 3 }),
       modePage(PAGE.medium, 32, { 2: Number(cartridge?.worm ?? false) }),
     ];
@@ -70,9 +74,11 @@ export function capacityLog(cartridge: FakeCartridge | undefined): [number, Buff
   return [left, 0, whole, 0].map((value, index) => [index + 1, number(value, 4)]);
 }
 
-export function attributesOf(cartridge: FakeCartridge): Map<number, Attribute> {
+export function attributesOf(cartridge: FakeCartridge, like: Surroundings['like']): Map<number, Attribute> {
   const [left, whole] = roomOf(cartridge, MIB);
   const [binary, ascii] = [0x80, 0x81];
+  // mhvtl gives WORM the code of a cleaning cartridge.
+  const worm = like === 'mhvtl' ? 0x01 : 0x80;
   return new Map([
     [0x000, { format: binary, value: number(left, 8) }],
     [0x001, { format: binary, value: number(whole, 8) }],
@@ -80,7 +86,7 @@ export function attributesOf(cartridge: FakeCartridge): Map<number, Attribute> {
     [0x400, { format: ascii, value: text('FAKE', 8) }],
     [0x401, { format: ascii, value: text(cartridge.serial, 32) }],
     [0x405, { format: binary, value: Buffer.of(LTO9_DENSITY) }],
-    [0x408, { format: binary, value: Buffer.of(cartridge.worm ? 0x80 : 0) }],
+    [0x408, { format: binary, value: Buffer.of(cartridge.worm ? worm : 0) }],
     ...cartridge.attributes,
   ]);
 }

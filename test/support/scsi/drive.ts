@@ -38,7 +38,12 @@ export class FakeDrive extends FakeDevice {
     private readonly options: DriveOptions,
   ) {
     super(serial, around);
-    this.settings = new DriveSettings(around.like !== 'tgt');
+    this.settings = new DriveSettings(around.like);
+  }
+
+  /** Whether the cartridge must be ejected before it can be taken. tgt's never is. */
+  get holdsOn(): boolean {
+    return this.loaded && this.around.like !== 'tgt';
   }
 
   get loaded(): boolean {
@@ -80,7 +85,7 @@ export class FakeDrive extends FakeDevice {
   /** The buffer is lost but for its first `kept` objects, and the tape is back at its start. */
   override reset(powerLost = false, kept = 0): void {
     super.reset(powerLost);
-    this.settings = new DriveSettings(this.around.like !== 'tgt');
+    this.settings = new DriveSettings(this.around.like);
     this.#rules.forget();
     if (!this.#reel) return;
     if (this.around.timed) this.#reel.runUntil(this.around.nowSeconds());
@@ -127,14 +132,18 @@ export class FakeDrive extends FakeDevice {
     'MODE SELECT 10': (request) => this.#select(request),
     'LOG SENSE': (request) =>
       logSense(request, { 0x2e: () => this.takeAlerts(), 0x31: () => capacityLog(this.#reel?.cartridge) }),
-    'READ ATTRIBUTE': (request) => readAttributes(request, attributesOf(this.#ready().cartridge)),
+    'READ ATTRIBUTE': (request) => readAttributes(request, attributesOf(this.#ready().cartridge, this.around.like)),
     'WRITE ATTRIBUTE': (request) => {
       const { cartridge } = this.#ready();
       this.#rules.checkOwner(cartridge, request.name);
       if (cartridge.writeProtected) throw new Check(SENSE.writeProtected);
       writeAttributes(request, cartridge.attributes);
     },
-    'LOAD UNLOAD': (request) => (request.cdb[4] & 1 ? this.#load(request) : this.#unload(request)),
+    'LOAD UNLOAD': (request) => {
+      if (this.around.like === 'tgt') this.#reel?.flush();
+      else if (request.cdb[4] & 1) this.#load(request);
+      else this.#unload(request);
+    },
     REWIND: (request) => this.#move(request, (reel) => (request.seconds += reel.seek(0)), true),
     LOCATE: (request) => this.#move(request, (reel) => locate(request, reel), true),
     'LOCATE 16': (request) => this.#move(request, (reel) => locate(request, reel), true),
@@ -167,8 +176,8 @@ export class FakeDrive extends FakeDevice {
   #noticeLoad(): void {
     if (this.#readyAtSeconds === undefined || this.around.nowSeconds() < this.#readyAtSeconds) return;
     this.#becomeReady();
-    // tgt changes a cartridge without a word.
-    if (this.around.like !== 'tgt') this.attend(SENSE.mediumChanged);
+    // The emulators change a cartridge without a word.
+    if (this.around.like === 'lto') this.attend(SENSE.mediumChanged);
   }
 
   #becomeReady(): void {
@@ -198,6 +207,7 @@ export class FakeDrive extends FakeDevice {
   }
 
   #load(request: Request): void {
+    if (!this.#reel && this.around.like === 'mhvtl') throw new Check(SENSE.formatCorrupted);
     if (!this.cartridge) throw new Check(SENSE.noMedium);
     if (!this.#reel) this.insert(this.cartridge);
     if (request.cdb[1] & 1 && this.#readyAtSeconds !== undefined) return;
@@ -257,7 +267,7 @@ export class FakeDrive extends FakeDevice {
     if (at === 0) this.#rules.readLabel(request.host);
     if (at === reel.end) {
       if (cartridge.endMarkMissing) throw new Check(SENSE.noEndOfData, { information: asked });
-      if (tgt) throw new Check(SENSE.blank, { endOfMedium: true });
+      if (tgt) throw new Check(SENSE.blank, { endOfMedium: true, residue: 0 });
       throw new Check(at === 0 && this.around.like === 'lto' ? SENSE.blank : SENSE.endOfData, { information: asked });
     }
     const object = cartridge.objects[reel.position++];
@@ -265,14 +275,18 @@ export class FakeDrive extends FakeDevice {
       for (const alert of [ALERT.hardError, ALERT.media, ALERT.readFailure]) this.alerts.add(alert);
       throw new Check(SENSE.readError, { information: asked });
     }
-    if (object === 'filemark') throw new Check(SENSE.filemark, { filemark: true, information: asked });
+    if (object === 'filemark')
+      throw new Check(SENSE.filemark, { filemark: true, information: asked, residue: tgt ? 0 : asked });
     request.seconds += object.length / LTO9.bytesPerSecond;
     let data = object.bytes();
     if (this.settings.protectsReads) data = Buffer.concat([data, number(crc32c(data), 4).reverse()]);
     const suppressed = (cdb[1] & 2) !== 0 && this.around.like === 'lto';
     if (data.length === asked || (suppressed && (data.length < asked || this.settings.blockBytes === 0))) return data;
     const information = asked - data.length;
-    throw new Check(SENSE.none, { wrongLength: true, information, data: tgt && information < 0 ? undefined : data });
+    if (!tgt) throw new Check(SENSE.none, { wrongLength: true, information, data });
+    // tgt takes the record's length for the residue, and sends only what that leaves.
+    const residue = Math.min(asked, data.length);
+    throw new Check(SENSE.none, { wrongLength: true, information, residue, data: data.subarray(0, asked - residue) });
   }
 
   #writable(request: Request): Reel {
@@ -323,15 +337,19 @@ export class FakeDrive extends FakeDevice {
     const { cartridge } = reel;
     const tgt = this.around.like === 'tgt';
     const bytes = objects[0] instanceof TapeRecord ? objects[0].length : 0;
-    if (!tgt && reel.bytesBefore + bytes > cartridge.capacityBytes + cartridge.reserveBytes)
-      throw new Check(SENSE.overflow, { endOfMedium: true, information: request.data.length });
+    if (!tgt && reel.bytesBefore + bytes > cartridge.capacityBytes + cartridge.reserveBytes) {
+      const unwritten = this.around.like === 'mhvtl' ? 0 : request.data.length;
+      throw new Check(SENSE.overflow, { endOfMedium: true, information: unwritten, residue: unwritten });
+    }
     const wrote = objects.length > 0 || reel.buffered.objects > 0;
     for (const object of objects) request.seconds += reel.write(object);
     if (synchronous) {
       this.#flush(request, reel);
       if (wrote) cartridge.promised = reel.position;
     }
-    if (objects.length === 0 || reel.bytesBefore <= cartridge.capacityBytes) return;
+    // LTO warns again at each flush, and the emulators do not.
+    if ((objects.length === 0 && !(wrote && this.around.like === 'lto')) || reel.bytesBefore <= cartridge.capacityBytes)
+      return;
     if (!tgt) throw new Check(SENSE.earlyWarning, { endOfMedium: true, information: 0 });
     if (bytes > 0) throw new Check(SENSE.none, { endOfMedium: true });
   }

@@ -41,6 +41,10 @@ export function space(request: Request, reel: Reel, like: Surroundings['like']):
   try {
     for (let left = Math.abs(count); left > 0;) {
       if (count > 0 && at === reel.end) throw pastTheEnd(reel, left);
+      if (count < 0 && at === 0 && like === 'mhvtl') {
+        at = reel.end;
+        throw pastTheEnd(reel);
+      }
       if (count < 0 && at === 0) throw new Check(SENSE.beginning, { endOfMedium: true, information: left });
       const isFilemark = objects[count > 0 ? at++ : --at] === 'filemark';
       if (isFilemark && by === BY.records) throw new Check(SENSE.filemark, { filemark: true, information: left });
@@ -57,7 +61,7 @@ function spaceAsTgt(request: Request, reel: Reel, by: number, count: number): vo
   let at = reel.position;
   try {
     for (let left = Math.abs(count); left > 0;) {
-      if (count < 0 && at === 0) throw new Check(SENSE.beginning);
+      if (count < 0 && at === 0) return;
       if (count > 0 && at === reel.end) throw new Check(SENSE.endOfData & 0xffff);
       if (by === BY.records || objects[at] === 'filemark') left--;
       at += Math.sign(count);
@@ -78,6 +82,8 @@ export function positionData({ cdb }: Request, reel: Reel, like: Surroundings['l
   if (like === 'tgt') return data.fill(bytes, 0, 1);
   const { position, buffered, cartridge } = reel;
   data[0] = (position === 0 ? 0x80 : 0) | (reel.bytesBefore > cartridge.capacityBytes ? 0x40 : 0);
+  // mhvtl never knows the bytes in its buffer, and thinks that the second record is at the start too.
+  if (like === 'mhvtl') data[0] |= 0x10 | (position === 1 ? 0x80 : 0);
   if (form === 6) {
     data.writeUIntBE(position, 10, 6);
     data.writeUIntBE(reel.filemarksBefore, 18, 6);

@@ -13,6 +13,7 @@ export const SENSE = {
   needsLoad: 0x02_04_02,
   needsPerson: 0x02_04_03,
   cleaning: 0x02_30_03,
+  formatCorrupted: 0x02_31_00,
   noMedium: 0x02_3a_00,
   writeError: 0x03_0c_00,
   readError: 0x03_11_00,
@@ -57,6 +58,8 @@ interface Details {
   readonly deferred?: boolean;
   /** What a read transfers although it ends in this condition. */
   readonly data?: Buffer;
+  /** Where an emulator reports a wrong one. */
+  readonly residue?: number;
 }
 
 /** Thrown to end a command with CHECK CONDITION. It is no Error, since a stack would cost more than the command. */

@@ -183,7 +183,7 @@ export class TapeRoom {
   #take(cartridge: FakeCartridge): void {
     const element = this.#elementOf(cartridge);
     const drive = this.drives.find((each) => each.cartridge === cartridge);
-    if (drive?.loaded && drive.removalPrevented)
+    if (drive?.holdsOn && drive.removalPrevented)
       throw new Error(`${drive.serial} does not eject ${cartridge.barcode}.`);
     drive?.take();
     if (!element) return;
