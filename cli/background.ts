@@ -3,4 +3,4 @@ import { itemAt } from '../base/assert.js';
 import type { DaemonOptions } from '../daemon/daemon.js';
 import { serve } from './serve.js';
 
-await serve({ ...(JSON.parse(itemAt(process.argv, 2)) as DaemonOptions), logToFile: true });
+void serve({ ...(JSON.parse(itemAt(process.argv, 2)) as DaemonOptions), logToFile: true });

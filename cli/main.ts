@@ -17,13 +17,15 @@ function rawArguments(): string[] {
     .map(toText);
 }
 
-process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? 0 : reportError(error)));
-try {
+async function main(): Promise<void> {
   const args = rawArguments();
   // Where /sbin lacks our helper, mount.fuse runs `varve STORE MNT -o OPTIONS`, with suid and dev added unasked.
   if (args[0]?.includes('/') && args[2] === '-o') {
     process.exitCode = await (await import('./fstab.js')).mountForSystem(args, ['suid', 'dev']);
   } else await buildProgram().parseAsync(args, { from: 'user' });
-} catch (error) {
-  process.exitCode = error instanceof CommanderError ? error.exitCode && 2 : reportError(error);
 }
+
+process.stdout.on('error', (error) => process.exit(codeOf(error) === 'EPIPE' ? 0 : reportError(error)));
+main().catch((error: unknown) => {
+  process.exitCode = error instanceof CommanderError ? error.exitCode && 2 : reportError(error);
+});

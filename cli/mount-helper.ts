@@ -2,4 +2,4 @@
 // The entry point of `mount.fuse.varve`, which mount(8) runs for a line of /etc/fstab.
 import { mountForSystem } from './fstab.js';
 
-process.exitCode = await mountForSystem(process.argv.slice(2));
+void mountForSystem(process.argv.slice(2)).then((code) => (process.exitCode = code));

@@ -64,7 +64,9 @@ export function report({ json }: Reporting, result: unknown, ...lines: readonly 
 }
 
 export function count(amount: number, noun: string, plural = `${noun}s`): string {
-  return `${amount.toLocaleString('en-US')} ${amount === 1 ? noun : plural}`;
+  // Node takes longer to load its locales than most commands take to run.
+  const digits = Number.isInteger(amount) && amount < 1000 ? amount : amount.toLocaleString('en-US');
+  return `${digits} ${amount === 1 ? noun : plural}`;
 }
 
 /** A table or a JSON array, printed as its rows arrive. A column is as wide as its widest cell so far. */

@@ -19,9 +19,11 @@ export async function serve(options: DaemonOptions): Promise<never> {
   );
   let exitCode = 0;
   try {
-    (await import('../daemon/memory.js')).keepMemorySmall();
+    const { collectGarbageSooner, shareFreedMemory } = await import('../daemon/memory.js');
+    shareFreedMemory();
     const { Daemon } = await import('../daemon/daemon.js');
     const daemon = await Daemon.start(options);
+    collectGarbageSooner();
     process.on('uncaughtExceptionMonitor', (error) => daemon.log.fatal({ err: error }, 'the daemon crashed'));
     process.chdir('/');
     await tell({ warning: daemon.warning });

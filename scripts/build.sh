@@ -18,5 +18,5 @@ fi
 # Types are checked by `npm run typecheck`, and that would take most of an install's time.
 node_modules/.bin/tsc --noCheck >&2
 node scripts/bundle.js >&2
-chmod +x dist/bin/main.js dist/bin/mount-helper.js dist/cli/main.js dist/cli/mount-helper.js
-node dist/cli/main.js man >dist/varve.1
+chmod +x dist/cli/main.js dist/cli/mount-helper.js
+node dist/bin/main.js man >dist/varve.1

@@ -1,32 +1,89 @@
-// Joins the compiled modules that the commands run into a few files in dist/bin, which nearly halves their start.
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { isAbsolute, join, relative, resolve } from 'node:path';
+// Joins the compiled modules and their libraries into a few files in dist/bin, each with its bytecode. A command then
+// starts in a fraction of the time.
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join, relative, resolve } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
 import { build } from 'rolldown';
+import { bytecodeFor, cachePathOf, compile, sealed } from '../dist/base/launch.js';
 
 const OUT = resolve('dist/bin');
+/** The programs, each of which becomes dist/bin/NAME.js. They are CommonJS there, so none may await at its top level. */
+const ENTRIES = ['cli/main', 'cli/background', 'cli/mount-helper', 'daemon/adopt/reader-main'].map((name) =>
+  resolve(`dist/${name}.js`),
+);
+/** These find a native addon by their own place. */
+const WITH_ADDONS = /^(better-sqlite3|koffi|@node-rs\/crc32|@mongodb-js\/zstd|msgpackr-extract)$/;
 
-const { output } = await build({
-  write: false,
-  input: ['main', 'background', 'mount-helper'].map((name) => `dist/cli/${name}.js`),
-  platform: 'node',
-  external: (id) => !id.startsWith('.') && !isAbsolute(id),
-  plugins: [
-    {
-      // A module finds its child process beside the place where it was compiled to. Those of cli/ are in dist/bin too.
-      name: 'own-place',
-      transform: (code, id) =>
-        id.startsWith(resolve('dist/cli'))
-          ? undefined
-          : code.replaceAll('import.meta.url', `new URL(${JSON.stringify(relative(OUT, id))}, import.meta.url).href`),
+/** A module finds its child process beside itself: in dist/bin if that is an entry, and else where it was compiled to. */
+const ownPlace = {
+  name: 'own-place',
+  intro: "const __urlOf = (place) => require('node:url').pathToFileURL(`${__dirname}/${place}`).href;",
+  transform: {
+    filter: { code: 'import.meta.url' },
+    handler(code, id) {
+      const place = ENTRIES.some((entry) => dirname(entry) === dirname(id)) ? basename(id) : relative(OUT, id);
+      return code.replaceAll('import.meta.url', `__urlOf(${JSON.stringify(place)})`);
     },
-  ],
-  output: { format: 'esm' },
-});
+  },
+};
 
-// What has not changed is left alone, as a command may be starting from it.
-mkdirSync(OUT, { recursive: true });
-for (const { fileName, code } of output) {
-  const path = join(OUT, fileName);
-  if (!existsSync(path) || readFileSync(path, 'utf8') !== code) writeFileSync(path, code);
+async function bundle(input, output) {
+  const { output: chunks } = await build({
+    write: false,
+    input,
+    platform: 'node',
+    external: WITH_ADDONS,
+    plugins: [ownPlace],
+    output: { format: 'cjs', strict: true, dynamicImportInCjs: false, ...output },
+  });
+  return chunks;
 }
-for (const name of readdirSync(OUT)) if (!output.some(({ fileName }) => fileName === name)) rmSync(join(OUT, name));
+
+/** The terms of every library that has code in the bundle. */
+function licences(chunks) {
+  const modules = chunks.flatMap(({ moduleIds }) => moduleIds);
+  const homes = new Set(modules.flatMap((id) => /^.*\/node_modules\/(?:@[^/]+\/)?[^/]+/.exec(id) ?? []));
+  const notices = [...homes].map((home) => {
+    const { name, version, license } = JSON.parse(readFileSync(join(home, 'package.json'), 'utf8'));
+    const files = readdirSync(home).filter((file) => /^(licen[cs]e|notice)/i.test(file));
+    return [`${name} ${version} (${license})`, ...files.map((file) => readFileSync(join(home, file), 'utf8'))].join(
+      '\n\n',
+    );
+  });
+  return [...new Set(notices)].sort().join(`\n${'-'.repeat(80)}\n`);
+}
+
+function bytecodeOf(path, source) {
+  // V8 compiles a function when it is first called, so the cache would hold almost nothing.
+  setFlagsFromString('--no-lazy');
+  const script = compile(path, source);
+  // It takes a cache only under the flags that were set when that was written out.
+  setFlagsFromString('--lazy');
+  return script.createCachedData();
+}
+
+const wanted = new Set();
+
+/** What has not changed is left alone, and the rest is replaced at once, as a command may be starting from it. */
+function put(path, content) {
+  wanted.add(basename(path));
+  if (existsSync(path) && readFileSync(path).equals(Buffer.from(content))) return;
+  writeFileSync(`${path}.new`, content, { mode: content.toString('latin1', 0, 2).startsWith('#!') ? 0o755 : 0o644 });
+  renameSync(`${path}.new`, path);
+}
+
+const chunks = await bundle(ENTRIES, { entryFileNames: '[name]-[hash].js' });
+const [launcher] = await bundle('dist/base/launch.js');
+
+mkdirSync(OUT, { recursive: true });
+put(join(OUT, 'package.json'), '{ "type": "commonjs" }\n');
+put(join(OUT, 'LICENSES.txt'), licences(chunks));
+for (const { fileName, code } of chunks) {
+  const [path, source] = [join(OUT, fileName), Buffer.from(code.replace(/^#!.*/, ''))];
+  put(path, source);
+  put(cachePathOf(path), sealed(source, bytecodeFor(path, source) ?? bytecodeOf(path, source)));
+}
+for (const { name, fileName } of chunks.filter(({ isEntry }) => isEntry)) {
+  put(join(OUT, `${name}.js`), `#!/usr/bin/env node\n${launcher.code}\nlaunch(__dirname + '/${fileName}');\n`);
+}
+for (const name of readdirSync(OUT)) if (!wanted.has(name)) rmSync(join(OUT, name));

@@ -11,7 +11,8 @@ const AGO = /^(.+)[- ]ago$/i;
 const LAST = /^last[- ](minute|hour|day|week|month|year)$/i;
 
 export function isTimeZone(zone: string): boolean {
-  return IANAZone.isValidZone(zone);
+  // The usual answer is not worth loading the database of zones for.
+  return zone === 'UTC' || IANAZone.isValidZone(zone);
 }
 
 /** The `10m` of `10m-ago`. Where a time is wanted, a duration alone means that long ago. */

@@ -4,7 +4,6 @@ import { locate } from '../../daemon/control/locate.js';
 import type { LogSink } from '../../daemon/logging.js';
 import { UsageError } from '../../base/errors.js';
 import { display, toText } from '../../base/text/names.js';
-import { formatTime } from '../../base/text/times.js';
 import { formatDuration, formatSize } from '../../base/text/units.js';
 import { newReport, type Report } from '../../migrator/report.js';
 import { define, reporting, type Reporting } from '../define.js';
@@ -100,6 +99,7 @@ async function migrator(mnt: string, flags: PolicyFlags): Promise<void> {
 
 async function explain(named: string, flags: PolicyFlags): Promise<void> {
   const { explainFile } = await import('../../migrator/commands.js');
+  const { formatTime } = await import('../../base/text/times.js');
   const { state, sizeBytes, accessUs, rules, maxUnarchivedMs, remarks } = await explainFile(locate(named), flags.rules);
   const rows = rules.map(({ rule: { name, priority, on = null, action, where }, outcome, fromUs, reason }, index) => {
     const from = fromUs === null || fromUs > Number.MAX_SAFE_INTEGER ? null : formatTime(fromUs);

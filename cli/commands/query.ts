@@ -7,9 +7,8 @@ import { locate } from '../../daemon/control/locate.js';
 import type { FoundRow } from '../../daemon/methods/query.js';
 import { UsageError } from '../../base/errors.js';
 import type { IndexReport } from '../../fs/query/indexing.js';
-import { KIND_NAMES } from '../../fs/query/keys/kinds.js';
 import { parseNumber } from '../../fs/query/keys/number.js';
-import { GROUPINGS, ORDERS, type Grouping, type Order } from '../../fs/query/conditions/vocabulary.js';
+import { GROUPINGS, KEY_TYPES, ORDERS, type Grouping, type Order } from '../../fs/query/conditions/vocabulary.js';
 import { escapeText, fromText, toBuffer, toText } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { define, reporting, value, whole, type Reporting } from '../define.js';
@@ -160,7 +159,7 @@ export function addQueryCommands(program: Command): void {
   const create = 'varve index create /mnt/data user.bbox box';
   const index = define(program, 'index', 'give extended attributes a type and an index', create);
   reporting(
-    define(index, 'create <mnt> <attribute> <type>', `index an attribute as: ${KIND_NAMES.join(', ')}`, create),
+    define(index, 'create <mnt> <attribute> <type>', `index an attribute as: ${KEY_TYPES.join(', ')}`, create),
   ).action(createIndex);
   reporting(
     define(index, 'list <mnt> [attribute]', 'list indexes, and values that do not parse', 'varve index list /mnt/data'),

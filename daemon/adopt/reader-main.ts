@@ -72,7 +72,6 @@ async function read(order: Order): Promise<void> {
 output.on('error', () => process.exit(1));
 process.stdin.on('end', () => process.exit(1));
 process.stdin.resume();
-await read(JSON.parse(process.argv[2] ?? '') as Order).catch((error: unknown) =>
-  send({ error: messageOf(error).slice(0, 8192), usage: error instanceof UsageError }),
-);
-output.end(() => process.exit(0));
+void read(JSON.parse(process.argv[2] ?? '') as Order)
+  .catch((error: unknown) => send({ error: messageOf(error).slice(0, 8192), usage: error instanceof UsageError }))
+  .then(() => output.end(() => process.exit(0)));

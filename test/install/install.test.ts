@@ -32,6 +32,7 @@ function workshop() {
     NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS,
     npm_config_audit: 'false',
     npm_config_fund: 'false',
+    npm_config_prefer_offline: 'true',
     BUILT_ADDON: join(PROJECT, 'node_modules/better-sqlite3', ADDON),
     PREFIX_DIRECTORY: prefix,
   };
@@ -57,7 +58,9 @@ function holdsOnlyWhatRuns(directory: string) {
   const own = readdirSync(directory).filter((name) => name !== 'node_modules' && name !== 'README.md');
   expect(own.sort()).toEqual(['LICENSE', 'dist', 'package.json', 'samba', 'systemd', 'udev']);
   const built = readdirSync(join(directory, 'dist'), { recursive: true, encoding: 'utf8' });
-  expect(built.filter((name) => /\.(?!js$)|(demo|start)\.js$/.test(name))).toEqual(['varve.1']);
+  const others = built.filter((name) => /\.(?!js$|cache$)\w+$|(demo|start)\.js$/.test(name));
+  expect(others.sort()).toEqual(['bin/LICENSES.txt', 'bin/package.json', 'varve.1']);
+  expect(built).toContainEqual(expect.stringMatching(/^bin\/main-.*\.cache$/));
 }
 
 it('is installed from npm pack, and mounts through its helper', { timeout: INSTALL_LIMIT_MS }, async () => {

@@ -52,7 +52,7 @@ function inNamespace(script: string) {
   chownSync(home, 65534, 65534);
   const prelude = `cd ${home}; mkdir node_modules dev; touch node
     mount --bind "$1" node_modules; mount --bind "$2" node; mount -t tmpfs none dev
-    export varve="${home}/node ${home}/dist/cli/main.js"`;
+    export varve="${home}/node ${home}/dist/bin/main.js"`;
   const paths = [realpathSync(join(PROJECT, 'node_modules')), process.execPath];
   return run('unshare', ['-m', 'bash', ...strictly(`${prelude}\n${script}`, ...paths)], { timeoutMs: 60_000 });
 }

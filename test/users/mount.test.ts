@@ -17,7 +17,7 @@ function withCommand({ mnt }: Store, script: string) {
   const home = scratch();
   for (const name of ['dist', 'package.json']) cpSync(join(PROJECT, name), join(home, name), { recursive: true });
   const prelude = `cd ${home}; mkdir node_modules; touch node; mount --bind "$1" node_modules; mount --bind "$2" node
-    varve="${home}/node ${home}/dist/cli/main.js"; ann="setpriv --reuid 2001 --regid 2001 --groups 3001"; cd "$3"`;
+    varve="${home}/node ${home}/dist/bin/main.js"; ann="setpriv --reuid 2001 --regid 2001 --groups 3001"; cd "$3"`;
   const paths = [realpathSync(join(PROJECT, 'node_modules')), process.execPath, mnt];
   return succeed(run('unshare', ['-m', 'bash', ...strictly(`${prelude}\n${script}`, ...paths)]));
 }

@@ -5,3 +5,6 @@ export type Order = (typeof ORDERS)[number];
 
 export const GROUPINGS = ['state', 'owner', 'directory'] as const;
 export type Grouping = (typeof GROUPINGS)[number];
+
+export const KEY_TYPES = ['number', 'time', 'box', 'set'] as const;
+export type KeyType = (typeof KEY_TYPES)[number];

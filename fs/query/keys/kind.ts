@@ -1,5 +1,6 @@
 // What a type of attribute has to supply, after the generalized search tree: parse, index, predicates.
 import type { Catalog } from '../../../devices/catalog/catalog.js';
+import type { KeyType } from '../conditions/vocabulary.js';
 import type { Sql } from '../sql.js';
 
 /** The version of an attribute that a key was made from. */
@@ -32,7 +33,7 @@ export interface Reading {
 
 /** `parse` and `predicate` throw a UsageError that says what is wrong with the text. */
 export interface KeyKind<Value = unknown, Key = unknown> {
-  readonly name: string;
+  readonly name: KeyType;
   readonly operators: readonly string[];
   readonly store: KeyStore<Key>;
   parse(text: string, zone: string): Value;

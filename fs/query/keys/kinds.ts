@@ -9,7 +9,7 @@ import { timeKind } from './time.js';
 
 /** An attribute without an index is read as the first of these that makes sense of the condition. */
 export const KEY_KINDS: readonly KeyKind[] = [numberKind, timeKind, boxKind, setKind];
-export const KIND_NAMES = KEY_KINDS.map(({ name }) => name);
+export const KIND_NAMES: string[] = KEY_KINDS.map(({ name }) => name);
 
 const STORES = [...new Set(KEY_KINDS.map(({ store }) => store))];
 export const KEY_SCHEMA = STORES.map(({ schema }) => schema).join('\n');
