@@ -1,4 +1,5 @@
 // What each op of this layer does to the catalog.
+import { NewRows } from '../devices/catalog/rows.js';
 import type { Hsm } from '../hsm/index.js';
 import { byWindow, fromExtentFields } from './extents.js';
 import { AS_READ, nextVersion, shownReadUs } from './inode.js';
@@ -8,11 +9,11 @@ import { defineForgettingOps } from './purge/apply.js';
 import type { Reservations } from './space/reservations.js';
 import type { Tables } from './tables/tables.js';
 
-const NOTE = `INSERT OR IGNORE INTO changes (time, ino, kind, dir, name, from_dir, from_name, version, uid)
-  VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`;
+const NOTE_COLUMNS = 'time, ino, kind, dir, name, from_dir, from_name, version, uid';
 
 export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations): void {
   const { catalog, inodes, entries, xattrs, windows, indexes, counters } = tables;
+  const notes = new NewRows(catalog, 'changes', NOTE_COLUMNS, 'IGNORE');
   let unusedIno = counters.nextIno;
   hsm.journal.on('reload', () => (unusedIno = Infinity));
 
@@ -41,7 +42,7 @@ export function defineFsOps(hsm: Hsm, tables: Tables, reservations: Reservations
       xattrs.put(ino, name, value, timeUs);
     },
     note: ({ ino, kind, dir, name, fromDir, fromName, versionUs }, { timeUs, uid }) => {
-      catalog.run(NOTE, timeUs, ino, kind, dir, name, fromDir, fromName, versionUs, uid);
+      notes.add(timeUs, ino, kind, dir, name, fromDir, fromName, versionUs, uid);
     },
   });
 

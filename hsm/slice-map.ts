@@ -1,6 +1,7 @@
 // The catalog's tables of slices and of their places on disk.
 import { LRUCache } from 'lru-cache';
 import type { Catalog } from '../devices/catalog/catalog.js';
+import { NewRows } from '../devices/catalog/rows.js';
 import type { ArchiveMap } from './archive/archive-map.js';
 import type { CacheFiles } from './cache/files.js';
 import type { Heat } from './cache/heat.js';
@@ -54,6 +55,8 @@ export function readSlice(catalog: Catalog, id: number): Slice | undefined {
 export class SliceMap {
   readonly #next: Variables<{ nextSlice: number }>;
   readonly #recent = new LRUCache<number, Slice>({ max: 8192 });
+  readonly #slices: NewRows;
+  readonly #places: NewRows;
 
   constructor(
     private readonly catalog: Catalog,
@@ -62,6 +65,8 @@ export class SliceMap {
     private readonly heat: Heat,
   ) {
     this.#next = new Variables(catalog, 'counters', { nextSlice: 1 });
+    this.#slices = new NewRows(catalog, 'slices', 'id, length, crc, born');
+    this.#places = new NewRows(catalog, 'cached', 'slice, file, offset, length, unarchived, damaged, sums');
   }
 
   get nextId(): number {
@@ -116,13 +121,7 @@ export class SliceMap {
   }
 
   add(id: number, length: number, crc: number, bornUs: number): void {
-    this.catalog.run(
-      'INSERT INTO slices (id, length, crc, born, segment) VALUES (?, ?, ?, ?, NULL)',
-      id,
-      length,
-      crc,
-      bornUs,
-    );
+    this.#slices.add(id, length, crc, bornUs);
     this.skipTo(id + 1);
   }
 
@@ -132,15 +131,7 @@ export class SliceMap {
   }
 
   place(id: number, { file, offset, length, sums, unarchived }: DiskLocation): void {
-    this.catalog.run(
-      'INSERT INTO cached (slice, file, offset, length, unarchived, damaged, sums) VALUES (?, ?, ?, ?, ?, 0, ?)',
-      id,
-      file,
-      offset,
-      length,
-      unarchived,
-      sums,
-    );
+    this.#places.add(id, file, offset, length, unarchived, 0, sums);
     this.files.account(file, length, 1, unarchived);
     this.#recent.delete(id);
   }

@@ -1,7 +1,7 @@
 // The catalog: one SQLite file, each page of which is checked as it is read.
 import Database from 'better-sqlite3';
-import { LRUCache } from 'lru-cache';
 import { must } from '../../base/assert.js';
+import { Backlog, type Held, type SqlValue } from './backlog.js';
 import { APPLICATION_ID, Connection, sizeOf } from './connection.js';
 import { sealFile, type Schema } from './convert.js';
 import { CatalogDamage, catalogDamage } from './damage.js';
@@ -9,6 +9,7 @@ import { NativeConnection } from './native.js';
 import { PAGE_BYTES, TRAILER_BYTES } from './page.js';
 import { Errno } from '../../base/errors.js';
 
+export type { Held, SqlValue } from './backlog.js';
 export { CATALOG_VERSION, catalogFiles } from './connection.js';
 export { addChecksums, type Schema } from './convert.js';
 export { CatalogDamage, catalogDamage, isCatalogDamage } from './damage.js';
@@ -16,8 +17,16 @@ export { CatalogDamage, catalogDamage, isCatalogDamage } from './damage.js';
 const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
 const COMPACTED_IN_MEMORY_BYTES = 128 * 2 ** 20;
 
-export type SqlValue = number | string | Buffer | null;
+const MOST_STATEMENTS = 512;
+
 type Statement = Database.Statement<SqlValue[]>;
+type Shape = 'objects' | 'arrays' | 'values';
+
+interface Prepared {
+  readonly statement: Statement;
+  /** Those of the backlog that it names. */
+  readonly tables: number;
+}
 
 export interface CatalogOptions {
   /** False only for throw-away catalogs: commits are not synced. */
@@ -36,9 +45,11 @@ const writers = new Map<string, Catalog>();
 export class Catalog {
   readonly #db: Database.Database;
   // A statement remembers the shape in which it returns rows, so each shape has its own.
-  readonly #objects = new LRUCache<string, Statement>({ max: 512 });
-  readonly #arrays = new LRUCache<string, Statement>({ max: 512 });
-  readonly #values = new LRUCache<string, Statement>({ max: 512 });
+  readonly #objects = new Map<string, Prepared>();
+  readonly #arrays = new Map<string, Prepared>();
+  readonly #values = new Map<string, Prepared>();
+  readonly #backlog = new Backlog((error) => this.#onLateFailure?.(error));
+  #onLateFailure: ((error: unknown) => void) | undefined;
 
   readonly path: string;
   readonly #connection: Connection;
@@ -151,6 +162,34 @@ export class Catalog {
     if (version < schema.length) this.exec(`PRAGMA user_version = ${schema.length}`);
   }
 
+  /**
+   * Lets changes to a table wait in memory. They are written before any statement that names the table, but for those
+   * of `storedTuple`. Call the result after each change.
+   */
+  hold(held: Held): () => void {
+    for (const statements of [this.#objects, this.#arrays, this.#values]) statements.clear();
+    return this.#backlog.enrol(held);
+  }
+
+  /** Held changes can fail to be written in the middle of anyone's query. */
+  onLateFailure(watcher: (error: unknown) => void): void {
+    this.#onLateFailure = watcher;
+  }
+
+  writeHeld(): void {
+    this.#backlog.write();
+  }
+
+  /** For an idle moment. False if too little is held to be worth a statement. */
+  writeSomeHeld(): boolean {
+    return this.#backlog.writeSome();
+  }
+
+  /** How many rows this connection has changed, the held ones included. */
+  changedRows(): number {
+    return this.number('SELECT total_changes()') + this.#backlog.rows;
+  }
+
   /** Returns the number of rows changed. */
   run(sql: string, ...params: SqlValue[]): number {
     this.#assertInTransaction();
@@ -164,6 +203,7 @@ export class Catalog {
   exec(sql: string): void {
     this.#assertInTransaction();
     try {
+      this.#backlog.write();
       // The statements may commit.
       this.#touchFirstPage();
       // Else a dropped table can leave a free page that was never written, and so has no checksum.
@@ -203,6 +243,17 @@ export class Catalog {
     }
   }
 
+  /** As `tuple`, without the changes that are held. The caller holds them, and knows that they do not matter. */
+  storedTuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
+    try {
+      const { statement, tables } = this.#arrays.get(sql) ?? this.#prepare(this.#arrays, sql, 'arrays');
+      this.#backlog.assertWhole(tables);
+      return statement.get(...params) as Row | undefined;
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
   tuples<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row[] {
     try {
       return this.#forArrays(sql).all(...params) as Row[];
@@ -214,6 +265,7 @@ export class Catalog {
   /** The connection cannot write until the iterator ends. */
   *iterate<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): IterableIterator<Row> {
     try {
+      this.#backlog.write();
       const statement = this.#db.prepare<SqlValue[]>(sql).raw();
       yield* statement.iterate(...params) as IterableIterator<Row>;
     } catch (error) {
@@ -299,6 +351,7 @@ export class Catalog {
     this.#assertSound();
     let result: Result;
     try {
+      this.#backlog.write();
       if (this.#connection.native.hasChanges) this.#touchFirstPage();
       this.#db.exec('COMMIT');
       this.#committed = true;
@@ -337,25 +390,32 @@ export class Catalog {
     if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
   }
 
-  // SQLite compiles a statement again at every run if its limit is a bare parameter.
-  #prepare(sql: string): Statement {
-    return this.#db.prepare<SqlValue[]>(sql.replaceAll('LIMIT ?', 'LIMIT 0 + ?'));
+  #prepare(kept: Map<string, Prepared>, sql: string, shape: Shape): Prepared {
+    // SQLite compiles a statement again at every run if its limit is a bare parameter.
+    const statement = this.#db.prepare<SqlValue[]>(sql.replaceAll('LIMIT ?', 'LIMIT 0 + ?'));
+    if (shape === 'arrays') statement.raw();
+    if (shape === 'values') statement.pluck();
+    if (kept.size >= MOST_STATEMENTS) kept.clear();
+    const prepared = { statement, tables: this.#backlog.tablesIn(sql) };
+    kept.set(sql, prepared);
+    return prepared;
+  }
+
+  #ready(kept: Map<string, Prepared>, sql: string, shape: Shape): Statement {
+    const { statement, tables } = kept.get(sql) ?? this.#prepare(kept, sql, shape);
+    this.#backlog.write(tables);
+    return statement;
   }
 
   #forObjects(sql: string): Statement {
-    return this.#objects.get(sql) ?? keep(this.#objects, sql, this.#prepare(sql));
+    return this.#ready(this.#objects, sql, 'objects');
   }
 
   #forArrays(sql: string): Statement {
-    return this.#arrays.get(sql) ?? keep(this.#arrays, sql, this.#prepare(sql).raw());
+    return this.#ready(this.#arrays, sql, 'arrays');
   }
 
   #forValues(sql: string): Statement {
-    return this.#values.get(sql) ?? keep(this.#values, sql, this.#prepare(sql).pluck());
+    return this.#ready(this.#values, sql, 'values');
   }
-}
-
-function keep(cache: LRUCache<string, Statement>, sql: string, statement: Statement): Statement {
-  cache.set(sql, statement);
-  return statement;
 }

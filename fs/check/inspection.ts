@@ -47,7 +47,6 @@ export class Inspection {
     const sql = `SELECT DISTINCT ${[...key, ...columns].join()} FROM ${table}
       WHERE (${key.join()}) > (${key.map(() => '?').join()}) ORDER BY ${key.join()} LIMIT ${pageRows}`;
     for (let after: readonly SqlValue[] = key.map(() => -1); ;) {
-      tables.inodes.save();
       const rows = tables.catalog.tuples<Row>(sql, ...after);
       rows.forEach((row) => visit(row));
       if (rows.length < pageRows) return;

@@ -42,7 +42,6 @@ export class HistoryCost {
       tables.catalog.value('SELECT min(id) FROM slices WHERE id >= ?', from) ?? end;
     let bytes = 0;
     for (let from = next(0); from < end; from = next(from + SLICES_PER_STEP)) {
-      tables.inodes.save();
       for (const [id, length] of tables.catalog.tuples<[number, number]>(DOUBTFUL, from, from + SLICES_PER_STEP - 1)) {
         if (!advisor.isCurrent(id)) bytes += length;
       }

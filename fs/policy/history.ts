@@ -28,7 +28,6 @@ const CACHED_PAGE = `
 /** The cached slices that only the past refers to, oldest first. */
 async function* cachedHistory(fs: FileSystem, request: Freeing, { signal }: Watching): AsyncGenerator<Row[]> {
   const page = (after: number): Row[] => {
-    fs.tables.inodes.save();
     return fs.tables.catalog.tuples<Row>(CACHED_PAGE, after, SLICES_PER_STEP);
   };
   for (let rows = page(0); rows.length > 0; rows = page(lastOf(rows)[0])) {

@@ -91,7 +91,6 @@ export function forgetRows(tables: Tables, target: Target, afterUs: number, thro
   const span = [ino, afterUs, throughUs, JSON.stringify(instants)];
   catalog.run(`DELETE FROM old_inodes WHERE ino = ? AND died > ? AND ${EXPIRED}`, ...span);
   if (isDirectory(latest)) {
-    inodes.save();
     catalog.run(
       `DELETE FROM old_entries AS e WHERE dir = ? AND died > ? AND ${EXPIRED} AND NOT (${LAST_NAME})`,
       ...span,

@@ -25,7 +25,6 @@ export function* candidates({ tables, timeline }: FileSystem, horizonUs: number,
   // Those that were still open when their history went.
   const unlinked = 'SELECT ino FROM inodes i INDEXED BY unlinked_inodes WHERE nlink = 0 AND ino > ?';
   for (let after = 0; after < FOREVER;) {
-    tables.inodes.save();
     const until = catalog.value(`${unlinked} ORDER BY ino LIMIT 1 OFFSET ?`, after, rows) ?? FOREVER;
     yield catalog.column(
       `${unlinked} AND ino <= ? AND born <= ?

@@ -150,7 +150,6 @@ export class Retention {
 
   #findLingering(): Set<number> {
     const { catalog, inodes } = this.fs.tables;
-    inodes.save();
     return new Set(
       catalog.column(`SELECT ino FROM inodes i INDEXED BY unlinked_inodes WHERE nlink = 0
         AND NOT EXISTS (SELECT 1 FROM old_inodes WHERE ino = i.ino)`),

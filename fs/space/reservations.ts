@@ -126,7 +126,6 @@ export class Reservations {
 
   /** Call it at mount, for the files that were open and deleted when the last one ended. */
   dropOrphans(): void {
-    this.fs.tables.inodes.save();
     for (const ino of this.#present.orphans()) this.release({ tree: this.fs.present, ino }, 0, FAR);
   }
 

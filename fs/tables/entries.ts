@@ -1,19 +1,16 @@
 // The tables of directory entries, present and past.
 import type { Catalog } from '../../devices/catalog/catalog.js';
+import { NewRows } from '../../devices/catalog/rows.js';
+import { Corruption } from '../../base/errors.js';
 import type { Bytes } from '../../base/text/names.js';
+import { fromRow, PresentEntries, type Entry, type EntryRow as Row } from './present-entries.js';
 import { FOREVER } from './schema.js';
+
+export type { Entry };
 
 export interface Link {
   readonly dir: number;
   readonly name: Bytes;
-}
-
-export interface Entry {
-  readonly name: Bytes;
-  readonly ino: number;
-  /** The file type bits of the inode's mode. */
-  readonly type: number;
-  readonly bornUs: number;
 }
 
 /** An entry, for the times in [bornUs, diedUs). */
@@ -21,14 +18,8 @@ export interface Tenure extends Entry {
   readonly diedUs: number;
 }
 
-type Row = [name: Bytes, ino: number, type: number, born: number];
-
 /** Up to this many entries removed since an instant are found by time; with more, by name. */
 const FEW_REMOVED = 4096;
-
-function fromRow([name, ino, type, bornUs]: Row): Entry {
-  return { name, ino, type, bornUs };
-}
 
 export function byName(a: { name: Bytes }, b: { name: Bytes }): number {
   return a.name < b.name ? -1 : a.name > b.name ? 1 : 0;
@@ -36,17 +27,22 @@ export function byName(a: { name: Bytes }, b: { name: Bytes }): number {
 
 /** Every name that a directory holds or held. */
 export class Entries {
-  constructor(private readonly catalog: Catalog) {}
+  readonly #present: PresentEntries;
+  readonly #old: NewRows;
+
+  constructor(private readonly catalog: Catalog) {
+    this.#present = new PresentEntries(catalog);
+    this.#old = new NewRows(catalog, 'old_entries', 'dir, name, ino, type, born, died');
+  }
 
   lookup(dir: number, name: Bytes, timeUs: number): Entry | undefined {
-    const current = 'SELECT name, ino, type, born FROM entries WHERE dir = ? AND name = ?';
-    let row = this.catalog.tuple<Row>(current, dir, name);
-    if (timeUs < FOREVER && (!row || row[3] > timeUs)) {
-      const old =
-        'SELECT name, ino, type, born FROM old_entries WHERE dir = ? AND name = ? AND died > ? ORDER BY died LIMIT 1';
-      row = this.catalog.tuple<Row>(old, dir, name, timeUs);
-    }
-    return row && row[3] <= timeUs ? fromRow(row) : undefined;
+    const current = this.#present.get(dir, name);
+    if (timeUs === FOREVER || (current && current.bornUs <= timeUs)) return current;
+    const old =
+      'SELECT name, ino, type, born FROM old_entries WHERE dir = ? AND name = ? AND died > ? ORDER BY died LIMIT 1';
+    const row = this.catalog.tuple<Row>(old, dir, name, timeUs);
+    const earlier = row && fromRow(row);
+    return earlier && earlier.bornUs <= timeUs ? earlier : undefined;
   }
 
   /** The first entries after a name, in byte order. */
@@ -126,20 +122,13 @@ export class Entries {
   }
 
   link(dir: number, name: Bytes, ino: number, type: number, timeUs: number): void {
-    this.catalog.run(
-      'INSERT INTO entries (dir, name, ino, type, born) VALUES (?, ?, ?, ?, ?)',
-      dir,
-      name,
-      ino,
-      type,
-      timeUs,
-    );
+    if (this.#present.get(dir, name)) throw new Corruption('Malformed record: it gives out a name that is taken');
+    this.#present.set(dir, name, { name, ino, type, bornUs: timeUs });
   }
 
   unlink(dir: number, name: Bytes, timeUs: number): void {
-    const retire = `INSERT INTO old_entries (dir, name, ino, type, born, died)
-      SELECT dir, name, ino, type, born, ? FROM entries WHERE dir = ? AND name = ? AND born < ?`;
-    this.catalog.run(retire, timeUs, dir, name, timeUs);
-    this.catalog.run('DELETE FROM entries WHERE dir = ? AND name = ?', dir, name);
+    const entry = this.#present.get(dir, name);
+    if (entry && entry.bornUs < timeUs) this.#old.add(dir, name, entry.ino, entry.type, entry.bornUs, timeUs);
+    this.#present.set(dir, name, undefined);
   }
 }

@@ -1,42 +1,41 @@
 // The tables of inodes, present and past.
 import { LRUCache } from 'lru-cache';
-import type { Catalog } from '../../devices/catalog/catalog.js';
-import { fromFields, toFields, type Inode, type InodeFields } from '../inode.js';
+import type { Catalog, Held, SqlValue } from '../../devices/catalog/catalog.js';
+import { BulkInsert, NewRows } from '../../devices/catalog/rows.js';
+import type { Inode } from '../inode.js';
+import { addRow, createdValue, fromRow, INODE_COLUMNS, type InodeRow } from './inode-rows.js';
 
-type Row = [born: number, created: number, shown: number | null, ...InodeFields];
-type OldRow = [born: number, ...InodeFields];
-
-/** The columns that hold `InodeFields`, in their order. */
-const FIELDS = `ino, mode, uid, gid, nlink, size, data_bytes, rdev, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns,
-  read_us, xattrs, target`;
-
-const valuesOf = (columns: string): string => `(${columns}) VALUES (${columns.replace(/\w+/g, '?')})`;
-const SAVE = `REPLACE INTO inodes ${valuesOf(`${FIELDS}, born, created, shown_us`)}`;
-const RETIRE = `INSERT INTO old_inodes ${valuesOf(`${FIELDS}, born, died`)}`;
-const LATEST = `SELECT born, created, shown_us, ${FIELDS} FROM inodes WHERE ino = ?`;
-const EARLIER = `SELECT born, ${FIELDS} FROM old_inodes WHERE ino = ? AND died > ? ORDER BY died LIMIT 1`;
-const MOST_UNSAVED = 256;
+const LATEST = `SELECT ${INODE_COLUMNS}, created, shown_us FROM inodes WHERE ino = ?`;
+const EARLIER = `SELECT ${INODE_COLUMNS}, ?, NULL FROM old_inodes WHERE ino = ? AND died > ? ORDER BY died LIMIT 1`;
 
 /** Every version of every inode. A current version often lasts only moments, so it is written to its table late. */
-export class Inodes {
+export class Inodes implements Held {
+  readonly table = 'inodes';
   readonly #recent: LRUCache<number, Inode>;
   readonly #unsaved = new Map<number, Inode>();
+  readonly #current: BulkInsert;
+  readonly #old: NewRows;
+  readonly #changed: () => void;
 
   constructor(
     private readonly catalog: Catalog,
     cachedRows: number,
   ) {
     this.#recent = new LRUCache({ max: cachedRows });
+    this.#current = new BulkInsert(catalog, this.table, `${INODE_COLUMNS}, created, shown_us`, 'REPLACE');
+    this.#old = new NewRows(catalog, 'old_inodes', `${INODE_COLUMNS}, died`);
+    this.#changed = catalog.hold(this);
+  }
+
+  get size(): number {
+    return this.#unsaved.size;
   }
 
   latest(ino: number): Inode | undefined {
     let inode = this.#unsaved.get(ino) ?? this.#recent.get(ino);
     if (!inode) {
-      const row = this.catalog.tuple<Row>(LATEST, ino);
-      if (!row) return undefined;
-      const [bornUs, createdUs, shownUs, ...fields] = row;
-      inode = fromFields(fields, bornUs, createdUs, shownUs);
-      this.#recent.set(ino, inode);
+      const row = this.catalog.storedTuple<InodeRow>(LATEST, ino);
+      if (row) this.#recent.set(ino, (inode = fromRow(row)));
     }
     return inode;
   }
@@ -44,18 +43,16 @@ export class Inodes {
   at(ino: number, timeUs: number): Inode | undefined {
     const latest = this.latest(ino);
     if (!latest || latest.bornUs <= timeUs) return latest;
-    const row = this.catalog.tuple<OldRow>(EARLIER, ino, timeUs);
-    if (!row) return undefined;
-    const [bornUs, ...fields] = row;
-    return bornUs <= timeUs ? fromFields(fields, bornUs, latest.createdUs) : undefined;
+    const row = this.catalog.tuple<InodeRow>(EARLIER, latest.createdUs, ino, timeUs);
+    const earlier = row && fromRow(row);
+    return earlier && earlier.bornUs <= timeUs ? earlier : undefined;
   }
 
   /** `before` is the latest version so far, if there is one. */
   put(inode: Inode, before: Inode | undefined): void {
-    if (before && before.bornUs < inode.bornUs)
-      this.catalog.run(RETIRE, ...toFields(before), before.bornUs, inode.bornUs);
+    if (before && before.bornUs < inode.bornUs) this.#old.add(...addRow([], before), inode.bornUs);
     this.#unsaved.set(inode.ino, inode);
-    if (this.#unsaved.size > MOST_UNSAVED) this.save();
+    this.#changed();
   }
 
   remove(ino: number): void {
@@ -64,13 +61,14 @@ export class Inodes {
     this.catalog.run('DELETE FROM inodes WHERE ino = ?', ino);
   }
 
-  /** Call it before any SQL that reads the `inodes` table. */
-  save(): void {
+  write(): void {
+    const values: SqlValue[] = [];
     for (const inode of this.#unsaved.values()) {
-      this.catalog.run(SAVE, ...toFields(inode), inode.bornUs, inode.createdUs, inode.shownUs);
+      addRow(values, inode).push(createdValue(inode), inode.shownUs);
       this.#recent.set(inode.ino, inode);
     }
     this.#unsaved.clear();
+    this.#current.run(values);
   }
 
   reload(): void {

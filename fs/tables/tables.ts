@@ -50,7 +50,6 @@ export class Tables {
   /** How many inodes of the present have a name. They are counted when first asked for, and by ops from then on. */
   namedInodes(): number {
     if (this.counters.namedInodes === 0) {
-      this.inodes.save();
       const unlinked = 'SELECT count(*) FROM inodes INDEXED BY unlinked_inodes WHERE nlink = 0';
       this.counters.namedInodes = this.catalog.value(`SELECT (SELECT count(*) FROM inodes) - (${unlinked})`) ?? 0;
     }
@@ -58,7 +57,6 @@ export class Tables {
   }
 
   save(): void {
-    this.inodes.save();
     this.#counters.save();
   }
 

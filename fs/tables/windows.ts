@@ -2,6 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import { itemAt } from '../../base/assert.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
+import { NewRows } from '../../devices/catalog/rows.js';
 import { decodeExtents, encodeExtents, paint, type Extent } from '../extents.js';
 import { FOREVER } from './schema.js';
 
@@ -24,15 +25,25 @@ const UNWRITTEN: WindowState = { map: [], timeUs: 0, depth: 0, changed: 0 };
 const UNREFER = 'DELETE FROM refs WHERE slice = ? AND ino = ? AND win = ?';
 const ROWS_BACK = 'SELECT time, depth, extents FROM windows WHERE ino = ? AND win = ? AND time <= ? ORDER BY time DESC';
 
+/** A number where one will do, as that is much faster to find. */
+function keyOf(ino: number, window: number): number | string {
+  return ino < 2 ** 32 && window < 2 ** 20 ? window * 2 ** 32 + ino : `${ino} ${window}`;
+}
+
 /** Every state of every file's map from offsets to slices. */
 export class Windows {
-  readonly #recent: LRUCache<string, WindowState>;
+  readonly #recent: LRUCache<number | string, WindowState>;
+  readonly #rows: NewRows;
+  readonly #refs: NewRows;
+  #highestIno: number | undefined;
 
   constructor(
     private readonly catalog: Catalog,
     cachedRows: number,
   ) {
     this.#recent = new LRUCache({ max: cachedRows, maxSize: 400_000, sizeCalculation: ({ map }) => map.length + 1 });
+    this.#rows = new NewRows(catalog, 'windows', 'ino, win, time, depth, extents', 'REPLACE');
+    this.#refs = new NewRows(catalog, 'refs', 'slice, ino, win', 'IGNORE');
   }
 
   at(ino: number, window: number, timeUs: number): readonly Extent[] {
@@ -58,19 +69,10 @@ export class Windows {
     const whole = due || map.length <= changes.length || before.timeUs === timeUs;
     const depth = whole ? 0 : before.depth + 1;
     const extents = encodeExtents(whole ? map : changes);
-    this.catalog.run(
-      'REPLACE INTO windows (ino, win, time, depth, extents) VALUES (?, ?, ?, ?, ?)',
-      ino,
-      window,
-      timeUs,
-      depth,
-      extents,
-    );
-    for (const { slice } of changes) {
-      if (slice !== 0)
-        this.catalog.run('INSERT OR IGNORE INTO refs (slice, ino, win) VALUES (?, ?, ?)', slice, ino, window);
-    }
-    this.#recent.set(`${ino} ${window}`, { map, timeUs, depth, changed: whole ? 0 : changed });
+    this.#rows.add(ino, window, timeUs, depth, extents);
+    for (const { slice } of changes) if (slice !== 0) this.#refs.add(slice, ino, window);
+    this.#highestIno = Math.max(this.#highest(), ino);
+    this.#recent.set(keyOf(ino, window), { map, timeUs, depth, changed: whole ? 0 : changed });
   }
 
   /**
@@ -114,7 +116,7 @@ export class Windows {
     }
     for (const slice of dropped.size > 0 ? [0, ...(later ?? slicesIn('time > ?'))] : []) dropped.delete(slice);
     for (const slice of dropped) this.catalog.run(UNREFER, slice, ino, window);
-    this.#recent.delete(`${ino} ${window}`);
+    this.#recent.delete(keyOf(ino, window));
     return [...dropped];
   }
 
@@ -152,7 +154,7 @@ export class Windows {
       for (const slice of slicesOf(extents)) dropped.delete(slice);
     }
     for (const slice of dropped) catalog.run(UNREFER, slice, ino, window);
-    this.#recent.delete(`${ino} ${window}`);
+    this.#recent.delete(keyOf(ino, window));
     return [...dropped];
   }
 
@@ -176,16 +178,23 @@ export class Windows {
           timeUs,
         );
       }
-      this.#recent.delete(`${ino} ${window}`);
+      this.#recent.delete(keyOf(ino, window));
     }
   }
 
   reload(): void {
     this.#recent.clear();
+    this.#highestIno = undefined;
+  }
+
+  /** No higher inode has a window, which spares the first write to a new file a query. */
+  #highest(): number {
+    return (this.#highestIno ??= this.catalog.value('SELECT max(ino) FROM windows') ?? 0);
   }
 
   #latest(ino: number, window: number): WindowState {
-    const key = `${ino} ${window}`;
+    if (ino > this.#highest()) return UNWRITTEN;
+    const key = keyOf(ino, window);
     let state = this.#recent.get(key);
     if (!state) this.#recent.set(key, (state = this.#read(ino, window, FOREVER)));
     return state;

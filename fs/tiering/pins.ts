@@ -23,7 +23,6 @@ export function isPinned({ tables }: Core, ino: number): boolean {
 
 /** What the pinned files that still have a name take in the cache. */
 export function pinnedBytes({ tables }: Core): number {
-  tables.inodes.save();
   const sizes = tables.catalog.column('SELECT data_bytes FROM pins CROSS JOIN inodes USING (ino) WHERE nlink > 0');
   return sizes.reduce((sum, size) => sum + footprint(size), 0);
 }

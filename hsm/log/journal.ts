@@ -89,6 +89,8 @@ export class Journal extends EventEmitter<JournalEvents> {
     this.ops.define(followsShapes, { follows: () => undefined });
     this.on('reload', () => this.#time.load());
     this.on('reload', () => this.time.reload());
+    // Damage is seen to in `start`, where what was accepted is still synced.
+    options.catalog.onLateFailure((error) => error instanceof CatalogDamage || this.#fail(error));
   }
 
   get lastRecordUs(): number {
@@ -113,6 +115,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   rollForward(): Recovery {
     const source = { ...this.options, ops: this.ops };
     const recovery = rollForward(source, this.#coveredPosition, (record) => this.#apply(record));
+    source.catalog.writeHeld();
     requireCurrentCatalog(source.catalog.path, source.directory, recovery);
     return recovery;
   }
@@ -168,7 +171,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** Applies a record that came from the archive, even if the store is frozen. */
   replay(record: LogRecord): void {
     this.time.adopt();
-    this.#append(record);
+    this.#append(record, true);
     this.#cutFrame();
   }
 
@@ -280,11 +283,13 @@ export class Journal extends EventEmitter<JournalEvents> {
     });
   }
 
-  #append(record: LogRecord): void {
+  /** A `foreign` record may not fit the tables, which must show before it is in the log. */
+  #append(record: LogRecord, foreign = false): void {
     this.#guard(() => {
       const bytes = encode(record);
       this.#beginFile();
       this.#apply(record, bytes);
+      if (foreign) this.options.catalog.writeHeld();
       this.#writer.addRecord(bytes);
     });
     this.touch();
@@ -364,6 +369,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #saveAndCommit(): boolean {
     Object.assign(this.#covered.values, toStoredPosition(this.#writer.position));
     this.emit('save');
+    this.options.catalog.writeHeld();
     this.outbox.save();
     this.#time.save();
     if (!this.#readOnly) this.time.save(this.#closing || this.#uncovered > 0);

@@ -95,7 +95,7 @@ export class CatalogRoom {
   #measure(): Measure {
     const value = (sql: string): number => this.catalog.value(sql) ?? 0;
     return {
-      changes: value('SELECT total_changes()'),
+      changes: this.catalog.changedRows(),
       pages: value('PRAGMA page_count'),
       freePages: value('PRAGMA freelist_count'),
     };

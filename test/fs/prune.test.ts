@@ -62,7 +62,6 @@ async function makeHistory(store: Store, seed: number): Promise<number[]> {
 }
 
 function tablesOf({ fs: { tables } }: Store) {
-  tables.inodes.save();
   return Object.fromEntries(TABLES.map((name) => [name, tables.catalog.tuples(`SELECT * FROM ${name}`)]));
 }
 

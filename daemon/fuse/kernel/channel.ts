@@ -85,12 +85,22 @@ class Channel implements Driver {
         const errno = lastErrno();
         if (errno !== EAGAIN && errno !== EINTR && errno !== ENOENT) return this.#stop();
         if (performance.now() > spinEnd) return;
+        this.#useIdleMoment();
       } else {
         const answered = this.#take(length);
         const now = performance.now();
         if (!answered || now > turnEnd) return;
         spinEnd = now + SPIN_MS;
       }
+    }
+  }
+
+  /** The program that was just answered runs meanwhile, on another core. */
+  #useIdleMoment(): void {
+    try {
+      this.vfs.fs.tables.catalog.writeSomeHeld();
+    } catch (error) {
+      errnoOf(error, this.vfs.fs.options.log);
     }
   }
 

@@ -1,6 +1,7 @@
 // What each built-in field means. A file that lacks a field passes no comparison of it, not even "!=".
 import { UsageError } from '../../../base/errors.js';
 import { microsecondsOf, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, typeName } from '../../inode.js';
+import { microsecondsIn } from '../../tables/inode-rows.js';
 import { FOREVER } from '../../tables/schema.js';
 import { fromText, splitPath, toText } from '../../../base/text/names.js';
 import { composed, steadyRuns } from '../../../base/text/spellings.js';
@@ -67,7 +68,7 @@ function account(column: 'uid' | 'gid', database: AccountDatabase): Field {
 function time(column: 'atime' | 'mtime' | 'ctime'): Field {
   const read = (subject: Subject): number =>
     column === 'atime' ? subject.accessUs : microsecondsOf(subject.inode[column]);
-  const stored = `${column} * 1e6 + ${column}_ns / 1000`;
+  const stored = microsecondsIn(column);
   const shownAt = (timeUs: number): string =>
     column === 'atime' && timeUs === FOREVER ? `iif(read_us, read_us, ${stored})` : stored;
   return {
