@@ -134,7 +134,7 @@ export class FileSystem extends EventEmitter<FileSystemEvents> implements Core {
       wallUs: (timeUs) => this.timeline.wallUs(timeUs),
       newIno: () => this.newIno(),
       commit: (ops, uid, timeUs) => hsm.journal.commit(ops, uid, timeUs),
-      store: (bytes, opsFor, uid, timeUs) => hsm.data.write(bytes, opsFor, uid, timeUs),
+      store: (pieces, opsFor, uid, timeUs) => hsm.data.write(pieces, opsFor, uid, timeUs),
     };
   }
 }

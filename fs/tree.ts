@@ -20,8 +20,8 @@ export interface Editor {
   wallUs(timeUs: number): number;
   newIno(): number;
   commit(ops: readonly TreeOp[], uid: number, timeUs: number): void;
-  /** Commits ops that refer to a new slice with these bytes. */
-  store(bytes: Buffer, opsFor: (slice: number) => readonly TreeOp[], uid: number, timeUs: number): void;
+  /** Commits ops that refer to new slices, one for each piece, whose ids count up from `first`. */
+  store(pieces: readonly Buffer[], opsFor: (first: number) => readonly TreeOp[], uid: number, timeUs: number): void;
 }
 
 /** A view as the mount shows it. */

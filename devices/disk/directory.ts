@@ -4,13 +4,14 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf } from '../../base/errors.js';
 import { lastError, sys } from '../../base/libc.js';
+import { ReadAhead } from './read-ahead.js';
 
 /** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
 export interface DiskFile {
   size(): number;
   read(into: Buffer, position: number): Promise<number>;
   readNow(into: Buffer, position: number): number;
-  /** Hints that a range will be read soon. */
+  /** Hints that a range will be read soon. It must not change meanwhile. */
   prefetch(position: number, length: number): void;
   write(parts: readonly Buffer[], position: number): Promise<void>;
   writeNow(parts: readonly Buffer[], position: number): void;
@@ -68,6 +69,7 @@ export function readWhole(directory: Directory, name: string): Buffer | undefine
 
 class RealFile implements DiskFile {
   readonly #fd: number;
+  #ahead: ReadAhead | undefined;
 
   constructor(path: string, flags: string) {
     this.#fd = fs.openSync(path, flags, 0o600);
@@ -88,6 +90,7 @@ class RealFile implements DiskFile {
   }
 
   readNow(into: Buffer, position: number): number {
+    if (this.#ahead?.take(into, position)) return into.length;
     let done = 0;
     while (done < into.length) {
       const bytesRead = fs.readSync(this.#fd, into, done, into.length - done, position + done);
@@ -98,6 +101,7 @@ class RealFile implements DiskFile {
   }
 
   prefetch(position: number, length: number): void {
+    if ((this.#ahead ??= new ReadAhead(this.#fd)).start(position, length)) return;
     sys.fadvise(this.#fd, position, length, POSIX_FADV_WILLNEED);
   }
 
@@ -126,6 +130,7 @@ class RealFile implements DiskFile {
   }
 
   close(): void {
+    this.#ahead?.close();
     fs.closeSync(this.#fd);
   }
 }

@@ -27,24 +27,28 @@ function rewritten(inode: Inode, size: number, dataChange: number, wallUs: numbe
   return inodeOp({ ...inode, size, dataBytes: inode.dataBytes + dataChange, mtime: now, ctime: now });
 }
 
-/** The bytes must lie within one window. */
-export function writeSlice(
-  editor: Editor,
-  ino: number,
-  start: number,
-  bytes: Buffer,
-  uid: number,
-  timeUs: number,
-): void {
+/** Bytes for one place in a file, within one window. */
+export interface Piece {
+  readonly start: number;
+  readonly bytes: Buffer;
+}
+
+/** Makes one change of pieces that do not overlap. Each becomes a slice. */
+export function writeSlices(editor: Editor, ino: number, pieces: readonly Piece[], uid: number, timeUs: number): void {
   const inode = requireInode(editor.view, ino);
-  const { length } = bytes;
-  const replaced =
-    start < inode.size ? lengthOf(within(editor.view.window(ino, windowOf(start)), start, start + length)) : 0;
-  const opsFor = (slice: number): TreeOp[] => [
-    ['map', ino, [[start, length, slice, 0]]],
-    rewritten(inode, Math.max(inode.size, start + length), length - replaced, editor.wallUs(timeUs)),
+  let { size } = inode;
+  let added = 0;
+  for (const { start, bytes } of pieces) {
+    const end = start + bytes.length;
+    added += bytes.length;
+    if (start < inode.size) added -= lengthOf(within(editor.view.window(ino, windowOf(start)), start, end));
+    size = Math.max(size, end);
+  }
+  const opsFor = (first: number): TreeOp[] => [
+    ['map', ino, pieces.map(({ start, bytes }, index) => [start, bytes.length, first + index, 0])],
+    rewritten(inode, size, added, editor.wallUs(timeUs)),
   ];
-  editor.store(bytes, opsFor, uid, timeUs);
+  editor.store(pieces.map(({ bytes }) => bytes), opsFor, uid, timeUs);
 }
 
 export interface Allocation {

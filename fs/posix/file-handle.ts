@@ -18,7 +18,7 @@ import { pathsOf } from '../view.js';
 
 /** Once this much has been read in sequence, the disk is kept this far ahead. */
 const SEQUENTIAL_BYTES = WINDOW_BYTES / 4;
-const PREFETCH_BYTES = 16 * WINDOW_BYTES;
+const PREFETCH_BYTES = 8 * WINDOW_BYTES;
 /** The most that one call shares, which bounds its record. Callers repeat a short copy. */
 const SHARE_BYTES = 1024 * WINDOW_BYTES;
 
@@ -99,6 +99,11 @@ export class FileHandle {
       this.fs.options.log.error({ path, offset, cause: messageOf(error) }, 'cannot read a file');
       throw new Errno('EIO', `${path}: ${messageOf(error)}`);
     });
+  }
+
+  /** Has the disk start on a read that must wait its turn. */
+  expect(offset: number, length: number): void {
+    prefetchFile(this.fs.hsm, this.node.tree.view, this.node.ino, offset, offset + length);
   }
 
   /** `data` is kept, and must not change afterwards. It returns a promise only if it must wait for room. */
@@ -226,8 +231,8 @@ export class FileHandle {
     const sequence = this.#sequence;
     sequence.end += length;
     const run = sequence.end - sequence.start;
-    const until = sequence.end + Math.min(PREFETCH_BYTES, 2 * run);
-    if (run < SEQUENTIAL_BYTES || until < sequence.prefetched + WINDOW_BYTES) return;
+    const until = Math.ceil((sequence.end + Math.min(PREFETCH_BYTES, 2 * run)) / WINDOW_BYTES) * WINDOW_BYTES;
+    if (run < SEQUENTIAL_BYTES || until <= sequence.prefetched) return;
     prefetchFile(this.fs.hsm, this.node.tree.view, this.node.ino, Math.max(offset, sequence.prefetched), until);
     sequence.prefetched = until;
   }

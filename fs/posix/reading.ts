@@ -73,12 +73,9 @@ export function seemsCold(hsm: Hsm, view: View, { ino, size, dataBytes }: Inode)
   return dataBytes > 0 && (isCold(last) || (last > 0 && (isCold(0) || isCold(Math.floor(last / 2)))));
 }
 
-/** Has the disk start on a range that a sequential reader will want. */
+/** Has the disk start on a range that is about to be read. */
 export function prefetchFile(hsm: Hsm, view: View, ino: number, start: number, end: number): void {
-  let last = 0;
-  for (const { slice } of extentsOf(view, requireInode(view, ino), start, end)) {
-    const found = slice === last ? undefined : hsm.data.get(slice);
-    if (found) hsm.data.prefetch(found);
-    last = slice;
+  for (const { slice, skip, length } of extentsOf(view, requireInode(view, ino), start, end)) {
+    hsm.data.prefetch(slice, skip, length);
   }
 }

@@ -1,10 +1,10 @@
-// Merges small writes into slices.
-import { firstOf } from '../../base/assert.js';
+// Merges small writes: adjacent ones into a slice, and scattered ones into a record.
+import { firstOf, lastOf } from '../../base/assert.js';
 import type { JournalApi } from '../../hsm/index.js';
 import { WINDOW_BYTES } from '../extents.js';
 import { timespecOf, type Inode } from '../inode.js';
 import type { Editor } from '../tree.js';
-import { writeSlice } from './contents.js';
+import { writeSlices, type Piece } from './contents.js';
 
 /** Adjacent writes to one file that will become one slice. */
 interface Run {
@@ -20,9 +20,15 @@ interface Run {
   timeUs: number;
 }
 
-const MOST_RUNS = 16;
+const MOST_RUNS = 32;
+/** Runs that share a record are copied together. */
+const SHARED_RECORD_BYTES = 128 * 1024;
 
-/** Holds writes back so that adjacent ones merge. They are committed before any other record, in order of time. */
+function pieceOf({ start, parts }: Run): Piece {
+  return { start, bytes: parts.length === 1 ? firstOf(parts) : Buffer.concat(parts) };
+}
+
+/** Holds writes back so that they merge. They are committed before any other record, in order of time. */
 export class WriteBuffer {
   sizeBytes = 0;
   #runs: Run[] = [];
@@ -37,7 +43,9 @@ export class WriteBuffer {
 
   /** `data` is kept, not copied. */
   add(editor: Editor, ino: number, offset: number, data: Buffer, uid: number): void {
-    this.settleRipe();
+    // Bytes that are written over still get their instant in the history.
+    const isOver = (run: Run): boolean => run.start < offset + data.length && offset < run.end;
+    if (this.#ripe || this.#runs.some((run) => run.ino === ino && isOver(run))) this.settle();
     for (let done = 0; done < data.length;) {
       const start = offset + done;
       const last = this.#runs.findLast((run) => run.ino === ino && run.editor === editor);
@@ -47,7 +55,7 @@ export class WriteBuffer {
       run.end += length;
       run.timeUs = this.journal.stamp();
       done += length;
-      this.#ripe ||= run.end === run.limit || (last !== undefined && last !== run);
+      this.#ripe ||= run.end === run.limit;
     }
     this.sizeBytes += data.length;
     this.#ripe ||= this.#runs.length >= MOST_RUNS;
@@ -71,20 +79,36 @@ export class WriteBuffer {
     return ahead;
   }
 
-  /** Commits if some run can grow no more. A driver calls it after it has replied, so the writer need not wait. */
+  /** Commits if enough has gathered. A driver calls it after it has replied, so the writer need not wait. */
   settleRipe(): void {
     if (this.#ripe) this.settle();
   }
 
   settle(): void {
     if (this.#runs.length === 0) return;
-    const runs = this.#runs.sort((a, b) => a.timeUs - b.timeUs);
+    const records = this.#records();
     this.#runs = [];
     this.#ripe = false;
     this.sizeBytes = 0;
-    for (const { editor, ino, start, parts, uid, timeUs } of runs) {
-      writeSlice(editor, ino, start, parts.length === 1 ? firstOf(parts) : Buffer.concat(parts), uid, timeUs);
+    for (const runs of records) {
+      const { editor, ino, uid, timeUs } = lastOf(runs);
+      writeSlices(editor, ino, runs.map(pieceOf), uid, timeUs);
     }
+  }
+
+  /** The runs by the record that they share, in order of time. */
+  #records(): Run[][] {
+    const mostBytes = Math.min(SHARED_RECORD_BYTES, this.maxSliceBytes);
+    const records: { runs: Run[]; last: Run; bytes: number }[] = [];
+    for (const run of this.#runs) {
+      const bytes = run.end - run.start;
+      const open = records.findLast(({ last }) => last.ino === run.ino && last.editor === run.editor);
+      if (open?.last.uid === run.uid && open.bytes + bytes <= mostBytes) {
+        open.runs.push(run);
+        [open.last, open.bytes] = [run, open.bytes + bytes];
+      } else records.push({ runs: [run], last: run, bytes });
+    }
+    return records.sort((a, b) => a.last.timeUs - b.last.timeUs).map(({ runs }) => runs);
   }
 
   #open(editor: Editor, ino: number, start: number, uid: number): Run {

@@ -82,7 +82,7 @@ async function rewrite(fs: FileSystem, id: number, signal: AbortSignal | undefin
     ['remnant', [id], 0],
     ['forgot', 1],
   ];
-  hsm.data.write(bytes, (to) => [...opsFor(to), ...hsm.gate.heirOps([to]), ...marks], 0, timeUs);
+  hsm.data.write([bytes], (to) => [...opsFor(to), ...hsm.gate.heirOps([to]), ...marks], 0, timeUs);
   return false;
 }
 

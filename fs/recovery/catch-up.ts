@@ -218,7 +218,7 @@ class Keeper {
       for (let at = 0; bytes && at < bytes.length; at += hsm.data.maxSliceBytes) {
         const part = bytes.subarray(at, at + hsm.data.maxSliceBytes);
         const placed = (slice: number): Extent => ({ start: extent.start + at, length: part.length, slice, skip: 0 });
-        hsm.data.write(part, (slice) => mapping([placed(slice)]), source.uid, hsm.journal.settle());
+        hsm.data.write([part], (slice) => mapping([placed(slice)]), source.uid, hsm.journal.settle());
       }
     }
     if (shared.length > 0) hsm.journal.commit(mapping(shared));

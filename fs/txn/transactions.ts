@@ -139,10 +139,10 @@ export class Transactions {
         if (shared.size > 0) hsm.journal.commit(hold(shared), uid, timeUs);
         apply(ops, timeUs);
       },
-      store: (bytes, opsFor, uid, timeUs) => {
-        const slice = hsm.data.nextId;
-        hsm.data.write(bytes, () => hold([slice]), uid, timeUs);
-        apply(opsFor(slice), timeUs);
+      store: (pieces, opsFor, uid, timeUs) => {
+        const first = hsm.data.nextId;
+        hsm.data.write(pieces, () => hold(pieces.map((_, index) => first + index)), uid, timeUs);
+        apply(opsFor(first), timeUs);
       },
     };
   }

@@ -1,4 +1,5 @@
 // The bytes of slices, wherever they are.
+import { firstOf } from '../../base/assert.js';
 import type { Cancel } from '../../base/clock.js';
 import { Errno, messageOf } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
@@ -33,15 +34,23 @@ export class Data {
     return this.#parts.slices.get(id);
   }
 
-  /** Stores bytes as a new slice, in one record with the ops that refer to it. */
-  write(bytes: Buffer, opsFor: (slice: number) => readonly Op[], uid: number, timeUs: number): void {
+  /**
+   * Stores each piece as a new slice, in one record with the ops that refer to them. Their ids follow `first`. Together
+   * they are no longer than one slice may be.
+   */
+  write(pieces: readonly Buffer[], opsFor: (first: number) => readonly Op[], uid: number, timeUs: number): void {
     const { slices, journal, claims } = this.#parts;
-    const id = slices.nextId;
-    const sums = runningSums(bytes);
-    const place = (file: number, offset: number): HsmOp[] => [['place', id, file, offset, bytes.length, sums, 1]];
-    journal.commitData(bytes, place, false);
+    const first = slices.nextId;
+    const made = pieces.map((piece, index) => ({ id: first + index, length: piece.length, sums: runningSums(piece) }));
+    const bytes = pieces.length === 1 ? firstOf(pieces) : Buffer.concat(pieces);
+    const places = (file: number, offset: number): HsmOp[] => {
+      let end = offset;
+      return made.map(({ id, length, sums }) => ['place', id, file, (end += length) - length, length, sums, 1]);
+    };
+    journal.commitData(bytes, places, false);
     claims.bring(journal.writer.position.file, { uid, incidental: false }, bytes.length);
-    journal.commit([['slice', id, bytes.length, wholeSum(sums)] satisfies HsmOp, ...opsFor(id)], uid, timeUs);
+    const ops: Op[] = made.map(({ id, length, sums }): HsmOp => ['slice', id, length, wholeSum(sums)]);
+    journal.commit(ops.concat(opsFor(first)), uid, timeUs);
   }
 
   /**
@@ -109,9 +118,10 @@ export class Data {
     });
   }
 
-  /** Hints that the slice's disk copy is about to be read. */
-  prefetch(slice: Slice): void {
-    this.#parts.disk.prefetch(slice);
+  /** Hints that a part of a slice is about to be read from the disk. */
+  prefetch(id: number, start: number, length: number): void {
+    const slice = this.#parts.slices.get(id);
+    if (slice) this.#parts.disk.prefetch(slice, start, length);
   }
 
   /** Gives a slice a disk copy, from bytes that another copy of the store has read and checked. */

@@ -22,6 +22,11 @@ const THREADED_READ_BYTES = 128 * 1024;
 // These say nothing about the bytes, so they must not cost a copy.
 const SHORTAGES = new Set(['EMFILE', 'ENFILE', 'ENOMEM']);
 
+/** Bytes are checked in whole blocks. */
+function blocksAround(disk: DiskLocation, start: number, length: number): [from: number, to: number] {
+  return [start - (start % BLOCK_BYTES), Math.min(disk.length, Math.ceil((start + length) / BLOCK_BYTES) * BLOCK_BYTES)];
+}
+
 /** Reads and writes slices in the cache. No byte leaves it unchecked. */
 export class Disk {
   #scratch = Buffer.alloc(0);
@@ -39,8 +44,7 @@ export class Disk {
   read(slice: Slice, start: number, into: Buffer): boolean {
     const { disk } = slice;
     if (!disk) return false;
-    const from = start - (start % BLOCK_BYTES);
-    const to = Math.min(disk.length, Math.ceil((start + into.length) / BLOCK_BYTES) * BLOCK_BYTES);
+    const [from, to] = blocksAround(disk, start, into.length);
     if (to - from > into.length && this.#scratch.length < to - from) this.#scratch = Buffer.allocUnsafeSlow(to - from);
     const blocks = to - from === into.length ? into : this.#scratch.subarray(0, to - from);
     if (!this.#reachable(disk)) return false;
@@ -74,10 +78,11 @@ export class Disk {
     }
   }
 
-  prefetch({ disk }: Slice): void {
+  prefetch({ disk }: Slice, start: number, length: number): void {
     if (!disk || this.#pending(disk)) return;
+    const [from, to] = blocksAround(disk, start, length);
     try {
-      this.files.handle(disk.file).prefetch(disk.offset, disk.length);
+      this.files.handle(disk.file).prefetch(disk.offset + from, to - from);
     } catch {
       // Only a hint: the read that follows reports what is wrong.
     }

@@ -57,7 +57,10 @@ class Channel implements Driver {
       dropName: ({ dir, name }) =>
         this.#notify(NOTIFY.entry, notifyInvalEntryOut(name, { parent: dir, flags: EXPIRE_ONLY })),
     });
-    this.#watch = watchReadable(fd, () => this.#serve());
+    this.#watch = watchReadable(fd, () => {
+      this.#serve();
+      this.session.answerAllQueued();
+    });
   }
 
   get ended(): Promise<void> {
@@ -84,8 +87,9 @@ class Channel implements Driver {
       if (length < 0) {
         const errno = lastErrno();
         if (errno !== EAGAIN && errno !== EINTR && errno !== ENOENT) return this.#stop();
-        if (performance.now() > spinEnd) return;
-        this.#useIdleMoment();
+        if (this.session.answerQueued()) spinEnd = performance.now() + SPIN_MS;
+        else if (performance.now() > spinEnd) return;
+        else this.#useIdleMoment();
       } else {
         const answered = this.#take(length);
         const now = performance.now();
@@ -112,7 +116,7 @@ class Channel implements Driver {
     try {
       const request = new Request(this.#arena, start, start + length, this.#view);
       if (request.opcode === OPCODES.write) end += length;
-      answered = this.session.handle(request);
+      answered = this.session.take(request);
       writes.settleRipe();
     } catch (error) {
       errnoOf(error, options.log);

@@ -29,6 +29,7 @@ const OPEN_KILL_SET_ID = 1;
 const OPEN_UNNAMED = 0o20000000;
 /** The read names a lock owner, as only one does that goes straight to a process's memory. */
 const READ_FOR_PROCESS = 2;
+const SCATTERED_READ_BYTES = 128 * 1024;
 const WRITE = { fromMapping: 1, killSetId: 4 };
 const FALLOCATE = { keepSize: 1, punchHole: 2, zeroRange: 16 };
 const SEEKS: Readonly<Record<number, 'data' | 'hole'>> = { 3: 'data', 4: 'hole' };
@@ -46,7 +47,14 @@ interface OpenFile {
   exposed: boolean;
 }
 
-export function fileHandlers(context: Context): { handlers: Handlers; closeAll: () => void } {
+export interface Files {
+  readonly handlers: Handlers;
+  /** Has the disk start on a READ. False if it is a large one, which has read-ahead of its own. */
+  readonly expect: (request: Request) => boolean;
+  readonly closeAll: () => void;
+}
+
+export function fileHandlers(context: Context): Files {
   const { vfs, nodes, kernel, reads } = context;
   const files = new Handles<OpenFile>();
   const bypassing = new Map<number, OpenFile>();
@@ -201,9 +209,14 @@ export function fileHandlers(context: Context): { handlers: Handlers; closeAll: 
     },
   };
 
+  const expect = (request: Request): boolean => {
+    const { fh, offset, size } = readIn(request);
+    if (size <= SCATTERED_READ_BYTES) handleOf(fh).expect(offset, size);
+    return size <= SCATTERED_READ_BYTES;
+  };
   const closeAll = (): void => {
     for (const { handle } of files.values()) handle.close();
     files.clear();
   };
-  return { handlers, closeAll };
+  return { handlers, expect, closeAll };
 }

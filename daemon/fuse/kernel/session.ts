@@ -6,7 +6,7 @@ import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
 import { Coherence } from './coherence.js';
 import type { Context, Handler, Handlers, Notifier } from './context.js';
-import { fileHandlers } from './file-handlers.js';
+import { fileHandlers, type Files } from './file-handlers.js';
 import { largestRead, negotiate, type Feature } from './init.js';
 import { Waits } from './interrupts.js';
 import { nameHandlers } from './name-handlers.js';
@@ -24,6 +24,7 @@ const CHANGING = new Set<keyof Handlers>([
 ]);
 /** After this many requests in a row from one process, it is taken to be the only one. */
 const ALONE_AFTER = 8;
+const MOST_QUEUED = 32;
 
 export interface Transport extends Notifier {
   readonly pageBytes: number;
@@ -36,7 +37,9 @@ export class Session {
   readonly coherence: Coherence;
   readonly #handlers: (Handler | undefined)[] = [];
   readonly #waits: Waits;
-  readonly #closeFiles: () => void;
+  readonly #files: Files;
+  /** Reads that the disk has started on, while the requests behind them are taken. */
+  readonly #queued: Request[] = [];
   #reply: Reply;
   #features = new Set<Feature>();
   #lastPid = 0;
@@ -62,8 +65,7 @@ export class Session {
       kernel: transport,
       has: (feature) => this.#features.has(feature),
     };
-    const files = fileHandlers(context);
-    this.#closeFiles = files.closeAll;
+    const files = (this.#files = fileHandlers(context));
     const handlers: Handlers = {
       ...nameHandlers(context),
       ...attributeHandlers(context),
@@ -84,8 +86,7 @@ export class Session {
 
   /** False if the answer will come later. The request's bytes are then in use until it does. */
   handle(request: Request): boolean {
-    const { opcode, pid } = request;
-    if (pid !== 0) [this.#streak, this.#lastPid] = [pid === this.#lastPid ? this.#streak + 1 : 0, pid];
+    const { opcode } = request;
     const reply = this.#reply.reset();
     let errno = 0;
     try {
@@ -104,9 +105,42 @@ export class Session {
     return true;
   }
 
+  /** As `handle`, but a read may only be queued, and the caller must go on to `answerQueued`. */
+  take(request: Request): boolean {
+    const { opcode, pid } = request;
+    if (pid !== 0) [this.#streak, this.#lastPid] = [pid === this.#lastPid ? this.#streak + 1 : 0, pid];
+    if (opcode === OPCODES.read && !this.#isAlone() && this.#enqueue(request)) return true;
+    this.answerAllQueued();
+    return this.handle(request);
+  }
+
+  /** Answers the read that has been queued longest. False if there is none. */
+  answerQueued(): boolean {
+    const request = this.#queued.shift();
+    if (request) this.handle(request);
+    return request !== undefined;
+  }
+
+  answerAllQueued(): void {
+    while (this.#queued.length > 0) this.answerQueued();
+  }
+
   close(): void {
     this.#waits.abortAll();
-    this.#closeFiles();
+    this.#files.closeAll();
+  }
+
+  /** One thread thus keeps the disk busy for several readers. */
+  #enqueue(request: Request): boolean {
+    if (this.#queued.length >= MOST_QUEUED) this.answerQueued();
+    try {
+      if (!this.#files.expect(request.copy())) return false;
+    } catch {
+      // Only a hint: the answer says what is wrong.
+      return false;
+    }
+    this.#queued.push(request.copy());
+    return true;
   }
 
   #send({ opcode, unique }: Request, errno: number): void {

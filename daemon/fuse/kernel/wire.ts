@@ -36,7 +36,7 @@ export class Request implements Caller {
 
   constructor(
     private readonly buffer: Buffer,
-    start: number,
+    private readonly start: number,
     private readonly end: number,
     private readonly view = viewOf(buffer),
   ) {
@@ -50,6 +50,11 @@ export class Request implements Caller {
     this.pid = this.u32();
     // The header ends with the length of extensions, of which this driver asks for none.
     this.#take(start + IN_HEADER_BYTES - this.#at);
+  }
+
+  /** The same request, unread, in bytes of its own. */
+  copy(): Request {
+    return new Request(Buffer.from(this.buffer.subarray(this.start, this.end)), 0, this.end - this.start);
   }
 
   /** Moves past some bytes, and returns where they begin. */
