@@ -25,8 +25,12 @@ export const sys = {
   clockGettime: bind<[number, Uint32Array]>('int clock_gettime(int, void *)'),
   read: bind<[number, Buffer, number]>('long read(int, void *, size_t)'),
   write: bind<[number, Buffer, number]>('long write(int, const void *, size_t)'),
-  preadv2: bindIfPresent<[number, Buffer, number, number, number]>('long preadv2(int, const void *, int, int64_t, int)'),
-  syscall: bind<[number, Word, Word, Word, Word, Word]>('long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)'),
+  preadv2: bindIfPresent<[number, Buffer, number, number, number]>(
+    'long preadv2(int, const void *, int, int64_t, int)',
+  ),
+  syscall: bind<[number, Word, Word, Word, Word, Word]>(
+    'long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)',
+  ),
   mallopt: bindIfPresent<[number, number]>('int mallopt(int, int)'),
   getpagesize: bind<[]>('int getpagesize()'),
   flock: bind<[number, number]>('int flock(int, int)'),

@@ -48,7 +48,12 @@ export function writeSlices(editor: Editor, ino: number, pieces: readonly Piece[
     ['map', ino, pieces.map(({ start, bytes }, index) => [start, bytes.length, first + index, 0])],
     rewritten(inode, size, added, editor.wallUs(timeUs)),
   ];
-  editor.store(pieces.map(({ bytes }) => bytes), opsFor, uid, timeUs);
+  editor.store(
+    pieces.map(({ bytes }) => bytes),
+    opsFor,
+    uid,
+    timeUs,
+  );
 }
 
 export interface Allocation {

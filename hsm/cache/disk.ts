@@ -24,7 +24,10 @@ const SHORTAGES = new Set(['EMFILE', 'ENFILE', 'ENOMEM']);
 
 /** Bytes are checked in whole blocks. */
 function blocksAround(disk: DiskLocation, start: number, length: number): [from: number, to: number] {
-  return [start - (start % BLOCK_BYTES), Math.min(disk.length, Math.ceil((start + length) / BLOCK_BYTES) * BLOCK_BYTES)];
+  return [
+    start - (start % BLOCK_BYTES),
+    Math.min(disk.length, Math.ceil((start + length) / BLOCK_BYTES) * BLOCK_BYTES),
+  ];
 }
 
 /** Reads and writes slices in the cache. No byte leaves it unchecked. */

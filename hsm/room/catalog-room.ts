@@ -13,6 +13,8 @@ const SPARE_PAGES = 32;
 /** For the index of the write-ahead log and the sums of the pages, which grow with it. */
 const BESIDE_BYTES = 256 * 1024;
 const [LEAST_SHRUNK_PAGES, MOST_SHRUNK_PAGES] = [16, 1024];
+/** On a disk with room, unused pages stay for the next rows unless they are more than this. */
+const SLACK = { pages: 1024, share: 1 / 32 };
 
 interface Measure {
   readonly changes: number;
@@ -59,6 +61,12 @@ export class CatalogRoom {
     if (tight && this.catalog.walBytes() > 0) this.#trim();
     this.#committed = this.#measure();
     return true;
+  }
+
+  /** Whether the last commit left more pages unused than are worth keeping, as shipping many records or a prune does. */
+  get isSlack(): boolean {
+    const { pages, freePages } = this.#committed;
+    return freePages > Math.max(SLACK.pages, pages * SLACK.share);
   }
 
   /** Has the next commit give some unused pages back to the disk. False if there are none, or no room to move them. */

@@ -142,11 +142,15 @@ export class Room {
     return true;
   }
 
-  /** On a tight disk, begins to give back the catalog's unused pages. If it returns true, a commit finishes that. */
+  get isCatalogSlack(): boolean {
+    return this.#catalogRoom?.isSlack ?? false;
+  }
+
+  /** Begins to give back the catalog's unused pages, if they are many or the disk is tight. A commit finishes that. */
   shrinkCatalog(): boolean {
     if (!this.catalog || !this.#catalogRoom) return false;
     const { spareBytes, freeBytes, floorBytes } = this.standing(this.catalog);
-    return spareBytes < TIGHT_BYTES && this.#catalogRoom.shrink(freeBytes - floorBytes);
+    return (spareBytes < TIGHT_BYTES || this.isCatalogSlack) && this.#catalogRoom.shrink(freeBytes - floorBytes);
   }
 
   /** Makes reserves whole again, as far as there is room. */

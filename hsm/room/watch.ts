@@ -1,5 +1,5 @@
 // What the free space of the disks allows at present. It is asked at every write, so it looks only now and then.
-import type { Clock } from '../../base/clock.js';
+import type { Cancel, Clock } from '../../base/clock.js';
 import type { Errno } from '../../base/errors.js';
 import type { Volume } from '../../devices/volume/volume.js';
 import type { CacheFiles } from '../cache/files.js';
@@ -8,6 +8,7 @@ import type { LibraryRoom } from './library-room.js';
 import { isFull, type Room, type Standing } from './room.js';
 
 const SURVEY_EVERY_US = 20_000;
+const SHRINK_PAUSE_MS = 30;
 /** The largest write that the kernel sends. A cache that its disk has made smaller than two of them takes no more. */
 const WRITE_BYTES = 2 ** 20;
 
@@ -25,6 +26,7 @@ export class Watch {
   /** A store that is only being checked never commits, and must not be made to. */
   #committing = false;
   #full = new Map<Volume, Standing>();
+  #shrinking: Cancel | undefined;
   #surveyed = { file: -1, atUs: 0 };
 
   constructor(
@@ -90,6 +92,7 @@ export class Watch {
     this.room.refill();
     this.libraries.recount();
     this.survey();
+    if (this.room.isCatalogSlack) this.#shrinkSoon();
   }
 
   /** Makes reserves whole again. A store that may not write to its libraries puts none there. */
@@ -119,6 +122,15 @@ export class Watch {
       this.#limitBytes = Math.floor(Math.max(0, Math.min(options.limitBytes, ownBytes, sharedBytes)));
     }
     this.#surveyed = { file: journal.writer.position.file, atUs: options.clock.monotonicUs() };
+  }
+
+  /** Each step ends in a commit, which starts the next. */
+  #shrinkSoon(): void {
+    const { room, journal } = this;
+    this.#shrinking ??= journal.after(SHRINK_PAUSE_MS, () => {
+      this.#shrinking = undefined;
+      if (!journal.failed && !journal.readOnly && room.shrinkCatalog()) void journal.commitCatalog();
+    });
   }
 
   /** A run of deletions would outpace a commit that it did not wait for, and use up the room that the commit needs. */
