@@ -17,6 +17,8 @@ export interface Opening<Settings> {
   readonly mayBeAbsent: boolean;
   /** The labels in the store's other libraries, which one that comes later must not repeat. */
   readonly otherLabels: () => readonly string[];
+  /** Tells a person which cartridge to put in a drive. */
+  readonly announce?: ((sentence: string) => void) | undefined;
   /** For a medium that bears its pool's name: which it may be. A disk with another is in the wrong place. */
   readonly accepts: { readonly not: readonly string[] } | { readonly only: string };
 }

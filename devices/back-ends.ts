@@ -5,12 +5,14 @@ import type { BackEnd } from './back-end.js';
 import { directory } from './directory/back-end.js';
 import { robot } from './robot/back-end.js';
 import { s3 } from './s3/back-end.js';
+import { scsi } from './scsi/back-end.js';
 
 /** By the scheme with which a location begins. A location with none of these is a path. */
 const BACK_ENDS = {
   '': robot,
   'file://': directory,
   's3://': s3,
+  'scsi:': scsi,
 } as const;
 
 type Intersection<Union> = (Union extends unknown ? (each: Union) => void : never) extends (all: infer All) => void

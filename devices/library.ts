@@ -20,6 +20,12 @@ export interface Traits {
   readonly portable: boolean;
   /** How much is worth appending between two flushes. */
   readonly flushBytes: number;
+  /** Whether a flush takes seconds, so that none is made that can wait. */
+  readonly slowFlush?: boolean;
+  /** Whether an inventory is asked of a machine, which an idle store leaves in peace. */
+  readonly slowInventory?: boolean;
+  /** Whether a new copy must be read back before anything is given up on its account. */
+  readonly readBack?: boolean;
 }
 
 /**
@@ -30,13 +36,17 @@ export interface Cartridge {
   readonly label: string;
   readonly pool: string;
   readonly capacityBytes: number;
-  /** Zero only for a blank cartridge. Includes the device's own framing. */
+  /** Zero only for a cartridge that is blank or `unread`. Includes the device's own framing. */
   readonly usedBytes: number;
   /** Changes when the cartridge is erased. Undefined if it has not been seen. */
   readonly stamp: string | undefined;
   /** Every block that it holds now lies before this position. It falls if an older copy takes the cartridge's place. */
   readonly end: number;
   readonly place: 'slot' | 'drive' | 'exported' | 'missing';
+  /** Set until `positions` has shown what it holds. It may be blank, and it may hold anything. */
+  readonly unread?: boolean;
+  /** What it holds in place of blocks, such as "a tar archive". It is neither written nor erased. */
+  readonly foreign?: string;
 }
 
 export interface Drive {
@@ -129,6 +139,21 @@ export interface Claimant {
   readonly store?: string | undefined;
 }
 
+/** A cartridge that a person is asked to put in a drive. */
+export interface Errand {
+  readonly label: string;
+  /** Any blank cartridge will do, and gets that label. */
+  readonly blank: boolean;
+  readonly sentence: string;
+}
+
+/** What a cartridge holds that is not this store's. */
+export interface Stranger {
+  readonly holds: string;
+  /** Changes with its contents. */
+  readonly stamp: string;
+}
+
 /** The part of a library that moves cartridges between slots, drives and the world outside. */
 export interface Changer {
   /** While it is paused, work on the drives waits. */
@@ -141,6 +166,21 @@ export interface Changer {
   furnish?(wanted: WantedCartridges, takenLabels: readonly string[]): Promise<string[]>;
   export(label: string): void;
   import(label: string): void;
+  /** For one that a person loads: what they are asked for now. */
+  errands?(): Errand[];
+  /** Nobody waits for the work on this cartridge any longer, so nobody need fetch it. */
+  withdraw?(label: string): void;
+  /** For one that a person loads: takes their word that they have these cartridges, and looks what is in the drive. */
+  introduce?(labels: readonly string[]): Promise<void>;
+  /**
+   * For a rebuild: what it remembers as blank counts as unread. A person may name all cartridges that they can fetch.
+   * Resolves with what they should know.
+   */
+  reconsider?(atHand: readonly string[] | undefined): Promise<string[]>;
+  /** Reads the cartridge, if it must. Undefined if it is blank or bears the label of `store`. */
+  stranger?(label: string, store: string, signal: AbortSignal): Promise<Stranger | undefined>;
+  /** Makes a stranger's cartridge blank, unless it has changed since. */
+  overwrite?(label: string, seen: Stranger, signal: AbortSignal): Promise<void>;
   /** Only a simulated one has it. */
   inject?(fault: SimulatedFault): void;
 }
