@@ -171,7 +171,7 @@ export interface Changer {
   /** Nobody waits for the work on this cartridge any longer, so nobody need fetch it. */
   withdraw?(label: string): void;
   /** For one that a person loads: takes their word that they have these cartridges, and looks what is in the drive. */
-  introduce?(labels: readonly string[]): Promise<void>;
+  readonly introduce?: ((labels: readonly string[]) => Promise<void>) | undefined;
   /**
    * For a rebuild: what it remembers as blank counts as unread. A person may name all cartridges that they can fetch.
    * Resolves with what they should know.

@@ -69,7 +69,7 @@ export function addStoreCommands(program: Command): void {
       )
       .option(
         '--library <location>',
-        "file:///path, s3://bucket/prefix, or a simulated robot's directory (default: STORE/library)",
+        "file:///path, s3://bucket/prefix, scsi:SERIAL, or a simulated robot's directory (default: STORE/library)",
       )
       .addOption(new Option('--preset <name>', `the model of robot (default: ${DEFAULT_PRESET})`).choices(PRESET_NAMES))
       .option('--drives <n>', "how many drives (default: the preset's)", whole(1, 64))
@@ -102,10 +102,13 @@ export function addStoreCommands(program: Command): void {
       )
         .option(
           '--library <location>',
-          "file:///path, s3://bucket/prefix or a robot's directory; repeat it for each library",
+          "file:///path, s3://bucket/prefix, scsi:SERIAL or a robot's directory; repeat it for each library",
           repeated,
         )
         .option('--cache-size <size>', "the most that the disk cache holds (default: the old store's)", size)
+        .option('--cartridges <labels>', 'for a drive alone: all that you can put in, with commas between', (text) =>
+          text.split(',').map((label) => label.trim()),
+        )
         .option('--store-id <id>', 'which store, if the archive holds several'),
     ),
   ).action(rebuild);

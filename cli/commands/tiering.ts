@@ -155,9 +155,10 @@ function usersOf(requests: readonly RequestRow[]): string {
 
 async function queue(mnt: string, options: Reporting): Promise<void> {
   const answer = await locate(mnt).client.call('queue', {});
-  const { jobs, requests: nameless } = answer;
+  const { jobs, needs, requests: nameless } = answer;
   const requests = await withUserNames(nameless);
-  if (options.json) return printJson({ jobs, requests });
+  if (options.json) return printJson({ jobs, requests, needs });
+  for (const { message } of needs) say(message);
   if (jobs.length === 0 && 'ownJobsOnly' in answer) {
     return say('You have no jobs. Only the admin can see the reads that wait for the archive.');
   }

@@ -27,7 +27,7 @@ function needsNone(pool: string, location: string): UsageError {
 function homeOf(service: Service, pool: string, usual: Library): Device | undefined {
   const { hsm, options } = service.fs;
   const named = settingsOf(service.config, pool)?.library;
-  if (named !== undefined && !backEndOf(named).furnish) throw needsNone(pool, named);
+  if (named !== undefined && !backEndOf(named).holdsManyPools) throw needsNone(pool, named);
   const location = named && resolveLocation(storeOf(service), named);
   const home =
     options.devices.find(({ library }) => library.location === location) ??

@@ -49,13 +49,18 @@ function robotHolding({ fs: { hsm } }: Service, label: string): Robot {
   if (robot) return robot;
   const [absence] = hsm.libraries.absences();
   if (absence) throw absence;
-  throw new Failure(`Cartridge ${label} is in no tape robot. Put its file back in the library's directory.`);
+  throw new Failure(`Cartridge ${label} is in no tape robot. Put it back in its library.`);
 }
 
 async function takeInventory({ fs }: Service, robots: readonly Robot[]): Promise<void> {
   const devices = fs.options.devices.filter(({ library }) => robots.some((robot) => robot.library === library));
   await fs.hsm.libraries.refresh(devices).catch(unlessAbsent);
   for (const { scheduler } of devices) scheduler.recheck();
+}
+
+/** A drive alone shows a cartridge only once it has been asked what it holds. One that fails shows in `status`. */
+async function lookInside(robots: readonly Robot[]): Promise<void> {
+  await Promise.allSettled(robots.map(async ({ changer }) => changer.introduce?.([])));
 }
 
 const faultShape = z.discriminatedUnion('kind', [
@@ -70,6 +75,7 @@ export const libraryMethods = {
   libraryStatus: method({}, async (service) => {
     const { hsm, options } = service.fs;
     const robots = robotsIn(options.devices);
+    await lookInside(robots);
     await takeInventory(service, robots);
     return {
       paused: robots.some(({ changer }) => changer.paused),
@@ -106,10 +112,25 @@ export const libraryMethods = {
     }
     if (labels.length === 0) return;
     await takeInventory(service, robotsOf(service));
+    const unknown = exported ? [] : labels.filter((label) => !service.fs.hsm.libraries.find(label));
+    // Only the labels that the store needs, since a mistyped one would be asked for from then on.
+    const needed = unknown.filter((label) => service.fs.hsm.libraries.labelsInUse().includes(label));
+    const byHand = robotsOf(service).find(({ changer }) => changer.introduce);
+    if (needed.length > 0) await byHand?.changer.introduce?.(needed);
     const robots = new Map(labels.map((label) => [label, robotHolding(service, label)]));
     for (const [label, { changer }] of robots) changer[exported ? 'export' : 'import'](label);
     await takeInventory(service, [...robots.values()]);
   }),
+
+  planErase: method({ label: z.string().max(64) }, async (service, { label }, { signal }) => {
+    await lookInside(robotsOf(service));
+    await takeInventory(service, robotsOf(service));
+    return { stranger: await service.fs.hsm.libraries.examineStranger(label, signal) };
+  }),
+
+  erase: method({ label: z.string().max(64), stamp: z.string().max(64) }, ({ fs }, { label, stamp }, { signal }) =>
+    fs.hsm.libraries.eraseStranger(label, stamp, signal),
+  ),
 
   libraryFault: method({ fault: faultShape }, async (service, { fault }) => {
     const all = robotsOf(service);

@@ -12,7 +12,7 @@ import type { Call } from '../control/protocol.js';
 import type { Outcome, Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
 import { SavedRecall } from '../saved-recalls.js';
-import { listRequests } from '../status/queue.js';
+import { listRequests, needRows } from '../status/queue.js';
 import { bytesShape, method, type Service } from './method.js';
 
 export interface StateRow {
@@ -154,6 +154,7 @@ export const tieringMethods = {
   queue: method({}, ({ fs, jobs }) => ({
     jobs: jobs.list(),
     requests: listRequests([...fs.options.devices, ...fs.hsm.pools.sources()]),
+    needs: needRows(fs.options.devices),
   })),
 
   cancel: method({ job: z.int() }, ({ jobs }, { job }) => jobs.cancel(job)),

@@ -1,7 +1,7 @@
 // Adds a pool to a mounted store.
 import { mkdirSync } from 'node:fs';
 import { Failure, UsageError } from '../../base/errors.js';
-import { assertKnownScheme, backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import { assertKnownScheme, backEndOf, directoryOf, resolveLocation } from '../../devices/back-ends.js';
 import { unlessAbsent } from '../../devices/library-errors.js';
 import { closeDevices, type Device } from '../../hsm/index.js';
 import type { Config } from '../config.js';
@@ -107,12 +107,12 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
   const { name: pool, sizeBytes } = wanted;
   const isNew = !present;
   // A robot that is not there cannot tell whether its place is vacant until its directory exists.
-  if (isNew && library.changer && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
+  if (isNew && library.changer?.furnish && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
   await library.refresh().catch(unlessAbsent);
   const absence = library.absence?.();
   if (absence && !absence.vacant) {
     const advice = "A new pool needs an empty directory. To take in another store's files, use `varve adopt`.";
-    throw isNew ? new Failure(`${absence.finding} ${advice}`) : absence;
+    throw isNew && directoryOf('.', library.location) ? new Failure(`${absence.finding} ${advice}`) : absence;
   }
   if (absence && present) requireNothingAway(service, wanted, present);
   if (absence) await library.establish?.();
@@ -127,7 +127,9 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
   const { changer } = library;
   if (!changer || library.cartridges().some((some) => some.pool === pool && some.place !== 'exported')) return;
 
-  const others = hsm.libraries.all().filter((some) => some.device.library.changer);
+  // Real cartridges have their own sizes and labels.
+  if (!changer.furnish) return void (await changer.add({ pool, count: NEW_CARTRIDGES }));
+  const others = hsm.libraries.all().filter((some) => some.device.library.changer?.furnish);
   const count = Math.min(NEW_CARTRIDGES, Math.floor((sizeBytes ?? Infinity) / (2 * options.segmentBytes)));
   const tapeBytes = sizeBytes === undefined ? others.at(-1)?.capacityBytes : Math.floor(sizeBytes / count);
   const taken = [...hsm.libraries.labelsInUse(), ...others.map(({ label }) => label)];

@@ -14,7 +14,7 @@ import type { Change } from './settings-file.js';
 export interface Exported {
   readonly pool: string;
   readonly library: string;
-  /** The directory of a disk, or the files of a robot's cartridges. */
+  /** The directory of a disk, the files of a robot's cartridges, or the labels of real ones. */
   readonly carry: readonly string[];
   readonly cartridges: readonly string[];
   readonly bytes: number;
@@ -143,17 +143,18 @@ export async function exportPool(service: Service, pool: string, asItIs: boolean
   const { labels, throughUs, bytes, beside, neighbour } = set;
   if (gone) hsm.pools.note(pool, { left: true });
   if (changer) await hsm.libraries.refresh([device]).then(() => device.scheduler.recheck());
-  const directory = directoryOf(storeOf(service), library.location) ?? library.location;
+  const directory = directoryOf(storeOf(service), library.location);
   const { fileOf } = backEndOf(library.location);
+  const carry = !directory ? labels : fileOf ? labels.map((label) => join(directory, fileOf(label))) : [directory];
   return {
     pool,
     library: library.location,
-    carry: gone ? [] : fileOf ? labels.map((label) => join(directory, fileOf(label))) : [directory],
+    carry: gone ? [] : carry,
     cartridges: labels,
     bytes,
     archived_through: throughUs > 0 ? timeline.name(throughUs) : null,
     only_in_set_bytes: (await hsm.pools.measure({ pool, unseen: false })).soleBytes,
-    on_disk_of: gone || fileOf ? null : beside ? 'the store' : neighbour === undefined ? null : `pool ${neighbour}`,
+    on_disk_of: gone || changer ? null : beside ? 'the store' : neighbour === undefined ? null : `pool ${neighbour}`,
     lost_files: (await assessorOf(service.fs).assess()).loss?.files ?? 0,
     encrypted: options.key !== undefined,
   };

@@ -28,7 +28,8 @@ export function assessorOf(fs: FileSystem): Assessor {
 }
 
 export function isQuickToSurvey({ library }: Device): boolean {
-  return !library.traits.remote && library.cartridges().length <= MOST_LOOKED_AT;
+  const { remote, slowInventory } = library.traits;
+  return !remote && !slowInventory && library.cartridges().length <= MOST_LOOKED_AT;
 }
 
 class Assessor {
@@ -64,6 +65,7 @@ class Assessor {
     const sources = pools.sources().filter(({ library }) => library.absence !== undefined);
     const confirmed = Promise.allSettled([
       gate.confirm(undefined, false),
+      libraries.refresh(options.devices.filter(({ library }) => library.traits.slowInventory)),
       ...sources.map(({ library }) => library.epoch()),
     ]);
     await Promise.race([confirmed.then(() => (this.#confirming = false)), enough.promise]);

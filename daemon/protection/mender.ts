@@ -2,7 +2,7 @@
 import { sleep } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { unlessAbsent } from '../../devices/library-errors.js';
-import type { Mended, MendPlan } from '../../hsm/index.js';
+import type { Device, Mended, MendPlan } from '../../hsm/index.js';
 import type { Running } from '../jobs.js';
 import type { Service } from '../methods/method.js';
 import { assessorOf, isQuickToSurvey } from './assessor.js';
@@ -14,6 +14,11 @@ const LOOKS = { grace: 2, slowSurvey: 12, longestRest: 720 };
 const GIVE_WAY = { times: 20, ms: 500 };
 /** These mend for themselves, and report what they mended. */
 const MENDING_JOBS = ['sync', 'verify', 'fill', 'export', 'remove'];
+
+/** A real changer is asked unbidden only while a cartridge is missing, which someone may put back at any time. */
+function isWatched({ library }: Device): boolean {
+  return !library.traits.slowInventory || library.cartridges().some(({ place }) => place === 'missing');
+}
 
 export class Mender {
   /** Segments whose bad copies have been searched for good parts. */
@@ -31,8 +36,9 @@ export class Mender {
     const { libraries, copies, journal, pools } = fs.hsm;
     const assessor = assessorOf(fs);
     // An outage is reported by the task that watches the archive.
-    if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh().catch(() => undefined);
-    await libraries.refresh(fs.options.devices.filter(isQuickToSurvey)).catch(unlessAbsent);
+    const { devices } = fs.options;
+    if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh(devices.filter(isWatched)).catch(() => undefined);
+    await libraries.refresh(devices.filter(isQuickToSurvey)).catch(unlessAbsent);
     const count = await copies.count(Infinity, signal);
     if (!count || journal.readOnly || fs.options.readOnly) return;
 

@@ -26,6 +26,23 @@ export interface RequestRow extends AskerRow {
   readonly askers: readonly AskerRow[];
 }
 
+/** A cartridge that a person is asked to put in a drive. */
+export interface NeedRow {
+  readonly library: string;
+  readonly tape: string;
+  /** Any blank cartridge will do, and gets that label. */
+  readonly blank: boolean;
+  readonly message: string;
+}
+
+export function needRows(devices: readonly Device[]): NeedRow[] {
+  return devices.flatMap(({ library: { location, changer } }) =>
+    (changer?.errands?.() ?? []).map(({ label, blank, sentence }) => {
+      return { library: location, tape: label, blank, message: sentence };
+    }),
+  );
+}
+
 function askersOf({ scheduler }: Device, label: string, position: number | null): AskerRow[] {
   const rows = new Map<string, AskerRow>();
   for (const { askers, segment } of position === null ? [] : scheduler.demandsFor(label, position)) {

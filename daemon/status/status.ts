@@ -10,6 +10,7 @@ import { assessorOf } from '../protection/assessor.js';
 import { keyFileFault } from '../protection/key-file.js';
 import { protectionOf, type ProtectionStatus } from '../protection/report.js';
 import { attentionOf } from './attention.js';
+import { needRows, type NeedRow } from './queue.js';
 
 export interface DriveRow {
   readonly library: string;
@@ -27,6 +28,8 @@ export interface CartridgeRow {
   readonly used_bytes: number;
   readonly live_bytes: number;
   readonly bad_copies: number;
+  /** What a real cartridge holds that another program has written. */
+  readonly holds?: string;
 }
 
 type Counter =
@@ -49,6 +52,7 @@ export interface Status {
   readonly library: Readonly<Record<Counter | 'waiting' | 'cartridges' | 'blank_cartridges' | 'used_bytes', number>> & {
     readonly paused: boolean;
     readonly drives: readonly DriveRow[];
+    readonly needs: readonly NeedRow[];
   };
   readonly history: {
     readonly oldest: string;
@@ -76,18 +80,20 @@ export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
   const shown = hsm.libraries
     .all()
     .filter(({ device, usedBytes }) => usedBytes > 0 || device.library.traits.supply === 'fixed');
-  return shown.map(({ label, pool, place, capacityBytes, usedBytes }) => {
-    const state = hsm.libraries.stateOf(label);
+  return shown.map(({ label, pool, place, capacityBytes, usedBytes, unread, foreign }) => {
+    const known = hsm.libraries.stateOf(label);
+    const state = known === 'blank' && unread ? 'unread' : known;
     const stranger = state === 'blank' && usedBytes > 0;
     return {
       label,
       pool,
       place,
-      state: !stranger ? state : uses.has(label) ? 'open' : 'foreign',
+      state: foreign ? 'foreign' : !stranger ? state : uses.has(label) ? 'open' : 'foreign',
       capacity_bytes: capacityBytes,
       used_bytes: usedBytes,
       live_bytes: uses.get(label)?.liveBytes ?? 0,
       bad_copies: uses.get(label)?.badCopies ?? 0,
+      ...(foreign !== undefined && { holds: foreign }),
     };
   });
 }
@@ -110,10 +116,11 @@ function libraryOf(fs: FileSystem): Status['library'] {
     simulated_seconds: total('simulatedSeconds'),
     waiting: devices.reduce((sum, { scheduler }) => sum + scheduler.waiting().length, 0),
     cartridges: cartridges.length,
-    blank_cartridges: cartridges.filter((cartridge) => isOnline(cartridge) && cartridge.usedBytes === 0).length,
+    blank_cartridges: cartridges.filter((some) => isOnline(some) && some.usedBytes === 0 && !some.unread).length,
     used_bytes: cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     paused: devices.some(({ library }) => library.changer?.paused),
     drives: driveRows(fs),
+    needs: needRows(devices),
   };
 }
 

@@ -10,6 +10,7 @@ import { AbsentLibrary } from '../../devices/library-errors.js';
 import type { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { ArchiveKey, closeDevices, Scheduler, type Device, type SourceLibrary } from '../../hsm/index.js';
 import type { Config } from '../config.js';
+import { standardError } from '../logging.js';
 import { readUserFile } from '../text-file.js';
 
 const KEY_BYTES = { least: 16, most: 4096 };
@@ -20,6 +21,8 @@ export type PoolOpener = (name: string, config: Config, others: () => readonly D
 interface Circumstances {
   readonly volumes?: RealVolumes | undefined;
   readonly mayBeAbsent?: boolean;
+  /** Tells a person which cartridge to put in. Without it, that goes to standard error. */
+  readonly announce?: (sentence: string) => void;
   /** Makes the libraries that need only an empty place. */
   readonly establish?: boolean;
 }
@@ -29,7 +32,8 @@ function labelsIn(devices: readonly Device[]): string[] {
 }
 
 /** Relative paths start at the store. */
-export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent = false }: Circumstances): PoolOpener {
+export function poolOpener(store: string, clock: Clock, circumstances: Circumstances): PoolOpener {
+  const { volumes, mayBeAbsent = false, announce = (sentence) => standardError.write(`${sentence}\n`) } = circumstances;
   return async (name, { pools, archive }, others) => {
     const settings = must(pools[name], 'only a pool of the settings is opened');
     const location = resolveLocation(store, settings.library);
@@ -45,6 +49,7 @@ export function poolOpener(store: string, clock: Clock, { volumes, mayBeAbsent =
       // A reserve is a write, and an adopted archive gets none.
       directoryAt: (path) => (own ? volumes?.libraryDirectory(path) : undefined) ?? new RealDirectory(path),
       mayBeAbsent: mayBeAbsent || !own,
+      announce,
       otherLabels: () => (own ? labelsIn(others()) : []),
       // A rebuild's pools have no names yet, and only a mount lets its libraries be absent.
       accepts: twin ? { only: name } : { not: own && mayBeAbsent ? siblings : [] },

@@ -120,9 +120,10 @@ export async function openStore(
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);
-    const devices = await openDevices(path, config, options.clock, { volumes, mayBeAbsent: true });
+    const circumstances = { volumes, mayBeAbsent: true, announce: (sentence: string) => log.warn(sentence) };
+    const devices = await openDevices(path, config, options.clock, circumstances);
     closers.push(() => closeDevices(devices));
-    const openPool = poolOpener(path, options.clock, { volumes, mayBeAbsent: true });
+    const openPool = poolOpener(path, options.clock, circumstances);
     const sources = await openSources(path, config, openPool, log);
     closers.push(() => Promise.all(sources.map(({ library }) => library.close())));
     settleKey(catalog, options.key);

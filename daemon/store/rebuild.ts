@@ -7,7 +7,7 @@ import { parseSize } from '../../base/text/units.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
-import { sourceOf } from '../../hsm/index.js';
+import { sourceOf, type Device } from '../../hsm/index.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
 import { createStore } from './create.js';
@@ -21,6 +21,8 @@ export interface RebuildFlags extends StoreFlags {
   readonly storeId?: string;
   readonly allowMissing?: boolean;
   readonly import?: boolean;
+  /** For a drive alone: all that a person can put in it. */
+  readonly cartridges?: readonly string[];
 }
 
 export interface RebuildReport {
@@ -101,6 +103,15 @@ function keptConfig(store: string, given: Config, flags: RebuildFlags): Config {
   return config;
 }
 
+/** What this machine remembers of real cartridges may be older than what another has written on them. */
+async function reconsider(devices: readonly Device[], atHand: readonly string[] | undefined): Promise<string[]> {
+  const changers = devices.flatMap(({ library }) => library.changer ?? []);
+  if (atHand && !changers.some((changer) => changer.introduce)) {
+    throw new UsageError('--cartridges is for a drive alone. Every other library knows which cartridges it holds.');
+  }
+  return (await Promise.all(changers.map(async (changer) => changer.reconsider?.(atHand) ?? []))).flat();
+}
+
 /** Makes a store from the archive alone. `rules` is for an archive that holds none. */
 export async function rebuildStore(path: string, flags: RebuildFlags, rules: string): Promise<RebuildReport> {
   const store = resolve(path);
@@ -111,7 +122,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
   requireNoCatalog();
   const kept = existsSync(join(store, FILES.config));
   if (!kept && flags.library.length === 0)
-    throw new UsageError('Name the archive with --library file:///path, s3://bucket/prefix or DIR.');
+    throw new UsageError('Name the archive with --library file:///path, s3://bucket/prefix, scsi:SERIAL or DIR.');
   const given = givenSettings(store, flags.library.length > 0 ? flags : { ...flags, library: [store] });
   const wanted = checkSettings(given, 'Cannot rebuild');
   const config = kept ? keptConfig(store, wanted, flags) : wanted;
@@ -122,6 +133,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
     requireNoCatalog();
     return await createStore(store, config, async (options) => {
       if (flags.import) importExported(options.devices);
+      const doubts = await reconsider(options.devices, flags.cartridges);
       const { fs, ...found } = await rebuild(options, flags);
       try {
         const texts = {
@@ -135,7 +147,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
         );
         return {
           ...found,
-          problems: [...found.problems, ...needs],
+          problems: [...found.problems, ...doubts, ...needs],
           texts,
           bytesRead,
           archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs),

@@ -210,7 +210,7 @@ const handlers: Handlers = {
   },
 
   // A request for a drive serves all who want its data, and would tell of their files.
-  queue: ({ service, user }) => ({ jobs: service.jobs.ofUsers(user.uid), requests: [], ownJobsOnly: true }),
+  queue: ({ service, user }) => ({ jobs: service.jobs.ofUsers(user.uid), requests: [], needs: [], ownJobsOnly: true }),
 
   cancel: ({ service, user }, params) =>
     service.jobs.cancelOwn(user.uid, parse(tieringMethods.cancel.params, params).job),

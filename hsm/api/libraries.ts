@@ -1,5 +1,5 @@
 // The cartridges of all libraries, and the jobs that work on whole cartridges.
-import type { Retention } from '../../devices/library.js';
+import type { Retention, Stranger } from '../../devices/library.js';
 import type { CartridgeUse, Copy } from '../archive/archive-map.js';
 import type { Shelved } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
@@ -15,6 +15,7 @@ import {
   type RepackStep,
 } from '../archive/upkeep/repack.js';
 import { estimateVerify, verify, type Verification } from '../archive/upkeep/verify.js';
+import { eraseStranger, examineStranger } from '../gate/strangers.js';
 import type { Parts } from '../parts.js';
 import type { Watching } from '../watching.js';
 
@@ -132,6 +133,16 @@ export class Libraries {
       request.setTotal?.(steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
       return [...(await repack(parts, steps, request)), ...kept];
     }, request.signal);
+  }
+
+  /** What a cartridge holds that is not this store's, or nothing if it is blank. It rejects if it is this store's. */
+  examineStranger(label: string, signal: AbortSignal): Promise<Stranger | undefined> {
+    return examineStranger(this.#parts, label, signal);
+  }
+
+  /** Makes that cartridge blank, if it still has the stamp that `examineStranger` gave. */
+  eraseStranger(label: string, stamp: string, signal: AbortSignal): Promise<void> {
+    return eraseStranger(this.#parts, label, stamp, signal);
   }
 
   /** Runs `work` while no cartridge is being emptied. */

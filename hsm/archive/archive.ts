@@ -2,6 +2,7 @@
 import { lastOf } from '../../base/assert.js';
 import { asError, Errno } from '../../base/errors.js';
 import type { Archiving } from '../archiving.js';
+import { readBack } from '../gate/read-back.js';
 import type { HsmOptions } from '../options.js';
 import { isAdopted } from '../pools/sources.js';
 import { takeIn } from '../pools/take-in.js';
@@ -165,5 +166,6 @@ export class Archive {
     const full = failure instanceof Errno && failure.code === 'ENOSPC';
     if (!failure || (full && this.hsm.files.unarchivedBytes !== before)) await this.hsm.shipper.ship(turn);
     if (failure) throw failure;
+    await readBack(this.hsm, turn);
   }
 }

@@ -98,8 +98,8 @@ export class Cartridges {
   }
 
   /** Whether it holds something that is not this store's. */
-  isForeign({ label, usedBytes }: Cartridge): boolean {
-    return usedBytes > 0 && this.map.cartridge(label).state === 'blank';
+  isForeign({ label, usedBytes, foreign }: Cartridge): boolean {
+    return foreign !== undefined || (usedBytes > 0 && this.map.cartridge(label).state === 'blank');
   }
 
   /** From an inventory that may be as old as the present turn of the event loop. */

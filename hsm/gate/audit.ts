@@ -61,7 +61,7 @@ async function examine(hsm: Basis, device: Device, seen: Cartridge, signal?: Abo
   const { label } = seen;
   const copies = hsm.map.copiesOn(label);
   const from = hsm.ledger.isWhole(seen) ? hsm.ledger.entry(label)?.end : 0;
-  const scanned = seen.usedBytes > 0 ? await scanCartridge(device, label, { from, signal }) : undefined;
+  const scanned = seen.usedBytes > 0 || seen.unread ? await scanCartridge(device, label, { from, signal }) : undefined;
   // Listing its blocks can bring the inventory up to date, and show that the ledger covers them after all.
   const cartridge = device.library.cartridges().find((some) => some.label === label) ?? seen;
   const covered = hsm.ledger.isWhole(cartridge) ? (hsm.ledger.entry(label)?.end ?? 0) : 0;
@@ -152,7 +152,7 @@ export async function settle(hsm: Basis, findings: readonly Finding[], signal?: 
     // Version 1 said no words, so there is none to wait for.
     const sealed = origins.has('foreign') || (wordCount === 0 && !before) ? end : Math.min(end, before?.sealed ?? 0);
     const { state } = map.cartridge(label);
-    const ours = usedBytes > 0 && !origins.has('foreign') && (origins.size > 0 || state !== 'blank');
+    const ours = usedBytes > 0 && !cartridge.foreign && !origins.has('foreign') && (origins.size > 0 || state !== 'blank');
     const now = !ours ? 'blank' : state === 'full' && before?.stamp === stamp ? 'full' : 'open';
     const unchanged = now === state || (!before && ours && state !== 'blank');
     journal.commitLocal([

@@ -12,6 +12,7 @@ import type { Basis } from '../basis.js';
 import { audit, changedCartridges, settle } from './audit.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 import { belongsToAnother } from './ownership.js';
+import { uncheckedOps } from './read-back.js';
 import { inheritedThroughUs } from './succession.js';
 
 /** What this mount knows of one library. */
@@ -128,7 +129,9 @@ export class Descent {
   noteGrowth({ library }: Device, label: string): void {
     const { stamp, end = 0 } = library.cartridges().find((some) => some.label === label) ?? {};
     const sealed = this.hsm.ledger.entry(label)?.sealed ?? 0;
-    if (stamp !== undefined) this.hsm.journal.commitLocal([ledgerOp({ label, stamp, end, sealed })]);
+    if (stamp === undefined) return;
+    const unchecked = library.traits.readBack ? uncheckedOps(this.hsm, label, stamp) : [];
+    this.hsm.journal.commitLocal([...unchecked, ledgerOp({ label, stamp, end, sealed })]);
   }
 
   /** Throws unless the cartridge is this store's or blank, and holds all that it was left with. */
@@ -201,7 +204,7 @@ export class Descent {
     const { identity, map } = this.hsm;
     const word = await library.lastWord();
     await library.refresh();
-    const used = library.cartridges().filter(({ usedBytes }) => usedBytes > 0);
+    const used = library.cartridges().filter(({ usedBytes, foreign }) => usedBytes > 0 && !foreign);
     const epoch = await library.epoch();
     const unknown = !word && used.length > 0 && used.every(({ label }) => map.cartridge(label).state === 'blank');
     if (unknown || (await belongsToAnother(this.hsm, device, word))) {

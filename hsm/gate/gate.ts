@@ -13,6 +13,7 @@ import type { Descent } from './descent.js';
 import type { Eraser } from './eraser.js';
 import type { LedgerOp } from './ledger.js';
 import { Purges } from './purges.js';
+import { awaitsReadBack, readBack, uncheckedCartridges } from './read-back.js';
 import type { RecoveryPoint } from './recovery-point.js';
 import type { SeenTime } from './seen-time.js';
 
@@ -105,6 +106,8 @@ export class Gate {
    */
   async retire(turn: Turn, label: string, holdsMetadata: boolean, firstSegment: number): Promise<void> {
     const { journal, map, cartridges } = this.hsm;
+    const unread = await readBack(this.hsm, turn);
+    if (unread) throw unread;
     await this.shipper.ship(turn, { checkpoint: holdsMetadata, purpose: 'before-erase' });
     await journal.commitCatalog();
     if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
@@ -166,12 +169,13 @@ export class Gate {
     return this.prove(RECENT_MS);
   }
 
-  /** Examines changed cartridges and seals what is unsealed. */
+  /** Examines changed cartridges, seals what is unsealed, and reads back what is unchecked. */
   async renew(signal?: AbortSignal): Promise<void> {
     const { turns } = this.hsm;
     await this.confirm(signal);
     // A writer that is at work seals at the end of its turn.
     if (this.descent.awaitsSeal() && !turns.busy) await turns.take((turn) => this.shipper.ship(turn), signal);
+    if (uncheckedCartridges(this.hsm).length > 0) await turns.take((turn) => readBack(this.hsm, turn), signal);
   }
 
   #holds({ label, position }: Copy, equal: ReadonlySet<Device>): boolean {
@@ -180,6 +184,7 @@ export class Gate {
     // Dropping what was read from a source leaves it as it was when it was adopted.
     if (sourceOf(label) !== undefined) return cartridge !== undefined && !cartridge.device.library.absence?.();
     if (!cartridge || !equal.has(cartridge.device) || position >= (ledger.entry(label)?.sealed ?? 0)) return false;
+    if (awaitsReadBack(this.hsm, cartridge, position)) return false;
     return ledger.isWhole(cartridge) || (!isOnline(cartridge) && cartridge.stamp === undefined);
   }
 }

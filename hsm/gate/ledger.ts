@@ -14,6 +14,7 @@ const shapes = {
   inherit: args({ count: whole }),
   ledger: args({ label: z.string() }, { stamp: z.string() }, { end: whole }, { sealed: whole }),
   unledger: args({ label: z.string() }),
+  unchecked: args({ label: z.string() }, { from: whole }),
   doubt: args({ label: z.string() }, { doubted: flag }),
   emptied: args({ label: z.string() }, { firstSegment: whole }),
   heirs: args({ slices: z.array(whole) }),
@@ -35,6 +36,7 @@ export interface LedgerEntry {
 const REMEMBERED_WORDS = 50_000;
 const EMPTIED = 'emptied ';
 const GROWN = 'grown ';
+const UNCHECKED = 'unchecked ';
 
 export function ledgerOp({ label, stamp, end, sealed }: LedgerEntry): LedgerOp {
   return ['ledger', label, stamp, end, sealed];
@@ -76,9 +78,13 @@ export class Ledger {
       },
       unledger: ({ label }) => {
         catalog.run('DELETE FROM ledger WHERE label = ?', label);
-        catalog.run('DELETE FROM local_counters WHERE name IN (?, ?)', EMPTIED + label, GROWN + label);
+        catalog.run('DELETE FROM local_counters WHERE name IN (?, ?, ?)', EMPTIED + label, GROWN + label, UNCHECKED + label);
         this.stains.clear(label);
         this.#entries.delete(label);
+      },
+      unchecked: ({ label, from }) => {
+        catalog.run('REPLACE INTO local_counters (name, value) VALUES (?, ?)', UNCHECKED + label, from);
+        this.changes++;
       },
       emptied: ({ label, firstSegment }) =>
         catalog.run('REPLACE INTO local_counters (name, value) VALUES (?, ?)', EMPTIED + label, firstSegment),
@@ -139,6 +145,11 @@ export class Ledger {
   /** No block on the cartridge, as the ledger has it, holds anything of a later record than this. */
   grownUs(label: string): number {
     return this.catalog.value('SELECT value FROM local_counters WHERE name = ?', GROWN + label) ?? Infinity;
+  }
+
+  /** The blocks from this position on have not been read back. */
+  uncheckedFrom(label: string): number {
+    return this.catalog.value('SELECT value FROM local_counters WHERE name = ?', UNCHECKED + label) ?? Infinity;
   }
 
   hasHeirs(): boolean {

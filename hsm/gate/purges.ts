@@ -159,7 +159,7 @@ export class Purges {
     ]);
     return [...labels].sort().filter((label) => {
       const cartridge = cartridges.find(label);
-      if (cartridge?.usedBytes === 0) return false;
+      if (cartridge?.usedBytes === 0 && !cartridge.unread) return false;
       const entry = ledger.entry(label);
       const asLeft =
         cartridge?.stamp === undefined || (cartridge.stamp === entry?.stamp && cartridge.end === entry.end);
@@ -174,7 +174,7 @@ export class Purges {
     const cartridge = cartridges.find(label);
     if (cartridge) {
       if (!isOnline(cartridge) || !cartridges.hasAnswered(cartridge.device)) return false;
-      return cartridge.usedBytes === 0 || (stamp !== '' && (cartridge.stamp ?? stamp) !== stamp);
+      return (cartridge.usedBytes === 0 && !cartridge.unread) || (stamp !== '' && (cartridge.stamp ?? stamp) !== stamp);
     }
     if (map.cartridge(label).state !== 'blank' || map.holdsCopies(label)) return false;
     // Where labels are not used again, an erased cartridge leaves no trace.

@@ -8,6 +8,7 @@ import { formatSize } from '../../../base/text/units.js';
 import { define, reporting, size, waiting, whole, type Reporting, type Waiting } from '../../define.js';
 import { followJob, reportPlan, reportRunning } from '../../follow-job.js';
 import { count, fail, printJson, printRows, report, say, warn } from '../../output.js';
+import { addEraseCommand } from './erase.js';
 import { addOffSiteCommands } from './off-site.js';
 
 type Fault = ParamsOf<'libraryFault'>['fault'];
@@ -33,6 +34,7 @@ async function status(mnt: string, options: Reporting): Promise<void> {
     CAPACITY: (row) => formatSize(row.capacity_bytes),
     BAD: (row) => row.bad_copies,
   });
+  for (const { label, holds } of found.cartridges) if (holds) say(`${label} holds ${holds}, and is left alone.`);
 }
 
 async function add(
@@ -156,6 +158,7 @@ export function addLibraryCommands(program: Command): void {
       .option('--new-library', "make a library in the pool's empty directory, though some cartridges are away"),
   ).action(add);
   addOffSiteCommands(library);
+  addEraseCommand(library);
   define(
     library,
     'fault <mnt>',

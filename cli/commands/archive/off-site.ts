@@ -4,6 +4,7 @@ import { UsageError } from '../../../base/errors.js';
 import { formatSize } from '../../../base/text/units.js';
 import { locate } from '../../../daemon/control/locate.js';
 import type { Exported } from '../../../daemon/pools/off-site.js';
+import { isPath } from '../../../devices/back-ends.js';
 import { define, reporting, waiting, type Reporting, type Waiting } from '../../define.js';
 import { followJob, reportRunning } from '../../follow-job.js';
 import { count, report, warn } from '../../output.js';
@@ -30,14 +31,15 @@ function describe({
   const what = isDisk
     ? 'Unmount the disk that holds this directory, and carry it'
     : `Carry ${count(cartridges.length, 'cartridge')}`;
-  const from = isDisk ? library : 'DIR';
+  const isFiles = isPath(library);
+  const from = isFiles ? 'DIR' : library;
   return [
     through === null
       ? `Pool ${pool} is out as it was. It is not known to rebuild the store.`
       : `Pool ${pool} is out. It rebuilds the store as of ${through}, with its history.`,
     `${what} (${formatSize(bytes)}):`,
     ...carry.map((path) => `  ${path}`),
-    `To rebuild from it: varve rebuild NEW --library ${from}${encrypted ? ' --key-file KEY' : ''}${isDisk ? '' : ', where DIR holds just these files'}`,
+    `To rebuild from it: varve rebuild NEW --library ${from}${encrypted ? ' --key-file KEY' : ''}${isFiles ? ', where DIR holds just these files' : ''}`,
     ...(encrypted ? ['It is encrypted. Keep a copy of the key file off site too, apart from the set.'] : []),
   ];
 }

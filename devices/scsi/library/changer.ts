@@ -57,9 +57,9 @@ export class ScsiChanger implements Changer {
     this.hardware.withdraw(label);
   }
 
-  async introduce(labels: readonly string[]): Promise<void> {
+  get introduce(): ((labels: readonly string[]) => Promise<void>) | undefined {
     const { loader } = this.hardware;
-    if (loader instanceof HandLoader) await loader.introduce(labels);
+    return loader instanceof HandLoader ? (labels) => loader.introduce(labels) : undefined;
   }
 
   async reconsider(atHand: readonly string[] | undefined): Promise<string[]> {

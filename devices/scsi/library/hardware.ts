@@ -113,6 +113,7 @@ export class Hardware {
     this.#countTime(1);
     try {
       for (;;) {
+        await this.site.clock.breathe();
         const place = loader.placeOf(label);
         if (!isAtHand(place)) throw offlineError(label, place);
         if (this.#resumed) await unlessAborted(this.#resumed.promise, signal);

@@ -22,7 +22,9 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     get counters() {
       return library.counters;
     },
-    cartridges: () => library.cartridges().filter((cartridge) => pool === undefined || cartridge.pool === pool),
+    // The owner has read every cartridge that it has written.
+    cartridges: () =>
+      library.cartridges().filter((some) => (pool ?? some.pool) === some.pool && !(some.unread && some.usedBytes === 0)),
     drives: () => library.drives(),
     freeBytes: () => library.freeBytes(),
     refresh: () => library.refresh(),

@@ -126,6 +126,7 @@ export class Requests {
   #watch(job: Job, caller: Caller, signal: AbortSignal | undefined): void {
     if (!signal) return;
     caller.unwatch = this.#aborts.watch(signal, () => {
+      if (job.state === 'running' && job.callers.size === 1) this.#library.changer?.withdraw?.(job.label);
       // A write that has started may well reach the medium, and its caller must learn whether it did.
       if (job.state === 'running' && job.kind !== 'read') return;
       caller.unwatch?.();

@@ -52,7 +52,7 @@ export class ArchiveScan {
       await pipeline.drive(async () => {
         for (const cartridge of device.library.cartridges()) {
           if (!isOnline(cartridge)) this.problems.push(`Cartridge ${cartridge.label} is ${cartridge.place}.`);
-          else if (cartridge.usedBytes > 0) {
+          else if (cartridge.usedBytes > 0 || cartridge.unread) {
             await pipeline.add(this.#scan(device, cartridge).then((result) => scanned.set(cartridge.label, result)));
           }
         }
@@ -93,12 +93,13 @@ export class ArchiveScan {
   async #scan(device: Device, cartridge: Cartridge): Promise<Scanned> {
     const { label, usedBytes } = cartridge;
     const before = this.#cartridges.get(label);
-    if (before?.cartridge.usedBytes === usedBytes) return before;
+    if (before?.cartridge.usedBytes === usedBytes && !cartridge.unread) return before;
     // Where no label is used again, a block that was seen cannot have been replaced.
     const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
     const { last, metadata, problems } = await scanCartridge(device, label, { known, everyBlock: this.#everyBlock });
     this.problems.push(...problems);
-    return { cartridge, last, metadata };
+    const read = cartridge.unread ? device.library.cartridges().find((some) => some.label === label) : undefined;
+    return { cartridge: read ?? cartridge, last, metadata };
   }
 }
 

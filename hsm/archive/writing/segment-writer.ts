@@ -218,6 +218,7 @@ export class SegmentWriter {
     count(bytes);
     try {
       const after = await descent.open(turn, device);
+      if (cartridge.unread) await device.scheduler.positions(label, turn.signal);
       if (this.basis.map.cartridge(label).state === 'retired' && !(await eraser.erase(turn, cartridge, 'needed'))) {
         throw new LibraryError('offline', `Cartridge ${label} is kept, as it may hold the last copy of lost data.`);
       }
@@ -269,8 +270,9 @@ export class SegmentWriter {
     };
     const block = { build, metadata: header.batch !== null };
     const position = await descent.guarded(device, () => device.scheduler.append(label, block, turn.signal));
-    // The first block tells a rebuild whose cartridge it is.
-    if (stream && !first && device.library.traits.flushBytes > 0) stream.add(device, label, position, header.bodyBytes);
+    // The first block tells a rebuild whose cartridge it is, which is not worth a slow flush.
+    const { flushBytes, slowFlush } = device.library.traits;
+    if (stream && (!first || slowFlush) && flushBytes > 0) stream.add(device, label, position, header.bodyBytes);
     else await flushBlocks(descent, device, label, [position]);
     return { label, position };
   }
