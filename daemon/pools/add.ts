@@ -107,7 +107,8 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
   const { name: pool, sizeBytes } = wanted;
   const isNew = !present;
   // A robot that is not there cannot tell whether its place is vacant until its directory exists.
-  if (isNew && library.changer?.furnish && library.absence?.()) mkdirSync(library.location, { recursive: true, mode: 0o700 });
+  if (isNew && library.changer?.furnish && library.absence?.())
+    mkdirSync(library.location, { recursive: true, mode: 0o700 });
   await library.refresh().catch(unlessAbsent);
   const absence = library.absence?.();
   if (absence && !absence.vacant) {

@@ -37,7 +37,8 @@ export class Mender {
     const assessor = assessorOf(fs);
     // An outage is reported by the task that watches the archive.
     const { devices } = fs.options;
-    if (++this.#looks % LOOKS.slowSurvey === 0) await libraries.refresh(devices.filter(isWatched)).catch(() => undefined);
+    if (++this.#looks % LOOKS.slowSurvey === 0)
+      await libraries.refresh(devices.filter(isWatched)).catch(() => undefined);
     await libraries.refresh(devices.filter(isQuickToSurvey)).catch(unlessAbsent);
     const count = await copies.count(Infinity, signal);
     if (!count || journal.readOnly || fs.options.readOnly) return;

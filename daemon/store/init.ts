@@ -66,7 +66,10 @@ async function startEmpty(options: FileSystemOptions): Promise<FileSystem> {
   const identity = newIdentity({ key: options.key?.id ?? '' });
   for (const { library } of options.devices) {
     await library.refresh();
-    if ((await library.epoch()) > 0 || library.cartridges().some(({ usedBytes, foreign }) => usedBytes > 0 && !foreign)) {
+    if (
+      (await library.epoch()) > 0 ||
+      library.cartridges().some(({ usedBytes, foreign }) => usedBytes > 0 && !foreign)
+    ) {
       throw new Failure(`${library.location} holds another store. Choose another prefix, or use \`varve rebuild\`.`);
     }
     await library.claim(identity.epoch, identity.writer, identity.store);

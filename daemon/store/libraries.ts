@@ -22,7 +22,7 @@ interface Circumstances {
   readonly volumes?: RealVolumes | undefined;
   readonly mayBeAbsent?: boolean;
   /** Tells a person which cartridge to put in. Without it, that goes to standard error. */
-  readonly announce?: (sentence: string) => void;
+  readonly announce?: ((sentence: string) => void) | undefined;
   /** Makes the libraries that need only an empty place. */
   readonly establish?: boolean;
 }

@@ -120,7 +120,9 @@ export async function openStore(
     closers.push(() => catalog.close());
     catalog.upgrade(SCHEMA);
     const volumes = volumesOf(path);
-    const circumstances = { volumes, mayBeAbsent: true, announce: (sentence: string) => log.warn(sentence) };
+    // A command that keeps no log asks on standard error.
+    const ask = log.isLevelEnabled('error') ? (sentence: string): void => log.warn(sentence) : undefined;
+    const circumstances = { volumes, mayBeAbsent: true, announce: ask };
     const devices = await openDevices(path, config, options.clock, circumstances);
     closers.push(() => closeDevices(devices));
     const openPool = poolOpener(path, options.clock, circumstances);

@@ -152,7 +152,8 @@ export async function settle(hsm: Basis, findings: readonly Finding[], signal?: 
     // Version 1 said no words, so there is none to wait for.
     const sealed = origins.has('foreign') || (wordCount === 0 && !before) ? end : Math.min(end, before?.sealed ?? 0);
     const { state } = map.cartridge(label);
-    const ours = usedBytes > 0 && !cartridge.foreign && !origins.has('foreign') && (origins.size > 0 || state !== 'blank');
+    const ours =
+      usedBytes > 0 && !cartridge.foreign && !origins.has('foreign') && (origins.size > 0 || state !== 'blank');
     const now = !ours ? 'blank' : state === 'full' && before?.stamp === stamp ? 'full' : 'open';
     const unchanged = now === state || (!before && ours && state !== 'blank');
     journal.commitLocal([

@@ -78,7 +78,12 @@ export class Ledger {
       },
       unledger: ({ label }) => {
         catalog.run('DELETE FROM ledger WHERE label = ?', label);
-        catalog.run('DELETE FROM local_counters WHERE name IN (?, ?, ?)', EMPTIED + label, GROWN + label, UNCHECKED + label);
+        catalog.run(
+          'DELETE FROM local_counters WHERE name IN (?, ?, ?)',
+          EMPTIED + label,
+          GROWN + label,
+          UNCHECKED + label,
+        );
         this.stains.clear(label);
         this.#entries.delete(label);
       },

@@ -161,7 +161,7 @@ test('a user who holds many connections shuts out nobody else', async () => {
   };
   expect(await greetings(ANN, 4)).toEqual([true, true, true, false]);
   expect(await greetings(BOB, 3)).toEqual([true, true, false]);
-  expect(await ask(2003, 'queue', {})).toEqual({ result: { jobs: [], requests: [], ownJobsOnly: true } });
+  expect(await ask(2003, 'queue', {})).toEqual({ result: { jobs: [], requests: [], needs: [], ownJobsOnly: true } });
 });
 
 test('a caller who sends nothing, dawdles or does not read is dropped', async () => {

@@ -40,8 +40,7 @@ export const testUnitReady = (): Command => act('get ready', TIMEOUT_MS.question
 
 export const inquiry = (): Command => ask('say what it is', 96, (bytes) => [0x12, 0, 0, 0, bytes, 0]);
 
-export const serialNumber = (): Command =>
-  ask('give its serial number', 252, (bytes) => [0x12, 1, 0x80, 0, bytes, 0]);
+export const serialNumber = (): Command => ask('give its serial number', 252, (bytes) => [0x12, 1, 0x80, 0, bytes, 0]);
 
 export const modeSense = (page: number): Command =>
   ask('report its settings', 252, (bytes) => [0x1a, 0, page, 0, bytes, 0]);
@@ -109,7 +108,15 @@ export interface ElementRange {
 export function readElementStatus(type: number, { first, count }: ElementRange, identifiers: boolean): Command {
   const withBarcodes = 0x10;
   const range = [...field(first, 2), ...field(count, 2)];
-  const cdb = (bytes: number): number[] => [0xb8, withBarcodes | type, ...range, +identifiers, ...field(bytes, 3), 0, 0];
+  const cdb = (bytes: number): number[] => [
+    0xb8,
+    withBarcodes | type,
+    ...range,
+    +identifiers,
+    ...field(bytes, 3),
+    0,
+    0,
+  ];
   return { ...ask('take its inventory', 256 * 1024, cdb), timeoutMs: TIMEOUT_MS.changer };
 }
 

@@ -55,7 +55,10 @@ async function openAt(bus: ScsiBus, clock: Clock, path: string, kind: DeviceKind
     const text = (from: number, to: number): string => textIn(data.subarray(from, to));
     const serial = page ? textIn(page.subarray(4, 4 + page.readUInt8(3))) : '';
     session.name = serial || path;
-    return { session, device: { path, kind, vendor: text(8, 16), product: text(16, 32), revision: text(32, 36), serial } };
+    return {
+      session,
+      device: { path, kind, vendor: text(8, 16), product: text(16, 32), revision: text(32, 36), serial },
+    };
   } catch (error) {
     await session.close();
     throw error;

@@ -70,7 +70,8 @@ export class Tape {
   }
 
   requireValid(): void {
-    if (!this.isValid) throw new ScsiError('reset', 'drive', `The drive ${this.drive.serial} was disturbed. Try again.`);
+    if (!this.isValid)
+      throw new ScsiError('reset', 'drive', `The drive ${this.drive.serial} was disturbed. Try again.`);
   }
 
   /** Only for a tape with a label. */

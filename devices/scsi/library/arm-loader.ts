@@ -93,7 +93,8 @@ export class ArmLoader implements Loader {
       const element = this.#elementOf(station);
       if (!element?.full) return;
       const home = this.#free('slot', element.source) ?? this.#free('mail');
-      if (!home) throw new LibraryError('unreachable', `The changer ${this.changer.serial} has no free slot. Free one.`);
+      if (!home)
+        throw new LibraryError('unreachable', `The changer ${this.changer.serial} has no free slot. Free one.`);
       await this.#move(element, home);
     });
   }

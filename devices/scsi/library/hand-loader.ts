@@ -175,7 +175,8 @@ export class HandLoader implements Loader {
     const { store } = books.register.claimant();
     const isOwn = sight.kind === 'varve' && (store === undefined || sight.store === store);
     if (sight.kind === 'varve' && (isOwn || books.register.has(sight.label))) {
-      if (!books.register.has(sight.label) || books.isUnread(sight.label)) await books.reconcile(sight.label, tape, true);
+      if (!books.register.has(sight.label) || books.isUnread(sight.label))
+        await books.reconcile(sight.label, tape, true);
       if (this.#fits(sight.label, tape)) station.loaded = sight.label;
       if (isOwn || station.loaded) return tape;
     }

@@ -154,7 +154,9 @@ export class Hardware {
       ...(this.loader?.stations ?? []).flatMap(({ fault }) => fault?.message ?? []),
       ...this.#unpaired,
       ...alerts.keys(),
-      ...(locked ? [`Blank, but write-protected: ${locked}. Slide the tab back, and run \`varve library import\`.`] : []),
+      ...(locked
+        ? [`Blank, but write-protected: ${locked}. Slide the tab back, and run \`varve library import\`.`]
+        : []),
     ];
   }
 
@@ -167,7 +169,12 @@ export class Hardware {
   }
 
   /** Undefined if a person is yet to put the cartridge in. */
-  async #attempt<T>(drive: number, label: string, signal: AbortSignal, work: Work<T>): Promise<{ result: T } | undefined> {
+  async #attempt<T>(
+    drive: number,
+    label: string,
+    signal: AbortSignal,
+    work: Work<T>,
+  ): Promise<{ result: T } | undefined> {
     const loader = this.present();
     for (let tries = 1; ; tries++) {
       const station = loader.stations.find(({ loaded }) => loaded === label) ?? itemAt(loader.stations, drive);

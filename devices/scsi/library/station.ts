@@ -44,7 +44,8 @@ export class Station {
         await this.#recover(error);
         throw error;
       } finally {
-        if (!this.closing.aborted && this.drive.isHeld) this.#cancelIdle = this.clock.after(IDLE_MS, () => this.#rest());
+        if (!this.closing.aborted && this.drive.isHeld)
+          this.#cancelIdle = this.clock.after(IDLE_MS, () => this.#rest());
       }
     }, signal);
   }

@@ -24,7 +24,9 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     },
     // The owner has read every cartridge that it has written.
     cartridges: () =>
-      library.cartridges().filter((some) => (pool ?? some.pool) === some.pool && !(some.unread && some.usedBytes === 0)),
+      library
+        .cartridges()
+        .filter((some) => (pool ?? some.pool) === some.pool && !(some.unread && some.usedBytes === 0)),
     drives: () => library.drives(),
     freeBytes: () => library.freeBytes(),
     refresh: () => library.refresh(),
