@@ -9,14 +9,12 @@ if [ -n "${_PACOTE_NO_PREPARE_:-}" ] && [ "${npm_config_global:-}" = true ] && [
   exit 1
 fi
 
-if [ ! -x node_modules/.bin/tsc ]; then
+if [ ! -x node_modules/.bin/rolldown ]; then
   # Packing needs no native addon, but `npm install --global .` runs Varve from this very directory.
   if [ "${npm_command:-}" = pack ]; then unbuilt=true; else unbuilt=false; fi
   # The last flags undo what `npm install --global` and `npm pack --dry-run` pass down.
   npm install --no-save --include=dev --ignore-scripts=$unbuilt --global=false --dry-run=false --prefix . >&2
 fi
-# Types are checked by `npm run typecheck`, and that would take most of an install's time.
-node_modules/.bin/tsc --noCheck >&2
+node scripts/compile.js >&2
 node scripts/bundle.js >&2
-chmod +x dist/cli/main.js dist/cli/mount-helper.js
 node dist/bin/main.js man >dist/varve.1

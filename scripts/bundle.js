@@ -1,10 +1,11 @@
 // Joins the compiled modules and their libraries into a few files in dist/bin, each with its bytecode. A command then
 // starts in a fraction of the time.
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 import { build } from 'rolldown';
 import { bytecodeFor, cachePathOf, compile, sealed } from '../dist/base/launch.js';
+import { put } from './put.js';
 
 const OUT = resolve('dist/bin');
 /** The programs, each of which becomes dist/bin/NAME.js. They are CommonJS there, so none may await at its top level. */
@@ -62,28 +63,23 @@ function bytecodeOf(path, source) {
   return script.createCachedData();
 }
 
-const wanted = new Set();
-
-/** What has not changed is left alone, and the rest is replaced at once, as a command may be starting from it. */
-function put(path, content) {
-  wanted.add(basename(path));
-  if (existsSync(path) && readFileSync(path).equals(Buffer.from(content))) return;
-  writeFileSync(`${path}.new`, content, { mode: content.toString('latin1', 0, 2).startsWith('#!') ? 0o755 : 0o644 });
-  renameSync(`${path}.new`, path);
-}
-
 const chunks = await bundle(ENTRIES, { entryFileNames: '[name]-[hash].js' });
 const [launcher] = await bundle('dist/base/launch.js');
 
-mkdirSync(OUT, { recursive: true });
-put(join(OUT, 'package.json'), '{ "type": "commonjs" }\n');
-put(join(OUT, 'LICENSES.txt'), licences(chunks));
+// In this order, so that no entry point names a file that is not there yet.
+const files = new Map([
+  ['package.json', '{ "type": "commonjs" }\n'],
+  ['LICENSES.txt', licences(chunks)],
+]);
 for (const { fileName, code } of chunks) {
   const [path, source] = [join(OUT, fileName), Buffer.from(code.replace(/^#!.*/, ''))];
-  put(path, source);
-  put(cachePathOf(path), sealed(source, bytecodeFor(path, source) ?? bytecodeOf(path, source)));
+  files.set(fileName, source);
+  files.set(cachePathOf(fileName), sealed(source, bytecodeFor(path, source) ?? bytecodeOf(path, source)));
 }
 for (const { name, fileName } of chunks.filter(({ isEntry }) => isEntry)) {
-  put(join(OUT, `${name}.js`), `#!/usr/bin/env node\n${launcher.code}\nlaunch(__dirname + '/${fileName}');\n`);
+  files.set(`${name}.js`, `#!/usr/bin/env node\n${launcher.code}\nlaunch(__dirname + '/${fileName}');\n`);
 }
-for (const name of readdirSync(OUT)) if (!wanted.has(name)) rmSync(join(OUT, name));
+
+mkdirSync(OUT, { recursive: true });
+for (const [name, content] of files) put(join(OUT, name), content);
+for (const name of readdirSync(OUT)) if (!files.has(name)) rmSync(join(OUT, name));

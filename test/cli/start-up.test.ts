@@ -28,7 +28,7 @@ function spy() {
 test('the command loads no library for stores before it knows that it needs one', () => {
   const [modules, libraries] = [new Set([join(PROJECT, 'dist/cli/main.js')]), new Set<string>()];
   for (const module of modules) {
-    for (const [, name] of readFileSync(module, 'utf8').matchAll(/^(?:import|export) (?:[^;]*? from )?'(.+)';$/gm)) {
+    for (const [, name] of readFileSync(module, 'utf8').matchAll(/^(?:import|export) (?:[^;]*? from )?"(.+)";$/gm)) {
       if (name.startsWith('.')) modules.add(join(dirname(module), name));
       else if (!name.startsWith('node:')) libraries.add(name);
     }
