@@ -56,6 +56,17 @@ export function splitPath(path: Bytes): Bytes[] {
   return path.split('/').filter((name) => name !== '' && name !== '.');
 }
 
+/** The directory that holds a path, and its name there. For the root both are empty. */
+export function splitLast(path: Bytes): [directory: Bytes, name: Bytes] {
+  const names = splitPath(path);
+  const name = names.pop() ?? '';
+  return [names.join('/'), name];
+}
+
+export function directoryOf(path: Bytes): Bytes {
+  return splitLast(path)[0];
+}
+
 export function joinPath(directory: Bytes, name: Bytes): Bytes {
   return directory === '' ? name : name === '' ? directory : `${directory}/${name}`;
 }

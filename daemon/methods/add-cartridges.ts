@@ -1,9 +1,9 @@
 // Adds blank cartridges to the library that a pool has, and makes that library if its directory is empty.
-import { Failure, UsageError } from '../../base/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { Library, WantedCartridges } from '../../devices/library.js';
 import type { Device } from '../../hsm/index.js';
-import { settingsOf, storeOf } from '../pools/arrange.js';
+import { requireNothingAway, settingsOf, storeOf } from '../pools/arrange.js';
 import type { Service } from './method.js';
 
 export interface Addition extends WantedCartridges {
@@ -37,15 +37,6 @@ function homeOf(service: Service, pool: string, usual: Library): Device | undefi
   const [absence] = hsm.libraries.absences();
   if (absence) throw absence;
   return options.devices.find(({ library }) => library === usual);
-}
-
-function requireNothingAway({ fs: { hsm } }: Service, location: string): void {
-  const [away] = hsm.libraries.labelsInUse().filter((label) => !hsm.libraries.find(label));
-  if (away === undefined) return;
-  throw new Failure(
-    `${location} is empty, and cartridge ${away} is in no library, so a disk may not be mounted there. ` +
-      'Mount it, or add --new-library to make a new library in that directory all the same.',
-  );
 }
 
 export async function addCartridges(service: Service, addition: Addition, usual: Library): Promise<Added> {

@@ -8,7 +8,7 @@ import type { Config } from '../config.js';
 import type { Service } from '../methods/method.js';
 import { exactSize, poolAt } from '../store/flags.js';
 import { requireApart } from '../store/places.js';
-import { deviceOf, enact, poolNames, requireWriter, settingsOf, storeOf } from './arrange.js';
+import { deviceOf, enact, poolNames, requireNothingAway, requireWriter, settingsOf, storeOf } from './arrange.js';
 import type { Change } from './settings-file.js';
 
 export interface NewPool {
@@ -86,19 +86,14 @@ export function planAddition(service: Service, wanted: NewPool): Config {
   return next;
 }
 
-/** The pool's disk may only be unmounted, and a new library in its mount point would hide that. */
-function requireNothingAway({ fs: { hsm } }: Service, { name, library, newLibrary }: NewPool, device: Device): void {
+function requireReplaceable(service: Service, { name, library, newLibrary }: NewPool, device: Device): void {
   const shown = device.library.cartridges().some(({ usedBytes }) => usedBytes > 0);
   if (shown) {
     throw new Failure(
       `${library} went away during this mount. Mount its disk. To replace it, first run \`varve pool remove MNT ${name}\`.`,
     );
   }
-  if (newLibrary || hsm.libraries.labelsInUse().every((label) => hsm.libraries.find(label))) return;
-  throw new Failure(
-    `${library} is empty, and some cartridges are in no library, so a disk may not be mounted there. ` +
-      'Mount it, or add --new-library to make a new library in that directory all the same.',
-  );
+  if (!newLibrary) requireNothingAway(service, library);
 }
 
 async function furnish(service: Service, wanted: NewPool, device: Device, present: Device | undefined): Promise<void> {
@@ -115,7 +110,7 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
     const advice = "A new pool needs an empty directory. To take in another store's files, use `varve adopt`.";
     throw isNew && directoryOf('.', library.location) ? new Failure(`${absence.finding} ${advice}`) : absence;
   }
-  if (absence && present) requireNothingAway(service, wanted, present);
+  if (absence && present) requireReplaceable(service, wanted, present);
   if (absence) await library.establish?.();
   else if (isNew) await hsm.pools.vet(device);
   const twin =

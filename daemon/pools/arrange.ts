@@ -1,6 +1,6 @@
 // What the commands on pools share: finding a pool's library, and putting a change of the settings in force.
 import { dirname } from 'node:path';
-import { UsageError } from '../../base/errors.js';
+import { Failure, UsageError } from '../../base/errors.js';
 import { resolveLocation } from '../../devices/back-ends.js';
 import type { Arrangement, Device } from '../../hsm/index.js';
 import { awayOf, targetOf, type Config, type PoolConfig } from '../config.js';
@@ -58,4 +58,14 @@ export function enact(service: Service, change: Change, moved: Pick<Arrangement,
   const { lineage, journal } = service.fs.hsm;
   if (!journal.readOnly) lineage.saveSettings({ [FILES.config]: service.settings.lasting });
   return { ...moved, target: targetOf(config), away: awayOf(config) };
+}
+
+/** A library's disk may only be unmounted, and a new library in its mount point would hide that. */
+export function requireNothingAway({ fs: { hsm } }: Service, location: string): void {
+  const [away] = hsm.libraries.labelsInUse().filter((label) => !hsm.libraries.find(label));
+  if (away === undefined) return;
+  throw new Failure(
+    `${location} is empty, and cartridge ${away} is in no library, so a disk may not be mounted there. ` +
+      'Mount it, or add --new-library to make a new library in that directory all the same.',
+  );
 }

@@ -1,7 +1,7 @@
 // What differs between two instants for an ordinary user. It compares the two trees that they can walk, and so nothing
 // that is hidden from them can bear on the answer.
 import { isDeepStrictEqual } from 'node:util';
-import { joinPath, splitPath, type Bytes } from '../../base/text/names.js';
+import { joinPath, splitLast, splitPath, type Bytes } from '../../base/text/names.js';
 import { READ } from '../history/access.js';
 import type { Difference } from '../history/diff.js';
 import { isDirectory, typeName, typeOf, type Inode } from '../inode.js';
@@ -92,7 +92,7 @@ class Comparison {
     const unlisted = { before: new Set<Bytes>(), after: new Set<Bytes>() };
     for (const [path, inode] of after.byPath) {
       await this.errand.pause();
-      const [parent, name] = split(path);
+      const [parent, name] = splitLast(path);
       const inPlace = joinPath(origins.get(parent) ?? parent, name);
       const there = before.byPath.get(inPlace);
       const isReplaced =
@@ -117,7 +117,7 @@ class Comparison {
     }
     for (const [path, inode] of before.byPath) {
       await this.errand.pause();
-      if (unlisted.before.has(split(path)[0])) unlisted.before.add(path);
+      if (unlisted.before.has(splitLast(path)[0])) unlisted.before.add(path);
       else this.#report('deleted', path, inode);
     }
     const keyOf = ({ path, kind }: Difference): string => `${path}\0${kind}`;
@@ -156,11 +156,6 @@ class Comparison {
     };
     return !isDeepStrictEqual(substance(before, old), substance(after, now));
   }
-}
-
-function split(path: Bytes): [parent: Bytes, name: Bytes] {
-  const slash = path.lastIndexOf('/');
-  return [path.slice(0, Math.max(0, slash)), path.slice(slash + 1)];
 }
 
 /** What came from outside the path, or from a closed directory, counts as created. Both instants must be held. */

@@ -3,16 +3,18 @@ import { Failure } from '../../base/errors.js';
 import { display, splitPath, type Bytes } from '../../base/text/names.js';
 import type { FileSystem } from '../file-system.js';
 import { SEARCH } from '../history/access.js';
-import type { Difference } from '../history/diff.js';
-import { previewOf } from '../history/preview.js';
 import { RestorePlan } from '../history/restore-plan.js';
-import type { Restored, RestoreRequest } from '../history/restore.js';
+import {
+  destinationNames,
+  previewPlanned,
+  publishPlanned,
+  requireReplaceable,
+  type Planned,
+  type Previewed,
+  type Restored,
+  type RestoreRequest,
+} from '../history/restore.js';
 import { isDirectory, newInode, ROOT_INO, S_IFDIR, type Inode } from '../inode.js';
-import type { TreeOp } from '../ops.js';
-import { checkName } from '../posix/namespace.js';
-import { publish, type Publication } from '../publish.js';
-import { isSpecialName, SPECIAL_NAMES } from '../special/names.js';
-import { pinsPassedOn } from '../tiering/pins.js';
 import { requireInode } from '../tree.js';
 import { directoryPath, walk, type View } from '../view.js';
 import { byHand, denied, mayCopy, STEPS, stepsToCopy } from './by-hand.js';
@@ -30,7 +32,10 @@ function tooLarge(): Failure {
   return new Failure('That is more than a user may restore at once. Restore it in parts, or ask the admin.');
 }
 
-/** The instant of a file's deletion, which `varve log` prints, stands for the file. */
+/**
+ * The instant of a file's deletion, which `varve log` prints, stands for the file. Unlike the admin's lookup it does not
+ * search for the start of a directory's removal, which could depend on names that the user cannot see.
+ */
 function sourceOf(fs: FileSystem, access: Access, { path, timeUs }: UsersRestore): Source {
   const [then, before] = [access.at(timeUs), access.at(timeUs - 1)];
   const there = then.find(path);
@@ -100,7 +105,7 @@ class Restoration {
   }
 
   /** Changes nothing but the number of the next inode. */
-  plan(): Publication & Restored & { ops: TreeOp[] } {
+  plan(): Planned {
     const { fs, user, source } = this;
     fs.editorOf(fs.present);
     const undoUs = fs.timeline.now();
@@ -110,24 +115,12 @@ class Restoration {
     const name = this.#names.at(-1);
     const dir = this.#parent(plan, view);
     const entry = name === undefined ? { ino: ROOT_INO } : view.lookup(dir, name);
-    if (entry) this.#requireReplaceable(view, requireInode(view, entry.ino));
+    if (entry) requireReplaceable(this.request, view, requireInode(view, entry.ino), source.past.view, source.inode);
     if (name === undefined) plan.fill(ROOT_INO, source.inode);
     else plan.place({ dir, name }, source.inode);
     const { files, bytes, unchanged, cutOff, timeUs, reliesOn } = plan;
     const ops = byHand(fs, user, plan.ops());
     return { ops, uid: user.uid, timeUs, reliesOn, files, bytes, unchanged, cutOff, undoUs };
-  }
-
-  #requireReplaceable(view: View, existing: Inode): void {
-    const { past, inode } = this.source;
-    const merges = isDirectory(existing) && isDirectory(inode);
-    if (!this.request.force && !(merges && view.list(existing.ino, '', 1).length === 0)) {
-      const shown = display(this.request.destination) || 'The root';
-      throw new Failure(`${shown} exists. Use --force to replace it, or --to for another place.`);
-    }
-    if (existing.ino !== ROOT_INO) return;
-    if (merges && !SPECIAL_NAMES.some((name) => past.view.lookup(inode.ino, name))) return;
-    throw new Failure('Only a directory that holds none of the special names can take the place of the root.');
   }
 
   /** A directory that is missing on the way comes back as it was last, or for the user alone if they cannot read it. */
@@ -154,12 +147,8 @@ async function prepared<T>(
   request: UsersRestore,
   use: (restoration: Restoration) => T | Promise<T>,
 ): Promise<T> {
-  const names = splitPath(request.destination);
-  names.forEach(checkName);
-  if (names.length > DEEPEST) throw new Failure(`A user may restore to a depth of ${DEEPEST} directories at most.`);
-  if (isSpecialName(names[0] ?? '')) {
-    throw new Failure(`${display(request.destination)} is a special path, which is read-only.`);
-  }
+  if (destinationNames(request.destination).length > DEEPEST)
+    throw new Failure(`A user may restore to a depth of ${DEEPEST} directories at most.`);
   if (!fs.timeline.exists(request.timeUs)) throw new Failure('That instant has just been pruned.');
   const instants = [request.timeUs, request.timeUs - 1].filter((timeUs) => fs.timeline.exists(timeUs));
   const holds = instants.map((timeUs) => fs.timeline.hold(timeUs));
@@ -172,29 +161,18 @@ async function prepared<T>(
   }
 }
 
-export async function restoreFor(fs: FileSystem, errand: Errand, request: UsersRestore): Promise<Restored> {
-  const { files, bytes, unchanged, cutOff, undoUs } = await prepared(fs, errand, request, (restoration) =>
-    publish(fs, () => {
-      const plan = restoration.plan();
-      return { ...plan, ops: [...plan.ops, ...pinsPassedOn(fs, plan.ops, plan.timeUs)] };
-    }),
-  );
-  return { files, bytes, unchanged, cutOff, undoUs };
+export function restoreFor(fs: FileSystem, errand: Errand, request: UsersRestore): Promise<Restored> {
+  return prepared(fs, errand, request, (restoration) => publishPlanned(fs, () => restoration.plan()));
 }
 
 /** What `restoreFor` would do now. It fails where that would. */
-export function previewRestoreFor(
+export async function previewRestoreFor(
   fs: FileSystem,
   errand: Errand,
   request: UsersRestore,
-): Promise<Omit<Restored, 'undoUs'> & { changes: Difference[] }> {
-  return prepared(fs, errand, request, (restoration) => {
-    const { nextIno } = fs.tables.counters;
-    try {
-      const { files, bytes, unchanged, cutOff, ...record } = restoration.plan();
-      return { files, bytes, unchanged, cutOff, changes: previewOf(fs.present.view, record.ops, record.timeUs) };
-    } finally {
-      fs.tables.counters.nextIno = nextIno;
-    }
-  });
+): Promise<Omit<Previewed, 'undoUs'>> {
+  const { files, bytes, unchanged, cutOff, changes } = await prepared(fs, errand, request, (restoration) =>
+    previewPlanned(fs, () => restoration.plan()),
+  );
+  return { files, bytes, unchanged, cutOff, changes };
 }

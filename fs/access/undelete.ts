@@ -1,7 +1,7 @@
 // `undelete` for an ordinary user: of what they could see, it brings back what they could have copied back by hand.
 import { must } from '../../base/assert.js';
 import { Failure } from '../../base/errors.js';
-import { splitPath, type Bytes } from '../../base/text/names.js';
+import { directoryOf, type Bytes } from '../../base/text/names.js';
 import type { FileSystem } from '../file-system.js';
 import { SEARCH } from '../history/access.js';
 import { findDeleted, type Deleted, type Finding } from '../history/deleted.js';
@@ -31,10 +31,6 @@ type Revived = ReadonlyMap<Bytes | number, number>;
 
 function pruned(): Failure {
   return new Failure('Some of it has just been pruned. Run it again for the rest.');
-}
-
-function directoryOf(path: Bytes): Bytes {
-  return splitPath(path).slice(0, -1).join('/');
 }
 
 /** Says what would come back, and changes nothing. */

@@ -8,7 +8,7 @@ import { checkName } from '../posix/namespace.js';
 import { publish, type Publication } from '../publish.js';
 import { mayBeForgotten } from '../retention/gaps.js';
 import { isSpecialName, SPECIAL_NAMES } from '../special/names.js';
-import { display, splitPath, type Bytes } from '../../base/text/names.js';
+import { display, splitLast, splitPath, type Bytes } from '../../base/text/names.js';
 import { resolvePath, viewAt, type View } from '../view.js';
 import { pinsPassedOn } from '../tiering/pins.js';
 import { lostAt } from './deleted.js';
@@ -35,7 +35,11 @@ export interface Restored {
   readonly undoUs: number;
 }
 
-interface Planned extends Publication, Restored {
+export interface Previewed extends Restored {
+  readonly changes: Difference[];
+}
+
+export interface Planned extends Publication, Restored {
   readonly ops: readonly TreeOp[];
 }
 
@@ -65,9 +69,9 @@ function sourceOf({ tables, timeline }: FileSystem, { path, timeUs }: RestoreReq
   const then = viewAt(tables, timeUs);
   const there = resolvePath(then, path);
   if (there) return { past: then, source: there };
-  const names = splitPath(path);
-  const parent = resolvePath(viewAt(tables, timeUs - 1), names.slice(0, -1).join('/'));
-  const lost = parent && lostAt(tables, parent.ino, names.at(-1) ?? '', timeUs);
+  const [directory, name] = splitLast(path);
+  const parent = resolvePath(viewAt(tables, timeUs - 1), directory);
+  const lost = parent && lostAt(tables, parent.ino, name, timeUs);
   const past = viewAt(tables, (lost?.diedUs ?? timeUs) - 1);
   const source = lost && past.inode(lost.ino);
   if (source) return { past, source };
@@ -76,9 +80,37 @@ function sourceOf({ tables, timeline }: FileSystem, { path, timeUs }: RestoreReq
   );
 }
 
+export function destinationNames(destination: Bytes): Bytes[] {
+  const names = splitPath(destination);
+  names.forEach(checkName);
+  if (isSpecialName(names[0] ?? ''))
+    throw new Failure(`${display(destination)} is a special path, which is read-only.`);
+  return names;
+}
+
+/** Throws unless `source` may take the place of what the destination holds in `view`. */
+export function requireReplaceable(
+  { destination, force }: Pick<RestoreRequest, 'destination' | 'force'>,
+  view: View,
+  existing: Inode,
+  past: View,
+  source: Inode,
+): void {
+  const merges = isDirectory(existing) && isDirectory(source);
+  if (!force && !(merges && view.list(existing.ino, '', 1).length === 0)) {
+    throw new Failure(
+      `${display(destination) || 'The root'} exists. Use --force to replace it, or --to for another place.`,
+    );
+  }
+  if (existing.ino !== ROOT_INO) return;
+  if (!merges) throw new Failure('Only a directory can take the place of the root.');
+  const special = SPECIAL_NAMES.find((name) => past.lookup(source.ino, name));
+  if (special) throw new Failure(`${display(special)} cannot be restored to the root, where that name is special.`);
+}
+
 /** Works out the record, and changes nothing but the number of the next inode. */
 function planRestore(fs: FileSystem, request: RestoreRequest): Planned {
-  const { destination, force, uid } = request;
+  const { destination, uid } = request;
   fs.editorOf(fs.present);
   const undoUs = fs.timeline.now();
   const { view } = fs.present;
@@ -86,21 +118,9 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Planned {
   const plan = new RestorePlan(fs, past, fs.hsm.journal.stamp(), (at, inode) =>
     mayBeForgotten(fs, at, inode, request.timeUs),
   );
-  const names = splitPath(destination);
-  names.forEach(checkName);
-  if (isSpecialName(names[0] ?? ''))
-    throw new Failure(`${display(destination)} is a special path, which is read-only.`);
-
+  const names = destinationNames(destination);
   const existing = resolvePath(view, destination);
-  const inPlace = existing && isDirectory(existing) && isDirectory(source) ? existing : undefined;
-  if (existing && !force && !(inPlace && view.list(inPlace.ino, '', 1).length === 0)) {
-    throw new Failure(
-      `${display(destination) || 'The root'} exists. Use --force to replace it, or --to for another place.`,
-    );
-  }
-  if (!inPlace && names.length === 0) throw new Failure('Only a directory can take the place of the root.');
-  const special = names.length === 0 && SPECIAL_NAMES.find((name) => past.lookup(source.ino, name));
-  if (special) throw new Failure(`${display(special)} cannot be restored to the root, where that name is special.`);
+  if (existing) requireReplaceable(request, view, existing, past, source);
 
   const name = names.at(-1);
   if (name === undefined) plan.fill(ROOT_INO, source);
@@ -109,16 +129,28 @@ function planRestore(fs: FileSystem, request: RestoreRequest): Planned {
   return { ops: plan.ops(), uid, timeUs, reliesOn, files, bytes, unchanged, cutOff, undoUs };
 }
 
-/** What `restore` would do now. It fails where that would. */
-export function previewRestore(fs: FileSystem, request: RestoreRequest): Restored & { changes: Difference[] } {
+export function previewPlanned(fs: FileSystem, plan: () => Planned): Previewed {
   const { counters } = fs.tables;
   const { nextIno } = counters;
   try {
-    const { ops, timeUs, files, bytes, unchanged, cutOff, undoUs } = planRestore(fs, request);
+    const { ops, timeUs, files, bytes, unchanged, cutOff, undoUs } = plan();
     return { files, bytes, unchanged, cutOff, undoUs, changes: previewOf(fs.present.view, ops, timeUs) };
   } finally {
     counters.nextIno = nextIno;
   }
+}
+
+export async function publishPlanned(fs: FileSystem, plan: () => Planned): Promise<Restored> {
+  const { files, bytes, unchanged, cutOff, undoUs } = await publish(fs, () => {
+    const planned = plan();
+    return { ...planned, ops: [...planned.ops, ...pinsPassedOn(fs, planned.ops, planned.timeUs)] };
+  });
+  return { files, bytes, unchanged, cutOff, undoUs };
+}
+
+/** What `restore` would do now. It fails where that would. */
+export function previewRestore(fs: FileSystem, request: RestoreRequest): Previewed {
+  return previewPlanned(fs, () => planRestore(fs, request));
 }
 
 /**
@@ -128,11 +160,7 @@ export function previewRestore(fs: FileSystem, request: RestoreRequest): Restore
 export async function restore(fs: FileSystem, request: RestoreRequest): Promise<Restored> {
   const letGo = fs.timeline.hold(request.timeUs);
   try {
-    const { files, bytes, unchanged, cutOff, undoUs } = await publish(fs, () => {
-      const plan = planRestore(fs, request);
-      return { ...plan, ops: [...plan.ops, ...pinsPassedOn(fs, plan.ops, plan.timeUs)] };
-    });
-    return { files, bytes, unchanged, cutOff, undoUs };
+    return await publishPlanned(fs, () => planRestore(fs, request));
   } finally {
     letGo();
   }

@@ -1,5 +1,5 @@
 // Finds the paths in a rule's condition that no file matches, and says what was probably meant.
-import { isWithin, joinPath, splitPath, toText, fromText } from '../../base/text/names.js';
+import { directoryOf, fromText, isWithin, joinPath, splitPath, toText } from '../../base/text/names.js';
 import { composed } from '../../base/text/spellings.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, ROOT_INO } from '../inode.js';
@@ -71,7 +71,7 @@ function causeOf(view: View, { operator, text }: PathTest): string {
   const names = splitPath(text);
   if (names.includes('..')) return 'None ever can: no path holds "..".';
   if (isSpecialName(names[0] ?? '')) return `None ever can: rules do not look into ${names[0]}.`;
-  const bases = operator === '=' ? [names.slice(0, -1).join('/')] : pathGlob(text).map(({ base }) => base);
+  const bases = operator === '=' ? [directoryOf(text)] : pathGlob(text).map(({ base }) => base);
   const missing = bases.filter(
     (base) => !isDirectory(resolvePath(view, fromText(inStoredCase(view, base))) ?? { mode: 0 }),
   );

@@ -1,5 +1,4 @@
 // `.queries/<name>/`: a link to each file that a saved query finds and that the caller could have found by walking.
-import { posix } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { firstOf } from '../../base/assert.js';
 import { Errno, UsageError } from '../../base/errors.js';
@@ -8,7 +7,7 @@ import type { FileSystem } from '../file-system.js';
 import { permits, READ, SEARCH } from '../history/access.js';
 import { LIMITS } from '../limits.js';
 import type { Folder, Found, Listed, Shortcut } from '../node.js';
-import { display, type Bytes } from '../../base/text/names.js';
+import { directoryOf, display, type Bytes } from '../../base/text/names.js';
 import type { Caller } from '../tree.js';
 import { resolvePath } from '../view.js';
 import { compileFor } from './conditions/compile.js';
@@ -44,13 +43,13 @@ function visibleTo(caller: Caller, { view }: Instant, expression: Expression): (
     if (known === undefined) {
       const inode = resolvePath(view, directory);
       const admits = inode !== undefined && permits(view, inode, caller, READ | SEARCH);
-      known = admits && (directory === '.' || isOpen(posix.dirname(directory)));
+      known = admits && (directory === '' || isOpen(directoryOf(directory)));
       open.set(directory, known);
     }
     return known;
   };
   return ({ path, inode }) =>
-    isOpen(posix.dirname(path)) && (attributes.length === 0 || permits(view, inode, caller, READ));
+    isOpen(directoryOf(path)) && (attributes.length === 0 || permits(view, inode, caller, READ));
 }
 
 /** Files that share a name get their inode numbers before the extension. */

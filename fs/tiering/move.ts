@@ -1,7 +1,7 @@
 // What the commands archive, release, recall and pin do with the files below some paths, and what they report.
 import { Failure } from '../../base/errors.js';
 import { ownUid } from '../../base/own-ids.js';
-import type { Bytes } from '../../base/text/names.js';
+import { directoryOf, type Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { footprint, type Estimate, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
 import { endOf } from '../extents.js';
@@ -49,10 +49,6 @@ export interface MoveReport {
 const FILES_PER_RECORD = 256;
 const NAMED_FAILURES = 1000;
 const NO_GOOD_COPY = 'Some of its data has no good copy. `varve status` says what can be done.';
-
-function directoryOf({ path }: Selected): Bytes {
-  return path.slice(0, path.lastIndexOf('/') + 1);
-}
 
 function bytesOf(slices: readonly Slice[]): number {
   return slices.reduce((sum, { length }) => sum + length, 0);
@@ -209,7 +205,12 @@ export class Move {
   async *#placed(signal: AbortSignal | undefined): AsyncGenerator<PlacedLoad> {
     for await (const file of this.#files(signal)) {
       const { ino, size } = file.inode;
-      yield { ino, slices: this.#slices(file).map(({ id }) => id), sizeBytes: size, neighbourhood: directoryOf(file) };
+      yield {
+        ino,
+        slices: this.#slices(file).map(({ id }) => id),
+        sizeBytes: size,
+        neighbourhood: directoryOf(file.path),
+      };
     }
   }
 
