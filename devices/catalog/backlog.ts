@@ -1,4 +1,5 @@
 // Rows that wait in memory, and reach their table in bulk before any statement can miss them.
+import { assert } from '../../base/assert.js';
 
 export type SqlValue = number | string | Buffer | null;
 
@@ -16,7 +17,8 @@ const WORTHWHILE_ROWS = 8;
 const MOST_HELD_ROWS = 256;
 
 interface Holder {
-  readonly held: Held;
+  /** The last to change the table. */
+  held: Held;
   readonly mention: RegExp;
   readonly bit: number;
   /** Some of its rows were not written, so no statement on its table can be trusted again. */
@@ -36,9 +38,13 @@ export class Backlog {
 
   /** Returns a function to call after each change to `held`. */
   enrol(held: Held): () => void {
-    const holder = { held, mention: new RegExp(`\\b${held.table}\\b`), bit: 1 << this.#holders.length };
-    this.#holders.push(holder);
+    const holder = this.#holders.find((some) => some.held.table === held.table) ?? this.#add(held);
     return () => {
+      // A file system can be opened on one catalog again and again, and there are only so many bits.
+      if (holder.held !== held) {
+        this.write(holder.bit);
+        holder.held = held;
+      }
       this.#waiting |= holder.bit;
       if (held.size >= MOST_HELD_ROWS) this.#write(holder);
     };
@@ -66,6 +72,13 @@ export class Backlog {
       return true;
     }
     return false;
+  }
+
+  #add(held: Held): Holder {
+    assert(this.#holders.length < 32, 'a set of tables fits in a number');
+    const holder = { held, mention: new RegExp(`\\b${held.table}\\b`), bit: 1 << this.#holders.length };
+    this.#holders.push(holder);
+    return holder;
   }
 
   #write(holder: Holder): void {
