@@ -1,5 +1,5 @@
 // The system calls that Node lacks. Only this file and catalog/native.ts know koffi.
-import { getSystemErrorMap } from 'node:util';
+import { getSystemErrorMap, promisify } from 'node:util';
 import koffi from 'koffi';
 
 const libc = koffi.load(null);
@@ -38,6 +38,7 @@ export const sys = {
   ioctl: bind<[number, number, Int32Array]>('int ioctl(int, unsigned long, void *)'),
   fadvise: bind<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
   fallocate: bind<[number, number, number, number]>('int fallocate(int, int, int64_t, int64_t)'),
+  memfdCreate: bindIfPresent<[string, number]>('int memfd_create(const char *, unsigned int)'),
   mount: bind<[string, Buffer, string, number, string]>(
     'int mount(const char *, const void *, const char *, unsigned long, const char *)',
   ),
@@ -50,6 +51,17 @@ export const sys = {
   recvmsg: bind<[number, Buffer, number]>('long recvmsg(int, void *, int)'),
   getsockopt: bind<[number, number, number, Uint32Array, Uint32Array]>('int getsockopt(int, int, int, void *, void *)'),
   getxattr: bind<[Buffer, string, Buffer, number]>('long getxattr(const void *, const char *, void *, size_t)'),
+};
+
+function bindThreaded<Args extends unknown[]>(signature: string): (...args: Args) => Promise<number> {
+  const call = libc.func(signature);
+  return promisify(call.async.bind(call)) as (...args: Args) => Promise<number>;
+}
+
+/** Hints that may wait for a disk, and so run on libuv's threads. */
+export const threadedSys = {
+  fadvise: bindThreaded<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
+  syncFileRange: bindThreaded<[number, number, number, number]>('int sync_file_range(int, int64_t, int64_t, int)'),
 };
 
 export function lastErrno(): number {

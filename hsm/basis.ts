@@ -52,7 +52,7 @@ export class Basis {
     readonly tables: SharedTables,
     readonly advisor: Advisor,
   ) {
-    const { catalog, directory, clock, log, segmentBytes, key } = options;
+    const { catalog, directory, clock, log, segmentBytes, key, coders } = options;
     const { store } = (this.identity = readIdentity(catalog));
     const files = (this.files = new CacheFiles(catalog, directory));
     const room = (this.room = new Room(options));
@@ -69,7 +69,7 @@ export class Basis {
     this.sources = new Sources(options);
     const cartridges = (this.cartridges = new Cartridges(options, map, this.ledger, this.sets, this.sources));
     this.disk = new Disk(journal, files, slices, cartridges, this.claims, log);
-    this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key, clock }, log);
+    this.reader = new SegmentReader(journal, slices, map, cartridges, { store, key, clock, coders }, log);
     this.maxSliceBytes = Math.min(LARGEST_SLICE_BYTES, Math.floor(segmentBytes / 4));
 
     defineHsmOps(journal.ops, catalog, slices, map);

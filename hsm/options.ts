@@ -6,6 +6,7 @@ import type { Directory } from '../devices/disk/directory.js';
 import type { Volumes } from '../devices/volume/volume.js';
 import type { Device } from './archive/drives/device.js';
 import type { ArchiveKey } from './archive/format/cipher.js';
+import type { Coders } from './archive/format/coders.js';
 import type { Target } from './archive/target.js';
 import type { SourceLibrary } from './pools/source-library.js';
 
@@ -40,6 +41,8 @@ export interface HsmOptions {
   target: Target;
   readonly compress: boolean;
   readonly key: ArchiveKey | undefined;
+  /** Threads for the work on large segments. They read `directory` by its path. Without them, the caller's thread does it. */
+  readonly coders?: Coders | undefined;
   readonly followerGraceMs: number;
   /** This store only takes in what a writer put in the archive. */
   readonly replica: boolean;

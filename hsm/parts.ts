@@ -34,7 +34,7 @@ export class Parts extends Archiving {
       ...options,
       archiveColdest: (bytes, signal) => this.archive.coldest(bytes, signal),
     });
-    this.recaller = new Recaller(slices, map, cartridges, this.reader, disk, this.space, options);
+    this.recaller = new Recaller(journal, slices, map, cartridges, this.reader, disk, this.space, options);
 
     journal.on('reload', () => this.recaller.dropOverflow());
     journal.on('readOnly', () => this.space.wake());

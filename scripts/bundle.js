@@ -9,9 +9,13 @@ import { put } from './put.js';
 
 const OUT = resolve('dist/bin');
 /** The programs, each of which becomes dist/bin/NAME.js. They are CommonJS there, so none may await at its top level. */
-const ENTRIES = ['cli/main', 'cli/background', 'cli/mount-helper', 'daemon/adopt/reader-main'].map((name) =>
-  resolve(`dist/${name}.js`),
-);
+const ENTRIES = [
+  'cli/main',
+  'cli/background',
+  'cli/mount-helper',
+  'daemon/adopt/reader-main',
+  'hsm/archive/format/coder',
+].map((name) => resolve(`dist/${name}.js`));
 /** These find a native addon by their own place. */
 const WITH_ADDONS = /^(better-sqlite3|koffi|@node-rs\/crc32|@mongodb-js\/zstd|msgpackr-extract)$/;
 

@@ -8,7 +8,7 @@ import { addChecksums, Catalog } from '../../devices/catalog/catalog.js';
 import { lockHolder, tryLock, type Lock } from '../../devices/disk/lock.js';
 import { FileSystem, type FileSystemOptions } from '../../fs/file-system.js';
 import { SCHEMA } from '../../fs/tables/schema.js';
-import { closeDevices, settleKey } from '../../hsm/index.js';
+import { closeDevices, Coders, settleKey } from '../../hsm/index.js';
 import { awayOf, checkSettings, parseSettings, targetOf, type Config } from '../config.js';
 import { isServed } from '../control/client.js';
 import { notifySystemd } from '../notify.js';
@@ -131,7 +131,9 @@ export async function openStore(
     settleKey(catalog, options.key);
     const directory = volumes.cacheDirectory();
     if (!existsSync(directory.path)) mkdirSync(directory.path, { mode: 0o700 });
-    const fs = new FileSystem({ ...options, catalog, directory, devices, sources, volumes, log, readOnly });
+    const coders = new Coders();
+    closers.push(() => coders.close());
+    const fs = new FileSystem({ ...options, catalog, directory, devices, sources, volumes, coders, log, readOnly });
     return { path, config, configText, openPool, fs, close };
   } catch (error) {
     await close();

@@ -1,22 +1,23 @@
 // Objects as plain files. Nothing here needs hard links, locks, letter case, or a second write to a file.
 import { randomBytes } from 'node:crypto';
-import { mkdir, open, readdir, rename, rmdir, stat, unlink, type FileHandle } from 'node:fs/promises';
+import { mkdir, open, readdir, rename, rmdir, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, Errno } from '../../base/errors.js';
-import { sys } from '../../base/libc.js';
+import { allSettled } from '../../base/waiting.js';
+import { totalLength, uncache, writeBack } from '../disk/directory.js';
 import { ENDS } from '../objects/keys.js';
 import type { Entry } from '../objects/objects.js';
+import { STEP_BYTES, type Cargo, type Unload } from './cargo.js';
 import { FOR_READING, INCOMING } from './site.js';
+import { SLOT_BYTES } from './tray.js';
 
 const LABEL = /^s[\da-z]{9}-[\da-f]{12}$/i;
 const NAME = /^(s[\da-z]{9}-[\da-f]{12}(\.\d{16})?|(word\.)?\d{16})$/i;
-const STEP_BYTES = 4 * 2 ** 20;
-/** Twice the largest segment. A larger file is not one of ours, and is read only so far. */
-const MOST_BYTES = 2 ** 29;
+/** A larger file is not one of ours, and is read only so far. */
+const MOST_BYTES = SLOT_BYTES;
 const STATS_AT_ONCE = 8;
 const ATTEMPTS = 8;
-const POSIX_FADV_DONTNEED = 4;
 
 /** The drafts that this process is writing. Any other was left by a crash, or is a rival's. */
 const ownDrafts = new Set<string>();
@@ -37,22 +38,6 @@ export async function syncFolder(path: string): Promise<void> {
       if (!['EINVAL', 'ENOTSUP', 'ENOSYS'].includes(codeOf(error) ?? '')) throw error;
     })
     .finally(() => folder.close());
-}
-
-/** The next read then comes from the medium, as `verify` and the check of a checkpoint need. */
-function uncache({ fd }: FileHandle): void {
-  sys.fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
-}
-
-function* stepsOf(parts: readonly Buffer[]): Generator<Buffer[]> {
-  let [step, bytes]: [Buffer[], number] = [[], 0];
-  for (const part of parts) {
-    step.push(part);
-    if ((bytes += part.length) < STEP_BYTES) continue;
-    yield step;
-    [step, bytes] = [[], 0];
-  }
-  if (step.length > 0) yield step;
 }
 
 export class Files {
@@ -82,24 +67,27 @@ export class Files {
     return entries;
   }
 
-  async get(key: string, maxBytes = MOST_BYTES): Promise<Buffer | undefined> {
+  /** Resolves with how many bytes there were, or undefined if there is no such file. */
+  async get(key: string, unload: Unload, maxBytes = MOST_BYTES): Promise<number | undefined> {
     const path = await this.#find(key);
     const file = path === undefined ? undefined : await orAbsent(open(path, FOR_READING));
     if (!file) return undefined;
     try {
       const stats = await file.stat();
       if (!stats.isFile()) return undefined;
-      const bytes = Buffer.allocUnsafe(Math.min(stats.size, maxBytes, MOST_BYTES));
-      let done = 0;
-      while (done < bytes.length) {
-        if (done > 0) this.progress();
-        const { bytesRead } = await file.read(bytes, done, Math.min(STEP_BYTES, bytes.length - done), done);
-        // A share that loses its server may end a file early, which says nothing against the file.
-        if (bytesRead === 0) throw new Errno('ECONNRESET', 'the file ended before its size');
-        done += bytesRead;
-      }
-      uncache(file);
-      return bytes;
+      const lengthBytes = Math.min(stats.size, maxBytes, MOST_BYTES);
+      await unload(lengthBytes, async (into, position) => {
+        for (let done = 0; done < into.length;) {
+          if (position + done > 0) this.progress();
+          const { bytesRead } = await file.read(into, done, Math.min(STEP_BYTES, into.length - done), position + done);
+          // A share that loses its server may end a file early, which says nothing against the file.
+          if (bytesRead === 0) throw new Errno('ECONNRESET', 'the file ended before its size');
+          done += bytesRead;
+        }
+      });
+      // The next read then comes from the medium, as `verify` and the check of a checkpoint need.
+      await uncache(file.fd);
+      return lengthBytes;
     } finally {
       await file.close();
     }
@@ -109,7 +97,7 @@ export class Files {
    * A rename would replace what is there, so a writer first makes its draft, then removes all others, and only then
    * looks for the name. Of two that want one name, the later to look either finds it or has removed the other's draft.
    */
-  async create(key: string, parts: readonly Buffer[]): Promise<boolean> {
+  async create(key: string, cargo: Cargo): Promise<boolean> {
     if (key.startsWith(ENDS)) return this.#mark(key);
     for (let attempt = 1; ; attempt++) {
       const stem = `${key.replaceAll('/', '_').toLowerCase()}.`;
@@ -118,9 +106,9 @@ export class Files {
       const draft = `${incoming}/${name}`;
       ownDrafts.add(name);
       try {
-        await this.#write(draft, parts).finally(() => this.#clearDrafts(incoming, stem, name));
+        await this.#write(draft, cargo).finally(() => this.#clearDrafts(incoming, stem, name));
         if ((await this.#find(key)) !== undefined) return false;
-        await this.#publish(draft, key, parts);
+        await this.#publish(draft, key, cargo);
         return true;
       } catch (error) {
         if (!['ENOENT', 'ESTALE', 'EBUSY'].includes(codeOf(error) ?? '') || attempt === ATTEMPTS) throw error;
@@ -156,18 +144,20 @@ export class Files {
   }
 
   /** A share may report a failed write only when the file is closed. */
-  async #write(path: string, parts: readonly Buffer[]): Promise<void> {
+  async #write(path: string, cargo: Cargo): Promise<void> {
     const file = await open(path, 'wx', 0o600);
     try {
-      for (const step of stepsOf(parts)) {
+      for await (const step of cargo.steps()) {
         const { bytesWritten } = await file.writev(step);
-        const stepBytes = step.reduce((sum, { length }) => sum + length, 0);
+        const stepBytes = totalLength(step);
         // After a short write, writing the rest either finishes it or raises the error that cut it short.
         if (bytesWritten < stepBytes) await file.writeFile(Buffer.concat(step).subarray(bytesWritten));
-        if (stepBytes >= STEP_BYTES) this.progress();
+        if (stepBytes < STEP_BYTES) continue;
+        this.progress();
+        await writeBack(file.fd);
       }
       await file.sync();
-      uncache(file);
+      await uncache(file.fd);
     } catch (error) {
       await file.close().catch(() => undefined);
       throw error;
@@ -175,15 +165,15 @@ export class Files {
     await file.close();
   }
 
-  async #publish(draft: string, key: string, parts: readonly Buffer[]): Promise<void> {
+  async #publish(draft: string, key: string, { lengthBytes }: Cargo): Promise<void> {
     const { size } = await stat(draft);
-    if (size !== parts.reduce((sum, { length }) => sum + length, 0)) {
-      throw new Errno('ECONNRESET', 'the share kept only part of a file');
-    }
+    if (size !== lengthBytes) throw new Errno('ECONNRESET', 'the share kept only part of a file');
     const folder = await this.#makeFolder(dirname(key));
     await rename(draft, `${folder}/${key.slice(key.lastIndexOf('/') + 1)}`);
     ownDrafts.delete(draft.slice(draft.lastIndexOf('/') + 1));
-    for (let above = folder; above.length >= this.root.length; above = dirname(above)) await syncFolder(above);
+    const syncs: Promise<void>[] = [];
+    for (let above = folder; above.length >= this.root.length; above = dirname(above)) syncs.push(syncFolder(above));
+    await allSettled(syncs);
   }
 
   async #clearDrafts(incoming: string, stem: string, own: string): Promise<void> {

@@ -11,6 +11,9 @@ export type Errand =
   | { readonly kind: 'create'; readonly key: string }
   | { readonly kind: 'remove'; readonly key: string };
 
+/** An errand as it is sent. With a `slot` of the tray, its bytes are there, and those of its answer go there. */
+export type Order = Errand & { readonly id: number; readonly slot?: number | undefined; readonly lengthBytes: number };
+
 export type Acceptance = Opening<unknown>['accepts'];
 
 export interface Site {
@@ -34,6 +37,8 @@ export interface Answer {
   readonly absence?: Absence;
   readonly error?: { readonly code: string | undefined; readonly message: string };
   readonly result?: boolean | Entry[];
+  /** How much was put on the tray. */
+  readonly trayBytes?: number | undefined;
 }
 
 const PREFIX_BYTES = 8;

@@ -3,8 +3,12 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import type { Cancel, Clock } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
 import { deferred, type Deferred } from '../../base/waiting.js';
-import { receive, send, type Acceptance, type Answer, type Errand } from './messages.js';
+import { totalLength } from '../disk/directory.js';
+import { BLOCKS } from '../objects/keys.js';
+import { receive, send, type Acceptance, type Answer, type Errand, type Order } from './messages.js';
+import { putOnTray, SLOT_BYTES, takeFromTray, Tray } from './tray.js';
 
 export interface Patience {
   /** How often the porter is checked while it has errands. All else counts in these. */
@@ -20,6 +24,8 @@ export interface Patience {
 export const PATIENCE: Patience = { tickMs: 1000, probe: 2, silent: 5, giveUp: 60, stuck: 900 };
 /** The kernel may hold on to one that was killed until the share answers. */
 const MOST_ABANDONED = 4;
+/** The socket takes this much in one go. */
+const SMALL_BYTES = 128 * 1024;
 const PORTER = fileURLToPath(
   new URL(import.meta.url.endsWith('.ts') ? '../../dist/devices/directory/porter.js' : 'porter.js', import.meta.url),
 );
@@ -29,16 +35,33 @@ export type Reply = readonly [answer: Answer, parts: Buffer[]];
 /** The porter was given up, or has ended. The message says why. */
 export class NoAnswer extends Error {}
 
+interface Porter {
+  readonly child: ChildProcess;
+  readonly socket: Socket;
+  readonly tray: Tray | undefined;
+}
+
+function isBulky(errand: Errand, lengthBytes: number): boolean {
+  if (errand.kind === 'get') return errand.key.startsWith(BLOCKS) && (errand.maxBytes ?? Infinity) > SMALL_BYTES;
+  return lengthBytes > SMALL_BYTES && lengthBytes <= SLOT_BYTES;
+}
+
+function trayFailed(error: unknown): never {
+  throw new NoAnswer(`a block could not be passed to or from the process that reads it (${messageOf(error)})`);
+}
+
 export class PorterLink {
   readonly #pending = new Map<number, { reply: Deferred<Reply>; ticks: number }>();
   readonly #living = new Set<ChildProcess>();
-  #porter: { child: ChildProcess; socket: Socket } | undefined;
+  #porter: Porter | undefined;
   #probe: Promise<Reply> | undefined;
   #stopWatch: Cancel | undefined;
   /** Since the last sign of life, whichever porter gave it. */
   #quietTicks = 0;
   #ownQuietTicks = 0;
   #lastId = 0;
+  /** Why the last porter was ended. */
+  #dropped: Error = new NoAnswer('it does not answer');
 
   constructor(
     private readonly site: { readonly path: string; readonly accepts: Acceptance },
@@ -64,8 +87,10 @@ export class PorterLink {
 
   /** Fails all errands, and ends the porter. The next errand starts another. */
   drop(error: Error): void {
+    this.#dropped = error;
     this.#porter?.child.kill('SIGKILL');
     this.#porter?.socket.destroy();
+    this.#porter?.tray?.close();
     this.#stopWatch?.();
     [this.#porter, this.#stopWatch, this.#ownQuietTicks] = [undefined, undefined, 0];
     for (const { reply } of this.#pending.values()) reply.reject(error);
@@ -78,20 +103,36 @@ export class PorterLink {
   }
 
   async #send(errand: Errand, parts: readonly Buffer[]): Promise<Reply> {
-    const { socket } = (this.#porter ??= this.#start());
-    const [id, reply] = [++this.#lastId, deferred<Reply>()];
-    this.#pending.set(id, { reply, ticks: 0 });
-    send(socket, { ...errand, id }, parts);
+    const porter = (this.#porter ??= this.#start());
+    const [{ socket, tray }, lengthBytes] = [porter, totalLength(parts)];
+    const slot = isBulky(errand, lengthBytes) ? tray?.take() : undefined;
+    const order = { ...errand, id: ++this.#lastId, slot, lengthBytes };
+    if (!tray || slot === undefined) return this.#order(socket, order, parts);
+    try {
+      if (lengthBytes > 0) await putOnTray(tray.fd, parts, slot).catch(trayFailed);
+      if (this.#porter !== porter) throw this.#dropped;
+      const [answer] = await this.#order(socket, order, []);
+      return [answer, [await takeFromTray(tray.fd, Buffer.allocUnsafe(answer.trayBytes ?? 0), slot).catch(trayFailed)]];
+    } finally {
+      tray.giveBack(slot);
+    }
+  }
+
+  #order(socket: Socket, order: Order, parts: readonly Buffer[]): Promise<Reply> {
+    const reply = deferred<Reply>();
+    this.#pending.set(order.id, { reply, ticks: 0 });
+    send(socket, order, parts);
     this.#stopWatch ??= this.clock.after(this.patience.tickMs, () => this.#tick());
     return reply.promise;
   }
 
-  #start(): { child: ChildProcess; socket: Socket } {
+  #start(): Porter {
     if (this.#living.size >= MOST_ABANDONED) throw new NoAnswer('it does not answer');
     const { path, accepts } = this.site;
+    const tray = Tray.open(this.clock);
     // In a session of its own, it outlives a Ctrl-C for as long as the store needs it.
     const child = spawn(process.execPath, ['--max-semi-space-size=2', PORTER, path, JSON.stringify(accepts)], {
-      stdio: ['ignore', 'ignore', 'ignore', 'pipe'],
+      stdio: ['ignore', 'ignore', 'ignore', 'pipe', tray?.fd ?? 'ignore'],
       env: { ...process.env, UV_THREADPOOL_SIZE: '16', NODE_OPTIONS: undefined, NODE_EXTRA_CA_CERTS: undefined },
       cwd: '/',
       detached: true,
@@ -103,14 +144,17 @@ export class PorterLink {
     child.on('error', (error) => ended(`could not start (${error.message})`));
     child.on('exit', (code, signal) => ended(`ended (${signal ?? `exit ${code}`})`));
     const socket = (child.stdio as unknown[] | undefined)?.[3] as Socket | undefined;
-    if (!socket) throw new NoAnswer('the process that reads it could not start');
+    if (!socket) {
+      tray?.close();
+      throw new NoAnswer('the process that reads it could not start');
+    }
     this.#living.add(child);
     socket.on('error', () => undefined);
     receive<Answer>(socket, (answer, parts) => this.#hear(answer, parts));
     // The watch keeps this process running while an answer is due.
     child.unref();
     socket.unref();
-    return { child, socket };
+    return { child, socket, tray };
   }
 
   #hear(answer: Answer, parts: Buffer[]): void {

@@ -111,7 +111,8 @@ export class RealShare implements Share {
 
   async get(key: string, maxBytes?: number): Promise<Buffer | undefined> {
     const [{ result }, parts] = await this.#ask({ kind: 'get', key, maxBytes });
-    return result ? Buffer.concat(parts) : undefined;
+    if (!result) return undefined;
+    return parts.length === 1 ? parts[0] : Buffer.concat(parts);
   }
 
   async create(key: string, parts: readonly Buffer[]): Promise<boolean> {

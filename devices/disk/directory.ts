@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf } from '../../base/errors.js';
-import { lastError, sys } from '../../base/libc.js';
+import { lastError, sys, threadedSys } from '../../base/libc.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
@@ -15,6 +15,10 @@ export interface DiskFile {
   prefetch(position: number, length: number): void;
   write(parts: readonly Buffer[], position: number): Promise<void>;
   writeNow(parts: readonly Buffer[], position: number): void;
+  /** Hints that a range is complete, so that the disk can begin on it before a sync. */
+  writeBack?(position: number, length: number): Promise<unknown>;
+  /** Hints that a range that was synced is not worth its memory. */
+  uncache?(position: number, length: number): Promise<unknown>;
   truncate(size: number): void;
   sync(): Promise<void>;
   syncNow(): void;
@@ -47,12 +51,24 @@ const read = promisify(fs.read);
 const writev = promisify(fs.writev);
 const fdatasync = promisify(fs.fdatasync);
 const POSIX_FADV_WILLNEED = 3;
+const POSIX_FADV_DONTNEED = 4;
+const SYNC_FILE_RANGE_WRITE = 2;
 const FLOCK = { shared: 1, exclusive: 2, withoutWaiting: 4 };
 
 export function totalLength(parts: readonly Buffer[]): number {
   let length = 0;
   for (const part of parts) length += part.length;
   return length;
+}
+
+/** Begins to write a range out, or the whole file. It makes nothing durable, and leaves any error for the sync. */
+export function writeBack(fd: number, position = 0, length = 0): Promise<unknown> {
+  return threadedSys.syncFileRange(fd, position, length, SYNC_FILE_RANGE_WRITE);
+}
+
+/** Drops from the page cache what is on the disk of a range, or of the whole file. */
+export function uncache(fd: number, position = 0, length = 0): Promise<unknown> {
+  return threadedSys.fadvise(fd, position, length, POSIX_FADV_DONTNEED);
 }
 
 /** Undefined if there is no such file. */
@@ -115,6 +131,14 @@ class RealFile implements DiskFile {
   writeNow(parts: readonly Buffer[], position: number): void {
     const written = fs.writevSync(this.#fd, parts, position);
     if (written < totalLength(parts)) this.writeNow([Buffer.concat(parts).subarray(written)], position + written);
+  }
+
+  writeBack(position: number, length: number): Promise<unknown> {
+    return writeBack(this.#fd, position, length);
+  }
+
+  uncache(position: number, length: number): Promise<unknown> {
+    return uncache(this.#fd, position, length);
   }
 
   truncate(size: number): void {

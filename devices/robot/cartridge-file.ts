@@ -9,6 +9,8 @@ import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES, type Header, SALT_BYTES } f
 export const CARTRIDGE_SUFFIX = '.tape';
 const SCAN_BYTES = 1024 * 1024;
 const BLOCKS_PER_TURN = 256;
+/** Smaller blocks are left to the kernel's own judgement. */
+const BULKY_BYTES = 2 ** 20;
 const UNREADABLE = new Set(['ENOENT', 'EISDIR', 'EACCES', 'ELOOP', 'EIO']);
 
 export interface Appended {
@@ -119,6 +121,7 @@ export class CartridgeFile {
       this.#cutBack(sizeBytes);
       throw error;
     }
+    if (totalLength(parts) >= BULKY_BYTES) await this.#file.writeBack?.(position, totalLength(parts));
   }
 
   /** The closing frames follow a sync, so a block that has one has all of its payload, whatever the disk reordered. */
@@ -134,6 +137,14 @@ export class CartridgeFile {
     }
     this.#file.writeNow([format.encodeEndMark(end)], format.END_MARK_OFFSET);
     await this.#file.sync();
+  }
+
+  /** Keeps blocks that were flushed from pushing the store's own data out of the page cache. */
+  async uncache(blocks: readonly Appended[]): Promise<void> {
+    const bulky = blocks.filter(({ lengthBytes }) => lengthBytes >= BULKY_BYTES);
+    const start = Math.min(...bulky.map(({ position }) => position));
+    const end = Math.max(...bulky.map(({ position, lengthBytes }) => position + lengthBytes));
+    if (bulky.length > 0) await this.#file.uncache?.(start, end - start);
   }
 
   /** Whether the file still has the start of this block, and is long enough for the rest. */

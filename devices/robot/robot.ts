@@ -185,6 +185,7 @@ export class Robot implements Library, Changer {
           await this.#shelf.secureNames();
           await file.complete(blocks);
           this.#requireNamed(label, blocks, 'whole');
+          await file.uncache(blocks);
         } finally {
           unlock();
         }

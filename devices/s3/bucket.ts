@@ -255,6 +255,7 @@ export class Bucket implements Storage {
         await attempt.client.send(command, { abortSignal: attempt.abortSignal });
         return true;
       } catch (error) {
+        Body.abandon();
         if (statusOf(error) === 412) return false;
         if (statusOf(error) !== 501 || !IfNoneMatch) throw error;
         this.#condition = 'rejects';

@@ -1,11 +1,14 @@
 // Moves the bodies of objects, within a limit on bandwidth, and shows whether they are moving.
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
+import type { ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { Clock } from '../../base/clock.js';
 import type { Attempt, Outflow } from './retry.js';
+
+type Request = Partial<Pick<ClientRequest, 'socket' | 'writableFinished' | 'destroy'>>;
 
 const CHUNK_BYTES = 256 * 1024;
 const CHUNKS_PER_SECOND = 16;
@@ -65,7 +68,7 @@ function unacknowledgedBytes({ localPort = 0, remotePort = 0, remoteFamily }: So
 /** The body of one attempt. The kernel takes megabytes at once, and on a slow line then asks for none for minutes. */
 export class Upload extends Readable implements Outflow {
   readonly #chunks: Generator<Buffer, undefined>;
-  #request: { readonly socket?: Socket | null } = {};
+  #request: Request = {};
   #sentBytes = 0;
   #queuedBytes = 0;
 
@@ -80,7 +83,7 @@ export class Upload extends Readable implements Outflow {
   }
 
   override pipe<T extends NodeJS.WritableStream>(request: T, options?: { end?: boolean | undefined }): T {
-    this.#request = request as { socket?: Socket | null };
+    this.#request = request as Request;
     return super.pipe(request, options);
   }
 
@@ -95,6 +98,12 @@ export class Upload extends Readable implements Outflow {
     const waitMs = this.throttle.book(chunk.length);
     if (waitMs > 0) this.attempt.rest(waitMs, send);
     else send();
+  }
+
+  /** A server may answer before it has the whole body, and the parts must not be read once their owner has them back. */
+  abandon(): void {
+    if (this.#request.writableFinished === false) this.#request.destroy?.();
+    this.destroy();
   }
 
   get unseenBytes(): number {

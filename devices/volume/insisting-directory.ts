@@ -43,6 +43,8 @@ export class InsistingDirectory extends RealDirectory {
           again(error, parts, position);
         }
       },
+      writeBack: file.writeBack?.bind(file),
+      uncache: file.uncache?.bind(file),
       truncate: (size) => file.truncate(size),
       sync: () => file.sync(),
       syncNow: () => file.syncNow(),

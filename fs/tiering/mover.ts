@@ -1,7 +1,14 @@
 // Moves files' data between the cache and the archive. Commands and rules differ only in how they choose and report.
-import { lastOf } from '../../base/assert.js';
 import { ownUid } from '../../base/own-ids.js';
-import { RECENT_MS, type Asker, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
+import {
+  RECENT_MS,
+  type Asker,
+  type Proof,
+  type Run,
+  type Slice,
+  type Target,
+  type Watching,
+} from '../../hsm/index.js';
 import type { FileSystem } from '../file-system.js';
 
 /** Some slices of one file, in reading order. */
@@ -21,7 +28,6 @@ export interface ReadingAhead {
   readonly onPrimed: () => void;
 }
 
-const BATCH = { files: 20_000, slices: 50_000 };
 const SLICES_PER_RECORD = 256;
 const RULES: Asker = { uid: ownUid(), pid: undefined, program: 'varve migrator', fileIn: () => undefined };
 
@@ -41,22 +47,9 @@ export class Mover {
   }
 
   /** Writes the loads in their order. What is archived already is skipped. */
-  async archive(loads: AsyncIterable<PlacedLoad>, target: Target | undefined): Promise<void> {
-    const { archive } = this.fs.hsm;
+  archive(loads: AsyncIterable<PlacedLoad>, target: Target | undefined): Promise<void> {
     const { signal, onProgress } = this.watching;
-    let groups: number[][] = [];
-    let [files, slices] = [0, 0];
-    let neighbourhood: PlacedLoad['neighbourhood'] | undefined;
-    for await (const load of loads) {
-      if (this.isLarge(load) || load.neighbourhood !== neighbourhood || groups.length === 0) groups.push([]);
-      neighbourhood = this.isLarge(load) ? undefined : load.neighbourhood;
-      for (const id of load.slices) lastOf(groups).push(id);
-      slices += load.slices.length;
-      if (++files < BATCH.files && slices < BATCH.slices) continue;
-      await archive.groups(groups, { target, signal, onProgress });
-      [groups, files, slices] = [[], 0, 0];
-    }
-    await archive.groups(groups, { target, signal, onProgress });
+    return this.fs.hsm.archive.runs(this.#runs(loads), { target, signal, onProgress });
   }
 
   /** Drops disk copies as far as the gate allows. `choose` may ask for the latest proof. Returns the slices that stayed. */
@@ -88,5 +81,14 @@ export class Mover {
     return ahead
       ? cache.recallAhead(order, { signal, onProgress, onRestoring, asker, ...ahead })
       : cache.recall(new Set(order), { signal, onProgress, onRestoring, asker });
+  }
+
+  async *#runs(loads: AsyncIterable<PlacedLoad>): AsyncGenerator<Run> {
+    let neighbourhood: PlacedLoad['neighbourhood'] | undefined;
+    for await (const load of loads) {
+      if (load.slices.length === 0) continue;
+      yield { slices: load.slices, joined: !this.isLarge(load) && load.neighbourhood === neighbourhood };
+      neighbourhood = this.isLarge(load) ? undefined : load.neighbourhood;
+    }
   }
 }

@@ -22,6 +22,7 @@ export type ArchiveApi = Pick<
   | 'throughUs'
   | 'recordsThroughUs'
   | 'groups'
+  | 'runs'
   | 'sync'
   | 'spread'
   | 'estimateWriting'

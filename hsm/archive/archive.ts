@@ -11,22 +11,25 @@ import { estimateReading, estimateWriting, type Estimate } from './estimate.js';
 import type { Target } from './target.js';
 import { replenish, restoreAhead } from './upkeep/replenish.js';
 import type { Staged } from './writing/archiver.js';
+import { Backlog, TURN, type Run } from './writing/backlog.js';
 import type { Turn } from './writing/turn.js';
-import { needsArchiving, unarchivedOf } from './writing/unarchived.js';
+import { unarchivedOf } from './writing/unarchived.js';
 
 export interface ArchiveRequest extends Watching {
   /** Where the copies go. Slices that have fewer copies than this asks for get more. */
   readonly target?: Target | undefined;
 }
 
-/** One turn at the drives, after which others who need to write get theirs. */
-const TURN = { bytes: 2 ** 30, slices: 50_000 };
 /** How many of the oldest unarchived slices are searched for history. */
 const COLD_SEARCH_SLICES = 8192;
 const SLICES_PER_BREATH = 512;
 
 function isResting({ away, target }: HsmOptions, pool: string): boolean {
   return away !== undefined && away.includes(pool) && !target.flat().includes(pool);
+}
+
+function* apart(groups: Iterable<readonly number[]>): Generator<Run> {
+  for (const slices of groups) yield { slices, joined: false };
 }
 
 /** Copies slices to the archive, and with them the metadata that describes them. */
@@ -62,37 +65,34 @@ export class Archive {
   }
 
   /** Each group is written in order and kept together. What is archived already is skipped. */
-  async groups(groups: Iterable<readonly number[]>, request: ArchiveRequest = {}): Promise<void> {
-    const { slices, turns, archiver, options } = this.hsm;
+  groups(groups: Iterable<readonly number[]>, request?: ArchiveRequest): Promise<void> {
+    return this.runs(apart(groups), request);
+  }
+
+  /** As `groups`, for any number of slices. The runs are drawn during the writer's turn, so they must not wait for it. */
+  async runs(runs: Iterable<Run> | AsyncIterable<Run>, request: ArchiveRequest = {}): Promise<void> {
+    const { turns, archiver, writer, options } = this.hsm;
     const target = request.target ?? options.target;
     // A mirror may go off site while a long job runs.
     const inUse = (): Target =>
       target.filter((pools, at) => at === 0 || !pools.every((pool) => isResting(options, pool)));
-    const segments = new Set<number>();
-    let order: [id: number, joined: boolean][] = [];
-    let [turnBytes, seen] = [0, 0];
-    const write = (): Promise<void> => {
-      const batch = order;
-      const staged = (): AsyncIterable<Staged> => unarchivedOf(this.hsm, batch);
-      [order, turnBytes] = [[], 0];
-      return turns.take(
-        (turn) =>
-          this.#described(turn, () => archiver.stage(turn, staged, { ...request, target: inUse(), purpose: 'data' })),
-        request.signal,
-      );
+    const backlog = new Backlog(this.hsm, runs);
+    const write = (turn: Turn): Promise<void> => {
+      const staging = { ...request, target: inUse(), purpose: 'data' } as const;
+      const flushBytes = writer.flushBytesFor(staging.target);
+      const staged = (): AsyncIterable<Staged> => unarchivedOf(this.hsm, backlog.ofTurn(flushBytes));
+      return this.#described(turn, () => archiver.stage(turn, staged, staging));
     };
-    for (const group of groups) {
-      for (const [index, id] of group.entries()) {
-        if (++seen % SLICES_PER_BREATH === 0) await options.clock.breathe();
-        const slice = slices.get(id);
-        if (slice?.segment !== undefined) segments.add(slice.segment);
-        if (!needsArchiving(this.hsm, slice)) continue;
-        turnBytes += slice.length;
-        if (order.push([id, index > 0]) >= TURN.slices || turnBytes >= TURN.bytes) await write();
+    try {
+      while (!backlog.ended) {
+        if (await backlog.begin()) await turns.take(write, request.signal);
+        if (!backlog.ended && backlog.segments.size < TURN.slices) continue;
+        await this.addCopies(backlog.segments, inUse(), request.signal);
+        backlog.segments.clear();
       }
+    } finally {
+      await backlog.close();
     }
-    if (order.length > 0) await write();
-    await this.addCopies(segments, inUse(), request.signal);
   }
 
   /** Gives more copies to those of the segments that have some, but fewer than `target` asks for. */
@@ -141,16 +141,15 @@ export class Archive {
 
   /** Archives everything written before the call, so that `archived_through` passes that moment. */
   async sync(watching: ArchiveRequest = {}): Promise<void> {
-    const { journal, slices, advisor } = this.hsm;
+    const { journal, slices, advisor, options } = this.hsm;
     journal.commit([]);
     const end = slices.nextId;
-    for (let after = 0; ;) {
-      const ids = slices.unarchived(after, TURN.slices).filter((id) => id < end);
-      if (ids.length === 0) break;
-      await this.groups(await advisor.groupInSteps(ids, this.hsm.options.clock), watching);
-      after = lastOf(ids);
+    const pageAfter = (after: number): number[] => slices.unarchived(after, TURN.slices).filter((id) => id < end);
+    async function* runs(): AsyncGenerator<Run> {
+      for (let ids = pageAfter(0); ids.length > 0; ids = pageAfter(lastOf(ids)))
+        yield* apart(await advisor.groupInSteps(ids, options.clock));
     }
-    await this.describe(watching.signal);
+    await this.runs(runs(), watching);
   }
 
   /** Writes the metadata that the archive lacks. */
@@ -159,7 +158,7 @@ export class Archive {
   }
 
   /** Data that reached the archive is described there even when the rest of its turn did not fit. */
-  async #described(turn: Turn, stage: () => Promise<void>): Promise<void> {
+  async #described(turn: Turn, stage: () => Promise<unknown>): Promise<void> {
     const before = this.hsm.files.unarchivedBytes;
     let failure: Error | undefined;
     await stage().catch((error: unknown) => (failure = asError(error)));

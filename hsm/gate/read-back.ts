@@ -3,6 +3,7 @@ import { Corruption } from '../../base/errors.js';
 import { isFault } from '../../devices/library-errors.js';
 import type { Copy } from '../archive/archive-map.js';
 import { isOnline, type Shelved } from '../archive/cartridges.js';
+import { discard } from '../archive/recall/segment-reader.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
 import type { LedgerOp } from './ledger.js';
@@ -58,7 +59,7 @@ async function readCartridge(hsm: Basis, label: string, turn: Turn): Promise<Err
       ledger.uncheckedFrom(label),
       COPIES_PER_STEP,
     );
-    const errors = await Promise.all(copies.map((copy) => reader.tryCopy(copy, () => undefined, turn.signal, false)));
+    const errors = await Promise.all(copies.map((copy) => reader.tryCopy(copy, discard, turn.signal, false)));
     const obstacle = errors.find((error) => error && !(error instanceof Corruption || isFault(error, 'bad-block')));
     if (obstacle) return obstacle;
     const last = copies.length === COPIES_PER_STEP ? copies.at(-1) : undefined;

@@ -1,5 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { randomBytes } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { systemClock } from '../../base/clock.js';
@@ -126,6 +128,31 @@ test('a silent share is told of, given up and tried again, and what a dead porte
   );
   await appendText(library, label, 'two');
   expect([await textsOn(library, label), readdirSync(join(path, 'incoming'))]).toEqual([['one', 'two'], []]);
+});
+
+test('large blocks pass whole, also when there are more than the tray has slots, and leave no memory behind', async () => {
+  const trays = () =>
+    readdirSync('/proc/self/fd')
+      .map((fd) => `/proc/self/fd/${fd}`)
+      .filter((path) => existsSync(path) && readlinkSync(path).includes('varve-tray'));
+  const before = trays();
+  const share = shareAt(scratch());
+  await share.establish('main');
+  const blocks = Array.from({ length: 10 }, (_, index) => randomBytes(index === 0 ? 9e6 : 2e5 + index));
+  const keyOf = (index: number) => `blocks/S000000001-000000000000/${String(index).padStart(16, '0')}`;
+  await Promise.all(
+    blocks.map((block, index) => share.create(keyOf(index), [block.subarray(0, 9), block.subarray(9)])),
+  );
+  const [tray] = trays().filter((path) => !before.includes(path));
+  expect(statSync(tray!).blocks).toBeGreaterThan(9e6 / 512);
+  await until(() => statSync(tray!).blocks === 0);
+  const read = await Promise.all(blocks.map((_, index) => share.get(keyOf(index))));
+  expect(read.map((block, index) => block!.equals(blocks[index]!))).not.toContain(false);
+  expect((await share.get(keyOf(0), 5e6))!.equals(blocks[0]!.subarray(0, 5e6))).toBe(true);
+  const cutShort = share.create(keyOf(10), blocks);
+  share.close();
+  await expect(cutShort).rejects.toThrow('closed');
+  expect(trays()).toEqual(before);
 });
 
 test('an append does not hide that its cartridge was deleted under it', async () => {

@@ -32,7 +32,11 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     refresh: () => library.refresh(),
     positions: (_, label) => scheduler.positions(label, signal),
     read: (_, label, position, maxBytes) =>
-      scheduler.read(label, position, (block) => block, { maxBytes, signal, restore: false }),
+      scheduler.read(label, position, (block, alone) => (alone ? block : Buffer.from(block)), {
+        maxBytes,
+        signal,
+        restore: false,
+      }),
     epoch: () => library.epoch(),
     lastWord: () => library.lastWord(),
     estimateSeconds: (transfers) => library.estimateSeconds(transfers),

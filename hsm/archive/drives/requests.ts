@@ -16,7 +16,7 @@ interface Reader extends Caller {
   readonly maxBytes: number;
   readonly demand: Demand | undefined;
   /** Never rejects: the outcome goes to the caller. */
-  readonly deliver: (block: Buffer) => Promise<void>;
+  readonly deliver: (block: Buffer, alone: boolean) => Promise<void>;
 }
 
 export interface ReadJob extends Stop {

@@ -77,18 +77,20 @@ export class Scheduler {
     this.#requests = new Requests(library);
   }
 
-  /** `consume` shares the block with others and must not change it. It may wait for a write, but not for a read. */
+  /** Unless it is `alone`, `consume` shares the block with others. It may wait for a write, but not for a read. */
   read<T>(
     label: string,
     position: number,
-    consume: (block: Buffer) => Promise<T> | T,
+    consume: (block: Buffer, alone: boolean) => Promise<T> | T,
     { signal, demand, maxBytes = Infinity, restore = true, onCold = (wait) => wait() }: ReadOptions = {},
   ): Promise<T> {
     const enqueue = (): Promise<T> =>
       new Promise((resolve, fail) => {
         this.#admit(signal);
-        const deliver = (block: Buffer): Promise<void> =>
-          Promise.resolve(block.subarray(0, maxBytes)).then(consume).then(resolve, fail);
+        const deliver = (block: Buffer, alone: boolean): Promise<void> =>
+          Promise.resolve(block.subarray(0, maxBytes))
+            .then((own) => consume(own, alone))
+            .then(resolve, fail);
         this.#requests.addRead(label, position, { maxBytes, demand, deliver, fail }, signal);
       });
     const attempt = (restores: number): Promise<T> =>
@@ -333,7 +335,7 @@ export class Scheduler {
         this.#dispatchSoon();
       });
     }
-    await Promise.all([...job.callers].map((reader) => reader.deliver(block)));
+    await Promise.all([...job.callers].map((reader) => reader.deliver(block, job.callers.size === 1)));
     worker.blocksHeld--;
     worker.stalled = false;
     worker.cancelStall?.();

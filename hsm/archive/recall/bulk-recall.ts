@@ -2,7 +2,7 @@
 import { itemAt, must } from '../../../base/assert.js';
 import type { Cancel } from '../../../base/clock.js';
 import { asError, Errno } from '../../../base/errors.js';
-import { deferred, unlessAborted } from '../../../base/waiting.js';
+import { allSettled, deferred, unlessAborted } from '../../../base/waiting.js';
 import { byAddress } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { footprint } from '../../cache/files.js';
@@ -55,12 +55,13 @@ async function fetchSegment(
   { signal, onProgress, asker }: Recalling,
 ): Promise<void> {
   const owed = new Set(wanted);
-  const consume = async (slices: SliceBytes[]): Promise<void> => {
+  const consume = async (slices: SliceBytes[], release: () => void): Promise<void> => {
     const kept = slices.filter(({ id }) => owed.has(id));
     const by = asker && { uid: asker.uid, incidental: false };
     if (!(await hsm.recaller.keep(kept, by))) throw new Errno('ENOSPC', 'The cache has no room for it.');
     for (const { id } of kept) owed.delete(id);
     onProgress?.(kept.reduce((sum, { bytes }) => sum + bytes.length, 0));
+    hsm.recaller.letGo(release);
   };
   try {
     await hsm.reader.readSlices(segment, () => owed, consume, signal, new Demand(segment, asker));
@@ -72,10 +73,6 @@ async function fetchSegment(
   // What is still owed was moved by a repack while it waited.
   for (const [moved, ids] of absentBySegment(hsm, owed))
     await fetchSegment(hsm, moved, ids, failures, { signal, asker });
-}
-
-async function allSettled(work: readonly Promise<void>[]): Promise<void> {
-  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
 }
 
 /** Unarchived data cannot be evicted, so it must be out of the way before the drives are busy reading. */

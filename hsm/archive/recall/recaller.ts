@@ -9,6 +9,7 @@ import type { Bringer } from '../../cache/claims.js';
 import type { Disk, SliceBytes } from '../../cache/disk.js';
 import { footprint } from '../../cache/files.js';
 import type { Space } from '../../cache/space.js';
+import type { Journal } from '../../log/journal.js';
 import type { Slice, SliceMap } from '../../slice-map.js';
 import type { ArchiveMap } from '../archive-map.js';
 import type { Cartridges } from '../cartridges.js';
@@ -53,6 +54,7 @@ export class Recaller {
   readonly #untilReadAhead = new LRUCache<number, number>({ max: 1024 });
 
   constructor(
+    private readonly journal: Journal,
     private readonly slices: SliceMap,
     private readonly map: ArchiveMap,
     private readonly cartridges: Cartridges,
@@ -128,6 +130,13 @@ export class Recaller {
     return true;
   }
 
+  /** Frees the memory of slices that were kept, unless the log still needs it because the disk is full. */
+  letGo(release: () => void): void {
+    if (this.journal.failed) return;
+    this.journal.flush();
+    if (this.journal.writer.pendingBytes === 0) release();
+  }
+
   dropOverflow(): void {
     this.#overflow.clear();
   }
@@ -166,7 +175,7 @@ export class Recaller {
     const fetch: Fetch = { waiting, abort: new AbortController(), demand: new Demand(segment, asker), readers: 0 };
     this.#fetches.set(segment, fetch);
     this.#untilReadAhead.set(segment, (this.map.segment(segment)?.live ?? 0) / 2);
-    const consume = async (recalled: SliceBytes[]): Promise<void> => {
+    const consume = async (recalled: SliceBytes[], release: () => void): Promise<void> => {
       // A slice keeps its whole block in memory, which the bound counts only if most of that block is live.
       const sparse = recalled.reduce((sum, { bytes }) => sum + bytes.length, 0) < this.options.segmentBytes / 2;
       for (const { id, bytes } of recalled) {
@@ -174,9 +183,14 @@ export class Recaller {
         waiting.get(id)?.resolve(bytes);
         waiting.delete(id);
       }
-      await this.keep(recalled, asker && { uid: asker.uid, incidental: true }).catch((error: unknown) => {
+      try {
+        if (!(await this.keep(recalled, asker && { uid: asker.uid, incidental: true }))) return;
+        // The readers that were answered copy their bytes within this turn.
+        await this.options.clock.breathe();
+        this.letGo(release);
+      } catch (error) {
         this.options.log.warn({ cause: messageOf(error) }, 'cannot keep recalled data in the cache');
-      });
+      }
     };
     const finish = (settle: (arrival: Deferred<Buffer | undefined>) => void): void => {
       this.#forget(segment, fetch);

@@ -2,6 +2,7 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../../base/clock.js';
 import { Corruption, Errno, messageOf, NewerFormat } from '../../../base/errors.js';
+import { free } from '../../../base/free.js';
 import { isFault } from '../../../devices/library-errors.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { SliceBytes } from '../../cache/disk.js';
@@ -16,15 +17,31 @@ import { AbortWatch } from '../drives/abort-watch.js';
 import type { Demand } from '../drives/demand.js';
 import { decodeBlock, HEAD_BYTES } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
+import type { Coders } from '../format/coders.js';
 import { decodeSegment, type DecodedSegment, type Segment } from '../format/segment.js';
 import { Restores } from './restores.js';
 
-export interface ReadSegment extends DecodedSegment {
+export interface ReadSegment extends Omit<DecodedSegment, 'body'> {
   readonly stored: Segment;
 }
 
 /** Called while the drive waits, which is what bounds the memory of a long queue of reads. */
 export type Consumer<T> = (value: T) => Promise<void> | void;
+
+/** `release` frees the slices' memory at once. It is for a consumer that is sure that nothing refers to them any more. */
+export type SliceConsumer = (slices: SliceBytes[], release: () => void) => Promise<void> | void;
+
+/** The consumer of a segment that was read only to see that it can be. */
+export function discard({ owned }: ReadSegment): void {
+  owned.forEach(free);
+}
+
+interface Trust {
+  readonly store: string;
+  readonly key: ArchiveKey | undefined;
+  readonly clock: Clock;
+  readonly coders?: Coders | undefined;
+}
 
 interface Watch {
   readonly signal?: AbortSignal | undefined;
@@ -53,7 +70,7 @@ export class SegmentReader {
     private readonly slices: SliceMap,
     private readonly map: ArchiveMap,
     private readonly cartridges: Cartridges,
-    private readonly trust: { readonly store: string; readonly key: ArchiveKey | undefined; readonly clock: Clock },
+    private readonly trust: Trust,
     private readonly log: Logger,
   ) {
     this.restores = new Restores(cartridges, trust.clock);
@@ -66,7 +83,7 @@ export class SegmentReader {
   async readSlices(
     segment: number,
     wanted: () => Iterable<number>,
-    consume: Consumer<SliceBytes[]>,
+    consume: SliceConsumer,
     signal?: AbortSignal,
     demand?: Demand,
   ): Promise<void> {
@@ -75,7 +92,9 @@ export class SegmentReader {
     const deliver = (read: ReadSegment): Promise<void> | void => {
       const fresh = read.slices.filter(({ id, sums }) => isOwed(id) && this.slices.get(id)?.crc === wholeSum(sums));
       for (const { id } of fresh) delivered.add(id);
-      return consume(fresh);
+      const used = read.owned.filter((memory) => fresh.some(({ bytes }) => bytes.buffer === memory));
+      for (const memory of read.owned) if (!used.includes(memory)) free(memory);
+      return consume(fresh, () => used.splice(0).forEach(free));
     };
     const causes = new Set<string>();
     const tried = new Set<string>();
@@ -125,8 +144,8 @@ export class SegmentReader {
     const { label, position } = copy;
     try {
       const { scheduler } = (this.cartridges.find(label) ?? (await this.cartridges.locate(label))).device;
-      const take = async (block: Buffer): Promise<boolean> => {
-        const read = await this.#decode(block, copy);
+      const take = async (block: Buffer, alone: boolean): Promise<boolean> => {
+        const read = await this.#decode(block, alone, copy);
         await consume(read);
         return read.intact;
       };
@@ -209,7 +228,7 @@ export class SegmentReader {
     return { signal: impatience.signal, end: () => [cancel, unwatch].forEach((stop) => stop?.()) };
   }
 
-  async #decode(block: Buffer, { segment, label, position }: Copy): Promise<ReadSegment> {
+  async #decode(block: Buffer, alone: boolean, { segment, label, position }: Copy): Promise<ReadSegment> {
     const source = sourceOf(label);
     const origin = source === undefined ? undefined : this.cartridges.sources.origin(source);
     const { store, key, sliceBase, segmentBase } = origin ?? { ...this.trust, sliceBase: 0, segmentBase: 0 };
@@ -225,9 +244,12 @@ export class SegmentReader {
     if (header.store !== store || header.id + segmentBase !== segment || header.key !== (key?.id ?? '')) {
       throw new Corruption(`The block at ${position} of cartridge ${label} is not segment ${segment} of this store.`);
     }
-    const { slices, intact } = await decodeSegment(header, body, key);
+    const { clock, coders } = this.trust;
+    // A block that others are reading cannot be handed to another thread.
+    const decoded = await decodeSegment(header, body, key, { clock, coders: alone ? coders : undefined });
+    const { slices, intact, owned } = decoded;
     const renumbered = origin ? slices.map((slice) => ({ ...slice, id: slice.id + sliceBase })) : slices;
-    return { slices: renumbered, intact, stored: { header, body: [body] } };
+    return { slices: renumbered, intact, owned, stored: { header, body: [decoded.body] } };
   }
 }
 

@@ -10,16 +10,18 @@ import { targetFor } from '../../protection/targets.js';
 import type { Watching } from '../../watching.js';
 import type { Copy } from '../archive-map.js';
 import { isOnline } from '../cartridges.js';
-import type { Segment } from '../format/segment.js';
+import { lengthOf, type Segment } from '../format/segment.js';
 import type { ReadSegment } from '../recall/segment-reader.js';
 import type { Target } from '../target.js';
 import type { Staged } from '../writing/archiver.js';
+import { placeInCache } from '../writing/encoder.js';
 import type { Turn } from '../writing/turn.js';
 
 /** How many segments' worth of live slices are held in memory to be regrouped. */
 const REGROUPED_SEGMENTS = 4;
 const REGROUPED_SLICES = 32_768;
 const SLICES_PER_BREATH = 256;
+const DENSE_SHARE = 0.9;
 
 /** Throws unless `some` or `all` of these copies each have a cartridge that might take them, beside those named. */
 export function requireRoom(hsm: Archiving, target: Target, beside: readonly string[], enough: 'some' | 'all'): void {
@@ -140,36 +142,53 @@ export async function rewrite(
   const causes = new Set<string>();
   for (const [key, ids] of byTarget) {
     const staging = { onProgress: onWritten, target: JSON.parse(key) as Target, purpose: 'upkeep' } as const;
-    await hsm.archiver.stage(turn, () => liveSlices(hsm, ids, causes, turn.signal), staging);
+    const stage = (cached: 'read later' | 'read now'): Promise<boolean> =>
+      hsm.archiver.stage(turn, () => liveSlices(hsm, ids, cached, causes, turn.signal), staging);
+    // What the cache turned out to lack is still in the old segments, and then comes from the archive.
+    if (!(await stage('read later'))) await stage('read now');
   }
   if (causes.size > 0) throw new Errno('EIO', `Some data cannot be read. ${[...causes].slice(0, 3).join(' ')}`);
+}
+
+function memoryUnder(slices: readonly SliceBytes[]): number {
+  return [...new Set(slices.map(({ bytes }) => bytes.buffer))].reduce((sum, { byteLength }) => sum + byteLength, 0);
 }
 
 async function* liveSlices(
   hsm: Archiving,
   segments: readonly number[],
+  cached: 'read later' | 'read now',
   causes: Set<string>,
   signal: AbortSignal | undefined,
 ): AsyncGenerator<Staged> {
-  const gathered = new Map<number, SliceBytes>();
+  const gathered = new Map<number, Omit<Staged, 'joined'>>();
   let gatheredBytes = 0;
-  const gather = (slice: SliceBytes): void => {
-    if (gathered.has(slice.id)) return;
-    // A copy, or a few live bytes would keep their whole segment in memory.
-    gathered.set(slice.id, { ...slice, bytes: Buffer.from(slice.bytes) });
-    gatheredBytes += slice.bytes.length;
+  const gather = (source: Staged['source'], onEncoded?: () => void): void => {
+    gathered.set(source.id, { source, onEncoded });
+    gatheredBytes += lengthOf(source);
+  };
+  const gatherRead = (read: readonly SliceBytes[], release: () => void): void => {
+    const wanted = read.filter(({ id }) => !gathered.has(id));
+    let users = wanted.length;
+    if (users > 0 && wanted.reduce((sum, { bytes }) => sum + bytes.length, 0) >= DENSE_SHARE * memoryUnder(wanted)) {
+      for (const slice of wanted) gather(slice, () => --users === 0 && release());
+    } else {
+      // Without a copy, a few live bytes would keep their whole segment in memory.
+      for (const slice of wanted) gather({ ...slice, bytes: Buffer.from(slice.bytes) });
+      release();
+    }
   };
   for (const [index, segment] of segments.entries()) {
     const ids = hsm.slices.inSegment(segment);
     for (const [at, id] of ids.entries()) {
       if (at % SLICES_PER_BREATH === 0) await hsm.options.clock.breathe();
       const slice = hsm.slices.get(id);
-      const loaded = slice && (await hsm.disk.load(slice));
-      if (loaded) gather(loaded);
+      const source = slice && (cached === 'read later' ? placeInCache(hsm, slice) : await hsm.disk.load(slice));
+      if (source) gather(source);
     }
     try {
       const absent = (): number[] => ids.filter((id) => !gathered.has(id));
-      await hsm.reader.readSlices(segment, absent, (slices) => slices.forEach(gather), signal);
+      await hsm.reader.readSlices(segment, absent, gatherRead, signal);
     } catch (error) {
       if (!(error instanceof Errno) || error.code !== 'EIO') throw error;
       causes.add(error.message);

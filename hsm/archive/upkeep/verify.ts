@@ -8,7 +8,7 @@ import type { Watching } from '../../watching.js';
 import type { Copy } from '../archive-map.js';
 import type { Device } from '../drives/device.js';
 import { estimatePages } from '../estimate.js';
-import { commitCopies } from '../recall/segment-reader.js';
+import { commitCopies, discard, type ReadSegment } from '../recall/segment-reader.js';
 import { requireKnown } from './repack.js';
 
 export interface Verification {
@@ -159,7 +159,11 @@ class Reading {
       map.copies(copy.segment).find(({ label, position }) => label === copy.label && position === copy.position);
     this.#reached.set(copy.label, copy.position);
     if (!now()) return;
-    const problem = await reader.tryCopy(copy, (read) => onProgress?.(read.stored.header.bodyBytes), signal, true);
+    const count = (read: ReadSegment): void => {
+      discard(read);
+      onProgress?.(read.stored.header.bodyBytes);
+    };
+    const problem = await reader.tryCopy(copy, count, signal, true);
     if (!problem) return void this.counts.good++;
     if (now()?.good && !reader.unrecorded.get(copy.label)?.has(copy.position)) {
       // An outage says nothing about the copy, but it has not been verified either.

@@ -2,13 +2,14 @@
 import { codeOf } from '../../../base/errors.js';
 import { Pipeline } from '../../../base/waiting.js';
 import type { Basis } from '../../basis.js';
-import type { SliceBytes } from '../../cache/disk.js';
 import type { HsmOp } from '../../ops.js';
 import type { Protection } from '../../protection/protection.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
 import { HEAD_BYTES } from '../format/block.js';
-import { encodeSegment, storedBytes } from '../format/segment.js';
+import { MOST_CODERS } from '../format/coders.js';
+import { lengthOf, storedBytes, type SliceSource } from '../format/segment.js';
 import type { Target } from '../target.js';
+import { Encoder } from './encoder.js';
 import type { Purpose } from './placement.js';
 import type { SegmentWriter, Written } from './segment-writer.js';
 import { BlocksLost } from './stream.js';
@@ -17,16 +18,16 @@ import type { Turn } from './turn.js';
 export interface Staging {
   readonly target: Target;
   readonly purpose: Purpose;
-
-  /** Told of the slice bytes in each segment that has reached the archive. */
+  /** Told of the slice bytes that each flush has brought to the archive. */
   readonly onProgress?: ((bytes: number) => void) | undefined;
 }
 
 /** A slice to archive, and whether it is read together with the one before it. */
-export interface Staged extends SliceBytes {
+export interface Staged {
+  readonly source: SliceSource;
   readonly joined: boolean;
-  /** Called once every copy is written, after which its bytes may be overwritten. */
-  readonly recycle?: (() => void) | undefined;
+  /** Called once its bytes are no longer needed. */
+  readonly onEncoded?: (() => void) | undefined;
 }
 
 /** The slices of one segment. `next` is the segment in which their file or directory goes on, or 0. */
@@ -50,6 +51,8 @@ const MOST_SLICES = 8192;
 const SLICES_PER_RECORD = 1024;
 /** When so many cartridges in a row lose their blocks, the fault is taken to be the library's. */
 const MOST_LOSSES = 3;
+/** The memory for segments that coders prepare, beside those that wait for the drives. */
+const AHEAD_BYTES = 32 * 2 ** 20;
 
 /** Gathers slices into segments, writes them whole, and then switches the map.  */
 export class Archiver {
@@ -59,17 +62,17 @@ export class Archiver {
     private readonly protection: Pick<Protection, 'note'>,
   ) {}
 
-  /** `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed. */
-  async stage(turn: Turn, source: () => AsyncIterable<Staged>, staging: Staging): Promise<void> {
+  /**
+   * `source` gives the slices that are still to be archived. It is asked again if a cartridge loses some unflushed.
+   * False if some were left out, because the cache had no good copy of them by the time that they were read.
+   */
+  async stage(turn: Turn, source: () => AsyncIterable<Staged>, staging: Staging): Promise<boolean> {
     const losses: BlocksLost[] = [];
+    const encoder = new Encoder(this.basis);
     for (let done = false; !done;) {
       try {
-        await this.#stream(
-          turn,
-          source(),
-          staging,
-          losses.map(({ label }) => label),
-        );
+        const beside = losses.map(({ label }) => label);
+        await this.#stream(turn, source(), encoder, { ...staging, beside });
         done = true;
       } catch (error) {
         if (!(error instanceof BlocksLost)) throw codeOf(error) === 'ENOSPC' ? (losses[0] ?? error) : error;
@@ -78,41 +81,44 @@ export class Archiver {
     }
     // Only now is it known that the fault lay with those cartridges.
     for (const { label, fault } of losses) if (fault !== 'offline') this.basis.mark(label, 'full');
+    return encoder.dropped === 0;
   }
 
-  async #stream(turn: Turn, slices: AsyncIterable<Staged>, staging: Staging, beside: readonly string[]): Promise<void> {
-    const { target, purpose, onProgress } = staging;
+  async #stream(
+    turn: Turn,
+    slices: AsyncIterable<Staged>,
+    encoder: Encoder,
+    { target, purpose, onProgress, beside }: Staging & { readonly beside: readonly string[] },
+  ): Promise<void> {
     const { store, epoch } = this.basis.identity;
-    const pipeline = new Pipeline(this.writer.depthFor(target));
+    const { coders, segmentBytes } = this.basis.options;
+    const ahead = coders?.takes(segmentBytes) ? Math.min(MOST_CODERS, Math.floor(AHEAD_BYTES / segmentBytes)) : 0;
+    const pipeline = new Pipeline(this.writer.depthFor(target) + ahead);
     const stream = this.writer.newStream();
     const unflushed: Stored[] = [];
     const record = async (): Promise<void> => {
       const segments = unflushed.splice(0);
       await stream.flush();
-      for (const stored of segments) {
-        await this.#record(stored, target);
-        onProgress?.(stored.sliceBytes);
-      }
+      for (const stored of segments) await this.#record(stored, target);
+      if (segments.length > 0) onProgress?.(segments.reduce((sum, { sliceBytes }) => sum + sliceBytes, 0));
     };
 
-    // Encoding one at a time keeps segments in order on the cartridge.
-    let encoded: Promise<unknown> = Promise.resolve();
+    // Several are encoded at once, and each waits for the one before it, so that they lie in order on the cartridge.
+    let previous: Promise<unknown> = Promise.resolve();
     const send = async ({ id, next, members }: Gathered): Promise<void> => {
-      const encoding = encoded.then(() =>
-        encodeSegment({ store, epoch, id, batch: null }, members, this.basis.options),
+      const encoding = encoder.encode(
+        { store, epoch, id, batch: null },
+        members.map(({ source }) => source),
       );
-      encoded = encoding;
-      const segment = await encoding;
+      const inTurn = Promise.allSettled([previous, encoding]).then(() => encoding);
+      previous = inTurn;
+      const encoded = await inTurn;
+      for (const { onEncoded } of members) onEncoded?.();
+      if (!encoded) return;
+      const { segment, slices, sliceBytes } = encoded;
       const copies = await this.writer.write(turn, segment, target, { purpose, stream, beside });
-      for (const slice of members) slice.recycle?.();
-      unflushed.push({
-        id,
-        next,
-        copies,
-        slices: members.map((slice) => slice.id),
-        bodyBytes: segment.header.bodyBytes,
-        sliceBytes: members.reduce((sum, slice) => sum + slice.bytes.length, 0),
-      });
+      encoder.recycle(segment);
+      unflushed.push({ id, next, copies, slices, sliceBytes, bodyBytes: segment.header.bodyBytes });
       if (stream.isDue) await record();
     };
     // What was written counts even if the rest fails.
@@ -120,6 +126,7 @@ export class Archiver {
       .drive(async () => {
         for await (const gathered of this.#gather(slices, turn.signal)) await pipeline.add(send(gathered));
       })
+      .finally(() => encoder.rest())
       .finally(record);
   }
 
@@ -146,15 +153,16 @@ export class Archiver {
     let members: Staged[] = [];
     let sizeBytes = HEAD_BYTES;
     for await (const slice of slices) {
+      const { source, joined } = slice;
       signal?.throwIfAborted();
-      const overflows = sizeBytes + storedBytes(slice.bytes.length) > this.basis.options.segmentBytes;
+      const overflows = sizeBytes + storedBytes(lengthOf(source)) > this.basis.options.segmentBytes;
       if (members.length > 0 && (overflows || members.length === MOST_SLICES)) {
         id ||= this.basis.map.newId();
-        const next = slice.joined ? this.basis.map.newId() : 0;
+        const next = joined ? this.basis.map.newId() : 0;
         yield { id, next, members };
         [id, members, sizeBytes] = [next, [], HEAD_BYTES];
       }
-      sizeBytes += storedBytes(slice.bytes.length);
+      sizeBytes += storedBytes(lengthOf(source));
       if (members.push(slice) % SLICES_PER_BREATH === 0) await this.basis.options.clock.breathe();
     }
     if (members.length > 0) yield { id: id || this.basis.map.newId(), next: 0, members };

@@ -1,7 +1,7 @@
 // Appends the copies of a segment to cartridges.
 import { firstOf, itemAt } from '../../../base/assert.js';
 import { codeOf, Errno, Failure } from '../../../base/errors.js';
-import { LibraryError } from '../../../devices/library.js';
+import { LibraryError, type Library } from '../../../devices/library.js';
 import type { Basis } from '../../basis.js';
 import type { Descent } from '../../gate/descent.js';
 import type { Eraser } from '../../gate/eraser.js';
@@ -58,6 +58,8 @@ export class SegmentWriter {
   readonly #suspects = new Set<string>();
   readonly #underWay = new Map<string, number>();
   readonly #freshMetadata = new Map<string, number[]>();
+  /** The syncs of the notes that cartridges are in use, while they last. */
+  readonly #noting = new Map<string, Promise<void>>();
 
   constructor(
     private readonly basis: Basis,
@@ -68,16 +70,17 @@ export class SegmentWriter {
 
   /** How many segments to keep in flight so that the drives never wait. */
   depthFor(target: Target): number {
-    const pools = new Set(target.flat());
-    const devices = new Set(
-      this.basis.cartridges.all().flatMap(({ pool, device }) => (pools.has(pool) ? [device] : [])),
-    );
-    const depths = [...devices].map(({ library }) => {
+    const depths = this.#librariesOf(target).map((library) => {
       const drives = library.drives().length;
       // With too few drives, copies take turns; a longer run on each cartridge saves loads.
       return library.traits.seekCost === 'none' ? drives + 1 : drives < target.length ? 6 : 3;
     });
     return Math.max(2, ...depths);
+  }
+
+  /** The most that any of the target's media takes between two flushes. */
+  flushBytesFor(target: Target): number {
+    return Math.max(0, ...this.#librariesOf(target).map(({ traits }) => traits.flushBytes));
   }
 
   newStream(): Stream {
@@ -126,6 +129,12 @@ export class SegmentWriter {
   /** Call it once metadata segments that were written are recorded in the catalog, or given up. */
   metadataRecorded(): void {
     this.#freshMetadata.clear();
+  }
+
+  #librariesOf(target: Target): Library[] {
+    const pools = new Set(target.flat());
+    const cartridges = this.basis.cartridges.all().filter(({ pool }) => pools.has(pool));
+    return [...new Set(cartridges.map(({ device }) => device.library))];
   }
 
   async #writeCopy(
@@ -258,8 +267,13 @@ export class SegmentWriter {
     if (first) {
       descent.requireUnchanged(device, label);
       this.basis.mark(label, 'open');
-      await this.basis.journal.sync();
+      this.#noting.set(
+        label,
+        this.basis.journal.sync().finally(() => this.#noting.delete(label)),
+      );
     }
+    // Those that follow wait too, or they would overtake it.
+    await this.#noting.get(label);
     const build = (position: number): Buffer[] => {
       descent.requireUnchanged(device, label);
       const fresh = this.#freshMetadata.get(label) ?? [];

@@ -21,20 +21,28 @@ export type { Turn };
 /** With one writer at a time, a repack never erases a block that the catalog is yet to hear of. */
 export class WriterTurns {
   readonly #turns = new Turns();
+  #takers = 0;
 
   get busy(): boolean {
     return this.#turns.busy;
   }
 
+  /** Whether somebody waits for the present turn to end. */
+  get wanted(): boolean {
+    return this.#takers > 1;
+  }
+
   take<T>(task: (turn: Turn) => Promise<T>, signal?: AbortSignal): Promise<T> {
-    return this.#turns.take(async () => {
+    const hold = async (): Promise<T> => {
       const turn = new Turn(signal);
       try {
         return await task(turn);
       } finally {
         turn.end();
       }
-    }, signal);
+    };
+    this.#takers++;
+    return this.#turns.take(hold, signal).finally(() => this.#takers--);
   }
 
   idle(): Promise<void> {

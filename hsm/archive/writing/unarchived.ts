@@ -1,7 +1,11 @@
-// Loads from the cache the slices that the archive lacks.
+// Picks out the slices that the archive lacks.
 import type { Basis } from '../../basis.js';
 import type { Slice } from '../../slice-map.js';
 import type { Staged } from './archiver.js';
+import { placeInCache } from './encoder.js';
+
+/** A slice, and whether it is read together with the one before it. */
+export type Ordered = readonly [id: number, joined: boolean];
 
 /** Whether a slice is on disk and the archive could not replace it. */
 export function needsArchiving({ disk }: Basis, slice: Slice | undefined): slice is Slice {
@@ -10,18 +14,14 @@ export function needsArchiving({ disk }: Basis, slice: Slice | undefined): slice
 
 export async function* unarchivedOf(
   basis: Basis,
-  order: readonly (readonly [id: number, joined: boolean])[],
+  order: Iterable<Ordered> | AsyncIterable<Ordered>,
 ): AsyncGenerator<Staged> {
   const seen = new Set<number>();
-  // V8 marks its whole heap for every 64 MiB of new buffers, so those of full slices are used again.
-  const spares: Buffer[] = [];
-  for (const [id, joined] of order) {
+  for await (const [id, joined] of order) {
     const slice = basis.slices.get(id);
-    if (seen.has(id) || !needsArchiving(basis, slice)) continue;
+    const source = !seen.has(id) && needsArchiving(basis, slice) && placeInCache(basis, slice);
+    if (!source) continue;
     seen.add(id);
-    const full = slice.length === basis.maxSliceBytes;
-    const room = full ? (spares.pop() ?? Buffer.allocUnsafeSlow(slice.length)) : undefined;
-    const loaded = await basis.disk.load(slice, room);
-    if (loaded) yield { ...loaded, joined, recycle: room && (() => spares.push(room)) };
+    yield { source, joined };
   }
 }
