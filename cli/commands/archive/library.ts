@@ -9,6 +9,7 @@ import { define, reporting, size, waiting, whole, type Reporting, type Waiting }
 import { followJob, reportPlan, reportRunning } from '../../follow-job.js';
 import { count, fail, printJson, printRows, report, say, warn } from '../../output.js';
 import { addEraseCommand } from './erase.js';
+import { addHardwareCommands } from './hardware.js';
 import { addOffSiteCommands } from './off-site.js';
 
 type Fault = ParamsOf<'libraryFault'>['fault'];
@@ -159,6 +160,7 @@ export function addLibraryCommands(program: Command): void {
   ).action(add);
   addOffSiteCommands(library);
   addEraseCommand(library);
+  addHardwareCommands(library);
   define(
     library,
     'fault <mnt>',

@@ -16,7 +16,7 @@ function open() {
     waiting.clear();
   };
   opened.on('error', () => {}).on('close', failAll);
-  opened.pipe(new UnpackrStream()).on('data', (answer) => {
+  opened.pipe(new UnpackrStream({ useRecords: false })).on('data', (answer) => {
     waiting.get(answer.id)(answer);
     waiting.delete(answer.id);
     // An open device keeps no process alive, but a command under way does.

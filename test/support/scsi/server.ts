@@ -25,7 +25,7 @@ function serve(room: TapeRoom, socket: Socket): void {
     return { reply, data: data.subarray(0, reads ? data.length - reply.residue : 0) };
   };
   socket.on('error', () => {}).on('close', () => bus.kill());
-  socket.pipe(new UnpackrStream()).on('data', ({ id, ...call }) => {
+  socket.pipe(new UnpackrStream({ useRecords: false })).on('data', ({ id, ...call }) => {
     answer(id, call as Call).then(
       (value) => socket.write(pack({ id, value })),
       ({ code, message }) => socket.write(pack({ id, error: { code, message } })),
