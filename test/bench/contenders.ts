@@ -29,11 +29,16 @@ export function makeHome() {
 }
 
 export function mountVarve(init: string[] = [], driver = 'kernel') {
-  const { home, mnt, data: store } = makeHome();
+  const { data: store } = makeHome();
+  varve('init', store, ...init);
+  return mountStore(store, driver);
+}
+
+export function mountStore(store: string, driver = 'kernel') {
+  const { home, mnt } = makeHome();
   const client = clientOf(store);
   const mount = () => varve('mount', store, mnt, '--background', '--driver', driver);
   const unmount = () => varve('unmount', mnt, '--force');
-  varve('init', store, ...init);
   mount();
   undo.push(() => mountAt(mnt) && unmount());
   const move = (action: 'archive' | 'release' | 'recall' | 'migrate', ...paths: string[]) =>

@@ -1,7 +1,7 @@
 // `npm run bench`. It runs as root from the project's directory, and works under TMPDIR.
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, release, tmpdir, totalmem } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { Argument, Command } from 'commander';
 import { whole } from '../../cli/define.js';
 import { ancestors } from './ancestors.js';
@@ -11,7 +11,7 @@ import { run } from './machine.js';
 import { chart, markdown } from './report.js';
 import { Results } from './results.js';
 import { s3 } from './s3.js';
-import { scale } from './scale.js';
+import { overwrites, scale, search, streaming } from './scale.js';
 import { speed } from './speed.js';
 import { directoryPool, lto9, tiering } from './tiering.js';
 import { waits } from './waits.js';
@@ -24,9 +24,24 @@ export interface Bench {
   quick: boolean;
   /** For files that outlast a round. */
   home: string;
+  /** For the stores that take long to fill. */
+  stores: string;
 }
 
-const PARTS = { speed, ancestors, tiering, directory: directoryPool, lto9, history, waits, s3, scale };
+const PARTS = {
+  speed,
+  ancestors,
+  tiering,
+  directory: directoryPool,
+  lto9,
+  history,
+  waits,
+  s3,
+  overwrites,
+  search,
+  streaming,
+  scale,
+};
 
 const QUICK_PARTS = ['speed', 'tiering', 'directory'];
 
@@ -35,17 +50,20 @@ const command = new Command('npm run bench --')
   .option('--rounds <n>', 'samples of each figure', whole(1, 99), 3)
   .option('--only <names...>', `file systems, of: ${CONTENDERS.join(', ')} (default: all)`)
   .option('--quick', `smaller work, on varve and its peers in C, of these parts: ${QUICK_PARTS.join(', ')}`, false)
+  .option('--stores <directory>', 'keeps the stores that take long to fill there, for the next run')
   .parse();
 if (process.getuid!() !== 0) command.error('The benchmark drops caches, so it must run as root.');
 
-const { rounds, quick, only = quick ? ['varve', ...C_PEERS] : CONTENDERS } = command.opts();
+const { rounds, quick, stores, only = quick ? ['varve', ...C_PEERS] : CONTENDERS } = command.opts();
 const results = new Results();
+const home = mkdtempSync(join(tmpdir(), 'varve-bench-'));
 const bench = {
   results,
   rounds,
   quick,
   contenders: CONTENDERS.filter((name) => only.includes(name)),
-  home: mkdtempSync(join(tmpdir(), 'varve-bench-')),
+  home,
+  stores: resolve(stores ?? home),
 };
 const machine = {
   cpus: `${cpus().length} × ${cpus()[0].model}`,

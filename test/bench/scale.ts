@@ -1,83 +1,108 @@
-// The same work on a store of 100,000 files and of 1,000,000.
-import { randomBytes } from 'node:crypto';
-import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+// The same work on a store of 100,000 files and of 10,000,000, and the memory that large work takes.
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { cleanUp, mountVarve, varve } from './contenders.js';
-import { dropCaches, fio, peakResidentMiB, run, seconds, seeded, writeNoise } from './machine.js';
+import { cleanUp, mountStore, mountVarve, varve } from './contenders.js';
+import { DATA, fill, pathOf } from './fill.js';
+import { dropCaches, fio, peakResidentMiB, run, seconds, seeded, shell, writeNoise } from './machine.js';
 import type { Bench } from './main.js';
+import { metadataAfterChanges } from './metadata.js';
 
-const SIZES = { small: 100_000, large: 1_000_000 };
+const SIZES = { full: { small: 100_000, large: 10_000_000 }, quick: { small: 10_000, large: 200_000 } };
+const SEARCHED_FILES = 1_000_000;
 const SAMPLE = 3000;
+const CATALOG = { row: 'catalog for each file', limitBytes: 450 };
 const MEMORY = { row: 'peak memory', limitMiB: 512 };
-const DATA = randomBytes(512);
 
-type Mounted = ReturnType<typeof mountVarve>;
+type Mounted = ReturnType<typeof mountStore>;
 
-/** A fifth of the files are in one directory, and the rest in directories of 1,000. */
-const pathOf = (mnt: string, index: number) =>
-  join(mnt, index % 5 === 0 ? 'huge' : `d${Math.floor(index / 1250)}`, `f${index}`);
-
-function create(mnt: string, from: number, to: number) {
-  for (let index = from; index < to; index++) {
-    if (index % 1250 === 0) mkdirSync(join(mnt, `d${index / 1250}`));
-    writeFileSync(pathOf(mnt, index), DATA);
+/** It is made only if the directory of stores lacks it. */
+async function filledStore({ stores }: Bench, files: number) {
+  const store = join(stores, `${files} files`);
+  if (!existsSync(store)) {
+    const partial = `${store}, partly`;
+    rmSync(partial, { recursive: true, force: true });
+    varve('init', partial, '--cache-size', '32GiB');
+    await fill(partial, files);
+    renameSync(partial, store);
   }
+  return mountStore(store);
+}
+
+function noteMemory({ results }: Bench, who: string, pid: number) {
+  results.add(MEMORY.row, 'MiB', who, peakResidentMiB(pid));
+  results.add(MEMORY.row, 'MiB', 'the limit', MEMORY.limitMiB);
+  results.require(MEMORY.row, who, 1, 'the limit');
 }
 
 async function measure({ results }: Bench, who: string, v: Mounted, files: number, round: number) {
   const random = seeded(1 + round);
-  const paths = Array.from({ length: SAMPLE }, () => pathOf(v.mnt, Math.floor(random() * SIZES[who])));
-  const each = async (name: string, work: () => unknown) =>
-    results.add(name, 'µs', who, (1e6 / SAMPLE) * (await seconds(work)));
+  const paths = Array.from({ length: SAMPLE }, () => join(v.mnt, pathOf(Math.floor(random() * files))));
+  const each = async (name: string, work: (path: string, index: number) => unknown) =>
+    results.add(name, 'µs', who, (1e6 / SAMPLE) * (await seconds(() => paths.forEach(work))));
   const remount = async (name: string) => results.add(name, 's', who, await seconds(v.mount));
-  await each('create', () => create(v.mnt, files, files + SAMPLE));
-  results.add(MEMORY.row, 'MiB', who, peakResidentMiB(await v.pid()));
+  const mark = `new ${Date.now()}`;
+  mkdirSync(join(v.mnt, mark));
+  // Every fifth file goes to the huge directory, among the names that it has.
+  const placeOf = (index: number) =>
+    index % 5 > 0 ? `${mark}/f${index}` : `${pathOf(5 * Math.floor((random() * files) / 5))} ${mark} ${index}`;
+  await each('create', (_, index) => writeFileSync(join(v.mnt, placeOf(index)), DATA));
   process.kill(await v.pid(), 'SIGKILL');
   await remount('mount after kill -9');
   v.unmount();
   await remount('mount');
-  // A new mount has nothing cached in the kernel or the daemon. The disk's pages stay cached.
-  await each('lookup', () => paths.forEach((path) => statSync(path)));
-  await each('read', () => paths.forEach((path) => readFileSync(path)));
+  // A new mount has nothing cached in the kernel or the daemon. The disk's pages are cached.
+  await each('lookup', (path) => statSync(path));
+  await each('read', (path) => readFileSync(path));
 }
 
-async function manyFiles(bench: Bench) {
-  const { results, rounds } = bench;
-  const stores = { small: mountVarve(), large: mountVarve() };
-  for (const [who, v] of Object.entries(stores)) {
-    mkdirSync(join(v.mnt, 'huge'));
-    create(v.mnt, 0, SIZES[who]);
-    writeNoise(join(v.mnt, 'needle'), 2);
+export async function scale(bench: Bench) {
+  const { results, rounds, quick } = bench;
+  const sizes = Object.entries(quick ? SIZES.quick : SIZES.full);
+  const stores: Record<string, Mounted> = {};
+  for (const [who, files] of sizes) {
+    const v = (stores[who] = await filledStore(bench, files));
     await v.client.call('sync', {});
+    if (who === 'large') noteMemory(bench, 'archiving the large store', await v.pid());
   }
+  for (const { store } of Object.values(stores)) shell('cat catalog.db cache/* >/dev/null', store);
   for (let round = 0; round < rounds; round++) {
-    for (const [who, v] of Object.entries(stores)) await measure(bench, who, v, SIZES[who] + round * SAMPLE, round);
+    for (const [who, files] of sizes) await measure(bench, who, stores[who], files, round);
   }
   for (const row of ['create', 'lookup', 'read']) results.require(row, 'large', 1 / 1.5, 'small');
   for (const row of ['mount', 'mount after kill -9']) results.require(row, 'large', 0.5, 'small');
-
-  const { mnt, store, client, pid, unmount } = stores.large;
-  await client.call('sync', {});
-  varve('migrator', mnt, '--once');
-  const search = 'search a million files';
-  for (let round = 0; round < rounds; round++) {
-    if (round === 0)
-      results.add(search, 's', 'walking the mount', await seconds(() => run('find', [mnt, '-size', '+1M'])));
-    results.add(search, 's', 'varve find', await seconds(() => varve('find', mnt, '--where', 'size > 1MiB')));
-    results.add(search, 's', 'idle migrator pass', await seconds(() => varve('migrator', mnt, '--once')));
+  for (const [who, files] of sizes) {
+    const { mnt, client } = stores[who];
+    const random = seeded(99);
+    await metadataAfterChanges(results, who, client, () => join(mnt, pathOf(Math.floor(random() * files))));
   }
-  for (const who of ['varve find', 'idle migrator pass']) results.require(search, who, 20, 'walking the mount');
-  results.add(MEMORY.row, 'MiB', 'searching', peakResidentMiB(await pid()));
+  const { mnt, store, pid, unmount } = stores.large;
+  noteMemory(bench, 'using the large store', await pid());
+  const { files, ffree } = statfsSync(mnt);
   unmount();
-  results.add(
-    'catalog for each file',
-    'bytes',
-    'varve',
-    statSync(join(store, 'catalog.db')).size / (SIZES.large + rounds * SAMPLE),
-  );
+  results.add(CATALOG.row, 'bytes', 'varve', statSync(join(store, 'catalog.db')).size / (files - ffree));
+  results.add(CATALOG.row, 'bytes', 'the limit', CATALOG.limitBytes);
+  results.require(CATALOG.row, 'varve', 1, 'the limit');
+  await cleanUp();
 }
 
-async function overwrites({ results, rounds }: Bench) {
+export async function search(bench: Bench) {
+  const { results, rounds } = bench;
+  const { mnt, client, pid } = await filledStore(bench, SEARCHED_FILES);
+  writeNoise(join(mnt, 'needle'), 2);
+  await client.call('sync', {});
+  varve('migrator', mnt, '--once');
+  const row = 'search a million files';
+  results.add(row, 's', 'walking the mount', await seconds(() => run('find', [mnt, '-size', '+1M'])));
+  for (let round = 0; round < rounds; round++) {
+    results.add(row, 's', 'varve find', await seconds(() => varve('find', mnt, '--where', 'size > 1MiB')));
+    results.add(row, 's', 'idle migrator pass', await seconds(() => varve('migrator', mnt, '--once')));
+  }
+  for (const who of ['varve find', 'idle migrator pass']) results.require(row, who, 20, 'walking the mount');
+  noteMemory(bench, 'searching', await pid());
+  await cleanUp();
+}
+
+export async function overwrites({ results, rounds }: Bench) {
   const { mnt } = mountVarve();
   const files = { '10,000': 10_000, '100,000': 100_000 };
   const job = (who: string, options: object) =>
@@ -96,24 +121,14 @@ async function overwrites({ results, rounds }: Bench) {
       );
   }
   results.require('read after random overwrites', '100,000', 1 / 1.5, '10,000');
+  await cleanUp();
 }
 
-async function streaming({ results }: Bench) {
+export async function streaming(bench: Bench) {
   const { mnt, pid } = mountVarve();
   dropCaches();
   writeNoise(join(mnt, 'f'), 20 * 1024);
   fio(join(mnt, 'f'), { rw: 'read', bs: '1M' });
-  results.add(MEMORY.row, 'MiB', 'streaming 20 GiB', peakResidentMiB(await pid()));
-}
-
-export async function scale(bench: Bench) {
-  const { results } = bench;
-  for (const part of [manyFiles, overwrites, streaming]) {
-    await part(bench);
-    await cleanUp();
-  }
-  const { samples } = results.rows.find(({ name }) => name === MEMORY.row)!;
-  results.add(MEMORY.row, 'MiB', 'the most', Math.max(...Object.values(samples).flat()));
-  results.add(MEMORY.row, 'MiB', 'the limit', MEMORY.limitMiB);
-  results.require(MEMORY.row, 'the most', 1, 'the limit');
+  noteMemory(bench, 'streaming 20 GiB', await pid());
+  await cleanUp();
 }
