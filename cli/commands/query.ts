@@ -1,5 +1,6 @@
 // The commands that find files, and manage indexes and saved queries.
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Option, type Command } from 'commander';
 import { must } from '../../base/assert.js';
@@ -9,7 +10,7 @@ import { UsageError } from '../../base/errors.js';
 import type { IndexReport } from '../../fs/query/indexing.js';
 import { parseNumber } from '../../fs/query/keys/number.js';
 import { GROUPINGS, KEY_TYPES, ORDERS, type Grouping, type Order } from '../../fs/query/conditions/vocabulary.js';
-import { escapeText, fromText, toBuffer, toText } from '../../base/text/names.js';
+import { escapeText, fromText, toBuffer, toText, type Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { define, reporting, value, whole, type Reporting } from '../define.js';
 import { count, Listing, printJson, printRows, report, say, warn } from '../output.js';
@@ -23,6 +24,7 @@ interface FindFlags extends Reporting {
   readonly reverse?: boolean;
   readonly limit?: number;
   readonly nearest?: [number, number];
+  readonly similarTo?: string;
   readonly by?: string;
   readonly totals?: Grouping;
   readonly long?: boolean;
@@ -38,6 +40,14 @@ const point = value((text): [number, number] => {
   return [parseNumber(x), parseNumber(y)];
 });
 
+/** A file whose name looks like numbers is written ./12. */
+function exampleOf(text: string, searched: string): { numbers: string } | { path: Bytes } {
+  if (/^[[(\s]*[+-]?\.?\d[\d\s.,e+\-\])]*$/i.test(text) || (/^[^/]*,/.test(text) && !existsSync(text))) return { numbers: text };
+  const { store, path } = locate(text);
+  if (store !== searched) throw new UsageError(`${escapeText(text)} is in another store. Give its numbers instead.`);
+  return { path };
+}
+
 async function writePaths(paths: readonly string[], nul: boolean): Promise<void> {
   const bytes = nul ? toBuffer(fromText(`${paths.join('\0')}\0`)) : `${paths.map(escapeText).join('\n')}\n`;
   if (!process.stdout.write(bytes)) await once(process.stdout, 'drain');
@@ -46,10 +56,13 @@ async function writePaths(paths: readonly string[], nul: boolean): Promise<void>
 async function find(named: string, flags: FindFlags): Promise<void> {
   const { where, at, order, reverse, limit, scan, totals: by } = flags;
   if (reverse && !order) throw new UsageError('--reverse goes with --order.');
-  if (flags.by !== undefined && !flags.nearest) throw new UsageError('--by goes with --nearest.');
-  const { client, path } = locate(named);
-  const nearest = flags.nearest && { point: flags.nearest, attribute: flags.by && fromText(flags.by) };
-  const params = { path, where, at, order, reverse, limit, scan, nearest };
+  const byDistance = flags.nearest !== undefined || flags.similarTo !== undefined;
+  if (flags.by !== undefined && !byDistance) throw new UsageError('--by goes with --nearest or --similar-to.');
+  const { client, path, store } = locate(named);
+  const attribute = flags.by && fromText(flags.by);
+  const nearest = flags.nearest && { point: flags.nearest, attribute };
+  const similar = flags.similarTo === undefined ? undefined : { to: exampleOf(flags.similarTo, store), attribute };
+  const params = { path, where, at, order, reverse, limit, scan, nearest, similar };
 
   if (by) {
     const label = (key: string): string =>
@@ -68,7 +81,7 @@ async function find(named: string, flags: FindFlags): Promise<void> {
 
   const detail = <T>(field: T | undefined): T => must(field, 'rows that are listed come with their details');
   const listing = new Listing<FoundRow>(flags, {
-    ...(nearest && { DISTANCE: (row) => Number(detail(row.distance).toPrecision(6)) }),
+    ...(byDistance && { DISTANCE: (row) => Number(detail(row.distance).toPrecision(6)) }),
     STATE: (row) => row.state ?? detail(row.type),
     SIZE: (row) => formatSize(detail(row.size_bytes)),
     OWNER: (row) => userName(detail(row.uid)),
@@ -138,14 +151,16 @@ function addFind(program: Command): void {
       `varve find /mnt/data --where "name ~ '*.mov' and size > 1GB and last_access > 30d"`,
       'varve find /mnt/data --totals state',
       'varve find /mnt/data --where "user.cloud_cover < 10" --nearest 10.75,59.91 --limit 5',
+      'varve find /mnt/data --similar-to /mnt/data/sunset.jpg --by user.colours --limit 20',
     )
       .option('--where <expression>', 'which files; see docs/queries.md', 'true')
       .option('--at <time>', 'search a past instant or a snapshot')
-      .addOption(option('--order <key>', 'largest or oldest first', 'nearest').choices(ORDERS))
+      .addOption(option('--order <key>', 'largest or oldest first', 'nearest', 'similarTo').choices(ORDERS))
       .option('--reverse', 'the other way round')
       .option('--limit <n>', 'at most this many', whole(1, Number.MAX_SAFE_INTEGER))
       .option('--nearest <x,y>', 'nearest to this point first', point)
-      .option('--by <attribute>', 'the box for --nearest, if several are indexed')
+      .addOption(option('--similar-to <path|numbers>', "nearest to this file's vector, or to these numbers, first", 'nearest'))
+      .option('--by <attribute>', 'the box for --nearest or the vector for --similar-to, if several are indexed')
       .addOption(option('--totals <key>', 'add up the regular files', 'print0', 'long').choices(GROUPINGS))
       .option('-l, --long', 'show state, size, owner and time')
       .addOption(option('--print0', 'end each path with NUL, and escape nothing', 'json', 'long'))

@@ -4,6 +4,7 @@ import { firstOf } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { microsecondsOf, typeName } from '../../fs/inode.js';
+import { LIMITS } from '../../fs/limits.js';
 import { find, type FindRequest, type Match } from '../../fs/query/find.js';
 import { createIndex, dropIndex, reportIndexes } from '../../fs/query/indexing.js';
 import { LARGEST_COORDINATE } from '../../fs/query/keys/box.js';
@@ -93,23 +94,34 @@ const findFields = {
   reverse: z.boolean().optional(),
   limit: z.int().min(1).optional(),
   nearest: z.object({ point: z.tuple([coordinate, coordinate]), attribute: bytesShape.optional() }).optional(),
+  similar: z.object({ to: z.union([z.object({ numbers: z.string().max(LIMITS.attributeValueBytes) }), z.object({ path: bytesShape })]), attribute: bytesShape.optional() }).optional(),
   scan: z.boolean().optional(),
 };
 
 /** A path below `.at/` or `.snapshots/` names its instant itself. `prefix` is that part of it. */
-function requestOf(
-  fs: FileSystem,
-  { at, ...params }: z.output<z.ZodObject<typeof findFields>>,
-): FindRequest & { prefix: Bytes } {
-  const [first = '', second, ...rest] = splitPath(params.path);
-  if (!isSpecialName(first)) return { ...params, atUs: at === undefined ? at : instantOf(fs, at), prefix: '' };
+function placeOf(fs: FileSystem, path: Bytes): { path: Bytes; atUs: number | undefined; prefix: Bytes } {
+  const [first = '', second, ...rest] = splitPath(path);
+  if (!isSpecialName(first)) return { path, atUs: undefined, prefix: '' };
   if (second === undefined || (first !== '.at' && first !== '.snapshots')) {
     throw new UsageError(`${first} cannot be searched. Name a path in the present, in .at/TIME or in .snapshots/NAME.`);
   }
-  if (at !== undefined) throw new UsageError('The path names an instant already. Leave out --at.');
   const atUs = first === '.at' ? fs.timeline.resolve(toText(second)) : fs.timeline.snapshot(second);
   if (atUs === undefined) throw new Failure(`There is no snapshot "${display(second)}".`);
-  return { ...params, path: rest.join('/'), atUs, prefix: `${first}/${second}` };
+  return { path: rest.join('/'), atUs, prefix: `${first}/${second}` };
+}
+
+function requestOf(
+  fs: FileSystem,
+  { at, similar, ...params }: z.output<z.ZodObject<typeof findFields>>,
+): FindRequest & { prefix: Bytes } {
+  const place = placeOf(fs, params.path);
+  if (place.prefix && at !== undefined) throw new UsageError('The path names an instant already. Leave out --at.');
+  return {
+    ...params,
+    ...place,
+    ...(at !== undefined && { atUs: instantOf(fs, at) }),
+    similar: similar && 'path' in similar.to ? { ...similar, to: placeOf(fs, similar.to.path) } : similar,
+  };
 }
 
 export const queryMethods = {

@@ -90,6 +90,7 @@ const findFields = {
   reverse: true,
   limit: true,
   nearest: true,
+  similar: true,
 } as const;
 const restoreShape = historyMethods.restore.params.pick({ path: true, at: true, destination: true, force: true });
 const undeleteShape = historyMethods.undelete.params.pick({ path: true, since: true, dryRun: true });

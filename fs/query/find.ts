@@ -13,6 +13,7 @@ import { Instant, type Subject } from './instant.js';
 import { nearest, type Nearness } from './nearest.js';
 import { MOST_RANKED, Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
+import { similar, type Similarity } from './similar.js';
 import { atPath } from './sources.js';
 import type { Order } from './conditions/vocabulary.js';
 
@@ -28,6 +29,7 @@ export interface FindRequest extends Selection {
   readonly reverse?: boolean | undefined;
   readonly limit?: number | undefined;
   readonly nearest?: Nearness | undefined;
+  readonly similar?: Similarity | undefined;
 }
 
 export interface Match {
@@ -76,7 +78,7 @@ async function* inPages(instant: Instant, ranked: readonly Ranked[], request: Fi
   for (let at = 0; at < ranked.length; at += PAGE) {
     yield ranked.slice(at, at + PAGE).map(({ ino, path, rank }) => ({
       subject: instant.subjectAt(must(instant.view.inode(ino), 'a match stays within one instant'), path),
-      ...(request.nearest && { distance: rank }),
+      ...((request.nearest ?? request.similar) && { distance: rank }),
     }));
     await instant.breathe(request.signal);
   }
@@ -112,6 +114,8 @@ export async function* find(fs: FileSystem, asked: FindRequest): AsyncGenerator<
   try {
     if (request.nearest) {
       yield* inPages(instant, await nearest(instant, expression, request.nearest, limit, request), request);
+    } else if (request.similar) {
+      yield* inPages(instant, await similar(instant, expression, request.similar, limit, request), request);
     } else if (order) {
       yield* ordered(instant, expression, order, request);
     } else {

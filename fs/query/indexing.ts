@@ -10,9 +10,10 @@ import { isAttributeName } from './conditions/attributes.js';
 import { Instant } from './instant.js';
 import type { Index } from './keys/indexes.js';
 import { attributeText, KIND_NAMES, readValue } from './keys/kinds.js';
+import { lengthsIn, vectorKind, versionsOfLength } from './keys/vector.js';
 import { quoted, suggestion } from './language/mistakes.js';
 import { search } from './search.js';
-import { lookup } from './sources.js';
+import { lookup, union } from './sources.js';
 import { sql } from './sql.js';
 
 const ROWS_PER_RECORD = 256;
@@ -80,17 +81,49 @@ export async function dropIndex(fs: FileSystem, attribute: Bytes, signal?: Abort
   await fs.hsm.journal.sync();
 }
 
+const IS_PRESENT = `SELECT 1 FROM xattrs CROSS JOIN inodes USING (ino)
+  WHERE ino = ? AND died = ${FOREVER} AND name = ? AND xattrs.born = ? AND nlink > 0`;
+
+/** The length that most vectors of the present have, or among equals the oldest. Undefined if all versions agree. */
+async function usualLength(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<number | undefined> {
+  const { catalog } = instant.tables;
+  const lengths = index.kind === vectorKind ? lengthsIn(catalog, index.id) : [];
+  let best: { length: number; files: number; firstUs: number } | undefined;
+  for (const length of lengths.length > 1 ? lengths : []) {
+    const tally = { length, files: 0, firstUs: Infinity };
+    let versions = 0;
+    const { text, params } = versionsOfLength(index.id, length);
+    for (const [ino, bornUs] of catalog.iterate<[number, number]>(text, ...params)) {
+      if (catalog.value(IS_PRESENT, ino, index.attribute, bornUs)) {
+        [tally.files, tally.firstUs] = [tally.files + 1, Math.min(tally.firstUs, bornUs)];
+      }
+      if (++versions % ROWS_PER_RECORD === 0) await instant.breathe(signal);
+    }
+    if (!best || (tally.files - best.files || best.firstUs - tally.firstUs) > 0) best = tally;
+  }
+  return best?.length;
+}
+
 async function report(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<IndexReport> {
   const { attribute, kind, zone } = index;
-  const sources = [lookup(sql('SELECT ino FROM unparsed WHERE idx = ?', index.id))];
+  const usual = await usualLength(instant, index, signal);
+  const oddLengths = usual === undefined ? [] : lengthsIn(instant.tables.catalog, index.id).filter((some) => some !== usual);
+  const suspects = [sql('SELECT ino FROM unparsed WHERE idx = ?', index.id), ...oddLengths.map((length) => versionsOfLength(index.id, length))];
+  const faultOf = (stored: Buffer): string | undefined => {
+    const value = readValue(kind, stored, zone);
+    if (value instanceof UsageError) return value.message;
+    const isOdd = usual !== undefined && Array.isArray(value) && value.length !== usual;
+    return isOdd ? `Its length is ${value.length}, but that of most vectors is ${usual}.` : undefined;
+  };
   const unparsed: Unparsed[] = [];
   let unparsedFiles = 0;
+  const sources = [union(suspects.map(lookup))];
   for await (const page of search(instant, { kind: 'condition', test: () => true, sources }, { signal })) {
     for (const subject of page) {
       const stored = subject.attribute(attribute);
-      const fault = stored && readValue(kind, stored, zone);
-      if (!stored || !(fault instanceof UsageError) || ++unparsedFiles > MOST_LISTED) continue;
-      unparsed.push({ path: subject.path, value: attributeText(stored).slice(0, 200), cause: fault.message });
+      const cause = stored && faultOf(stored);
+      if (!stored || !cause || ++unparsedFiles > MOST_LISTED) continue;
+      unparsed.push({ path: subject.path, value: attributeText(stored).slice(0, 200), cause });
     }
   }
   return { attribute, type: kind.name, complete: index.through === FOREVER, unparsedFiles, unparsed };

@@ -8,6 +8,7 @@ import { combine, type Expression } from './conditions/condition.js';
 import type { Instant } from './instant.js';
 import { boxKind, distanceTo, LARGEST_COORDINATE, searchBoxes, type Point } from './keys/box.js';
 import type { Index } from './keys/indexes.js';
+import type { KeyKind } from './keys/kind.js';
 import { readValue } from './keys/kinds.js';
 import { Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
@@ -24,15 +25,16 @@ const WHOLE_PLANE = 4 * LARGEST_COORDINATE;
 const LEAST_REACH = 2 ** -20;
 const MOST_COUNTED = 1024;
 
-function boxIndex({ tables, rights }: Instant, attribute: Bytes | undefined): Index {
-  const boxes = tables.indexes.all().filter((index) => index.kind === boxKind);
-  const [index, other] = boxes.filter((some) => attribute === undefined || some.attribute === attribute);
+/** The index that `flag` measures distances by: the one that is named, or the only one of its kind. */
+export function chooseIndex({ tables, rights }: Instant, kind: KeyKind, attribute: Bytes | undefined, flag: string): Index {
+  const all = tables.indexes.all().filter((index) => index.kind === kind);
+  const [index, other] = all.filter((some) => attribute === undefined || some.attribute === attribute);
   // A user may be unable to read any file that has the other attributes.
   if (other && rights) throw new UsageError('Name the attribute with --by.');
-  if (other) throw new UsageError(`Choose with --by among ${boxes.map((box) => display(box.attribute)).join(', ')}.`);
+  if (other) throw new UsageError(`Choose with --by among ${all.map((some) => display(some.attribute)).join(', ')}.`);
   if (index) return index;
-  const example = `varve index create MNT ${display(attribute ?? 'user.bbox')} box`;
-  throw new UsageError(`--nearest needs an attribute that is indexed as a box. Declare one: ${example}`);
+  const example = `varve index create MNT ${display(attribute ?? (kind === boxKind ? 'user.bbox' : `user.${kind.name}`))} ${kind.name}`;
+  throw new UsageError(`${flag} needs an attribute that is indexed as a ${kind.name}. Declare one: ${example}`);
 }
 
 /** The `limit` matches whose boxes are nearest, ranked by distance. It searches a square that grows until they are sure. */
@@ -43,7 +45,7 @@ export async function nearest(
   limit: number,
   options: SearchOptions,
 ): Promise<Ranked[]> {
-  const index = boxIndex(instant, attribute);
+  const index = chooseIndex(instant, boxKind, attribute, '--nearest');
   const [x, y] = point;
   // A little wider than asked, so that rounding loses no box at the very edge.
   const square = (reach: number): Sql => {

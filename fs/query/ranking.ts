@@ -31,6 +31,11 @@ export class Ranking {
     this.#worstFirst = new Heap((a, b) => this.#compare(b, a));
   }
 
+  /** A higher rank than this gets no place. */
+  get worstKept(): number {
+    return this.#size === this.limit ? must(this.#worstFirst.peek(), 'a full ranking is not empty').rank : Infinity;
+  }
+
   add({ inode, path, instant }: Subject, rank: number): void {
     const ranked = { ino: inode.ino, path, rank };
     if (this.after && this.#compare(ranked, this.after) <= 0) return;

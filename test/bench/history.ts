@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { randomScenes } from '../support/scenes.js';
 import { setAttribute } from '../support/xattr.js';
 import { cleanUp, mountVarve } from './contenders.js';
-import { seconds } from './machine.js';
+import { seconds, seeded } from './machine.js';
 import type { Bench } from './main.js';
 
 const REPEATS = 1000;
@@ -79,8 +79,29 @@ async function boxes({ results, rounds }: Bench) {
   results.require('a selective box among 100,000', 'index', 20, 'scan');
 }
 
+async function vectors({ results, rounds }: Bench) {
+  const { mnt, client } = mountVarve();
+  const random = seeded(1);
+  const near = (centre: number[], reach: number) => centre.map((number) => number + reach * (random() - 0.5));
+  const centres = Array.from({ length: 100 }, () => near(Array(256).fill(0), 2));
+  const vector = () => near(centres[Math.floor(random() * centres.length)], 0.5).map((number) => number.toFixed(4)).join();
+  await client.call('indexCreate', { attribute: 'user.vector', type: 'vector' });
+  for (let index = 0; index < 100_000; index++) {
+    writeFileSync(join(mnt, `f${index}`), '');
+    setAttribute(join(mnt, `f${index}`), 'user.vector', vector());
+  }
+  const row = 'the 20 nearest among 100,000 vectors';
+  for (let round = 0; round < rounds; round++) {
+    const query = { path: '', where: 'true', similar: { to: { numbers: vector() } }, limit: 20 };
+    for (const [who, scan] of Object.entries({ index: false, scan: true })) {
+      results.add(row, 'ms', who, 1000 * (await seconds(() => client.call('find', { ...query, scan }))));
+    }
+  }
+  results.require(row, 'index', 10, 'scan');
+}
+
 export async function history(bench: Bench) {
-  for (const part of [versions, deletions, boxes]) {
+  for (const part of [versions, deletions, boxes, vectors]) {
     await part(bench);
     await cleanUp();
   }

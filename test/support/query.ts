@@ -25,7 +25,7 @@ export async function makeQueryable(options: Partial<FileSystemOptions> = {}) {
     for await (const page of find(fs, { path: '', where, ...request })) {
       paths.push(...page.map(({ subject }) => toText(subject.path)));
     }
-    return (request.order ?? request.nearest) ? paths : paths.sort();
+    return (request.order ?? request.nearest ?? request.similar) ? paths : paths.sort();
   };
   return { ...store, tag, slicesOf, remove, found };
 }

@@ -6,5 +6,5 @@ export type Order = (typeof ORDERS)[number];
 export const GROUPINGS = ['state', 'owner', 'directory'] as const;
 export type Grouping = (typeof GROUPINGS)[number];
 
-export const KEY_TYPES = ['number', 'time', 'box', 'set'] as const;
+export const KEY_TYPES = ['number', 'time', 'box', 'set', 'vector'] as const;
 export type KeyType = (typeof KEY_TYPES)[number];

@@ -6,14 +6,14 @@ import type { KeyKind } from './kind.js';
 import { numberKind } from './number.js';
 import { setKind } from './set.js';
 import { timeKind } from './time.js';
+import { vectorKind } from './vector.js';
 
 /** An attribute without an index is read as the first of these that makes sense of the condition. */
-export const KEY_KINDS: readonly KeyKind[] = [numberKind, timeKind, boxKind, setKind];
+export const KEY_KINDS: readonly KeyKind[] = [numberKind, timeKind, boxKind, setKind, vectorKind];
 export const KIND_NAMES: string[] = KEY_KINDS.map(({ name }) => name);
 
-const STORES = [...new Set(KEY_KINDS.map(({ store }) => store))];
-export const KEY_SCHEMA = STORES.map(({ schema }) => schema).join('\n');
-export const KEY_TABLES = STORES.flatMap(({ tables }) => tables);
+export const KEY_SCHEMA = [...new Set(KEY_KINDS.map(({ store }) => store.schema))].join('\n');
+export const KEY_TABLES = [...new Set(KEY_KINDS.flatMap(({ store }) => store.tables))];
 
 export function kindNamed(name: string): KeyKind | undefined {
   return KEY_KINDS.find((kind) => kind.name === name);

@@ -2,7 +2,7 @@
 import { ORDERINGS, sql, type Ordering, type Sql } from '../sql.js';
 import type { KeyStore, Predicate } from './kind.js';
 
-export const sortedKeys: KeyStore<number | string> = {
+export const sortedKeys: KeyStore<number | string | Buffer> = {
   schema: `CREATE TABLE sorted_keys (
     idx INTEGER, key, ino INTEGER, born INTEGER, PRIMARY KEY (idx, key, ino, born)
   ) WITHOUT ROWID;`,
