@@ -42,7 +42,8 @@ const point = value((text): [number, number] => {
 
 /** A file whose name looks like numbers is written ./12. */
 function exampleOf(text: string, searched: string): { numbers: string } | { path: Bytes } {
-  if (/^[[(\s]*[+-]?\.?\d[\d\s.,e+\-\])]*$/i.test(text) || (/^[^/]*,/.test(text) && !existsSync(text))) return { numbers: text };
+  if (/^[[(\s]*[+-]?\.?\d[\d\s.,e+\-\])]*$/i.test(text) || (/^[^/]*,/.test(text) && !existsSync(text)))
+    return { numbers: text };
   const { store, path } = locate(text);
   if (store !== searched) throw new UsageError(`${escapeText(text)} is in another store. Give its numbers instead.`);
   return { path };
@@ -159,7 +160,9 @@ function addFind(program: Command): void {
       .option('--reverse', 'the other way round')
       .option('--limit <n>', 'at most this many', whole(1, Number.MAX_SAFE_INTEGER))
       .option('--nearest <x,y>', 'nearest to this point first', point)
-      .addOption(option('--similar-to <path|numbers>', "nearest to this file's vector, or to these numbers, first", 'nearest'))
+      .addOption(
+        option('--similar-to <path|numbers>', "nearest to this file's vector, or to these numbers, first", 'nearest'),
+      )
       .option('--by <attribute>', 'the box for --nearest or the vector for --similar-to, if several are indexed')
       .addOption(option('--totals <key>', 'add up the regular files', 'print0', 'long').choices(GROUPINGS))
       .option('-l, --long', 'show state, size, owner and time')

@@ -94,7 +94,12 @@ const findFields = {
   reverse: z.boolean().optional(),
   limit: z.int().min(1).optional(),
   nearest: z.object({ point: z.tuple([coordinate, coordinate]), attribute: bytesShape.optional() }).optional(),
-  similar: z.object({ to: z.union([z.object({ numbers: z.string().max(LIMITS.attributeValueBytes) }), z.object({ path: bytesShape })]), attribute: bytesShape.optional() }).optional(),
+  similar: z
+    .object({
+      to: z.union([z.object({ numbers: z.string().max(LIMITS.attributeValueBytes) }), z.object({ path: bytesShape })]),
+      attribute: bytesShape.optional(),
+    })
+    .optional(),
   scan: z.boolean().optional(),
 };
 

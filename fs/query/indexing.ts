@@ -85,7 +85,11 @@ const IS_PRESENT = `SELECT 1 FROM xattrs CROSS JOIN inodes USING (ino)
   WHERE ino = ? AND died = ${FOREVER} AND name = ? AND xattrs.born = ? AND nlink > 0`;
 
 /** The length that most vectors of the present have, or among equals the oldest. Undefined if all versions agree. */
-async function usualLength(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<number | undefined> {
+async function usualLength(
+  instant: Instant,
+  index: Index,
+  signal: AbortSignal | undefined,
+): Promise<number | undefined> {
   const { catalog } = instant.tables;
   const lengths = index.kind === vectorKind ? lengthsIn(catalog, index.id) : [];
   let best: { length: number; files: number; firstUs: number } | undefined;
@@ -107,8 +111,12 @@ async function usualLength(instant: Instant, index: Index, signal: AbortSignal |
 async function report(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<IndexReport> {
   const { attribute, kind, zone } = index;
   const usual = await usualLength(instant, index, signal);
-  const oddLengths = usual === undefined ? [] : lengthsIn(instant.tables.catalog, index.id).filter((some) => some !== usual);
-  const suspects = [sql('SELECT ino FROM unparsed WHERE idx = ?', index.id), ...oddLengths.map((length) => versionsOfLength(index.id, length))];
+  const oddLengths =
+    usual === undefined ? [] : lengthsIn(instant.tables.catalog, index.id).filter((some) => some !== usual);
+  const suspects = [
+    sql('SELECT ino FROM unparsed WHERE idx = ?', index.id),
+    ...oddLengths.map((length) => versionsOfLength(index.id, length)),
+  ];
   const faultOf = (stored: Buffer): string | undefined => {
     const value = readValue(kind, stored, zone);
     if (value instanceof UsageError) return value.message;

@@ -26,7 +26,12 @@ const LEAST_REACH = 2 ** -20;
 const MOST_COUNTED = 1024;
 
 /** The index that `flag` measures distances by: the one that is named, or the only one of its kind. */
-export function chooseIndex({ tables, rights }: Instant, kind: KeyKind, attribute: Bytes | undefined, flag: string): Index {
+export function chooseIndex(
+  { tables, rights }: Instant,
+  kind: KeyKind,
+  attribute: Bytes | undefined,
+  flag: string,
+): Index {
   const all = tables.indexes.all().filter((index) => index.kind === kind);
   const [index, other] = all.filter((some) => attribute === undefined || some.attribute === attribute);
   // A user may be unable to read any file that has the other attributes.

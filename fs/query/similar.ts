@@ -9,7 +9,16 @@ import { InodeSet } from './inode-set.js';
 import { Instant, type Subject } from './instant.js';
 import type { Index } from './keys/indexes.js';
 import { readValue } from './keys/kinds.js';
-import { distanceBetween, inoOf, leastDistance, lengthsIn, parseVector, vectorKind, versionsOfLength, type Vector } from './keys/vector.js';
+import {
+  distanceBetween,
+  inoOf,
+  leastDistance,
+  lengthsIn,
+  parseVector,
+  vectorKind,
+  versionsOfLength,
+  type Vector,
+} from './keys/vector.js';
 import { chooseIndex } from './nearest.js';
 import { Ranking, type Ranked } from './ranking.js';
 import { search, type SearchOptions } from './search.js';
@@ -105,7 +114,9 @@ export async function similar(
   }
   if (lengths.size > 0 && !lengths.has(example.length)) {
     const others = [...lengths].slice(0, 3).join(' or ');
-    throw new UsageError(`The vector has ${example.length} numbers, but those in ${display(index.attribute)} have ${others}.`);
+    throw new UsageError(
+      `The vector has ${example.length} numbers, but those in ${display(index.attribute)} have ${others}.`,
+    );
   }
   return ranking.best(() => instant.breathe(options.signal));
 }

@@ -84,7 +84,10 @@ async function vectors({ results, rounds }: Bench) {
   const random = seeded(1);
   const near = (centre: number[], reach: number) => centre.map((number) => number + reach * (random() - 0.5));
   const centres = Array.from({ length: 100 }, () => near(Array(256).fill(0), 2));
-  const vector = () => near(centres[Math.floor(random() * centres.length)], 0.5).map((number) => number.toFixed(4)).join();
+  const vector = () =>
+    near(centres[Math.floor(random() * centres.length)], 0.5)
+      .map((number) => number.toFixed(4))
+      .join();
   await client.call('indexCreate', { attribute: 'user.vector', type: 'vector' });
   for (let index = 0; index < 100_000; index++) {
     writeFileSync(join(mnt, `f${index}`), '');

@@ -93,8 +93,18 @@ export function lengthsIn(catalog: Catalog, index: number): number[] {
 
 const sketches: KeyStore<Vector> = {
   ...sortedKeys,
-  add: (catalog, owner, vectors) => sortedKeys.add(catalog, owner, vectors.map((vector) => keyOf(vector, owner))),
-  remove: (catalog, owner, vectors) => sortedKeys.remove(catalog, owner, vectors.map((vector) => keyOf(vector, owner))),
+  add: (catalog, owner, vectors) =>
+    sortedKeys.add(
+      catalog,
+      owner,
+      vectors.map((vector) => keyOf(vector, owner)),
+    ),
+  remove: (catalog, owner, vectors) =>
+    sortedKeys.remove(
+      catalog,
+      owner,
+      vectors.map((vector) => keyOf(vector, owner)),
+    ),
 };
 
 export const vectorKind: KeyKind<Vector, Vector> = {

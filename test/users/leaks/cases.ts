@@ -142,6 +142,14 @@ async function find(scene: Scene) {
       how === 'ordered' ? -size : parseInt(kernel.attribute(when, some, 'user.box') ?? ''),
     );
     expect([error, rows.map((row) => row.path)]).toEqual([undefined, expected]);
+    if (how === 'nearest') {
+      const similar = await ask(scene, 'find', { ...params, similar: { to: { numbers: '0,0' } }, limit });
+      expect([similar.error, similar.rows.map((row) => row.path)]).toEqual([undefined, expected]);
+      const example = [...seen.keys()].at(-1)!;
+      const byFile = await ask(scene, 'find', { ...params, similar: { to: { path: prefix + example } }, limit });
+      const mayRead = kernel.attribute(when, example, 'user.vector') !== undefined;
+      if (at === undefined) expect(byFile.error === undefined).toBe(mayRead);
+    }
   }
   if (matches.length > 0) scene.saw(`find ${how}`);
 }

@@ -29,6 +29,7 @@ test(
     const v = await mounted({ mount: ['--allow-other'] });
     const client = clientOf(v.store, () => [v.mnt]);
     await v.client.call('indexCreate', { attribute: 'user.box', type: 'box' });
+    await v.client.call('indexCreate', { attribute: 'user.vector', type: 'vector' });
     await v.client.call('indexCreate', { attribute: 'user.tag', type: 'number' });
     const outcomes = new Map<string, number>();
     const saw = (outcome: string) => void outcomes.set(outcome, (outcomes.get(outcome) ?? 0) + 1);

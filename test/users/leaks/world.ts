@@ -105,6 +105,7 @@ export class World {
     setAttribute(full, 'user.tag', this.random.pick(['1', '2']));
     setAttribute(full, 'trusted.tag', '1');
     setAttribute(full, 'user.box', `${++this.#count},0,${this.#count},0`);
+    setAttribute(full, 'user.vector', `${this.#count},0`);
   }
 
   #protect(full: string) {
