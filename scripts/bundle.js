@@ -1,5 +1,6 @@
 // Joins the compiled modules and their libraries into a few files in dist/bin, each with its bytecode. A command then
 // starts in a fraction of the time.
+import { Buffer } from 'node:buffer';
 import { mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve } from 'node:path';
 import { setFlagsFromString } from 'node:v8';

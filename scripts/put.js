@@ -1,4 +1,5 @@
 // Writes one file of the build.
+import { Buffer } from 'node:buffer';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 
 /** What has not changed is left alone, and the rest is replaced at once, as a command may be starting from it. */
