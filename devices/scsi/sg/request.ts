@@ -22,7 +22,11 @@ const AT = {
 const HEADER_BYTES = 88;
 /** The kernel keeps no more than this: SCSI_SENSE_BUFFERSIZE. */
 const SENSE_BYTES = 96;
-const DIRECTIONS = { none: -1, out: -2, in: -3 };
+/**
+ * The kernel copies its whole buffer back, however little the device sent. With SG_DXFER_TO_FROM_DEV, which is -4, it
+ * fills that buffer from ours first, so that the rest of a short reply is not what an earlier command left there.
+ */
+const DIRECTIONS = { none: -1, out: -2, in: -4 };
 
 /** Must stay referenced until the reply has been read, as the kernel then writes through the pointers. */
 export class SgRequest {

@@ -65,6 +65,17 @@ it('writes each record once under a storm of signals, and `dd` reads them back',
   expect(end).toEqual({ status: 2, key: 8 });
 });
 
+it('leaves the part of a buffer alone that the device does not fill', async () => {
+  const rest = await inGuest(`
+    const port = await bus.open(DRIVE);
+    await port.execute(REWIND);
+    await port.execute(write(7));
+    const data = Buffer.alloc(255, 0xee);
+    const { residue } = await port.execute(command('12018000ff00', 'in', data));
+    tell([residue, ...new Set(data.subarray(255 - residue))]);`);
+  expect(rest).toEqual([215, 0xee]);
+});
+
 it('keeps `mt` and other openers away from an open drive, and stays away from one that they hold', async () => {
   expect(
     await inGuest(`
