@@ -34,7 +34,7 @@ class Ranges {
   #spare: Buffer[] = [];
   #aio: Aio | undefined | null = null;
   #nextTag = 0;
-  #timer: NodeJS.Timeout | undefined;
+  #expiring = false;
 
   get aio(): Aio | undefined {
     return this.#aio === null ? (this.#aio = Aio.open(MOST_BUFFERS)) : this.#aio;
@@ -47,7 +47,7 @@ class Ranges {
     const length = Math.ceil((end - base) / PAGE_BYTES) * PAGE_BYTES;
     if (!this.aio?.start(tag, fd, buffer.subarray(0, length), base)) return false;
     this.all.set(tag, { owner, buffer, base, end, startedMs: performance.now(), result: undefined });
-    this.#timer ??= setTimeout(() => this.#expire(), IDLE_MS).unref();
+    this.#expireSoon();
     return true;
   }
 
@@ -70,13 +70,19 @@ class Ranges {
     }
   }
 
+  #expireSoon(): void {
+    if (!this.#expiring) setTimeout(() => this.#expire(), IDLE_MS).unref();
+    this.#expiring = true;
+  }
+
   #expire(): void {
+    this.#expiring = false;
     this.#collect(false);
     for (const [tag, range] of this.all) {
       if (range.result !== undefined && performance.now() - range.startedMs >= IDLE_MS) this.drop(tag, range);
     }
     if (this.all.size === 0) this.#spare = [];
-    this.#timer = this.all.size > 0 ? setTimeout(() => this.#expire(), IDLE_MS).unref() : undefined;
+    else this.#expireSoon();
   }
 }
 

@@ -149,7 +149,7 @@ export class Retention {
   }
 
   #findLingering(): Set<number> {
-    const { catalog, inodes } = this.fs.tables;
+    const { catalog } = this.fs.tables;
     return new Set(
       catalog.column(`SELECT ino FROM inodes i INDEXED BY unlinked_inodes WHERE nlink = 0
         AND NOT EXISTS (SELECT 1 FROM old_inodes WHERE ino = i.ino)`),

@@ -1,5 +1,5 @@
 // What the free space of the disks allows at present. It is asked at every write, so it looks only now and then.
-import type { Cancel, Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/clock.js';
 import type { Errno } from '../../base/errors.js';
 import type { Volume } from '../../devices/volume/volume.js';
 import type { CacheFiles } from '../cache/files.js';
@@ -26,7 +26,7 @@ export class Watch {
   /** A store that is only being checked never commits, and must not be made to. */
   #committing = false;
   #full = new Map<Volume, Standing>();
-  #shrinking: Cancel | undefined;
+  #shrinking = false;
   #surveyed = { file: -1, atUs: 0 };
 
   constructor(
@@ -127,8 +127,10 @@ export class Watch {
   /** Each step ends in a commit, which starts the next. */
   #shrinkSoon(): void {
     const { room, journal } = this;
-    this.#shrinking ??= journal.after(SHRINK_PAUSE_MS, () => {
-      this.#shrinking = undefined;
+    if (this.#shrinking) return;
+    this.#shrinking = true;
+    journal.after(SHRINK_PAUSE_MS, () => {
+      this.#shrinking = false;
       if (!journal.failed && !journal.readOnly && room.shrinkCatalog()) void journal.commitCatalog();
     });
   }
