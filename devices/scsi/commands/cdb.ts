@@ -20,6 +20,7 @@ export const TIMEOUT_MS = {
   changer: 30 * MINUTE,
 } as const;
 
+const BUFFERED = 0x10;
 const NO_DATA = Buffer.alloc(0);
 export const SPACE_MOST_RECORDS = 2 ** 23 - 1;
 
@@ -42,13 +43,20 @@ export const inquiry = (): Command => ask('say what it is', 96, (bytes) => [0x12
 
 export const serialNumber = (): Command => ask('give its serial number', 252, (bytes) => [0x12, 1, 0x80, 0, bytes, 0]);
 
-export const modeSense = (page: number): Command =>
-  ask('report its settings', 252, (bytes) => [0x1a, 0, page, 0, bytes, 0]);
+export const modeSense = (page: number, subpage = 0): Command =>
+  ask('report its settings', 252, (bytes) => [0x1a, 0, page, subpage, bytes, 0]);
 
 /** Buffered writes of records of any length, at the density that the drive has. */
 export function selectStreaming(): Command {
   const unchangedDensity = 0x7f;
-  const data = Buffer.from([0, 0, 0x10, 8, unchangedDensity, 0, 0, 0, 0, 0, 0, 0]);
+  return modeSelect(Buffer.from([0, 0, BUFFERED, 8, unchangedDensity, 0, 0, 0, 0, 0, 0, 0]));
+}
+
+export function selectPage(page: Buffer): Command {
+  return modeSelect(Buffer.concat([Buffer.from([0, 0, BUFFERED, 0]), page]));
+}
+
+function modeSelect(data: Buffer): Command {
   const cdb = [0x15, 0x10, 0, 0, data.length, 0];
   return { ...act('change its settings', TIMEOUT_MS.question, cdb), direction: 'out', data };
 }

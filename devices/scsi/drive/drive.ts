@@ -17,6 +17,7 @@ export type DriveState = 'ready' | 'empty' | 'working' | 'unusable';
 
 const MOST_ATTENTIONS = 16;
 const POLL_MS = 1000;
+const CLEANING_MS = 360_000;
 const POSITION_UNKNOWN = 0x04;
 const END_OF_DATA = 0x0005;
 
@@ -70,7 +71,7 @@ export class TapeDrive {
   async abandon(): Promise<void> {
     const session = this.#session;
     this.#session = undefined;
-    this.#disturb();
+    this.disturb();
     await session?.close();
   }
 
@@ -106,6 +107,13 @@ export class TapeDrive {
     }
   }
 
+  /** Some drives keep a cleaning cartridge until they are told to eject it. */
+  async awaitCleaning(signal: AbortSignal): Promise<void> {
+    for (let waitedMs = 0; waitedMs < CLEANING_MS && (await this.state()) === 'working'; waitedMs += POLL_MS) {
+      await sleep(this.clock, POLL_MS, signal);
+    }
+  }
+
   medium(): Promise<Medium> {
     return examineMedium((command) => this.#send(command));
   }
@@ -124,7 +132,7 @@ export class TapeDrive {
     } catch (error) {
       if (!isTrouble(error, 'empty')) throw error;
     } finally {
-      this.#disturb(true);
+      this.disturb(true);
     }
   }
 
@@ -232,13 +240,14 @@ export class TapeDrive {
       // A command that is refused as such has moved nothing.
       if (!isTrouble(error, 'illegal')) this.position = undefined;
       if (isTrouble(error, 'link')) await this.abandon();
-      else if (isTrouble(error, 'empty', 'not-ready')) this.#disturb(true);
-      else if (isTrouble(error, 'reset', 'taken', 'hardware')) this.#disturb();
+      else if (isTrouble(error, 'empty', 'not-ready')) this.disturb(true);
+      else if (isTrouble(error, 'reset', 'taken', 'hardware')) this.disturb();
       throw error;
     }
   }
 
-  #disturb(stillReserved = false): void {
+  /** Nothing that was known of the cartridge holds any longer. A reset also ends the reservation. */
+  disturb(stillReserved = false): void {
     this.disturbances++;
     this.position = undefined;
     this.#locked = false;

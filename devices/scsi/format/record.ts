@@ -12,7 +12,7 @@ const GRAIN_BYTES = 1024;
 const LEAD_PAYLOAD = LEAD_BYTES - HEADER_BYTES;
 const RECORD_PAYLOAD = RECORD_BYTES - HEADER_BYTES;
 const MAGIC = Buffer.from('VARVETAP');
-const AT = { version: 8, kind: 9, stamp: 12, number: 20, start: 24, length: 28, index: 32, payloadSum: 40, sum: 44 };
+const AT = { version: 8, kind: 9, stamp: 12, number: 20, start: 24, length: 28, index: 32, payloadSum: 36, sum: 44 };
 
 const KINDS = ['label', 'data', 'index', 'filler'] as const;
 export type Kind = (typeof KINDS)[number];

@@ -202,7 +202,8 @@ export class Tape {
   }
 
   #changed(): ScsiError {
-    this.#failed = true;
+    // The drive may have been reset, and have told another program.
+    this.drive.disturb();
     const finding = `The tape in drive ${this.drive.serial} is not as Varve left it, and was not written.`;
     return new ScsiError('reset', 'drive', `${finding} Stop whatever else uses the drive.`);
   }

@@ -6,6 +6,7 @@ import { LibraryError, type LibraryCounters, type WantedCartridges } from '../..
 import type { MediumChanger } from '../changer/changer.js';
 import type { Element } from '../changer/elements.js';
 import { isTrouble, ScsiError } from '../commands/trouble.js';
+import type { DriveState } from '../drive/drive.js';
 import { LABEL } from '../format/label.js';
 import type { Tape } from '../format/tape.js';
 import type { Books } from './books.js';
@@ -16,6 +17,11 @@ import type { Station } from './station.js';
 const ARRIVAL_MS = 120_000;
 const CLEANING = /^CLN/i;
 
+function mispaired(finding: string): ScsiError {
+  const advice = 'If the changer does not name its drives, list them in its order under `drives` in varve.toml.';
+  return new ScsiError('hardware', 'drive', `${finding} ${advice}`);
+}
+
 export class ArmLoader implements Loader {
   readonly stations: readonly Station[];
   readonly #arm = new Turns();
@@ -25,6 +31,8 @@ export class ArmLoader implements Loader {
   #found = new Map<string, Element>();
   /** What the arm last put in each drive. Some changers cannot read a barcode there. */
   readonly #given = new Map<number, string>();
+  /** The drives in which a cartridge has been seen to arrive. */
+  readonly #proven = new Set<Station>();
   #findings: string[] = [];
   #stuck: string[] = [];
 
@@ -69,14 +77,17 @@ export class ArmLoader implements Loader {
     if (current && station.loaded === label) return current;
     await this.#arm.take(() => this.#look(), signal);
     // Another machine's reservation shows here, before anything is moved.
-    await station.drive.settledState(signal);
-    const fetched = station.loaded !== label;
+    await this.#awaitRest(station, signal);
+    const fetched = station.loaded !== label || !this.#isProven(station);
     if (fetched) {
-      this.#sourceOf(label);
+      if (station.loaded !== label) this.#sourceOf(label);
       await this.clear(station);
+      if ((await station.drive.state()) === 'ready')
+        throw mispaired(`The drive ${station.drive.serial} holds a cartridge that the changer does not show in it.`);
       await this.#arm.take(() => this.#fetch(station, label), signal);
     }
     const state = await this.#awaitCartridge(station, label, fetched, signal);
+    this.#proven.add(station);
     const tape = await station.open(state);
     // The drive hears of any change from now on, but someone may have made one since the inventory.
     await this.#arm.take(() => this.#look(), signal);
@@ -87,6 +98,9 @@ export class ArmLoader implements Loader {
 
   async clear(station: Station): Promise<void> {
     if (!this.#elementOf(station)?.full) return;
+    if (!this.#isProven(station) && (await this.#stateOnceLoaded(station, this.signal, 0)) === 'empty') {
+      throw mispaired(`The drive ${station.drive.serial} is empty, and the changer shows a cartridge in it.`);
+    }
     await station.eject();
     await this.#arm.take(async () => {
       await this.#look();
@@ -148,6 +162,31 @@ export class ArmLoader implements Loader {
     return this.changer.abandon();
   }
 
+  async #awaitRest(station: Station, signal: AbortSignal): Promise<void> {
+    const isCleaning = CLEANING.test(this.#elementOf(station)?.barcode ?? '');
+    await (isCleaning ? station.drive.awaitCleaning(signal) : station.drive.settledState(signal));
+  }
+
+  /** Whether the drive is sure to be the one at its address. On the admin's word alone, it may hold another cartridge. */
+  #isProven(station: Station): boolean {
+    const alone = this.#elements.filter(({ kind }) => kind === 'drive').length === 1;
+    return alone || this.#proven.has(station) || this.#elementOf(station)?.identifier !== undefined;
+  }
+
+  /** A cartridge may have been ejected and left in the drive's mouth, or still be on its way in. */
+  async #stateOnceLoaded(
+    { drive }: Station,
+    signal: AbortSignal,
+    graceMs: number,
+  ): Promise<Exclude<DriveState, 'working'>> {
+    const state = await drive.settledState(signal);
+    if (state !== 'empty') return state;
+    await drive.load().catch((error: unknown) => {
+      if (!(error instanceof ScsiError) || isTrouble(error, 'link', 'hardware', 'taken')) throw error;
+    });
+    return drive.settledState(signal, graceMs);
+  }
+
   async #awaitCartridge(
     station: Station,
     label: string,
@@ -155,19 +194,9 @@ export class ArmLoader implements Loader {
     signal: AbortSignal,
   ): Promise<'ready' | 'unusable'> {
     const { drive } = station;
-    let state = await drive.settledState(signal);
-    if (state === 'empty') {
-      // It was ejected and left in the drive's mouth, or it is still on its way in.
-      await drive.load().catch((error: unknown) => {
-        if (!(error instanceof ScsiError) || isTrouble(error, 'link', 'hardware', 'taken')) throw error;
-      });
-      state = await drive.settledState(signal, fetched ? ARRIVAL_MS : 0);
-    }
+    const state = await this.#stateOnceLoaded(station, signal, fetched ? ARRIVAL_MS : 0);
     if (state !== 'empty') return state;
-    if (fetched) {
-      const advice = 'If the changer does not name its drives, list them in its order under `drives` in varve.toml.';
-      throw new ScsiError('hardware', 'drive', `Cartridge ${label} did not arrive in drive ${drive.serial}. ${advice}`);
-    }
+    if (fetched) throw mispaired(`Cartridge ${label} did not arrive in drive ${drive.serial}.`);
     // Some drives take a cartridge only from the arm.
     await this.clear(station);
     throw new ScsiError('reset', 'changer', `Cartridge ${label} was left ejected in drive ${drive.serial}. Try again.`);

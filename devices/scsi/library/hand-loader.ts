@@ -79,6 +79,11 @@ export class HandLoader implements Loader {
     const tape = await this.#look();
     if (tape && this.#fits(label, tape)) {
       if (wasLoaded !== label) this.counters.loads++;
+      if (wasLoaded !== label && this.isPlanned(label) && this.#wanted.get(label)?.told === undefined) {
+        this.announce(
+          `The blank cartridge in the drive ${this.station.drive.serial} becomes ${label}. Write that on it.`,
+        );
+      }
       this.station.loaded = label;
       return tape;
     }
@@ -86,8 +91,7 @@ export class HandLoader implements Loader {
     if (tape && ![...this.#wanted.keys()].some((other) => this.#fits(other, tape))) {
       const what = this.#describe(tape);
       await this.clear();
-      // What was in the drive before anyone was asked is no mistake of theirs, unless it is a stranger's.
-      if (wanted?.told !== undefined || wasLoaded === undefined) this.#lastEjected = ` It ejected ${what}`;
+      this.#lastEjected = ` It ejected ${what}`;
     }
     const { sentence } = this.#errandFor(label);
     if (wanted && wanted.told !== sentence) this.announce((wanted.told = sentence));
@@ -208,7 +212,8 @@ export class HandLoader implements Loader {
       const holds = this.books.register.get(name).foreign ?? 'something else';
       return `a cartridge unharmed that holds ${holds}. To overwrite that one, run \`varve library erase MNT ${name}\`.`;
     }
-    if (this.#fits(sight.label, tape)) return `cartridge ${sight.label}, which is not needed now.`;
+    if (this.#fits(sight.label, tape))
+      return `cartridge ${sight.label}, which is not needed now. See that this label is written on it.`;
     return `a cartridge ${sight.label} that is not the one it knows. To take it for that, run \`varve library import MNT ${sight.label}\`.`;
   }
 
