@@ -26,6 +26,7 @@ function describe(status: Status): string[] {
   const drives = library.drives.map(({ working, loaded }) => (working ? (loaded ?? 'empty') : 'DEAD'));
   const retention =
     history.retention_seconds === null ? 'forever' : `for ${formatDuration(history.retention_seconds * 1000)}`;
+  const unread = library.unread_cartridges > 0 ? `, ${library.unread_cartridges} not read yet` : '';
   const cost = history.bytes === null ? 'its size is being counted' : formatSize(history.bytes);
   return [
     ...(status.attention.length > 0
@@ -45,7 +46,7 @@ function describe(status: Status): string[] {
     ...(lag === null ? [] : [`Follower lag    ${formatDuration(lag * 1000)}`]),
     `Cache           ${bar(cache.used_bytes / cache.limit_bytes)} ${formatSize(cache.used_bytes)} of ${formatSize(cache.limit_bytes)}`,
     `History         since ${history.oldest}, kept ${retention}; ${cost}; ${count(history.snapshots, 'snapshot')}`,
-    `Archive         ${formatSize(library.used_bytes)} on ${count(library.cartridges, 'cartridge')}, ${library.blank_cartridges} blank`,
+    `Archive         ${formatSize(library.used_bytes)} on ${count(library.cartridges, 'cartridge')}, ${library.blank_cartridges} blank${unread}`,
     ...(drives.length > 0 ? [`Drives          ${drives.join(', ')}${library.paused ? ' (paused)' : ''}`] : []),
     `Since mounting  ${count(library.loads, 'load')}, ${formatSize(library.bytes_read)} read, ` +
       `${formatSize(library.bytes_written)} written, ${formatDuration(library.simulated_seconds * 1000)} of device time`,

@@ -52,6 +52,7 @@ export interface Status {
   readonly library: Readonly<Record<Counter | 'waiting' | 'cartridges' | 'blank_cartridges' | 'used_bytes', number>> & {
     readonly paused: boolean;
     readonly drives: readonly DriveRow[];
+    readonly unread_cartridges: number;
     readonly needs: readonly NeedRow[];
   };
   readonly history: {
@@ -120,6 +121,7 @@ function libraryOf(fs: FileSystem): Status['library'] {
     used_bytes: cartridges.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     paused: devices.some(({ library }) => library.changer?.paused),
     drives: driveRows(fs),
+    unread_cartridges: cartridges.filter((some) => isOnline(some) && some.unread).length,
     needs: needRows(devices),
   };
 }

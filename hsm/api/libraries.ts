@@ -4,6 +4,7 @@ import type { CartridgeUse, Copy } from '../archive/archive-map.js';
 import type { Shelved } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
 import { estimateCopies, type Estimate } from '../archive/estimate.js';
+import { recall } from '../archive/recall/bulk-recall.js';
 import type { CartridgeState } from '../archive/target.js';
 import {
   planRepack,
@@ -131,7 +132,8 @@ export class Libraries {
       parts.journal.assertWritable();
       const { steps, kept } = await this.#plan(labels);
       request.setTotal?.(steps.reduce((sum, { liveBytes }) => sum + liveBytes, 0));
-      return [...(await repack(parts, steps, request)), ...kept];
+      const fetch = (ids: ReadonlySet<number>): Promise<unknown> => recall(parts, ids, { signal: request.signal });
+      return [...(await repack(parts, steps, { ...request, fetch })), ...kept];
     }, request.signal);
   }
 

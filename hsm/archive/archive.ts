@@ -9,7 +9,7 @@ import { takeIn } from '../pools/take-in.js';
 import type { Watching } from '../watching.js';
 import { estimateReading, estimateWriting, type Estimate } from './estimate.js';
 import type { Target } from './target.js';
-import { replenish, restoreAhead } from './upkeep/replenish.js';
+import { replenish, restoreAhead, rewrite } from './upkeep/replenish.js';
 import type { Staged } from './writing/archiver.js';
 import { Backlog, TURN, type Run } from './writing/backlog.js';
 import type { Turn } from './writing/turn.js';
@@ -105,7 +105,7 @@ export class Archive {
       else if (labels.length > 0 && labels.length < target.length) short.push(id);
     }
     await restoreAhead(this.hsm, short, signal);
-    for (const id of short) await this.hsm.turns.take((turn) => replenish(this.hsm, turn, id, target), signal);
+    await replenish(this.hsm, short, target, signal);
     await takeIn(this.hsm, adopted, { signal, target });
     await this.describe(signal);
   }
@@ -165,6 +165,9 @@ export class Archive {
     const full = failure instanceof Errno && failure.code === 'ENOSPC';
     if (!failure || (full && this.hsm.files.unarchivedBytes !== before)) await this.hsm.shipper.ship(turn);
     if (failure) throw failure;
-    await readBack(this.hsm, turn);
+    const { damaged } = await readBack(this.hsm, turn);
+    if (damaged.size === 0) return;
+    await rewrite(this.hsm, turn, [...damaged], {});
+    await this.hsm.shipper.ship(turn);
   }
 }

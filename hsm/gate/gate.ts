@@ -106,8 +106,6 @@ export class Gate {
    */
   async retire(turn: Turn, label: string, holdsMetadata: boolean, firstSegment: number): Promise<void> {
     const { journal, map, cartridges } = this.hsm;
-    const unread = await readBack(this.hsm, turn);
-    if (unread) throw unread;
     await this.shipper.ship(turn, { checkpoint: holdsMetadata, purpose: 'before-erase' });
     await journal.commitCatalog();
     if (map.holdsCopies(label)) throw new Failure('It still holds live data.');

@@ -3,6 +3,7 @@ import { Failure } from '../../base/errors.js';
 import { byAddress } from '../../devices/library.js';
 import { isOnline } from '../archive/cartridges.js';
 import type { Segment } from '../archive/format/segment.js';
+import { CopyBatch } from '../archive/upkeep/copy-batch.js';
 import { addLacking, readIntact, requireRoom, rewrite } from '../archive/upkeep/replenish.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Archiving } from '../archiving.js';
@@ -129,8 +130,12 @@ export async function mend(
   };
 
   let begun = 0;
+  const batch = new CopyBatch(hsm, signal);
+  const written: number[] = [];
   const mendData = async (): Promise<void> => {
     for (const run of runsOf(hsm, plan.data)) {
+      // Other writers must not wait for a restore.
+      if (hsm.reader.restores.likely) await attempt(() => batch.end());
       await pause?.();
       begun += run.length;
       const standing = protection.standing();
@@ -149,17 +154,21 @@ export async function mend(
         const write = async (turn: Turn): Promise<void> => {
           if (!isShort(hsm, id)) return;
           const intact = read.get(id);
-          await (intact ? addLacking(hsm, turn, id, intact) : rewrite(hsm, turn, [id], {}));
-          if (!isShort(hsm, id)) mended.segments++;
+          await (intact ? addLacking(hsm, turn, batch, id, intact) : rewrite(hsm, turn, [id], {}));
+          written.push(id);
         };
-        await attempt(() => turns.take(write, signal));
+        await attempt(() => batch.take(write));
         onProgress?.(bytes);
       }
       await options.clock.breathe();
     }
   };
   const left = (): number[] => plan.data.slice(begun).filter((id) => !hsm.slices.areOnDisk(id));
-  await hsm.reader.restores.together(plan.data, left, mendData);
+  await hsm.reader.restores.together(plan.data, left, () => mendData().finally(() => attempt(() => batch.end())));
+  for (const [index, id] of written.entries()) {
+    if (index % SEGMENTS_PER_BREATH === SEGMENTS_PER_BREATH - 1) await options.clock.breathe();
+    if (!isShort(hsm, id)) mended.segments++;
+  }
 
   const describe = async (turn: Turn): Promise<void> => {
     const standing = protection.standing();

@@ -30,7 +30,7 @@ async function status(mnt: string, options: Reporting): Promise<void> {
     POOL: (row) => row.pool,
     PLACE: (row) => row.place,
     STATE: (row) => row.state,
-    USED: (row) => formatSize(row.used_bytes),
+    USED: (row) => (row.holds || row.state === 'unread' ? '?' : formatSize(row.used_bytes)),
     LIVE: (row) => formatSize(row.live_bytes),
     CAPACITY: (row) => formatSize(row.capacity_bytes),
     BAD: (row) => row.bad_copies,

@@ -6,6 +6,7 @@ import type { Watching } from '../../watching.js';
 import type { CartridgeUse } from '../archive-map.js';
 import { isOnline, type Shelved } from '../cartridges.js';
 import type { Turn } from '../writing/turn.js';
+import { lotsOf, type Fetch } from './relay.js';
 import { restoreAhead, rewrite } from './replenish.js';
 
 export interface RepackStep {
@@ -25,6 +26,7 @@ export interface RepackOutcome extends RepackStep {
 export interface RepackRequest extends Watching {
   /** Gives up what the cartridges hold that this store cannot account for. */
   readonly discardUnknown?: boolean | undefined;
+  readonly fetch?: Fetch;
 }
 
 /** A cartridge is worth repacking unasked when this much of what is on it is dead. */
@@ -78,15 +80,10 @@ export async function sparePrepaid(
   return { steps, kept };
 }
 
-async function repackOne(
-  hsm: Archiving,
-  turn: Turn,
-  label: string,
-  request: RepackRequest,
-): Promise<'erased' | 'emptied'> {
+/** What must come before any data leaves the cartridge. */
+async function prepare(hsm: Archiving, turn: Turn, label: string, request: RepackRequest): Promise<void> {
   const { map, cartridges, gate } = hsm;
   const { eraser, descent } = gate;
-
   await descent.admit(turn);
   await gate.purges.mark(turn);
   const cartridge = cartridges.find(label);
@@ -95,10 +92,21 @@ async function repackOne(
     if (cartridges.isForeign(cartridge) && !map.holdsCopies(label)) throw new Failure('It belongs to another store.');
   }
   if (request.discardUnknown) eraser.discardUnknown(label);
+}
 
+/** What has been moved off it so far is in segments from `firstId` on. */
+async function repackOne(
+  hsm: Archiving,
+  turn: Turn,
+  { label, firstId }: { readonly label: string; readonly firstId: number | undefined },
+  request: RepackRequest,
+): Promise<'erased' | 'emptied'> {
+  const { map, cartridges, gate } = hsm;
+  const { eraser } = gate;
+  await prepare(hsm, turn, label, request);
   const segments = map.copiesOn(label).map((copy) => copy.segment);
   const data = segments.filter((id) => !map.segment(id)?.metadata);
-  const { nextId } = map;
+  const nextId = firstId ?? map.nextId;
   await rewrite(hsm, turn, data, request);
   const firstSegment = data.reduce((least, id) => (map.segment(id) ? Math.min(least, id) : least), nextId);
   await gate.retire(turn, label, data.length < segments.length, firstSegment);
@@ -118,11 +126,31 @@ export async function repack(
     turns,
     writer: { draining },
   } = hsm;
-  const attempt = (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> =>
+  const inTurn = <T>(avoided: readonly string[], work: (turn: Turn) => Promise<T>): Promise<T> =>
     turns.take((turn) => {
       for (const other of avoided) draining.add(other);
-      return repackOne(hsm, turn, label, watching).finally(() => draining.clear());
+      return work(turn).finally(() => draining.clear());
     }, watching.signal);
+
+  const firstIds = new Map<string, number>();
+  const attempt = async (label: string, avoided: readonly string[]): Promise<'erased' | 'emptied'> => {
+    const { fetch } = watching;
+    for (const lot of fetch ? lotsOf(hsm, label) : []) {
+      if (!firstIds.has(label)) firstIds.set(label, hsm.map.nextId);
+      // Outside the turn, which a full cache needs to make room. What does not fit is read from tape as it is written.
+      await fetch?.(new Set(lot.flatMap((segment) => hsm.slices.inSegment(segment)))).catch((error: unknown) => {
+        if (!(error instanceof Failure)) throw error;
+      });
+      await inTurn(avoided, async (turn) => {
+        await prepare(hsm, turn, label, watching);
+        // The other lots are still to be saved. What cannot be read stays, and is reported below.
+        await rewrite(hsm, turn, lot, watching).catch((error: unknown) => {
+          if (codeOf(error) !== 'EIO') throw error;
+        });
+      });
+    }
+    return inTurn(avoided, (turn) => repackOne(hsm, turn, { label, firstId: firstIds.get(label) }, watching));
+  };
 
   const restore = (some: readonly RepackStep[]): Promise<void> => {
     const segments = some.flatMap(({ label }) => hsm.map.copiesOn(label).map(({ segment }) => segment));

@@ -4,7 +4,6 @@ import { asError, Errno } from '../../../base/errors.js';
 import { isFault } from '../../../devices/library-errors.js';
 import type { Archiving } from '../../archiving.js';
 import type { SliceBytes } from '../../cache/disk.js';
-import type { HsmOp } from '../../ops.js';
 import { sourceOf } from '../../pools/stand-ins.js';
 import { targetFor } from '../../protection/targets.js';
 import type { Watching } from '../../watching.js';
@@ -16,6 +15,7 @@ import type { Target } from '../target.js';
 import type { Staged } from '../writing/archiver.js';
 import { placeInCache } from '../writing/encoder.js';
 import type { Turn } from '../writing/turn.js';
+import { CopyBatch } from './copy-batch.js';
 
 /** How many segments' worth of live slices are held in memory to be regrouped. */
 const REGROUPED_SEGMENTS = 4;
@@ -72,11 +72,12 @@ export async function readIntact(hsm: Archiving, segment: number, signal?: Abort
 export async function addLacking(
   hsm: Archiving,
   turn: Turn,
+  batch: CopyBatch,
   segment: number,
   intact: Segment,
   asked?: Target,
 ): Promise<void> {
-  const { map, cartridges, writer, journal, protection } = hsm;
+  const { map, protection } = hsm;
   if (hsm.ledger.stains.suspects(segment, map.copies(segment))) return rewrite(hsm, turn, [segment], {}, asked);
   const standing = protection.standing();
   const stored = protection.kindOf(segment);
@@ -86,29 +87,30 @@ export async function addLacking(
   const target = targetFor(standing.demand(kind));
   let failure: Error | undefined;
   for (const pools of standing.lacking(kind)) {
-    const beside = cartridges.goodCopies(segment).map(({ label }) => label);
-    try {
-      const written = await writer.write(turn, intact, [pools], { purpose: 'upkeep', beside });
-      const spoilt = map.copies(segment).filter(({ good }) => !good);
-      const timeUs = journal.commit([
-        ...spoilt.map(({ label }): HsmOp => ['uncopy', segment, label]),
-        ...written.map(({ label, position }): HsmOp => ['copy', segment, label, position, 1]),
-        ['target', segment, target],
-      ] satisfies HsmOp[]);
-      protection.note('mended', timeUs);
-    } catch (error) {
-      failure ??= asError(error);
-    }
+    await batch.write(turn, segment, intact, pools, target).catch((error: unknown) => (failure ??= asError(error)));
   }
   if (failure) throw failure;
 }
 
-/** Gives a data segment the copies that `asked` wants: as it is if some copy is intact, or else what can be saved of it. */
-export async function replenish(hsm: Archiving, turn: Turn, segment: number, asked: Target): Promise<void> {
-  if (!hsm.map.segment(segment)) return;
-  const intact = await readIntact(hsm, segment, turn.signal);
-  if (intact) await addLacking(hsm, turn, segment, intact, asked);
-  else await rewrite(hsm, turn, [segment], {}, asked);
+/** Gives data segments the copies that `asked` wants: as they are if some copy is intact, or else what can be saved. */
+export async function replenish(
+  hsm: Archiving,
+  segments: readonly number[],
+  asked: Target,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  const batch = new CopyBatch(hsm, signal);
+  const copy = async (turn: Turn, segment: number): Promise<void> => {
+    if (!hsm.map.segment(segment)) return;
+    const intact = await readIntact(hsm, segment, signal);
+    if (intact) await addLacking(hsm, turn, batch, segment, intact, asked);
+    else await rewrite(hsm, turn, [segment], {}, asked);
+  };
+  try {
+    for (const segment of segments) await batch.take((turn) => copy(turn, segment));
+  } finally {
+    await batch.end();
+  }
 }
 
 /**

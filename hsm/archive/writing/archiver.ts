@@ -1,7 +1,9 @@
 // Turns unarchived slices into segments.
 import { codeOf } from '../../../base/errors.js';
 import { Pipeline } from '../../../base/waiting.js';
+import { LibraryError } from '../../../devices/library.js';
 import type { Basis } from '../../basis.js';
+import { isDamage, readBackFirst, readsBack } from '../../gate/read-back.js';
 import type { HsmOp } from '../../ops.js';
 import type { Protection } from '../../protection/protection.js';
 import { oldestUnarchivedUs } from '../../slice-map.js';
@@ -95,12 +97,20 @@ export class Archiver {
     const ahead = coders?.takes(segmentBytes) ? Math.min(MOST_CODERS, Math.floor(AHEAD_BYTES / segmentBytes)) : 0;
     const pipeline = new Pipeline(this.writer.depthFor(target) + ahead);
     const stream = this.writer.newStream();
+    // Data that is moved loses its old copies as the new ones are recorded.
+    const readsFirst = purpose === 'upkeep' && readsBack(this.basis);
     const unflushed: Stored[] = [];
     const record = async (): Promise<void> => {
-      const segments = unflushed.splice(0);
+      const flushed = unflushed.splice(0);
       await stream.flush();
+      const { passed: segments, failure } = readsFirst
+        ? await readBackFirst(this.basis, turn, flushed)
+        : { passed: flushed };
       for (const stored of segments) await this.#record(stored, target);
       if (segments.length > 0) onProgress?.(segments.reduce((sum, { sliceBytes }) => sum + sliceBytes, 0));
+      if (!failure) return;
+      const { label, error } = failure;
+      throw isDamage(error) ? new BlocksLost(label, new LibraryError('bad-block', error.message)) : error;
     };
 
     // Several are encoded at once, and each waits for the one before it, so that they lie in order on the cartridge.
@@ -119,7 +129,11 @@ export class Archiver {
       const copies = await this.writer.write(turn, segment, target, { purpose, stream, beside });
       encoder.recycle(segment);
       unflushed.push({ id, next, copies, slices, sliceBytes, bodyBytes: segment.header.bodyBytes });
-      if (stream.isDue) await record();
+      if (!stream.isDue) return;
+      const recording = record();
+      // Appends between the reads would make the drive shuttle.
+      if (readsFirst) previous = Promise.allSettled([previous, recording]);
+      await recording;
     };
     // What was written counts even if the rest fails.
     await pipeline
