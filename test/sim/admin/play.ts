@@ -8,6 +8,7 @@ import type { Events } from './events/event.js';
 import { finish } from './events/finish.js';
 import { LIBRARY_EVENTS } from './events/libraries.js';
 import { POOL_EVENTS } from './events/pools.js';
+import { PURGE } from './events/purge.js';
 import { RECOVERIES } from './events/recovery.js';
 import { Irreparable } from './events/repair.js';
 import { STOPS } from './events/stops.js';
@@ -15,10 +16,17 @@ import { STORE_EVENTS } from './events/stores.js';
 import { SURROUNDINGS } from './events/surroundings.js';
 import { work } from './events/work.js';
 import { PastTheLimits } from './oracles/write-watch.js';
-import { LAYOUTS, type LayoutName } from './site/site.js';
+import { LAYOUTS, type Choices, type LayoutName } from './site/site.js';
 import { Tally, World } from './world.js';
 
-const MISHAPS: Events = { ...STOPS, ...STORE_EVENTS, ...LIBRARY_EVENTS, ...POOL_EVENTS, ...SURROUNDINGS };
+const MISHAPS: Events = {
+  ...STOPS,
+  ...STORE_EVENTS,
+  ...LIBRARY_EVENTS,
+  ...POOL_EVENTS,
+  ...SURROUNDINGS,
+  'secret saved and purged': PURGE,
+};
 export const EVENTS: Events = { ...COMMAND_EVENTS, drill: DRILL, ...RECOVERIES, ...MISHAPS };
 const STEPS = 60;
 const BOOST = 4;
@@ -47,6 +55,9 @@ export interface Plan {
   /** These events come more often until they have taken effect, so that a short run has every kind. */
   readonly favoured?: ReadonlySet<string>;
   readonly steps?: number;
+  /** In place of what the seed would choose. */
+  readonly layout?: LayoutName;
+  readonly choices?: Partial<Choices>;
 }
 
 /** What must be seen besides the events, or they proved little. */
@@ -68,6 +79,7 @@ const OUTCOMES = [
   'cartridge erased late',
   'cartridge erased at once',
   'object deleted',
+  'purged bytes reported',
   'trial of disk loss',
   'trial of cartridge loss',
   'trial of library loss',
@@ -85,11 +97,13 @@ export function idleKinds({ events, outcomes }: Tally): string[] {
 export async function play(
   seed: number,
   tally: Tally,
-  { mishaps, favoured, steps = STEPS }: Plan = {},
+  { mishaps, favoured, steps = STEPS, layout, choices }: Plan = {},
 ): Promise<string[]> {
   const layouts = Object.keys(LAYOUTS) as LayoutName[];
-  const world = new World(seed, layouts[seed % layouts.length]!, tally);
+  const world = new World(seed, layout ?? layouts[seed % layouts.length]!, tally);
   const { random, site } = world;
+  site.choices = { ...site.choices, ...choices };
+  site.mirrorListed = site.choices.mirror;
   // With some kinds of mishap left out, the others come often enough to meet each other.
   const share = random.pick([0.3, 0.6, 1]);
   const isWanted = (name: string) => (mishaps ? mishaps.test(name) : random.chance(share) || favoured?.has(name));

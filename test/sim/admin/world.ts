@@ -11,6 +11,7 @@ import { finishOutside, governBy } from './site/determinism.js';
 import { Harm } from './oracles/holders.js';
 import { Lineage, shownBy, type Chunk, type Instant } from './oracles/lineage.js';
 import type { Contents, Medium, Volume } from './site/media.js';
+import { PurgeWatch } from './oracles/purge-watch.js';
 import { Site, type LayoutName } from './site/site.js';
 import { age, checkHoldings, checkReports, recognise } from './oracles/store-watch.js';
 import { Mount, Run, Store } from './site/store.js';
@@ -33,6 +34,7 @@ export class World {
   readonly lineage = new Lineage();
   readonly harm: Harm;
   readonly archive = new ArchiveWatch(this);
+  readonly purges = new PurgeWatch(this);
   readonly writes = new WriteWatch(this);
   /** Every snapshot that was ever asked for. No name is used twice. */
   readonly snapshots = new Map<string, Instant>();
@@ -226,6 +228,7 @@ export class World {
       this.writes.attribute(block);
     }
     this.writes.surveyed();
+    this.purges.surveyed();
   }
 
   /** Lets the admin's hands change the media, and notes exactly what that destroyed. */
@@ -271,7 +274,9 @@ export class World {
       checkHoldings(this, mount);
       checkReports(this, mount, status);
       const { archivedThroughUs } = mount.fs.hsm.shipped;
-      if (!this.isOvertaken(mount.store)) await this.archive.checkClaims(mount, status, archivedThroughUs);
+      if (this.isOvertaken(mount.store)) continue;
+      this.purges.checkClaims(mount, status);
+      await this.archive.checkClaims(mount, status, archivedThroughUs);
     }
     this.writes.checkErasures();
   }

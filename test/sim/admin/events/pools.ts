@@ -18,12 +18,12 @@ import { work } from './work.js';
 const POOL = 'mirror';
 
 /** The site has one varve.toml for all its stores, so a command may change it only while one runs. */
-function isAlone({ mounts }: World, { readOnly, fs }: Mount): boolean {
+export function isAlone({ mounts }: World, { readOnly, fs }: Mount): boolean {
   return mounts.length === 1 && !readOnly && !fs.hsm.journal.readOnly;
 }
 
 /** Work and commands, and at times a restart. `after` runs after each. */
-async function carryOn(world: World, rounds: number, after: () => unknown, restarts = true): Promise<void> {
+export async function carryOn(world: World, rounds: number, after: () => unknown, restarts = true): Promise<void> {
   const { random, site } = world;
   for (let left = rounds; left > 0; left--) {
     const mount = world.mounts[0]!;

@@ -15,7 +15,7 @@ const NAMES = ['ledger', 'thesis', 'photos', 'budget', 'letter', 'sample'];
 const { O_WRONLY } = constants;
 
 /** Makes one change, which is one record, and enters its result in the model. */
-async function change(
+export async function change(
   world: World,
   mount: Mount,
   edit: (files: Map<string, readonly Part[]>) => unknown,

@@ -47,6 +47,9 @@ export function textOf(files: Files): string {
     .join(' ');
 }
 
+/** A purge rewrites the past, so what is to be purged lies in a directory that the model does not see into. */
+export const VAULT = 'vault';
+
 export function shownBy(fs: FileSystem, atUs = FOREVER): Shown {
   const view = viewAt(fs.tables, atUs);
   const root = view.inode(ROOT_INO);
@@ -54,6 +57,7 @@ export function shownBy(fs: FileSystem, atUs = FOREVER): Shown {
   const files = new Map<string, Part[]>();
   let latest = root;
   for (const { path, inode } of walk(view, root, '')) {
+    if (path.split('/').includes(VAULT)) continue;
     if (inode.bornUs > latest.bornUs) latest = inode;
     if (!isRegular(inode)) continue;
     let end = 0;

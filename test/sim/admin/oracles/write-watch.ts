@@ -194,7 +194,9 @@ export class WriteWatch {
     const blocks = [...world.blocks.values()].filter((block) => block.medium === medium && block.name === name);
     for (const block of blocks) {
       const isOwn = block.store === world.storeId;
-      const ofItsLine = [...block.chunks].every((chunk) => world.lineage.had(store.head, chunk));
+      const ofItsLine = [...block.chunks].every(
+        (chunk) => world.lineage.had(store.head, chunk) || world.purges.secrets.has(chunk),
+      );
       // Its writer keeps the disk copy of such a block, which looks to every other store like the leftover of a crash.
       const isLeftover = [...this.#undescribed.values()].some((some) => some.includes(block));
       const identity = `${placeOf(block)} ${[...block.chunks].join()}`;
@@ -211,7 +213,8 @@ export class WriteWatch {
     if (medium.volume) this.discardedAway.delete(first.label);
     const late = medium.volume !== undefined && medium.volume !== world.site.storeVolume;
     world.count(late ? 'cartridge erased late' : medium.volume ? 'cartridge erased at once' : 'object deleted');
-    if (late && !medium.volume?.isTight)
+    const wasStained = blocks.some((block) => world.purges.stained.has(block));
+    if (late && !wasStained && !medium.volume?.isTight)
       this.#erased.push({ medium, label: first.label, copies: config.archive.copies, blank: this.#blankIn(medium) });
   }
 }
