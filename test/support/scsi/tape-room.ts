@@ -32,6 +32,8 @@ export interface RoomOptions {
 
 export type Place = 'slot' | 'mail' | 'drive' | 'shelf';
 
+type Watcher = (device: FakeDevice, name: CommandName | undefined) => unknown;
+
 export class TapeRoom {
   /** Every rule that a host has broken. A test should end with none. */
   readonly violations: { readonly rule: Rule; readonly detail: string }[] = [];
@@ -39,8 +41,7 @@ export class TapeRoom {
   readonly changer: FakeChanger | undefined;
   /** Wherever they are. */
   readonly cartridges: FakeCartridge[] = [];
-  /** Called before each command, so that a test can choose the moment of a crash. */
-  onCommand: ((device: FakeDevice, name: CommandName | undefined) => void) | undefined;
+  readonly #watchers = new Set<Watcher>();
   readonly #hosts = new Map<string, FakeBus>();
   readonly #unplugged = new Set<FakeDevice>();
   readonly #letter: string;
@@ -75,9 +76,19 @@ export class TapeRoom {
     return [...this.drives, ...(this.changer ? [this.changer] : [])];
   }
 
+  get serial(): string {
+    return (this.changer ?? this.drives[0]).serial;
+  }
+
   /** As `--library` takes it. */
   get location(): string {
-    return `scsi:${(this.changer ?? this.drives[0]).serial}`;
+    return `scsi:${this.serial}`;
+  }
+
+  /** Calls it before each command, so that a test can choose its moment. Returns the function that stops that. */
+  watch(watcher: Watcher): () => void {
+    this.#watchers.add(watcher);
+    return () => void this.#watchers.delete(watcher);
   }
 
   /** Devices tell hosts apart, but not the processes of one host. */
@@ -89,7 +100,7 @@ export class TapeRoom {
         attached: () => this.#order.map((each) => (each !== 'disk' && this.#unplugged.has(each) ? 'unplugged' : each)),
         wait: async (seconds) => (clock && seconds > 0 ? sleep(clock, seconds * 1000) : undefined),
         violate: (rule, detail) => this.violations.push({ rule, detail }),
-        announce: (device, name) => this.onCommand?.(device, name),
+        announce: (device, name) => this.#watchers.forEach((watcher) => watcher(device, name)),
       });
     this.#hosts.set(host, bus);
     return bus;

@@ -1,0 +1,29 @@
+// The person at a drive alone, who fetches cartridges by the labels that they have written on them.
+import type { Errand } from '../../../devices/library.js';
+import type { FakeCartridge } from './cartridge.js';
+import type { TapeRoom } from './tape-room.js';
+
+export class Operator {
+  readonly labelled = new Map<string, FakeCartridge>();
+
+  constructor(private readonly room: TapeRoom) {}
+
+  /** Runs the first errand, unless the drive is still in use. */
+  serve(errands: readonly Pick<Errand, 'label'>[]): void {
+    const [drive] = this.room.drives;
+    const isServed = ({ label }: Pick<Errand, 'label'>) => drive.loaded && this.labelled.get(label) === drive.cartridge;
+    if (errands.length === 0 || drive.holdsOn || errands.some(isServed)) return;
+    const { label } = errands[0];
+    const used = new Set(this.labelled.values());
+    const isSpare = (cartridge: FakeCartridge) => !used.has(cartridge) && cartridge.objects.length === 0;
+    this.labelled.set(label, this.labelled.get(label) ?? this.room.cartridges.find(isSpare) ?? this.room.buy());
+    this.insert(this.labelled.get(label)!);
+  }
+
+  /** In place of what the drive holds. */
+  insert(cartridge: FakeCartridge): void {
+    const [drive] = this.room.drives;
+    if (drive.cartridge) this.room.put(drive.cartridge, 'shelf');
+    this.room.put(cartridge, 'drive');
+  }
+}
