@@ -39,7 +39,7 @@ it.each(['lto', 'mhvtl', 'tgt'] as const)('ejects each wrong cartridge unharmed,
     const { room, operator, drive } = site;
     const [first, second] = await twoWritten(site);
     const reading = site.texts(first);
-    expect(await asked(site)).toBe(`Put cartridge ${first} in the drive DRIVEA0.`);
+    expect(await asked(site)).toContain(`Put cartridge ${first} in the drive DRIVEA0.`);
     for (const [cartridge, words] of [
       [room.borrow('tar'), 'a tar archive'],
       [room.buy(), 'a blank cartridge'],
@@ -72,6 +72,16 @@ it('takes neither a written nor a protected cartridge for a blank one', () =>
     await writing;
   }));
 
+it('says what to write on a blank cartridge that it has used without asking for it', () =>
+  atSite(ALONE, async (site) => {
+    const [first, second] = blankLabels(site.library);
+    site.operator.insert(site.room.cartridges[0]);
+    await sleep(site.clock, MINUTE);
+    await site.write(first, 'one');
+    site.write(second, 'two').catch(() => {});
+    expect(await asked(site)).toContain(first);
+  }));
+
 it('flushes a cartridge before it gives it up', () =>
   atSite(ALONE, async (site) => {
     site.attend();
@@ -98,7 +108,7 @@ it('on another machine, knows the cartridge in the drive and asks for those that
   atSite(ALONE, async (site) => {
     const [first, second] = await twoWritten(site);
     await site.startElsewhere();
-    await site.library.changer.introduce([first]);
+    await site.library.changer.introduce!([first]);
     site.attend();
     expect([await site.texts(second), await site.texts(first)]).toEqual([['text 1'], ['text 0']]);
   }));

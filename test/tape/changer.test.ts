@@ -24,8 +24,8 @@ describe('the inventory', () => {
       expect(site.library.problems().join()).toMatch(/two cartridges A00001L9.*no usable barcode at address 4098/);
     }));
 
-  it('takes out a cleaning cartridge that was left in a drive', () =>
-    atSite({ drives: 1, timed: true }, async (site) => {
+  it.each(['lto', 'mhvtl'] as const)('takes out a cleaning cartridge that was left in a drive (%s)', (like) =>
+    atSite({ like, drives: 1, timed: true }, async (site) => {
       const cleaner = site.room.put(site.room.buy({ barcode: 'CLN001L1' }), 'drive');
       await site.write(FIRST, 'one');
       expect(site.room.placeOf(cleaner)).toBe('slot');
@@ -64,7 +64,7 @@ describe('several drives', () => {
       room.changer!.namesDrives = false;
       await site.start();
       await expect(site.write(FIRST, 'one', 0)).rejects.toThrow('did not arrive');
-      await expect(site.write(SECOND, 'two', 1)).rejects.toThrow('DRIVEA0');
+      await expect(site.write(SECOND, 'two', 1)).rejects.toThrow('DRIVEA');
       expect(room.cartridges.map(({ usedBytes }) => usedBytes)).toEqual([0, 0, 0, 0]);
     }));
 

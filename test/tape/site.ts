@@ -1,4 +1,5 @@
 // A machine with a fake tape room, on a simulated clock, for tests of the `scsi:` library alone.
+import assert from 'node:assert/strict';
 import { expect } from 'vitest';
 import type { Clock } from '../../base/clock.js';
 import { deferred } from '../../base/waiting.js';
@@ -15,6 +16,9 @@ import { type RoomOptions, TapeRoom } from '../support/scsi/tape-room.js';
 export const [FIRST, SECOND, THIRD] = ['A00001L9', 'A00002L9', 'A00003L9'];
 export const MIB = 2 ** 20;
 export const MINUTE = 60_000;
+
+/** More than the two hours of a first load take. */
+const MOST_POLLS = 9000;
 
 export interface SiteOptions extends Omit<RoomOptions, 'clock'> {
   readonly timed?: boolean;
@@ -116,7 +120,8 @@ export class Site {
 /** Runs `story` with the library open, and fails if it breaks any rule of the fake. */
 export async function atSite(options: SiteOptions, story: (site: Site) => Promise<unknown>): Promise<void> {
   const site = new Site(options);
-  await site.clock.run(site.start().then(() => story(site)));
+  const requireProgress = () => assert((site.drive.counts['TEST UNIT READY'] ?? 0) < MOST_POLLS, 'It waits for ever.');
+  await site.clock.run(site.start().then(() => story(site)), requireProgress);
   expect(site.room.violations).toEqual([]);
 }
 

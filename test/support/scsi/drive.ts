@@ -176,6 +176,7 @@ export class FakeDrive extends FakeDevice {
   #noticeLoad(): void {
     if (this.#readyAtSeconds === undefined || this.around.nowSeconds() < this.#readyAtSeconds) return;
     this.#becomeReady();
+    if (this.cartridge?.cleaning && this.around.like === 'lto') return this.eject();
     // The emulators change a cartridge without a word.
     if (this.around.like === 'lto') this.attend(SENSE.mediumChanged);
   }
@@ -187,8 +188,8 @@ export class FakeDrive extends FakeDevice {
 
   #ready(): Reel {
     if (!this.#reel) throw new Check(this.cartridge && this.around.like === 'lto' ? SENSE.needsLoad : SENSE.noMedium);
-    if (this.#readyAtSeconds !== undefined) throw new Check(SENSE.becomingReady);
     if (this.#reel.cartridge.cleaning) throw new Check(SENSE.cleaning);
+    if (this.#readyAtSeconds !== undefined) throw new Check(SENSE.becomingReady);
     if (this.#reel.cartridge.incompatible) throw new Check(SENSE.incompatible);
     return this.#reel;
   }
@@ -209,6 +210,7 @@ export class FakeDrive extends FakeDevice {
   #load(request: Request): void {
     if (!this.#reel && this.around.like === 'mhvtl') throw new Check(SENSE.formatCorrupted);
     if (!this.cartridge) throw new Check(SENSE.noMedium);
+    if (!this.#reel && this.cartridge.cleaning) this.violate('used a cleaning cartridge', 'it was drawn in again');
     if (!this.#reel) this.insert(this.cartridge);
     if (request.cdb[1] & 1 && this.#readyAtSeconds !== undefined) return;
     this.#finishLoading(request);
