@@ -12,6 +12,7 @@ export default defineConfig({
       'test/{migrator,query,users/leaks}/mount.test.ts',
       'test/adopt/hostile.test.ts',
       'test/purge/model.test.ts',
+      'test/tape/{crashes,speed}.test.ts',
       'test/space/{fallocate,full-disks}.test.ts',
     ],
     env: {
@@ -31,6 +32,8 @@ export default defineConfig({
       VARVE_USER_CASES: '10000',
       VARVE_ADOPTION_SEEDS: '100',
       VARVE_PURGE_SEEDS: '100',
+      VARVE_TAPE_SEEDS: '2000',
+      VARVE_TAPE_GB: '100',
       VARVE_SMALL_DISK: 'ext4',
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => name.startsWith('VARVE_'))),
     },

@@ -99,19 +99,25 @@ export interface StoreOptions {
   mount?: string[];
   driver?: string;
   env?: Record<string, string>;
+  /** The program, if not the bundle. */
+  main?: string;
 }
 
 /** A store that may not exist yet, and a mount point for it. Whatever is still mounted when the test ends is killed. */
-export function storeAt(store: string, mnt: string, { mount: flags = [], driver = 'kernel', env }: StoreOptions = {}) {
+export function storeAt(
+  store: string,
+  mnt: string,
+  { mount: flags = [], driver = 'kernel', env, main = MAIN }: StoreOptions = {},
+) {
   mkdirSync(mnt, { recursive: true });
   const client = clientOf(store);
-  const attempt = (...args: string[]) => run(process.execPath, [MAIN, ...args], { env });
+  const attempt = (...args: string[]) => run(process.execPath, [main, ...args], { env });
   const ok = (...args: string[]) => succeed(attempt(...args));
   /** A bash script that starts in the mount and has `varve`, `fails`, $MNT and $STORE. */
   const script = (text: string, options: RunOptions = {}) =>
     start('bash', strictly(`varve() { "$NODE" "$MAIN" "$@"; }; cd "$MNT"; ${text}`), {
       ...options,
-      env: { ...env, NODE: process.execPath, MAIN, MNT: mnt, STORE: store, LC_ALL: 'C', ...options.env },
+      env: { ...env, NODE: process.execPath, MAIN: main, MNT: mnt, STORE: store, LC_ALL: 'C', ...options.env },
     });
   const mount = (...more: string[]) => ok('mount', store, mnt, '--background', '--driver', driver, ...flags, ...more);
   const unmount = () => ok('unmount', mnt);

@@ -8,7 +8,10 @@ const ALONE = { alone: true, timed: true };
 
 async function asked({ clock, library }: Site): Promise<string> {
   await sleep(clock, 5 * MINUTE);
-  return library.errands().map(({ sentence }) => sentence).join('\n');
+  return library
+    .errands()
+    .map(({ sentence }) => sentence)
+    .join('\n');
 }
 
 /** Two cartridges are written, and the second is in the drive. */

@@ -4,7 +4,8 @@ import { sleep } from '../../base/clock.js';
 import { SENSE } from '../support/scsi/sense.js';
 import { atSite, failure, FIRST, MINUTE, SECOND, type Site, THIRD } from './site.js';
 
-const places = ({ library }: Site) => Object.fromEntries(library.cartridges().map(({ label, place }) => [label, place]));
+const places = ({ library }: Site) =>
+  Object.fromEntries(library.cartridges().map(({ label, place }) => [label, place]));
 
 describe('the inventory', () => {
   it('goes by barcodes, loads nothing, and leaves out cleaning cartridges', () =>
@@ -29,7 +30,8 @@ describe('the inventory', () => {
       const cleaner = site.room.put(site.room.buy({ barcode: 'CLN001L1' }), 'drive');
       await site.write(FIRST, 'one');
       expect(site.room.placeOf(cleaner)).toBe('slot');
-    }));
+    }),
+  );
 });
 
 describe('several drives', () => {

@@ -8,7 +8,7 @@ import { blankLabels } from '../support/library-contract.js';
 import { SENSE } from '../support/scsi/sense.js';
 import { atSite, MIB, type Site } from './site.js';
 
-const SEEDS = Number(process.env.VARVE_TAPE_SEEDS ?? 24);
+const SEEDS = Number(process.env.VARVE_TAPE_SEEDS ?? 8);
 const FIRST_SEED = Number(process.env.VARVE_SIM_SEED ?? 1);
 const LIVES = 8;
 const STEPS = 10;
@@ -33,7 +33,11 @@ class Life {
     private readonly site: Site,
     private readonly counts: Record<string, number>,
   ) {
-    this.cartridges = new Map(blankLabels(site.library).slice(0, 3).map((label) => [label, new Expected()]));
+    this.cartridges = new Map(
+      blankLabels(site.library)
+        .slice(0, 3)
+        .map((label) => [label, new Expected()]),
+    );
   }
 
   async live(): Promise<void> {
@@ -121,7 +125,10 @@ class Life {
     for (const position of positions) {
       const block = await library.read(0, label, position);
       const candidates = flushed.has(position) ? [flushed.get(position)!] : (tried.get(position) ?? []);
-      expect(candidates.some((bytes) => bytes.equals(block)), `${label} at ${position}`).toBe(true);
+      expect(
+        candidates.some((bytes) => bytes.equals(block)),
+        `${label} at ${position}`,
+      ).toBe(true);
     }
   }
 }

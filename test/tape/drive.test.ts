@@ -148,7 +148,8 @@ describe('a fault in mid-write', () => {
   it.each(['busy', 'recovered'] as const)('%s does no harm', (outcome) =>
     atSite({}, async (site) => {
       const text = 'x'.repeat(600_000);
-      for (const command of ['WRITE', 'READ'] as const) site.drive.faults.push({ command, outcome, after: 3, times: 2 });
+      for (const command of ['WRITE', 'READ'] as const)
+        site.drive.faults.push({ command, outcome, after: 3, times: 2 });
       await site.write(FIRST, text);
       expect(await site.texts(FIRST)).toEqual([text]);
       expect(site.drive.faults).toEqual([]);
@@ -218,7 +219,9 @@ describe('sharing a drive', () => {
   it('moves nothing into a drive that another machine has reserved', () =>
     atSite({ drives: 1 }, async (site) => {
       site.drive.reservations.reserve('other');
-      await expect(site.write(FIRST, 'one')).rejects.toMatchObject(failure('unreachable', /another machine has reserved/));
+      await expect(site.write(FIRST, 'one')).rejects.toMatchObject(
+        failure('unreachable', /another machine has reserved/),
+      );
       expect(site.room.changer!.moves).toBe(0);
       site.drive.reservations.release('other');
       await site.write(FIRST, 'one');

@@ -121,7 +121,10 @@ export class Site {
 export async function atSite(options: SiteOptions, story: (site: Site) => Promise<unknown>): Promise<void> {
   const site = new Site(options);
   const requireProgress = () => assert((site.drive.counts['TEST UNIT READY'] ?? 0) < MOST_POLLS, 'It waits for ever.');
-  await site.clock.run(site.start().then(() => story(site)), requireProgress);
+  await site.clock.run(
+    site.start().then(() => story(site)),
+    requireProgress,
+  );
   expect(site.room.violations).toEqual([]);
 }
 

@@ -1,34 +1,7 @@
 // A fake cartridge: its records and filemarks, its memory chip, and what a person can see of it.
+import { SparseBytes } from '../sparse.js';
 
-const PAGE = 4096;
-const ZEROS = Buffer.alloc(PAGE);
-
-/** Keeps only the pages that are not all zeros, so that a test can write 100 GB of nearly nothing and read it back. */
-export class TapeRecord {
-  readonly length: number;
-  readonly #runs: [offset: number, bytes: Buffer][] = [];
-
-  constructor(bytes: Buffer) {
-    this.length = bytes.length;
-    let start = 0;
-    const keep = (end: number) => end > start && this.#runs.push([start, Buffer.from(bytes.subarray(start, end))]);
-    for (let at = 0; at < bytes.length; at += PAGE) {
-      const end = Math.min(at + PAGE, bytes.length);
-      if (bytes.compare(ZEROS, 0, end - at, at, end) !== 0) continue;
-      keep(at);
-      start = end;
-    }
-    keep(bytes.length);
-  }
-
-  bytes(): Buffer {
-    const bytes = Buffer.alloc(this.length);
-    for (const [offset, run] of this.#runs) run.copy(bytes, offset);
-    return bytes;
-  }
-}
-
-export type TapeObject = TapeRecord | 'filemark';
+export type TapeObject = SparseBytes | 'filemark';
 
 export const lengthOf = (object: TapeObject): number => (object === 'filemark' ? 0 : object.length);
 
@@ -119,16 +92,16 @@ export class FakeCartridge {
   /** As another machine would write it. */
   fill(objects: readonly (Buffer | TapeObject)[]): this {
     this.cut(0);
-    for (const object of objects) this.add(Buffer.isBuffer(object) ? new TapeRecord(object) : object);
+    for (const object of objects) this.add(Buffer.isBuffer(object) ? new SparseBytes(object) : object);
     this.promised = objects.length;
     return this;
   }
 
   /** Changes one bit of a record in a way that the drive does not notice. */
   rot(position: number, offset: number): void {
-    const bytes = (this.#objects[position] as TapeRecord).bytes();
+    const bytes = (this.#objects[position] as SparseBytes).bytes();
     bytes[offset] ^= 1;
-    this.#objects[position] = new TapeRecord(bytes);
+    this.#objects[position] = new SparseBytes(bytes);
   }
 }
 

@@ -1,6 +1,7 @@
 // A fake LTO drive.
 import { crc32c } from '@node-rs/crc32';
-import { type FakeCartridge, type TapeObject, TapeRecord } from './cartridge.js';
+import { SparseBytes } from '../sparse.js';
+import type { FakeCartridge, TapeObject } from './cartridge.js';
 import type { CommandName } from './commands.js';
 import { FakeDevice, type Handlers, type Request, type Surroundings } from './device.js';
 import { attributesOf, capacityLog, DriveSettings } from './drive-settings.js';
@@ -324,7 +325,7 @@ export class FakeDrive extends FakeDevice {
       throw new Check(SENSE.guardFailed);
     }
     this.#rules.checkRecord(data.length);
-    this.#append(request, reel, [new TapeRecord(data)], !this.settings.buffered);
+    this.#append(request, reel, [new SparseBytes(data)], !this.settings.buffered);
   }
 
   #writeFilemarks(request: Request): void {
@@ -338,7 +339,7 @@ export class FakeDrive extends FakeDevice {
   #append(request: Request, reel: Reel, objects: TapeObject[], synchronous: boolean): void {
     const { cartridge } = reel;
     const tgt = this.around.like === 'tgt';
-    const bytes = objects[0] instanceof TapeRecord ? objects[0].length : 0;
+    const bytes = objects[0] instanceof SparseBytes ? objects[0].length : 0;
     if (!tgt && reel.bytesBefore + bytes > cartridge.capacityBytes + cartridge.reserveBytes) {
       const unwritten = this.around.like === 'mhvtl' ? 0 : request.data.length;
       throw new Check(SENSE.overflow, { endOfMedium: true, information: unwritten, residue: unwritten });

@@ -1,6 +1,7 @@
 // The person at a drive alone, who fetches cartridges by the labels that they have written on them.
 import type { Errand } from '../../../devices/library.js';
-import { type FakeCartridge, TapeRecord } from './cartridge.js';
+import { SparseBytes } from '../sparse.js';
+import type { FakeCartridge } from './cartridge.js';
 import type { TapeRoom } from './tape-room.js';
 
 export class Operator {
@@ -24,7 +25,7 @@ export class Operator {
   /** Varve names a blank cartridge that it finds in the drive, and tells the person that name. */
   #label(cartridge: FakeCartridge): void {
     const [first] = cartridge.objects;
-    const label = first instanceof TapeRecord && /"label":"(\w+)"/.exec(first.bytes().toString('latin1', 0, 200))?.[1];
+    const label = first instanceof SparseBytes && /"label":"(\w+)"/.exec(first.bytes().toString('latin1', 0, 200))?.[1];
     if (!label || this.labelled.get(label) === cartridge) return;
     for (const [old, bearer] of this.labelled) if (bearer === cartridge) this.labelled.delete(old);
     this.labelled.set(label, cartridge);
