@@ -53,7 +53,7 @@ test('a changer: migrate through kill -9, read back, repack, verify, export, dri
   expect((await store.status()).library.bytes_read - before).toBeGreaterThan(8 * MIB);
 
   const { result: repacked } = await client.call('repack', { labels: [written()[0].barcode] });
-  expect(repacked).toMatchObject([{ error: undefined }]);
+  expect(repacked).toMatchObject([{ result: 'emptied' }]);
   expect((await client.call('verify', { labels: [] })).result).toMatchObject({ badCopies: 0, problems: [] });
   const leaving = written()[1];
   await client.call('libraryMove', { labels: [leaving.barcode], exported: true });
