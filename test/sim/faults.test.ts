@@ -22,6 +22,18 @@ test(`${CUTS} power cuts, with kills and failing disks, lose nothing that was pr
   for (const event of ['read a head', 'short read', 'refused']) expect(counts[event], event).toBeGreaterThan(0);
 });
 
+test("the same holds with real tape's library", { timeout: 0 }, async () => {
+  const events: string[] = [];
+  for (let seed = FIRST_SEED; seed < FIRST_SEED + Math.ceil(CUTS / 200); seed++) {
+    const onTape = async (simulation: Simulation) => {
+      await lifetime(simulation);
+      simulation.machine.tapes!.assertNoViolation();
+    };
+    events.push(...(await Simulation.run(seed, { scsi: true, tapes: 12, tapeBytes: 2 ** 20 }, onTape)));
+  }
+  expect(events).toEqual(expect.arrayContaining(['power cut', 'stopped', 'sync', 'repack']));
+});
+
 test('a seed replays exactly', async () => {
   const script = async (simulation: Simulation) => {
     for (let life = 0; life < 4; life++) await simulation.live();

@@ -16,6 +16,7 @@ import { SimulatedClock } from './clock.js';
 import { SimulatedDisk } from './disk.js';
 import { RECALL_RULES } from '../storms/peek.js';
 import { Power } from './power.js';
+import { SimulatedTapes } from './tapes.js';
 import type { Random } from './random.js';
 
 export interface Layout {
@@ -29,6 +30,8 @@ export interface Layout {
   readonly timeScale: number;
   readonly preset?: PresetName;
   readonly keepHeadBytes?: number;
+  /** Real tape's library on the fake, in place of the robot. */
+  readonly scsi?: boolean;
 }
 
 export function randomLayout(random: Random): Layout {
@@ -55,7 +58,9 @@ export class Machine {
   readonly clock = new SimulatedClock();
   readonly home = mkdtempSync(join(tmpdir(), 'varve-sim-'));
   cache: SimulatedDisk;
+  /** The robot's files, or the register of `tapes`. */
   readonly library: SimulatedDisk;
+  readonly tapes: SimulatedTapes | undefined;
   power = new Power();
   fs!: FileSystem;
   vfs!: Vfs;
@@ -72,6 +77,8 @@ export class Machine {
   ) {
     this.cache = new SimulatedDisk('cache', random, this.clock);
     this.library = new SimulatedDisk('library', random, this.clock);
+    const room = { drives: layout.drives, cartridges: layout.tapes, capacityBytes: layout.tapeBytes };
+    this.tapes = layout.scsi ? new SimulatedTapes(room) : undefined;
     this.#key = layout.encrypted ? new ArchiveKey(random.bytes(32)) : undefined;
   }
 
@@ -80,6 +87,7 @@ export class Machine {
     writeIdentity(catalog, newIdentity({ key: this.#key?.id ?? '' }));
     catalog.commit();
     catalog.close();
+    if (this.tapes) return;
     await this.run(Robot.create(this.library.attach(this.power), { preset: 'dms', ...this.layout, pool: 'main' }));
   }
 
@@ -141,7 +149,11 @@ export class Machine {
 
   async #optionsFor(cache: SimulatedDisk, shelf: SimulatedDisk): Promise<Omit<FileSystemOptions, 'catalog'>> {
     const { clock, layout, power } = this;
-    const library = await Robot.open(shelf.attach(power), clock, layout);
+    const directory = shelf.attach(power);
+    // A copy of the register goes with a copy of the cartridges.
+    const tapes = shelf === this.library ? this.tapes : this.tapes?.copy();
+    const library = await (tapes?.open({ pool: 'main', power, clock, directory }) ??
+      Robot.open(directory, clock, layout));
     return {
       directory: cache.attach(power),
       devices: [{ library, scheduler: new Scheduler(library, { longestWaitSeconds: 3600, clock }) }],
@@ -178,6 +190,7 @@ export class Machine {
     this.kill();
     this.cache.cutPower();
     this.library.cutPower();
+    this.tapes?.room.reset({ powerLost: true, kept: this.random.below(4) });
   }
 
   dispose(): void {

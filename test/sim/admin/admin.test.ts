@@ -30,6 +30,12 @@ test('hundreds of events of every kind lose nothing', { timeout: 600_000 }, asyn
   expect(tally.total).toBeGreaterThanOrEqual(LEAST_EVENTS);
 });
 
+test('a site with tape loses nothing', async () => {
+  const tally = new Tally();
+  await play(2, tally, { tape: true, steps: 25 });
+  expect([...tally.outcomes.keys()]).toEqual(expect.arrayContaining(['site with tape', 'site that works again']));
+});
+
 test('a seed tells the same story twice', async () => {
   const storyOf = async () => (await play(1, new Tally(), { steps: 15 })).join('\n').replace(/varve-admin-\w+/g, '');
   expect(await storyOf()).toEqual(await storyOf());

@@ -15,12 +15,13 @@ function whole(text: string): number {
   throw new InvalidArgumentError('It must be a whole number.');
 }
 
-const { events, firstSeed, seed, stories, withoutRule, mishaps } = new Command('npm run test:admin --')
+const { events, firstSeed, seed, stories, withoutRule, mishaps, tape } = new Command('npm run test:admin --')
   .description('Plays seeds until so many events have taken effect.')
   .option('--events <count>', 'how many', whole, 100_000)
   .option('--first-seed <seed>', 'where to begin', whole, 1)
   .option('--seed <seeds...>', 'plays only these', (text, seeds: number[] = []) => [...seeds, whole(text)])
   .option('--mishaps <pattern>', 'only the mishaps whose names match, and those more often', (text) => new RegExp(text))
+  .option('--tape', "puts one pool on real tape's library")
   .option('--without-rule <number>', 'switches off one of the seven rules, so that seeds must fail', whole)
   .option('--stories <directory>', 'where the story of each seed that fails is written', 'bench-results/stories')
   .parse()
@@ -31,6 +32,7 @@ const { events, firstSeed, seed, stories, withoutRule, mishaps } = new Command('
     stories: string;
     withoutRule?: number;
     mishaps?: RegExp;
+    tape?: boolean;
   }>();
 
 if (withoutRule !== undefined) {
@@ -52,7 +54,7 @@ function progress(): string {
 }
 
 for (const next of seed ?? seeds()) {
-  await play(next, tally, { mishaps }).catch((error: unknown) => {
+  await play(next, tally, { mishaps, tape }).catch((error: unknown) => {
     const { message, stack = '' } = asError(error);
     failed++;
     mkdirSync(stories, { recursive: true });
@@ -62,7 +64,7 @@ for (const next of seed ?? seeds()) {
   if (++played % PROGRESS_SEEDS === 0) console.log(progress());
 }
 
-const idle = seed || mishaps ? [] : idleKinds(tally);
+const idle = seed || mishaps || tape ? [] : idleKinds(tally);
 for (const counts of seed ? [] : [tally.events, tally.outcomes]) console.table(Object.fromEntries([...counts].sort()));
 if (idle.length > 0) console.log(`Never took effect: ${idle.join(', ')}.`);
 console.log(progress());

@@ -16,7 +16,7 @@ import { STORE_EVENTS } from './events/stores.js';
 import { SURROUNDINGS } from './events/surroundings.js';
 import { work } from './events/work.js';
 import { PastTheLimits } from './oracles/write-watch.js';
-import { LAYOUTS, type Choices, type LayoutName } from './site/site.js';
+import { LAYOUTS, TAPE_LAYOUTS, type Choices, type LayoutName } from './site/site.js';
 import { Tally, World } from './world.js';
 
 const MISHAPS: Events = {
@@ -28,6 +28,8 @@ const MISHAPS: Events = {
   'secret saved and purged': PURGE,
 };
 export const EVENTS: Events = { ...COMMAND_EVENTS, drill: DRILL, ...RECOVERIES, ...MISHAPS };
+/** A drive opens for one process at a time, and no inventory shows that a cartridge is an older one. */
+const NOT_ON_TAPE = new Set(['clone started', 'rebuild beside the store', 'old cartridge put back']);
 const STEPS = 60;
 const BOOST = 4;
 /** Long enough, in turn, for nothing, a write, a checkpoint, a look at the archive, and a retention or a mending. */
@@ -58,6 +60,8 @@ export interface Plan {
   /** In place of what the seed would choose. */
   readonly layout?: LayoutName;
   readonly choices?: Partial<Choices>;
+  /** One pool is on real tape's library. */
+  readonly tape?: boolean;
 }
 
 /** What must be seen besides the events, or they proved little. */
@@ -97,9 +101,9 @@ export function idleKinds({ events, outcomes }: Tally): string[] {
 export async function play(
   seed: number,
   tally: Tally,
-  { mishaps, favoured, steps = STEPS, layout, choices }: Plan = {},
+  { mishaps, favoured, steps = STEPS, layout, choices, tape = false }: Plan = {},
 ): Promise<string[]> {
-  const layouts = Object.keys(LAYOUTS) as LayoutName[];
+  const layouts = Object.keys(tape ? TAPE_LAYOUTS : LAYOUTS) as LayoutName[];
   const world = new World(seed, layout ?? layouts[seed % layouts.length]!, tally);
   const { random, site } = world;
   site.choices = { ...site.choices, ...choices };
@@ -108,7 +112,9 @@ export async function play(
   const share = random.pick([0.3, 0.6, 1]);
   const isWanted = (name: string) => (mishaps ? mishaps.test(name) : random.chance(share) || favoured?.has(name));
   const events = Object.fromEntries(
-    Object.entries(EVENTS).filter(([name, { mends }]) => !(name in MISHAPS) || mends || isWanted(name)),
+    Object.entries(EVENTS)
+      .filter(([name]) => !(tape && NOT_ON_TAPE.has(name)))
+      .filter(([name, { mends }]) => !(name in MISHAPS) || mends || isWanted(name)),
   );
   const boost = (name: string) => (mishaps?.test(name) || (favoured?.has(name) && !tally.events.has(name)) ? BOOST : 1);
   try {

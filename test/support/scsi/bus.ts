@@ -72,12 +72,12 @@ export class FakeBus implements ScsiBus {
   }
 
   async typeOf(path: string): Promise<number> {
-    const device = this.#at(path);
+    const device = this.deviceAt(path);
     return device === 'disk' ? 0 : device.type;
   }
 
   async open(path: string): Promise<FakePort> {
-    const device = this.#at(path);
+    const device = this.deviceAt(path);
     if (device === 'disk') this.cabling.violate('opened a disk', path);
     if (device === 'disk' || this.forbidden.has(path)) throw systemError('EACCES', path);
     if (this.#ports.get(device)?.state === 'open') throw systemError('EBUSY', path);
@@ -116,7 +116,7 @@ export class FakeBus implements ScsiBus {
     if (port?.state === 'open') port.state = 'gone';
   }
 
-  #at(path: string): FakeDevice | 'disk' {
+  deviceAt(path: string): FakeDevice | 'disk' {
     const device = this.cabling.attached()[Number(/^\/dev\/sg(\d+)$/.exec(path)?.[1])];
     if (device === undefined || device === 'unplugged') throw systemError('ENOENT', path);
     return device;

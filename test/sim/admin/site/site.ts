@@ -21,6 +21,7 @@ import { BucketMedium } from './bucket.js';
 import { finishOutside } from './determinism.js';
 import { RobotMedium, Volume, type Medium } from './media.js';
 import { ShareMedium } from './share.js';
+import { TapeMedium } from './tape.js';
 
 /** Where the main pool is, and where a mirror can be. */
 export const LAYOUTS = {
@@ -34,7 +35,12 @@ export const LAYOUTS = {
   'two shares': ['share', 'share'],
   'robot and a share': ['own disk', 'share'],
 } as const;
-export type LayoutName = keyof typeof LAYOUTS;
+/** Some events cannot befall these, so they have a test of their own. */
+export const TAPE_LAYOUTS = {
+  tape: ['tape', 'own disk'],
+  'robot and tape': ['own disk', 'tape'],
+} as const;
+export type LayoutName = keyof typeof LAYOUTS | keyof typeof TAPE_LAYOUTS;
 
 /** What the admin changes in varve.toml. */
 export interface Choices {
@@ -83,10 +89,11 @@ export class Site {
     readonly layout: LayoutName,
   ) {
     const mediumOf = (pool: string, index: 0 | 1): Medium => {
-      const place = LAYOUTS[layout][index];
+      const place = { ...LAYOUTS, ...TAPE_LAYOUTS }[layout][index];
       if (place === 'S3') return new BucketMedium(pool, random);
       if (place === 'cold S3') return new BucketMedium(pool, random, { clock: this.clock, cold: COLD });
       if (place === 'locked S3') return new BucketMedium(pool, random, { clock: this.clock, lockMs: 60_000 });
+      if (place === 'tape') return new TapeMedium(pool, random, this.clock);
       if (place === 'share') return new ShareMedium(pool, random);
       return new RobotMedium(pool, place === 'own disk' ? new Volume(index + 1) : this.storeVolume, random, this.clock);
     };
