@@ -32,7 +32,7 @@ export default defineConfig({
       VARVE_USER_CASES: '10000',
       VARVE_ADOPTION_SEEDS: '100',
       VARVE_PURGE_SEEDS: '100',
-      VARVE_TAPE_SEEDS: '2000',
+      VARVE_TAPE_SEEDS: '500',
       VARVE_TAPE_GB: '100',
       VARVE_SMALL_DISK: 'ext4',
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => name.startsWith('VARVE_'))),

@@ -120,7 +120,8 @@ it("does not take an older copy's label for the cartridge that it knows", () =>
   atSite(ALONE, async (site) => {
     const { room, operator } = site;
     const [first, second] = await twoWritten(site);
-    const twin = room.buy().fill(operator.labelled.get(second)!.objects);
+    const original = operator.labelled.get(second)!;
+    const twin = room.buy().fill(original.objects);
     await site.library.erase(0, second);
     await site.write(second, 'new');
     const reading = site.texts(first);
@@ -131,7 +132,7 @@ it("does not take an older copy's label for the cartridge that it knows", () =>
     await asked(site);
     operator.insert(Object.assign(twin, { foreign: true }));
     expect(await asked(site)).toContain('not the one it knows');
-    operator.serve(site.library.errands());
+    operator.insert(original);
     await writing;
     expect(await site.texts(second)).toEqual(['new', 'newer']);
   }));
