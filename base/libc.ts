@@ -80,6 +80,16 @@ export function addressOf(buffer: Buffer): bigint {
   return koffi.address(buffer);
 }
 
+const mmap = libc.func('void *mmap(void *, size_t, int, int, int, int64_t)') as (...args: unknown[]) => unknown;
+const MAP = { readAndWrite: 3, shared: 1, failed: -1n };
+
+/** A part of a file as memory that other processes share. It stays mapped until this process ends. */
+export function mapShared(fd: number, position: number, lengthBytes: number): Buffer {
+  const pointer = mmap(null, lengthBytes, MAP.readAndWrite, MAP.shared, fd, position);
+  if (BigInt.asIntN(64, koffi.address(pointer)) === MAP.failed) throw lastError('mmap');
+  return Buffer.from(koffi.view(pointer, lengthBytes));
+}
+
 /** Runs `use` with a shared library loaded, so that an addon that needs it by name finds it. */
 export function withLibrary<T>(path: string, use: () => T): T {
   const library = koffi.load(path);

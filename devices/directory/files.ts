@@ -3,17 +3,18 @@ import { randomBytes } from 'node:crypto';
 import { mkdir, open, readdir, rename, rmdir, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { lastOf } from '../../base/assert.js';
 import { codeOf, Errno } from '../../base/errors.js';
 import { allSettled } from '../../base/waiting.js';
 import { totalLength, uncache, writeBack } from '../disk/directory.js';
 import { ENDS } from '../objects/keys.js';
 import type { Entry } from '../objects/objects.js';
-import { STEP_BYTES, type Cargo, type Unload } from './cargo.js';
 import { FOR_READING, INCOMING } from './site.js';
 import { SLOT_BYTES } from './tray.js';
 
 const LABEL = /^s[\da-z]{9}-[\da-f]{12}$/i;
 const NAME = /^(s[\da-z]{9}-[\da-f]{12}(\.\d{16})?|(word\.)?\d{16})$/i;
+const STEP_BYTES = 4 * 2 ** 20;
 /** A larger file is not one of ours, and is read only so far. */
 const MOST_BYTES = SLOT_BYTES;
 const STATS_AT_ONCE = 8;
@@ -38,6 +39,19 @@ export async function syncFolder(path: string): Promise<void> {
       if (!['EINVAL', 'ENOTSUP', 'ENOSYS'].includes(codeOf(error) ?? '')) throw error;
     })
     .finally(() => folder.close());
+}
+
+function* stepsOf(parts: readonly Buffer[]): Generator<Buffer[]> {
+  let [step, bytes]: [Buffer[], number] = [[], 0];
+  for (const part of parts) {
+    for (let at = 0; at < part.length; at += STEP_BYTES) {
+      step.push(part.subarray(at, at + STEP_BYTES));
+      if ((bytes += lastOf(step).length) < STEP_BYTES) continue;
+      yield step;
+      [step, bytes] = [[], 0];
+    }
+  }
+  if (step.length > 0) yield step;
 }
 
 export class Files {
@@ -67,27 +81,26 @@ export class Files {
     return entries;
   }
 
-  /** Resolves with how many bytes there were, or undefined if there is no such file. */
-  async get(key: string, unload: Unload, maxBytes = MOST_BYTES): Promise<number | undefined> {
+  /** `room` gives the memory for so many bytes. */
+  async get(key: string, room: (lengthBytes: number) => Buffer, maxBytes = MOST_BYTES): Promise<Buffer | undefined> {
     const path = await this.#find(key);
     const file = path === undefined ? undefined : await orAbsent(open(path, FOR_READING));
     if (!file) return undefined;
     try {
       const stats = await file.stat();
       if (!stats.isFile()) return undefined;
-      const lengthBytes = Math.min(stats.size, maxBytes, MOST_BYTES);
-      await unload(lengthBytes, async (into, position) => {
-        for (let done = 0; done < into.length;) {
-          if (position + done > 0) this.progress();
-          const { bytesRead } = await file.read(into, done, Math.min(STEP_BYTES, into.length - done), position + done);
-          // A share that loses its server may end a file early, which says nothing against the file.
-          if (bytesRead === 0) throw new Errno('ECONNRESET', 'the file ended before its size');
-          done += bytesRead;
-        }
-      });
+      const bytes = room(Math.min(stats.size, maxBytes, MOST_BYTES));
+      let done = 0;
+      while (done < bytes.length) {
+        if (done > 0) this.progress();
+        const { bytesRead } = await file.read(bytes, done, Math.min(STEP_BYTES, bytes.length - done), done);
+        // A share that loses its server may end a file early, which says nothing against the file.
+        if (bytesRead === 0) throw new Errno('ECONNRESET', 'the file ended before its size');
+        done += bytesRead;
+      }
       // The next read then comes from the medium, as `verify` and the check of a checkpoint need.
       await uncache(file.fd);
-      return lengthBytes;
+      return bytes;
     } finally {
       await file.close();
     }
@@ -97,7 +110,7 @@ export class Files {
    * A rename would replace what is there, so a writer first makes its draft, then removes all others, and only then
    * looks for the name. Of two that want one name, the later to look either finds it or has removed the other's draft.
    */
-  async create(key: string, cargo: Cargo): Promise<boolean> {
+  async create(key: string, parts: readonly Buffer[]): Promise<boolean> {
     if (key.startsWith(ENDS)) return this.#mark(key);
     for (let attempt = 1; ; attempt++) {
       const stem = `${key.replaceAll('/', '_').toLowerCase()}.`;
@@ -106,9 +119,9 @@ export class Files {
       const draft = `${incoming}/${name}`;
       ownDrafts.add(name);
       try {
-        await this.#write(draft, cargo).finally(() => this.#clearDrafts(incoming, stem, name));
+        await this.#write(draft, parts).finally(() => this.#clearDrafts(incoming, stem, name));
         if ((await this.#find(key)) !== undefined) return false;
-        await this.#publish(draft, key, cargo);
+        await this.#publish(draft, key, parts);
         return true;
       } catch (error) {
         if (!['ENOENT', 'ESTALE', 'EBUSY'].includes(codeOf(error) ?? '') || attempt === ATTEMPTS) throw error;
@@ -144,10 +157,10 @@ export class Files {
   }
 
   /** A share may report a failed write only when the file is closed. */
-  async #write(path: string, cargo: Cargo): Promise<void> {
+  async #write(path: string, parts: readonly Buffer[]): Promise<void> {
     const file = await open(path, 'wx', 0o600);
     try {
-      for await (const step of cargo.steps()) {
+      for (const step of stepsOf(parts)) {
         const { bytesWritten } = await file.writev(step);
         const stepBytes = totalLength(step);
         // After a short write, writing the rest either finishes it or raises the error that cut it short.
@@ -165,9 +178,9 @@ export class Files {
     await file.close();
   }
 
-  async #publish(draft: string, key: string, { lengthBytes }: Cargo): Promise<void> {
+  async #publish(draft: string, key: string, parts: readonly Buffer[]): Promise<void> {
     const { size } = await stat(draft);
-    if (size !== lengthBytes) throw new Errno('ECONNRESET', 'the share kept only part of a file');
+    if (size !== totalLength(parts)) throw new Errno('ECONNRESET', 'the share kept only part of a file');
     const folder = await this.#makeFolder(dirname(key));
     await rename(draft, `${folder}/${key.slice(key.lastIndexOf('/') + 1)}`);
     ownDrafts.delete(draft.slice(draft.lastIndexOf('/') + 1));

@@ -8,7 +8,7 @@ import { deferred, type Deferred } from '../../base/waiting.js';
 import { totalLength } from '../disk/directory.js';
 import { BLOCKS } from '../objects/keys.js';
 import { receive, send, type Acceptance, type Answer, type Errand, type Order } from './messages.js';
-import { putOnTray, SLOT_BYTES, takeFromTray, Tray } from './tray.js';
+import { SLOT_BYTES, Tray } from './tray.js';
 
 export interface Patience {
   /** How often the porter is checked while it has errands. All else counts in these. */
@@ -105,14 +105,14 @@ export class PorterLink {
   async #send(errand: Errand, parts: readonly Buffer[]): Promise<Reply> {
     const porter = (this.#porter ??= this.#start());
     const [{ socket, tray }, lengthBytes] = [porter, totalLength(parts)];
-    const slot = isBulky(errand, lengthBytes) ? tray?.take() : undefined;
+    const slot = isBulky(errand, lengthBytes) ? tray?.borrow() : undefined;
     const order = { ...errand, id: ++this.#lastId, slot, lengthBytes };
     if (!tray || slot === undefined) return this.#order(socket, order, parts);
     try {
-      if (lengthBytes > 0) await putOnTray(tray.fd, parts, slot).catch(trayFailed);
+      if (lengthBytes > 0) await tray.put(slot, parts).catch(trayFailed);
       if (this.#porter !== porter) throw this.#dropped;
       const [answer] = await this.#order(socket, order, []);
-      return [answer, [await takeFromTray(tray.fd, Buffer.allocUnsafe(answer.trayBytes ?? 0), slot).catch(trayFailed)]];
+      return [answer, [await tray.get(slot, answer.trayBytes ?? 0).catch(trayFailed)]];
     } finally {
       tray.giveBack(slot);
     }

@@ -3,12 +3,12 @@ import { mkdir } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import { dirname } from 'node:path';
 import { codeOf } from '../../base/errors.js';
-import { cargoOf, cargoOnTray, unloadOntoTray, type Cargo, type Unload } from './cargo.js';
 import { Files, syncFolder } from './files.js';
 import { receive, send, type Acceptance, type Answer, type Order } from './messages.js';
 import { Absent, causeOf, MARKER, MARKER_VERSION, Root } from './site.js';
+import { viewOfSlot } from './tray.js';
 
-type Outcome = [answer: Pick<Answer, 'result' | 'trayBytes'>, parts?: Buffer[]];
+type Outcome = [result: Answer['result'], bytes?: Buffer];
 
 const [directory = '', acceptance = ''] = process.argv.slice(2);
 const accepts = JSON.parse(acceptance) as Acceptance;
@@ -22,54 +22,50 @@ async function establish(pool: string): Promise<void> {
     } catch (error) {
       if (!(error instanceof Absent && error.absence.kind === 'empty')) throw error;
       const marker = Buffer.from(`${JSON.stringify({ version: MARKER_VERSION, pool })}\n`);
-      await new Files(root.path, () => undefined).create(MARKER, cargoOf([marker]));
+      await new Files(root.path, () => undefined).create(MARKER, [marker]);
     }
   });
 }
 
-async function get(root: Root, files: Files, { key, maxBytes, slot }: Order & { kind: 'get' }): Promise<Outcome> {
-  let bytes = Buffer.alloc(0);
-  const unload: Unload =
-    slot === undefined
-      ? (lengthBytes, fill) => fill((bytes = Buffer.allocUnsafe(lengthBytes)), 0)
-      : unloadOntoTray(slot);
-  const read = (): Promise<number | undefined> => files.get(key, unload, maxBytes);
-  // An error counts against the file only if it comes again while the share answers.
-  const lengthBytes = await read().catch(() => root.inspect(accepts).then(read));
-  if (lengthBytes === undefined) return [{ result: false }];
-  return slot === undefined ? [{ result: true }, [bytes]] : [{ result: true, trayBytes: lengthBytes }];
-}
-
-async function perform(root: Root, files: Files, errand: Order, cargo: Cargo): Promise<Outcome> {
+async function perform(root: Root, files: Files, errand: Order, parts: readonly Buffer[]): Promise<Outcome> {
   switch (errand.kind) {
     case 'look':
     case 'establish':
-      return [{ result: true }];
+      return [true];
     case 'list':
-      return [{ result: await files.list(errand.folder, errand.stem, errand.after) }];
-    case 'get':
-      return get(root, files, errand);
+      return [await files.list(errand.folder, errand.stem, errand.after)];
+    case 'get': {
+      const { key, maxBytes, slot } = errand;
+      const room = (length: number): Buffer =>
+        slot === undefined ? Buffer.allocUnsafe(length) : viewOfSlot(slot, length);
+      const read = (): Promise<Buffer | undefined> => files.get(key, room, maxBytes);
+      // An error counts against the file only if it comes again while the share answers.
+      const bytes = await read().catch(() => root.inspect(accepts).then(read));
+      return bytes ? [true, bytes] : [false];
+    }
     case 'create':
-      return [{ result: await files.create(errand.key, cargo) }];
+      return [await files.create(errand.key, parts)];
     case 'remove':
       await files.remove(errand.key);
-      return [{ result: true }];
+      return [true];
   }
 }
 
-async function serve(errand: Order, parts: readonly Buffer[]): Promise<[Answer, Buffer[]?]> {
+async function serve(errand: Order, sent: readonly Buffer[]): Promise<[Answer, Buffer[]?]> {
   const { id, slot, lengthBytes } = errand;
-  const cargo = slot === undefined ? cargoOf(parts) : cargoOnTray(slot, lengthBytes);
+  const parts = slot !== undefined && lengthBytes > 0 ? [viewOfSlot(slot, lengthBytes)] : sent;
   if (errand.kind === 'establish') await establish(errand.pool);
   return Root.within(directory, async (root) => {
     const before = await root.inspect(accepts);
     const files = new Files(root.path, () => send(socket, { id } satisfies Answer));
     try {
-      const [{ result, trayBytes }, bytes] = await perform(root, files, errand, cargo);
+      const [result, bytes] = await perform(root, files, errand, parts);
       // What was not found may have gone with the whole share, and a change leaves another amount of room.
       const nothing = result === false || (Array.isArray(result) && result.length === 0);
-      const site = nothing || lengthBytes > 0 || errand.kind === 'remove' ? await root.inspect(accepts) : before;
-      return [{ id, site, result, trayBytes }, bytes];
+      const site = nothing || parts.length > 0 || errand.kind === 'remove' ? await root.inspect(accepts) : before;
+      return slot === undefined
+        ? [{ id, site, result }, bytes && [bytes]]
+        : [{ id, site, result, trayBytes: bytes?.length }];
     } catch (error) {
       if (error instanceof Absent) throw error;
       return [{ id, site: await root.inspect(accepts), error: { code: codeOf(error), message: causeOf(error) } }];

@@ -3,7 +3,7 @@
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
 import type { Cancel, Clock } from '../../base/clock.js';
-import { sys } from '../../base/libc.js';
+import { mapShared, sys } from '../../base/libc.js';
 import { totalLength } from '../disk/directory.js';
 
 /** Twice the largest segment. Only what is used takes memory. */
@@ -11,19 +11,24 @@ export const SLOT_BYTES = 2 ** 29;
 const SLOTS = 8;
 const IDLE_MS = 2000;
 const MFD_CLOEXEC = 1;
+const PUNCH_HOLE = 3;
+/** The porter's descriptor for it. */
+const TRAY_FD = 4;
+const LEAST_MAPPED_BYTES = 2 ** 24;
 
 const read = promisify(fs.read);
 const writev = promisify(fs.writev);
 
-export async function putOnTray(fd: number, parts: readonly Buffer[], position: number): Promise<void> {
-  const { bytesWritten } = await writev(fd, parts, position);
-  if (bytesWritten < totalLength(parts)) throw new Error('there is no memory for a block');
-}
+const mapped = new Map<number, Buffer>();
 
-export async function takeFromTray(fd: number, into: Buffer, position: number): Promise<Buffer> {
-  const { bytesRead } = await read(fd, into, 0, into.length, position);
-  if (bytesRead < into.length) throw new Error('a block was cut short in memory');
-  return into;
+/** The porter's end: the start of a slot, to read a file into or to write one from. */
+export function viewOfSlot(slot: number, lengthBytes: number): Buffer {
+  let view = mapped.get(slot);
+  if (!view || view.length < lengthBytes) {
+    view = mapShared(TRAY_FD, slot, Math.max(LEAST_MAPPED_BYTES, 2 ** Math.ceil(Math.log2(lengthBytes))));
+    mapped.set(slot, view);
+  }
+  return view.subarray(0, lengthBytes);
 }
 
 /** The store's end. Each porter has its own, as one that was given up may still write to it. */
@@ -52,15 +57,26 @@ export class Tray {
   }
 
   /** Where a slot starts, or undefined if none is free. */
-  take(): number | undefined {
+  borrow(): number | undefined {
     this.#cancelIdle?.();
     return this.#free.pop();
+  }
+
+  async put(slot: number, parts: readonly Buffer[]): Promise<void> {
+    const { bytesWritten } = await writev(this.fd, parts, slot);
+    if (bytesWritten < totalLength(parts)) throw new Error('there is no memory for it');
+  }
+
+  async get(slot: number, lengthBytes: number): Promise<Buffer> {
+    const { bytesRead, buffer } = await read(this.fd, Buffer.allocUnsafe(lengthBytes), 0, lengthBytes, slot);
+    if (bytesRead < lengthBytes) throw new Error('it was cut short');
+    return buffer;
   }
 
   giveBack(slot: number): void {
     if (this.#free.push(slot) < SLOTS) return;
     if (this.#closed) fs.closeSync(this.fd);
-    else this.#cancelIdle = this.clock.after(IDLE_MS, () => fs.ftruncateSync(this.fd, 0));
+    else this.#cancelIdle = this.clock.after(IDLE_MS, () => sys.fallocate(this.fd, PUNCH_HOLE, 0, SLOTS * SLOT_BYTES));
   }
 
   /** The descriptor stays open until the last slot is back, so that no copy under way meets another file. */

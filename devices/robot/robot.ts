@@ -34,7 +34,7 @@ export interface RobotPace {
   readonly shrink?: number;
 }
 
-const MOST_UNFLUSHED_BYTES = 64 * 2 ** 20;
+const MOST_UNFLUSHED_BYTES = 256 * 2 ** 20;
 
 type Work<T> = (file: CartridgeFile, drive: DriveState, signal: AbortSignal) => Promise<T>;
 

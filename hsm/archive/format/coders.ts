@@ -18,7 +18,7 @@ export interface Unread {
 export type CoderTask =
   (Packing & { readonly kind: 'pack'; readonly fetches: readonly Fetch[] }) | (Unpacking & { readonly kind: 'unpack' });
 
-/** One reads while the other computes. Each more would take up to 50 MiB. */
+/** Two keep a drive fed. Each more would add its heap and a segment to the daemon's memory. */
 export const MOST_CODERS = 2;
 /** Less is done sooner than a thread starts. */
 const LEAST_BYTES = 4 * 2 ** 20;
