@@ -36,6 +36,12 @@ const NURSERY_MIB = 2;
 /** About a tenth of a contested core. With less, a busy machine would all but stop the work. */
 const NICENESS = 10;
 
+/** A compiled program in the folder of a module. Tests run the source, and take the program from dist/. */
+export function programBeside(moduleUrl: string, name: string): URL {
+  const root = new URL('..', import.meta.url).href;
+  return new URL(`${name}.js`, moduleUrl.endsWith('.ts') ? moduleUrl.replace(root, `${root}dist/`) : moduleUrl);
+}
+
 export class Workers {
   readonly #threads = new Set<Thread>();
   readonly #waiting: Task[] = [];

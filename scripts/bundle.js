@@ -16,6 +16,7 @@ const ENTRIES = [
   'cli/mount-helper',
   'daemon/adopt/reader-main',
   'hsm/archive/format/coder',
+  'devices/s3/digester',
 ].map((name) => resolve(`dist/${name}.js`));
 /** These find a native addon by their own place. */
 const WITH_ADDONS = /^(better-sqlite3|koffi|@node-rs\/crc32|@mongodb-js\/zstd|msgpackr-extract)$/;

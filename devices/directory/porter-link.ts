@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { deferred, type Deferred } from '../../base/waiting.js';
+import { programBeside } from '../../base/workers.js';
 import { totalLength } from '../disk/directory.js';
 import { BLOCKS } from '../objects/keys.js';
 import { receive, send, type Acceptance, type Answer, type Errand, type Order } from './messages.js';
@@ -26,9 +27,7 @@ export const PATIENCE: Patience = { tickMs: 1000, probe: 2, silent: 5, giveUp: 6
 const MOST_ABANDONED = 4;
 /** The socket takes this much in one go. */
 const SMALL_BYTES = 128 * 1024;
-const PORTER = fileURLToPath(
-  new URL(import.meta.url.endsWith('.ts') ? '../../dist/devices/directory/porter.js' : 'porter.js', import.meta.url),
-);
+const PORTER = fileURLToPath(programBeside(import.meta.url, 'porter'));
 
 export type Reply = readonly [answer: Answer, parts: Buffer[]];
 

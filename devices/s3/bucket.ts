@@ -10,10 +10,11 @@ import { BLOCKS } from '../objects/keys.js';
 import type { BlockKind } from '../objects/objects.js';
 import { needsRestore, type ColdOptions, type RestoreTier } from './classes.js';
 import { Connection, type ConnectionOptions } from './connection.js';
+import { Digesters } from './digests.js';
 import { isDenial, nameOf, statusOf } from './errors.js';
 import { type Attempt, DEFAULT_PATIENCE, type Patience, Retrier } from './retry.js';
 import type { ObjectState, Storage, StoredEntry } from './storage.js';
-import { digestsOf, download, Throttle, Upload } from './transfer.js';
+import { download, Throttle, Upload } from './transfer.js';
 import { Versions } from './versions.js';
 
 export interface BucketOptions extends ConnectionOptions, Pick<ColdOptions, 'storageClass'> {
@@ -62,7 +63,7 @@ export class Bucket implements Storage {
   readonly #retrier: Retrier;
   readonly #versions: Versions;
   readonly #throttles: Readonly<Record<'up' | 'down', Throttle>>;
-  readonly #clock: Clock;
+  readonly #digesters: Digesters;
   /** What the server does with If-None-Match. */
   #condition: 'untested' | 'honours' | 'ignores' | 'rejects' = 'untested';
   /** How many erased objects could only be hidden. */
@@ -84,7 +85,7 @@ export class Bucket implements Storage {
       up: new Throttle(options.uploadLimit, clock),
       down: new Throttle(options.downloadLimit, clock),
     };
-    this.#clock = clock;
+    this.#digesters = new Digesters(clock);
   }
 
   get versioned(): boolean {
@@ -213,6 +214,7 @@ export class Bucket implements Storage {
   close(): void {
     this.#retrier.close();
     this.#connection.close();
+    void this.#digesters.close();
   }
 
   get #overwrites(): boolean {
@@ -238,7 +240,7 @@ export class Bucket implements Storage {
     parts: readonly Buffer[],
     fields: Partial<s3.PutObjectCommandInput>,
   ): Promise<(attempt: Attempt) => Promise<boolean>> {
-    const { sha256, md5 } = await digestsOf(parts, this.#clock);
+    const { sha256, md5 } = await this.#digesters.digest(parts);
     const input = { ...this.#at(key), ...fields, ContentLength: totalLength(parts), ContentMD5: md5 };
     return async (attempt) => {
       const IfNoneMatch = this.#condition === 'rejects' ? undefined : '*';

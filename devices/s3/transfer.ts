@@ -1,11 +1,11 @@
 // Moves the bodies of objects, within a limit on bandwidth, and shows whether they are moving.
-import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { Clock } from '../../base/clock.js';
+import { chunksOf } from './digests.js';
 import type { Attempt, Outflow } from './retry.js';
 
 type Request = Partial<Pick<ClientRequest, 'socket' | 'writableFinished' | 'destroy'>>;
@@ -35,22 +35,6 @@ export class Throttle {
     this.#freeUs = Math.max(this.#freeUs, nowUs - 1e6 / CHUNKS_PER_SECOND) + (bytes * 1e6) / this.bytesPerSecond;
     return Math.max(0, this.#freeUs - nowUs) / 1000;
   }
-}
-
-function* chunksOf(parts: readonly Buffer[], chunkBytes: number): Generator<Buffer, undefined> {
-  for (const part of parts)
-    for (let at = 0; at < part.length; at += chunkBytes) yield part.subarray(at, at + chunkBytes);
-}
-
-/** The SHA-256 is signed. The MD5 is what a bucket with Object Lock asks for, in the one form that all servers know. */
-export async function digestsOf(parts: readonly Buffer[], clock: Clock): Promise<{ sha256: string; md5: string }> {
-  const [sha256, md5] = [createHash('sha256'), createHash('md5')];
-  for (const chunk of chunksOf(parts, CHUNK_BYTES)) {
-    sha256.update(chunk);
-    md5.update(chunk);
-    if (chunk.length === CHUNK_BYTES) await clock.breathe();
-  }
-  return { sha256: sha256.digest('hex'), md5: md5.digest('base64') };
 }
 
 /** What the kernel has taken for a socket and its peer has not acknowledged, or 0 if the kernel does not say. */

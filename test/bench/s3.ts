@@ -26,7 +26,7 @@ const LOADS = {
   },
 };
 
-export async function s3({ results, rounds }: Bench) {
+export async function s3({ results, rounds, quick }: Bench) {
   for (let round = 0; round < rounds; round++) {
     const ceph = await startCeph();
     const flags = [
@@ -40,7 +40,7 @@ export async function s3({ results, rounds }: Bench) {
       '--s3-no-check-bucket',
     ];
     try {
-      for (const [load, { unit, amount, fill }] of Object.entries(LOADS)) {
+      for (const [load, { unit, amount, fill }] of Object.entries(LOADS).slice(0, quick ? 1 : undefined)) {
         const bucket = await ceph.makeBucket();
         const v = mountVarve(['--library', `s3://${bucket}/varve`, '--s3-endpoint', ceph.endpoint]);
         const [source, remote] = [join(v.home, 'source'), `:s3:${bucket}/rclone`];

@@ -1,5 +1,5 @@
 // The threads that pack and unpack segments, as the daemon sees them.
-import { Workers, type WorkersOptions } from '../../../base/workers.js';
+import { programBeside, Workers, type WorkersOptions } from '../../../base/workers.js';
 import type { Packed, Packing, Span, Unpacked, Unpacking } from './chunks.js';
 
 /** A slice that a thread reads from a log file into the room of a segment, and checks. */
@@ -22,10 +22,7 @@ export type CoderTask =
 export const MOST_CODERS = 2;
 /** Less is done sooner than a thread starts. */
 const LEAST_BYTES = 4 * 2 ** 20;
-const CODER = new URL(
-  import.meta.url.endsWith('.ts') ? '../../../dist/hsm/archive/format/coder.js' : 'coder.js',
-  import.meta.url,
-);
+const CODER = programBeside(import.meta.url, 'coder');
 
 export class Coders extends Workers {
   readonly #leastBytes: number;
