@@ -10,7 +10,7 @@ import { BLOCKS } from '../objects/keys.js';
 import type { BlockKind } from '../objects/objects.js';
 import { needsRestore, type ColdOptions, type RestoreTier } from './classes.js';
 import { Connection, type ConnectionOptions } from './connection.js';
-import { Digesters } from './digests.js';
+import { Digester } from './digests.js';
 import { isDenial, nameOf, statusOf } from './errors.js';
 import { type Attempt, DEFAULT_PATIENCE, type Patience, Retrier } from './retry.js';
 import type { ObjectState, Storage, StoredEntry } from './storage.js';
@@ -63,7 +63,7 @@ export class Bucket implements Storage {
   readonly #retrier: Retrier;
   readonly #versions: Versions;
   readonly #throttles: Readonly<Record<'up' | 'down', Throttle>>;
-  readonly #digesters: Digesters;
+  readonly #digester: Digester;
   /** What the server does with If-None-Match. */
   #condition: 'untested' | 'honours' | 'ignores' | 'rejects' = 'untested';
   /** How many erased objects could only be hidden. */
@@ -85,7 +85,7 @@ export class Bucket implements Storage {
       up: new Throttle(options.uploadLimit, clock),
       down: new Throttle(options.downloadLimit, clock),
     };
-    this.#digesters = new Digesters(clock);
+    this.#digester = new Digester(clock);
   }
 
   get versioned(): boolean {
@@ -214,7 +214,7 @@ export class Bucket implements Storage {
   close(): void {
     this.#retrier.close();
     this.#connection.close();
-    void this.#digesters.close();
+    void this.#digester.close();
   }
 
   get #overwrites(): boolean {
@@ -240,7 +240,7 @@ export class Bucket implements Storage {
     parts: readonly Buffer[],
     fields: Partial<s3.PutObjectCommandInput>,
   ): Promise<(attempt: Attempt) => Promise<boolean>> {
-    const { sha256, md5 } = await this.#digesters.digest(parts);
+    const { sha256, md5 } = await this.#digester.digest(parts);
     const input = { ...this.#at(key), ...fields, ContentLength: totalLength(parts), ContentMD5: md5 };
     return async (attempt) => {
       const IfNoneMatch = this.#condition === 'rejects' ? undefined : '*';

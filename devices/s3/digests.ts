@@ -31,15 +31,20 @@ export async function digestsOf(parts: readonly Buffer[], pause?: () => Promise<
   return { sha256: sha256.digest('hex'), md5: md5.digest('base64') };
 }
 
-export class Digesters extends Workers {
+export class Digester extends Workers {
+  #doingHere = 0;
+
   constructor(private readonly clock: Clock) {
-    super({ entry: programBeside(import.meta.url, 'digester'), job: 'computes checksums for S3', most: 2 });
+    super({ entry: programBeside(import.meta.url, 'digester'), job: 'computes checksums for S3', most: 1 });
   }
 
   async digest(parts: readonly Buffer[]): Promise<Digests> {
     const lengthBytes = totalLength(parts);
-    if (lengthBytes < THREADED_BYTES.least || lengthBytes > THREADED_BYTES.most) {
-      return digestsOf(parts, () => this.clock.breathe());
+    const fits = lengthBytes >= THREADED_BYTES.least && lengthBytes <= THREADED_BYTES.most;
+    // The first of a job does not wait for the thread to start.
+    if (!fits || this.threads + this.#doingHere === 0) {
+      this.#doingHere++;
+      return digestsOf(parts, () => this.clock.breathe()).finally(() => this.#doingHere--);
     }
     // The parts may be on their way to other libraries too, so the thread gets a copy.
     const copy = Buffer.allocUnsafeSlow(lengthBytes);

@@ -87,15 +87,17 @@ test('threads of low priority archive in order and recall, and end when they are
     );
   const coders = startCoders({ idleMs: 500 });
   const [pack, unpack] = [vi.spyOn(coders, 'pack'), vi.spyOn(coders, 'unpack')];
+  let nice: string[] = [];
+  pack.mockImplementationOnce((...task) => coders.pack(...task).finally(() => (nice = niceThreads())));
   const { hsm, ids, release, expectWhole } = await storeWith(coders);
   expect(coders.threads).toBe(0);
   await hsm.archive.groups([ids()]);
-  expect(niceThreads()).not.toEqual([]);
+  expect(nice).not.toEqual([]);
   const positions = ids().map((id) => hsm.map.copies(hsm.slices.get(id)!.segment!)[0]!.position);
   expect(positions).toEqual(positions.toSorted((a, b) => a - b));
   expect(await release()).toBe(7e6);
   await expectWhole();
-  expect(Math.min(pack.mock.calls.length, unpack.mock.calls.length)).toBeGreaterThan(6);
+  expect(Math.min(pack.mock.calls.length, unpack.mock.calls.length)).toBeGreaterThan(5);
   await until(() => coders.threads === 0);
 });
 

@@ -71,11 +71,12 @@ export function plainBytes([, , slices]: Summary[number]): number {
   return slices.reduce((sum, [, length]) => sum + length, 0);
 }
 
-/** Each chunk takes the place of its plain bytes. */
-export async function pack({ room, chunks, key, ...how }: Packing): Promise<Packed> {
+/** Each chunk takes the place of its plain bytes. `pause` is awaited between chunks. */
+export async function pack({ room, chunks, key, ...how }: Packing, pause?: () => Promise<void>): Promise<Packed> {
   const cipher = key && new SegmentCipher(key);
   const packed: Packed['chunks'][number][] = [];
   for (const { start, length: plainLength } of chunks) {
+    if (packed.length > 0) await pause?.();
     const plain = Buffer.from(room, start, plainLength);
     const squeezed = how.compress && seemsCompressible(plain) ? await compress(plain, ZSTD_LEVEL) : undefined;
     const compressed = squeezed !== undefined && squeezed.length <= plainLength * WORTHWHILE_RATIO;

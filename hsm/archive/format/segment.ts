@@ -95,6 +95,10 @@ export function codersFor(slices: readonly SliceSource[], { coders }: Encoding):
   return coders?.takes(slices.reduce((sum, slice) => sum + lengthOf(slice), 0)) ? coders : undefined;
 }
 
+function pauseOf(clock: Clock | undefined): (() => Promise<void>) | undefined {
+  return clock && (() => clock.breathe());
+}
+
 function chunksOf(slices: readonly SliceSource[]): SliceSource[][] {
   const chunks: SliceSource[][] = [];
   let room = 0;
@@ -162,7 +166,7 @@ export async function tryToEncode(
   const { fetches, ...laidOut } = await layOut(groups, spare, how.clock);
   assert(coders !== undefined || fetches.length === 0, 'slices are loaded unless coders read them');
   const packing = { ...laidOut, compress: how.compress, key: cipher?.key };
-  const packed = await (coders ? coders.pack(packing, fetches) : pack(packing));
+  const packed = await (coders ? coders.pack(packing, fetches) : pack(packing, pauseOf(how.clock)));
   if ('unread' in packed) return packed;
   const { room, chunks } = packed;
   const summary: Summary = chunks.map(({ compressed, length }, index) => [
@@ -221,7 +225,7 @@ export async function decodeSegment(
   const unpacking = { body, summary, summaryBytes: header.summaryBytes, key: cipher?.key };
   const threaded =
     coders?.takes(summary.reduce((sum, chunk) => sum + plainBytes(chunk), 0)) && coders.unpack(unpacking);
-  const unpacked = await (threaded || unpack(unpacking, clock && (() => clock.breathe())));
+  const unpacked = await (threaded || unpack(unpacking, pauseOf(clock)));
   const [stored, plain] = [asBuffer(unpacked.body), Buffer.from(unpacked.plain)];
   const slices = unpacked.slices.map(([id, isInBody, start, length, sumsStart, sumsLength]) => ({
     id,

@@ -25,17 +25,21 @@ export class Encoder {
   dropped = 0;
   /** New memory costs more than the work that is done in it, so that of written segments is used again. */
   readonly #spares: ArrayBuffer[] = [];
+  #begun = false;
 
   constructor(private readonly basis: Basis) {}
 
   /** Undefined if none of the slices is left. */
   async encode(name: SegmentName, wanted: readonly SliceSource[]): Promise<Encoded | undefined> {
     const { options } = this.basis;
+    // While the coders start, the first segment is made here and gets the drives going.
+    const how = this.#begun || options.coders?.threads ? options : { ...options, coders: undefined };
+    this.#begun = true;
     // A coder knows only that a read went wrong. The slice may have moved, be in the open frame, or be damaged.
     for (let slices = wanted; ;) {
-      if (!codersFor(slices, options)) slices = await this.#load(slices);
+      if (!codersFor(slices, how)) slices = await this.#load(slices);
       if (slices.length === 0) return undefined;
-      const segment = await tryToEncode(name, slices, options, this.#spares.pop());
+      const segment = await tryToEncode(name, slices, how, this.#spares.pop());
       if (!('unread' in segment)) {
         const sliceBytes = slices.reduce((sum, slice) => sum + lengthOf(slice), 0);
         return { segment, slices: slices.map(({ id }) => id), sliceBytes };
