@@ -1,6 +1,7 @@
 // The same work on a store of 100,000 files and of 10,000,000, and the memory that large work takes.
 import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { cleanUp, mountStore, mountVarve, varve } from './contenders.js';
 import { DATA, fill, pathOf } from './fill.js';
 import { dropCaches, fio, peakResidentMiB, run, seconds, seeded, shell, writeNoise } from './machine.js';
@@ -77,9 +78,12 @@ export async function scale(bench: Bench) {
   }
   const { mnt, store, pid, unmount } = stores.large;
   noteMemory(bench, 'using the large store', await pid());
+  // The catalog gives back the pages of the records that were archived, a few at a time.
+  const sizeOf = () => statSync(join(store, 'catalog.db')).size;
+  for (let before = Infinity; sizeOf() < before; await sleep(3000)) before = sizeOf();
   const { files, ffree } = statfsSync(mnt);
   unmount();
-  results.add(CATALOG.row, 'bytes', 'varve', statSync(join(store, 'catalog.db')).size / (files - ffree));
+  results.add(CATALOG.row, 'bytes', 'varve', sizeOf() / (files - ffree));
   results.add(CATALOG.row, 'bytes', 'the limit', CATALOG.limitBytes);
   results.require(CATALOG.row, 'varve', 1, 'the limit');
   await cleanUp();

@@ -10,8 +10,8 @@ import type { Bench } from './main.js';
 
 /** The work of all clients together. */
 const SIZES = {
-  full: { largeMiB: 512, randomIos: 20_000, smallWrites: 60_000, files: 10_000, tree: '/usr/include' },
-  quick: { largeMiB: 256, randomIos: 8000, smallWrites: 20_000, files: 4000, tree: '/usr/include/linux' },
+  full: { largeMiB: 512, randomIos: 20_000, smallWrites: 60_000, files: 10_000, headers: 6000 },
+  quick: { largeMiB: 256, randomIos: 8000, smallWrites: 20_000, files: 4000, headers: 2000 },
 };
 const CLIENTS = [1, 4];
 
@@ -94,9 +94,9 @@ async function sourceTrees({ directories, note }: Trial, archive: string) {
 }
 
 /** C headers in a packed repository, without the symbolic links that rclone cannot hold. */
-function packSourceTree(source: string, archive: string) {
+function packSourceTree(files: number, archive: string) {
   shell(
-    `cp -a ${source}/. .; find . -type l -delete; git init -q; git config core.fileMode false; git add -A
+    `(cd /usr/include; find . -type f | sort | sed -n 1,${files}p | tar -cf - -T -) | tar -xf -; git init -q; git config core.fileMode false; git add -A
      git -c user.name=bench -c user.email=bench@example.org -c gc.auto=0 commit -qm tree; git gc -q; tar -cf '${archive}' .`,
     makeHome().data,
   );
@@ -121,8 +121,8 @@ function requireTargets({ results }: Bench) {
 export async function speed(bench: Bench) {
   const { results, rounds, contenders, home, quick } = bench;
   const sizes = quick ? SIZES.quick : SIZES.full;
-  const archive = join(home, 'tree.tar');
-  packSourceTree(sizes.tree, archive);
+  const archiveFor = (clients: number) => join(home, `tree for ${clients}.tar`);
+  for (const clients of CLIENTS) packSourceTree(sizes.headers / clients, archiveFor(clients));
   for (let round = 0; round < rounds; round++) {
     for (const clients of CLIENTS) {
       for (const who of contenders.filter((name) => clients === 1 || ['varve', ...C_PEERS].includes(name))) {
@@ -133,7 +133,7 @@ export async function speed(bench: Bench) {
         const trial = { directories, sizes, note };
         largeFiles(trial);
         await smallFiles(trial);
-        await sourceTrees(trial, archive);
+        await sourceTrees(trial, archiveFor(clients));
         await cleanUp();
       }
     }
