@@ -27,8 +27,6 @@ export class FakeDrive extends FakeDevice {
   /** Loaded, or ejected and waiting in the drive's mouth. */
   cartridge: FakeCartridge | undefined;
   settings: DriveSettings;
-  /** How many records came without a CRC. */
-  unprotectedRecords = 0;
   #reel: Reel | undefined;
   #readyAtSeconds: number | undefined;
   readonly #rules = new WriteRules((rule, detail) => this.violate(rule, detail));
@@ -319,8 +317,7 @@ export class FakeDrive extends FakeDevice {
       this.violate('record size', `a record of ${data.length} bytes, which READ BLOCK LIMITS forbids`);
       throw new Check(SENSE.badField);
     }
-    if (crcBytes === 0) this.unprotectedRecords++;
-    else if (crc32c(data) !== request.data.readUInt32LE(data.length)) {
+    if (crcBytes > 0 && crc32c(data) !== request.data.readUInt32LE(data.length)) {
       if (!request.flipped) this.violate('wrong CRC', `a record of ${data.length} bytes`);
       throw new Check(SENSE.guardFailed);
     }
