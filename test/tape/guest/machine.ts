@@ -12,7 +12,7 @@ import { strictly } from '../../support/shell.js';
 const HOME = join(PROJECT, 'node_modules/.cache/varve-guest');
 const CONSOLE = join(HOME, 'console.log');
 const BOOT_SECONDS = { kvm: 30, tcg: 600 };
-const SCRIPT_SECONDS = 900;
+const SCRIPT_SECONDS = 1800;
 
 type Accelerator = keyof typeof BOOT_SECONDS;
 

@@ -65,14 +65,39 @@ drive_alone() {
 }
 
 robot() { mtx -f "$(node_of 3)" "$@"; }
-put_in() { set_unit 1 "path=$TAPES/$1"; }
-take_out() { set_unit 1 online=0; }
-
-# Ends the target, as if its cable were pulled and its cartridges thrown away.
-unplug() {
-  for device in /sys/class/scsi_device/*; do
-    if [ -e "$device" ]; then echo 1 >"$device/device/delete"; fi
-  done
-  kill -KILL "$(cat /run/tgtd.pid)"
-  rm -rf $TAPES
+load() { robot load "$(robot status | sed -n "s/^ *Storage Element \([0-9]*\):Full.*$1.*/\1/p")" 0; }
+empty_drives() {
+  robot status | sed -n 's/^Data Transfer Element \([0-9]\):Full (Storage Element \([0-9]*\) .*/\2 \1/p' |
+    while read -r slot drive; do robot unload "$slot" "$drive"; done
 }
+
+# put_in LABEL changes the cartridge in the drive alone.
+put_in() {
+  set_unit 1 online=0
+  set_unit 1 "path=$TAPES/$1"
+  echo "$1" >$TAPES/loaded
+}
+
+# operator MIB FILE... does as the lines that are added to the files ask, and prints each label that it puts in.
+operator() {
+  tail -qF -n0 "${@:2}" 2>/dev/null | grep --line-buffered -oP '(Write(?= \w+ on a blank)|Put cartridge) \K\w+' |
+    while read -r label; do
+      if [ "$label" = "$(cat $TAPES/loaded)" ]; then continue; fi
+      if [ ! -e "$TAPES/$label" ]; then blank "$1" "$label"; fi
+      put_in "$label"
+      echo "$label"
+    done
+}
+
+# tar_onto LUN writes a stranger's archive on the cartridge in that drive, and tar_from LUN compares it with its source.
+tar_onto() {
+  mt -f "$(tape_of "$1")" rewind
+  tar -cf "$(tape_of "$1")" -C /usr/lib/udev rules.d
+}
+tar_from() {
+  mt -f "$(tape_of "$1")" rewind
+  tar -df "$(tape_of "$1")" -C /usr/lib/udev
+}
+
+# Whether the cartridges' files hold more than so many KiB.
+hold_more_than() { (($(du -sk --apparent-size $TAPES | cut -f1) > $1)); }
