@@ -11,11 +11,16 @@ import { addDescentCommands, withMissingOptions } from './descent.js';
 import { addRepairCommand } from './repair.js';
 import { count, fail, report, say, warn } from '../output.js';
 
+function commaList(text: string): string[] {
+  return text.split(',').map((item) => item.trim());
+}
+
 function withArchiveOptions(command: Command): Command {
   return command
     .option('--time-scale <x>', "1 waits out the robot's time; 0, the default, only counts it", scale)
     .option('--s3-endpoint <url>', 'the S3 server, if it is not AWS')
     .option('--s3-region <name>', 'the region of the bucket')
+    .option('--tape-drives <serials>', "the changer's drives to use, in its order, with commas between", commaList)
     .option('--key-file <file>', 'the key that encrypts the archive: 16 to 4,096 secret bytes');
 }
 
@@ -106,9 +111,7 @@ export function addStoreCommands(program: Command): void {
           repeated,
         )
         .option('--cache-size <size>', "the most that the disk cache holds (default: the old store's)", size)
-        .option('--cartridges <labels>', 'for a drive alone: all that you can put in, with commas between', (text) =>
-          text.split(',').map((label) => label.trim()),
-        )
+        .option('--cartridges <labels>', 'for a drive alone: all that you can put in, with commas between', commaList)
         .option('--store-id <id>', 'which store, if the archive holds several'),
     ),
   ).action(rebuild);

@@ -9,13 +9,19 @@ export interface StoreFlags {
   readonly s3Endpoint?: string;
   readonly s3Region?: string;
   readonly keyFile?: string;
+  readonly tapeDrives?: string[];
 }
 
 /** A library inside the store is named relative to it, so that the two can be moved together. */
 export function poolAt(store: string, location: string, flags: StoreFlags): Settings['pools'][string] {
   const inside = relative(store, location);
   const path = inside.startsWith('..') ? resolve(location) : inside || '.';
-  const given = { time_scale: flags.timeScale ?? 0, endpoint: flags.s3Endpoint, region: flags.s3Region };
+  const given = {
+    time_scale: flags.timeScale ?? 0,
+    endpoint: flags.s3Endpoint,
+    region: flags.s3Region,
+    drives: flags.tapeDrives,
+  };
   const settings = Object.entries(given).filter(([key]) => key in backEndOf(location).settings);
   return { library: isPath(location) ? path : location, ...Object.fromEntries(settings) };
 }

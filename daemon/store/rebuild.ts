@@ -52,7 +52,12 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
     // What says how a pool is used, such as its storage class, holds if it is still in the same place.
     const { endpoint, region, ...kept } = same?.[1].library === pool.library ? same[1] : pool;
     const place = { endpoint: pool.endpoint, region: pool.region ?? (endpoint === pool.endpoint ? region : undefined) };
-    for (const name of names) pools[name] = backEnd.holdsManyPools ? pool : { ...kept, ...place, away: undefined };
+    const tuning = Object.entries(kept).filter(([key]) => key in backEnd.settings);
+    const shared = {
+      ...pool,
+      ...Object.fromEntries([...tuning, ...Object.entries(pool).filter(([, value]) => value !== undefined)]),
+    };
+    for (const name of names) pools[name] = backEnd.holdsManyPools ? shared : { ...kept, ...place, away: undefined };
   }
   const own = Object.keys(pools);
   for (const [name, pool] of Object.entries(old.pools)) if (pool.adopted) pools[name] ??= pool;

@@ -23,9 +23,9 @@ const settings = {
 
 export function serialOf(location: string): string {
   const serial = location.slice('scsi:'.length);
-  if (/^[!-~]([ -~]{0,62}[!-~])?$/.test(serial) && !/^[./]/.test(serial)) return serial;
+  if (location.startsWith('scsi:') && /^[!-~]([ -~]{0,62}[!-~])?$/.test(serial) && !/^[./]/.test(serial)) return serial;
   throw new UsageError(
-    `${location} names no serial number. Write scsi: and then that of the changer, or of a drive alone. ` +
+    `${location} names no serial number. Write scsi: in small letters, and then that of the changer, or of a drive alone. ` +
       '`varve library scan` lists them.',
   );
 }

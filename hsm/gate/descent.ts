@@ -129,9 +129,9 @@ export class Descent {
   noteGrowth({ library }: Device, label: string): void {
     const { stamp, end = 0 } = library.cartridges().find((some) => some.label === label) ?? {};
     const sealed = this.hsm.ledger.entry(label)?.sealed ?? 0;
-    if (stamp === undefined) return;
     const unchecked = library.traits.readBack ? uncheckedOps(this.hsm, label, stamp) : [];
-    this.hsm.journal.commitLocal([...unchecked, ledgerOp({ label, stamp, end, sealed })]);
+    const ops = stamp === undefined ? unchecked : [...unchecked, ledgerOp({ label, stamp, end, sealed })];
+    if (ops.length > 0) this.hsm.journal.commitLocal(ops);
   }
 
   /** Throws unless the cartridge is this store's or blank, and holds all that it was left with. */

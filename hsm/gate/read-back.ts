@@ -25,9 +25,11 @@ export function readsBack({ options }: Basis): boolean {
 }
 
 /** For the record that notes new blocks on a cartridge, which now has this stamp. */
-export function uncheckedOps({ ledger }: Basis, label: string, stamp: string): LedgerOp[] {
+export function uncheckedOps({ ledger }: Basis, label: string, stamp: string | undefined): LedgerOp[] {
   const before = ledger.entry(label);
-  return [['unchecked', label, Math.min(ledger.uncheckedFrom(label), before?.stamp === stamp ? before.end : 0)]];
+  return [
+    ['unchecked', label, Math.min(ledger.uncheckedFrom(label), before && before.stamp === stamp ? before.end : 0)],
+  ];
 }
 
 /** Whether the copy at this position is yet to be read back. */

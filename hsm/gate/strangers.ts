@@ -4,6 +4,7 @@ import { offlineError } from '../../devices/library-errors.js';
 import type { Changer, Stranger } from '../../devices/library.js';
 import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
+import { labelInSource } from '../pools/stand-ins.js';
 import type { LedgerOp } from './ledger.js';
 
 type Overwriter = Required<Pick<Changer, 'stranger' | 'overwrite'>>;
@@ -26,6 +27,9 @@ function overwriterOf({ cartridges, options }: Basis, label: string): Overwriter
 /** It may read the cartridge. It rejects if that is this store's, and resolves with nothing if it is blank. */
 export async function examineStranger(hsm: Basis, label: string, signal: AbortSignal): Promise<Stranger | undefined> {
   const stranger = await overwriterOf(hsm, label).stranger(label, hsm.identity.store, signal);
+  if (hsm.map.labels().some((some) => some !== label && labelInSource(some) === label)) {
+    throw new Failure(`Cartridge ${label} holds files that this store has adopted, and was left alone.`);
+  }
   const needed = hsm.map.copiesOn(label).some(({ good }) => good);
   if (needed || (!stranger && hsm.cartridges.find(label)?.usedBytes !== 0)) {
     throw new Failure(`Cartridge ${label} is this store's, and was left alone. Empty it with \`varve repack\`.`);
@@ -39,6 +43,7 @@ export async function eraseStranger(hsm: Basis, label: string, stamp: string, si
   journal.assertWritable();
   const stranger = await examineStranger(hsm, label, signal);
   if (stranger?.stamp !== stamp) throw new Failure(`Cartridge ${label} has changed meanwhile, and was left alone.`);
+  const wasOwn = map.cartridge(label).state !== 'blank';
   await overwriterOf(hsm, label).overwrite(label, stranger, signal);
   hsm.options.log.warn({ cartridge: label, held: stranger.holds }, "erased a stranger's cartridge");
   // If it was this store's before a stranger wrote over it, its copies are bad, and new blocks will take their positions.
@@ -47,5 +52,5 @@ export async function eraseStranger(hsm: Basis, label: string, stamp: string, si
   if (gone.length + cleared.length > 0) journal.commit([...gone, ...cleared]);
   if (hsm.cartridges.find(label)?.usedBytes !== 0) return;
   journal.commitLocal([['unledger', label] satisfies LedgerOp]);
-  hsm.mark(label, 'blank');
+  if (wasOwn) hsm.mark(label, 'blank');
 }

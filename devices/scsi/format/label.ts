@@ -1,6 +1,7 @@
 // The start of a tape: Varve's label, a stranger's data, or nothing.
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
+import { assert } from '../../../base/assert.js';
 import { parseJson } from '../../../base/text/json.js';
 import { textIn } from '../commands/session.js';
 import { isTrouble } from '../commands/trouble.js';
@@ -32,6 +33,7 @@ export type Sight =
 export const BLANK: Sight = { kind: 'blank', stamp: '' };
 
 export function encodeLabel({ label, store, pool }: LabelText): Buffer {
+  assert(labelShape.safeParse({ label, store, pool }).success, 'a label is written only if it can be read again');
   return Buffer.from(`${JSON.stringify({ label, store, pool })}\n`);
 }
 

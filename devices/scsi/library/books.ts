@@ -48,6 +48,7 @@ export class Books {
     } else if (sight.kind === 'varve') {
       found = { ...found, store: sight.store, foreign: `Varve's cartridge ${sight.label}, under another barcode` };
     } else if (sight.kind !== 'blank') found = { ...found, foreign: sight.holds };
+    if (found.end === 0) this.changed.delete(label);
     const capacityBytes = medium.capacityBytes ?? before.capacityBytes;
     const writeOnce = medium.writeOnce || undefined;
     this.register.set(label, { ...found, unread: false, stamp: sight.stamp, capacityBytes, writeOnce });

@@ -59,7 +59,8 @@ export function cartridgeOf(books: Books, label: string, place: Place, defaults:
     pool: entry.pool ?? defaults.pool,
     capacityBytes: Math.max(capacityBytes, usedBytes),
     usedBytes,
-    stamp: unread ? undefined : entry.stamp,
+    // Without a stamp, the store examines it.
+    stamp: unread || books.changed.has(label) ? undefined : entry.stamp,
     end: entry.end,
     place,
     ...(unread && { unread }),

@@ -50,7 +50,7 @@ export class Hardware {
   readonly #closing = new AbortController();
   readonly #finding = new Turns();
   readonly #cartridgeTurns = new Map<string, Turns>();
-  /** The work that waits for a person, with its cartridge. */
+  /** Ends each piece of work if it has to wait for a person. The value is its cartridge. */
   readonly #asking = new Map<AbortController, string>();
   #resumed: Deferred<void> | undefined;
   #unpaired: string[] = [];
@@ -110,6 +110,7 @@ export class Hardware {
     const patience = new AbortController();
     const endWait = loader instanceof HandLoader ? loader.want(label) : undefined;
     this.#cartridgeTurns.set(label, turns);
+    this.#asking.set(patience, label);
     this.#countTime(1);
     try {
       for (;;) {
@@ -119,7 +120,6 @@ export class Hardware {
         if (this.#resumed) await unlessAborted(this.#resumed.promise, signal);
         const done = await turns.take(() => this.#attempt(drive, label, signal, work), signal);
         if (done) return done.result;
-        this.#asking.set(patience, label);
         await unlessAborted(sleep(this.site.clock, ASK_MS, patience.signal), signal);
       }
     } finally {
