@@ -166,8 +166,6 @@ export interface Changer {
   furnish?(wanted: WantedCartridges, takenLabels: readonly string[]): Promise<string[]>;
   export(label: string): void;
   import(label: string): void;
-  /** For one that a person loads: what they are asked for now. */
-  errands?(): Errand[];
   /** Nobody waits for the work on this cartridge any longer, so nobody need fetch it. */
   withdraw?(label: string): void;
   /** For one that a person loads: takes their word that they have these cartridges, and looks what is in the drive. */
@@ -237,6 +235,8 @@ export interface Library {
   glance?(): Promise<string>;
   /** What an admin should know of the medium, although it works. */
   problems?(): string[];
+  /** For one that a person loads: what they are asked for now. */
+  errands?(): Errand[];
 
   /** The positions of a cartridge's whole blocks, ascending. A torn last block is not among them. */
   positions(drive: number, label: string): Promise<number[]>;

@@ -154,7 +154,7 @@ export const tieringMethods = {
   queue: method({}, ({ fs, jobs }) => ({
     jobs: jobs.list(),
     requests: listRequests([...fs.options.devices, ...fs.hsm.pools.sources()]),
-    needs: needRows(fs.options.devices),
+    needs: needRows([...fs.options.devices, ...fs.hsm.pools.sources()]),
   })),
 
   cancel: method({ job: z.int() }, ({ jobs }, { job }) => jobs.cancel(job)),

@@ -36,9 +36,9 @@ export interface NeedRow {
 }
 
 export function needRows(devices: readonly Device[]): NeedRow[] {
-  return devices.flatMap(({ library: { location, changer } }) =>
-    (changer?.errands?.() ?? []).map(({ label, blank, sentence }) => {
-      return { library: location, tape: label, blank, message: sentence };
+  return devices.flatMap(({ library }) =>
+    (library.errands?.() ?? []).map(({ label, blank, sentence }) => {
+      return { library: library.location, tape: label, blank, message: sentence };
     }),
   );
 }

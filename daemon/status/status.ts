@@ -122,7 +122,7 @@ function libraryOf(fs: FileSystem): Status['library'] {
     paused: devices.some(({ library }) => library.changer?.paused),
     drives: driveRows(fs),
     unread_cartridges: cartridges.filter((some) => isOnline(some) && some.unread).length,
-    needs: needRows(devices),
+    needs: needRows([...devices, ...hsm.pools.sources()]),
   };
 }
 

@@ -48,7 +48,9 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
     const same =
       alike.find(([name]) => name === found?.poolName) ?? alike.find(([, { library }]) => library === pool.library);
     const [oldName = fresh] = same ?? alike[0] ?? [];
-    const names = backEnd.holdsManyPools ? (found?.cartridges() ?? []).map((some) => some.pool) : [oldName];
+    // A real cartridge is in no pool until it is written.
+    const members = (found?.cartridges() ?? []).filter(({ end }) => backEnd.furnish !== undefined || end > 0);
+    const names = backEnd.holdsManyPools ? members.map((some) => some.pool) : [oldName];
     // What says how a pool is used, such as its storage class, holds if it is still in the same place.
     const { endpoint, region, ...kept } = same?.[1].library === pool.library ? same[1] : pool;
     const place = { endpoint: pool.endpoint, region: pool.region ?? (endpoint === pool.endpoint ? region : undefined) };

@@ -101,7 +101,7 @@ export async function drill(store: FileSystem, scratch: Scratch, request: DrillR
   if (hsm.gate.behind) return failed(hsm.gate.behind);
   if (promisedUs === 0) return failed('Nothing is archived yet. Run `varve sync`.');
 
-  const devices = chosen.map((device) => borrow(device, { pool, clock: options.clock, signal }));
+  const devices = chosen.map((device) => borrow(device, { pool, written: true, clock: options.clock, signal }));
   const own = { ...scratch, devices, volumes: undefined, log: pino({ level: 'silent' }) };
   let rebuilt: Rebuilt | undefined;
   try {

@@ -1,7 +1,7 @@
 // What an admin can do with the cartridges of a real library.
 import { UsageError } from '../../../base/errors.js';
 import { unlessAborted } from '../../../base/waiting.js';
-import type { Changer, Errand, Stranger, WantedCartridges } from '../../library.js';
+import type { Changer, Stranger, WantedCartridges } from '../../library.js';
 import { foreignOf, type Defaults } from './cartridges.js';
 import { HandLoader } from './hand-loader.js';
 import type { Hardware } from './hardware.js';
@@ -47,10 +47,6 @@ export class ScsiChanger implements Changer {
     const doubted = loader instanceof HandLoader ? !wasOut && !loader.isPlanned(label) : register.get(label).end === 0;
     books.writeProtected.delete(label);
     register.set(label, { ...(wasOut && { away: 'returning' }), ...(doubted && { unread: true }) });
-  }
-
-  errands(): Errand[] {
-    return this.hardware.loader?.errands() ?? [];
   }
 
   withdraw(label: string): void {

@@ -16,6 +16,11 @@ const FIRST_BLANKS = 16;
 const LETTERS = 'ADEFHJKMNPRTUVWXY';
 const PLANNED = /^([A-Z]{3})(\d{3,})$/;
 const MOST_STRANGERS = 16;
+/** About a minute, which is more than a load takes. */
+const PATIENT_LOOKS = 30;
+const BUSY =
+  ' The drive is still busy with the cartridge in it. A new LTO-9 cartridge can take two hours. ' +
+  'A cleaning cartridge takes minutes: if the drive then keeps it, take it out.';
 
 export class HandLoader implements Loader {
   readonly stations: readonly Station[];
@@ -25,6 +30,8 @@ export class HandLoader implements Loader {
   readonly #strangers = new Set<string>();
   #atHand: ReadonlySet<string> | undefined;
   #lastEjected = '';
+  /** How many looks in a row have found the drive loading or cleaning. */
+  #busyLooks = 0;
 
   constructor(
     private readonly station: Station,
@@ -172,6 +179,7 @@ export class HandLoader implements Loader {
     if (current) return current;
     const state = await station.drive.state();
     station.loaded = undefined;
+    this.#busyLooks = state === 'working' ? this.#busyLooks + 1 : 0;
     if (state === 'empty' || state === 'working') return undefined;
     const tape = await station.open(state);
     const { sight, medium } = tape;
@@ -223,7 +231,8 @@ export class HandLoader implements Loader {
     const request = blank
       ? `Write ${label} on a blank cartridge, and put it in ${drive}.`
       : `Put cartridge ${label} in ${drive}.`;
-    return { label, blank, sentence: request + this.#lastEjected };
+    const news = this.#busyLooks > PATIENT_LOOKS ? BUSY : this.#strangers.has(label) ? '' : this.#lastEjected;
+    return { label, blank, sentence: request + news };
   }
 }
 

@@ -227,7 +227,9 @@ export class Hardware {
     const pairs = [...pairDrives(elements, drives, named)];
     const lacking = (named?.length ?? elements.filter(({ kind }) => kind === 'drive').length) - pairs.length;
     const causes = list.unreadable.map(({ cause }) => `${cause} `).join('');
-    const advice = `${causes}Check the cables, or list the drives to use under \`drives\` in varve.toml, in the changer's order.`;
+    const advice = list.unreadable.some(({ busy }) => busy)
+      ? 'Another program has a drive open, which may be a mounted Varve store. Stop it, or wait until it is idle.'
+      : `${causes}Check the cables, or list the drives to use in the changer's order, with --tape-drives or under \`drives\` in varve.toml.`;
     if (pairs.length === 0) throw new AbsentLibrary(`No drive of the changer ${serial} is found.`, advice);
     if (lacking > 0) this.#unpaired = [`Drives of the changer ${serial} that were not found: ${lacking}. ${advice}`];
     const addresses = new Map(pairs.map(([address, found]) => [stationOf(found), address]));

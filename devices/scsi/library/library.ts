@@ -134,7 +134,7 @@ export class ScsiLibrary implements Library {
   }
 
   errands(): Errand[] {
-    return this.changer.errands();
+    return this.hardware.loader?.errands() ?? [];
   }
 
   positions(drive: number, label: string): Promise<number[]> {

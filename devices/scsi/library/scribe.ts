@@ -1,4 +1,5 @@
 // The rules by which a cartridge that is in a drive may be written.
+import { formatSize } from '../../../base/text/units.js';
 import { totalLength } from '../../disk/directory.js';
 import { LibraryError, type NewBlock, type Stranger } from '../../library.js';
 import { MOST_BLOCKS } from '../format/block-index.js';
@@ -49,7 +50,12 @@ export class Scribe {
 
     const parts = build(position);
     const lengthBytes = totalLength(parts);
-    const fits = spentBytes + tapeBytes(lengthBytes) <= capacityOf(books, label, defaults);
+    const capacityBytes = capacityOf(books, label, defaults);
+    if (tapeBytes(lengthBytes) > capacityBytes) {
+      const finding = `Cartridge ${label} holds ${formatSize(capacityBytes)}, which is less than one block.`;
+      throw new LibraryError('end-of-tape', `${finding} Lower cache.segment_size in varve.toml.`);
+    }
+    const fits = spentBytes + tapeBytes(lengthBytes) <= capacityBytes;
     if (!fits || positions.length + tape.pending.length >= MOST_BLOCKS) throw this.#full();
     if (fresh) await tape.writeLabel(text);
     for (let skipped = next; skipped < position; skipped++) await tape.skip();

@@ -7,12 +7,14 @@ import { Scheduler } from './scheduler.js';
 export interface Loan {
   /** Only the cartridges of this pool are shown. */
   readonly pool?: string | undefined;
+  /** Whether the owner has written the library, so that a cartridge which it has never read holds nothing of the store. */
+  readonly written?: boolean;
   readonly clock: Clock;
   readonly signal?: AbortSignal | undefined;
 }
 
 /** Reads wait their turn with the owner's, every write and restore is refused, and closing it leaves the owner's open. */
-export function borrow({ library, scheduler }: Device, { pool, clock, signal }: Loan): Device {
+export function borrow({ library, scheduler }: Device, { pool, written, clock, signal }: Loan): Device {
   const refuse = (): Promise<never> =>
     Promise.reject(new LibraryError('refused', `${library.location} is open for reading only.`));
   const lent: Library = {
@@ -22,11 +24,10 @@ export function borrow({ library, scheduler }: Device, { pool, clock, signal }: 
     get counters() {
       return library.counters;
     },
-    // The owner has read every cartridge that it has written.
     cartridges: () =>
       library
         .cartridges()
-        .filter((some) => (pool ?? some.pool) === some.pool && !(some.unread && some.usedBytes === 0)),
+        .filter((some) => (pool ?? some.pool) === some.pool && !(written && some.unread && some.usedBytes === 0)),
     drives: () => library.drives(),
     freeBytes: () => library.freeBytes(),
     refresh: () => library.refresh(),
