@@ -24,6 +24,8 @@ export interface Traits {
   readonly slowFlush?: boolean;
   /** Whether an inventory is asked of a machine, which an idle store leaves in peace. */
   readonly slowInventory?: boolean;
+  /** Whether other stores may well keep their cartridges in it too. */
+  readonly shared?: boolean;
   /** Whether a new copy must be read back before anything is given up on its account. */
   readonly readBack?: boolean;
 }

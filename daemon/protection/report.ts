@@ -48,7 +48,7 @@ function doubtOf({ archive, libraries, gate }: Hsm, survival: Survival | undefin
     : 'The archive lacks some data or metadata already, so the store survives no loss whole.';
 }
 
-function summaryOf({ survives, disks }: Survival): string {
+function summaryOf({ survives, disks }: Survival, ownSpace: boolean): string {
   const losses = [
     ["the store's disk", survives.disk],
     ['any one cartridge', survives.cartridge],
@@ -59,7 +59,7 @@ function summaryOf({ survives, disks }: Survival): string {
       losses.flatMap(([what, is]) => (is === survived ? [what] : [])),
       'or',
     );
-  const why = disks.size === 1 ? ': one disk holds every copy' : '';
+  const why = disks.size === 1 ? `: one ${ownSpace ? 'library' : 'disk'} holds every copy` : '';
   if (!those(true)) return `What is archived does not survive the loss of ${those(false)}${why}.`;
   return `What is archived survives the loss of ${those(true)}${those(false) && `, but not of ${those(false)}`}${why}.`;
 }
@@ -76,9 +76,10 @@ export function protectionOf(
       ? 'Some adopted data lies only in the archive that it came from, so no loss is known to be survived.'
       : doubtOf(hsm, survival);
   const survives = survival && !doubt ? survival.survives : SURVIVES_NOTHING;
+  const ownSpace = hsm.libraries.all().every(({ device }) => device.library.traits.space === 'own');
   const time = (timeUs: number): string | null => (timeUs > 0 ? formatTime(timeUs) : null);
   return {
-    summary: survival && !doubt ? summaryOf(survival) : (doubt ?? ''),
+    summary: survival && !doubt ? summaryOf(survival, ownSpace) : (doubt ?? ''),
     survives_disk_loss: survives.disk,
     survives_cartridge_loss: survives.cartridge,
     survives_library_loss: survives.library,

@@ -2,6 +2,7 @@
 import type { Cartridge } from '../../library.js';
 import type { Books } from './books.js';
 import type { Place } from './loader.js';
+import type { Entry } from './register.js';
 
 export interface Defaults {
   readonly pool: string;
@@ -39,11 +40,16 @@ export function capacityOf({ register }: Books, label: string, defaults: Default
   return defaults.capacityBytes ?? register.get(label).capacityBytes ?? byBarcode ?? GUESSED_BYTES;
 }
 
+function isAnothers(entry: Entry, store: string | undefined): boolean {
+  return entry.store !== '' && entry.store !== (store ?? entry.store);
+}
+
 /** What the cartridge holds in place of blocks. The blocks of another store show as they are, for a rebuild or an adoption. */
 export function foreignOf({ register }: Books, label: string, store: string | undefined): string | undefined {
   const entry = register.get(label);
-  const isAnothers = entry.end === 0 && entry.store !== '' && entry.store !== (store ?? entry.store);
-  return entry.foreign ?? (isAnothers ? 'the label of another Varve store' : undefined);
+  return (
+    entry.foreign ?? (entry.end === 0 && isAnothers(entry, store) ? 'the label of another Varve store' : undefined)
+  );
 }
 
 export function cartridgeOf(books: Books, label: string, place: Place, defaults: Defaults): Cartridge {
@@ -56,7 +62,8 @@ export function cartridgeOf(books: Books, label: string, place: Place, defaults:
   const capacityBytes = takesMore || usedBytes > 0 ? capacityOf(books, label, defaults) : 0;
   return {
     label,
-    pool: entry.pool ?? defaults.pool,
+    // The name of another store's pool means nothing here.
+    pool: (isAnothers(entry, defaults.store) ? undefined : entry.pool) ?? defaults.pool,
     capacityBytes: Math.max(capacityBytes, usedBytes),
     usedBytes,
     // Without a stamp, the store examines it.

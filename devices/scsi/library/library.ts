@@ -82,6 +82,7 @@ export class ScsiLibrary implements Library {
       flushBytes: FLUSH_BYTES,
       slowFlush: true,
       slowInventory: true,
+      shared: true,
       readBack: this.opening.settings?.read_back ?? true,
     };
   }

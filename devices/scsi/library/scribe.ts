@@ -94,6 +94,7 @@ export class Scribe {
     }
     if (medium.writeOnce) throw new LibraryError('refused', `Cartridge ${label} is write-once and cannot be erased.`);
     if (medium.writeProtected) throw new LibraryError('refused', this.#protection());
+    if (registered && sight.kind === 'varve') books.register.set(label, { pool: undefined });
     const erase = (): Promise<void> => tape.erase({ label, store: '', pool: '' });
     await (registered ? books.change(label, tape, erase) : erase());
     books.changed.delete(label);

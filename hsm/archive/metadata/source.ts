@@ -1,4 +1,5 @@
 // Finds the store in an archive from which an empty catalog is to be filled.
+import { firstOf } from '../../../base/assert.js';
 import { Failure, UsageError } from '../../../base/errors.js';
 import type { Cartridge } from '../../../devices/library.js';
 import { Survey } from '../../gate/succession.js';
@@ -12,18 +13,29 @@ import { MissingCartridges } from './shortfall.js';
 /** The libraries hold no metadata of the store. */
 export class EmptyArchive extends Failure {}
 
-/** A library may hold a stray cartridge or two, so without `wanted` the store with the most is meant. */
+/**
+ * A library may hold a stray cartridge or two, so without `wanted` the store with the most is meant. A real changer is
+ * often shared, and there the admin must choose.
+ */
 function chooseStore(scan: ArchiveScan, where: string, wanted: string | undefined): FoundBlock | undefined {
+  const stores = [...storesIn(scan)].filter(([store]) => store.startsWith(wanted ?? ''));
+  const [first, second] = stores.map(([, blocks]) => blocks).sort((a, b) => b.length - a.length);
+  const shared = scan.lastBlocks().some(({ device }) => device.library.traits.shared);
+  if (second && (shared || first?.length === second.length)) {
+    const named = stores.map(([store, blocks]) => (shared ? `${store} (as on ${firstOf(blocks).label})` : store));
+    throw new UsageError(`${where} holds several stores: ${named.join(', ')}. Choose with --store-id.`);
+  }
+  return first?.[0];
+}
+
+/** The last block of each cartridge, by store. */
+function storesIn(scan: ArchiveScan): Map<string, FoundBlock[]> {
   const stores = new Map<string, FoundBlock[]>();
   for (const block of scan.lastBlocks()) {
     const { store } = block.segment;
-    if (store.startsWith(wanted ?? '')) stores.set(store, [...(stores.get(store) ?? []), block]);
+    stores.set(store, [...(stores.get(store) ?? []), block]);
   }
-  const [first, second] = [...stores.values()].sort((a, b) => b.length - a.length);
-  if (first && first.length === second?.length) {
-    throw new UsageError(`${where} holds several stores: ${[...stores.keys()].join(', ')}. Choose with --store-id.`);
-  }
-  return first?.[0];
+  return stores;
 }
 
 export class Source {
@@ -43,8 +55,9 @@ export class Source {
     const block = chooseStore(survey.scan, where, storeId);
     if (!block) {
       const cause = `${where} holds nothing of ${storeId ? `store ${storeId}` : 'any store'}.`;
+      const others = [...storesIn(survey.scan).keys()].map((store) => `It holds store ${store}.`);
       throw source.nothing(
-        [cause, ...survey.scan.problems, 'A store writes its metadata there with `varve sync`.'].join(' '),
+        [cause, ...others, ...survey.scan.problems, 'A store writes its metadata there with `varve sync`.'].join(' '),
       );
     }
     requireKey(block.segment.key, options.key);
