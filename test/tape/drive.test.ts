@@ -288,5 +288,10 @@ describe('damage', () => {
         expect.stringMatching(/^Cartridge A00001L9 is at or near the end of its life/),
         expect.stringMatching(/^The drive DRIVEA0 needs cleaning/),
       ]);
+      site.kill();
+      await site.start();
+      expect(site.library.problems()).toEqual([expect.stringMatching(/^Cartridge A00001L9 is at or near the end/)]);
+      site.library.changer.export(FIRST);
+      expect(site.library.problems()).toEqual([]);
     }));
 });

@@ -7,6 +7,8 @@ export interface Alert {
   readonly about: 'drive' | 'cartridge';
   /** Follows the name of the drive or the cartridge. */
   readonly text: string;
+  /** It holds until the cartridge is replaced. */
+  readonly lasting: boolean;
 }
 
 const REPLACE = 'Move its data with `varve repack`, and replace it.';
@@ -47,6 +49,6 @@ export function parseAlerts(page: Buffer): Alert[] {
   }
   return ALERTS.flatMap(([flags, about, text]) => {
     const flag = flags.find((some) => raised.has(some));
-    return flag === undefined ? [] : [{ flag, about, text }];
+    return flag === undefined ? [] : [{ flag, about, text, lasting: text.endsWith(REPLACE) }];
   });
 }

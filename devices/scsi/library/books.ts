@@ -48,6 +48,8 @@ export class Books {
     } else if (sight.kind === 'varve') {
       found = { ...found, store: sight.store, foreign: `Varve's cartridge ${sight.label}, under another barcode` };
     } else if (sight.kind !== 'blank') found = { ...found, foreign: sight.holds };
+    // A new cartridge may have been given the old one's barcode.
+    else if (!same) found = { ...found, worn: undefined };
     if (found.end === 0) this.changed.delete(label);
     const capacityBytes = medium.capacityBytes ?? before.capacityBytes;
     const writeOnce = medium.writeOnce || undefined;
@@ -101,10 +103,29 @@ export class Books {
     this.pendingBytes.delete(label);
   }
 
-  noteAlerts(alerts: readonly Alert[], drive: string, label: string | undefined, nowUs: number): void {
-    for (const { flag, about, text } of alerts) {
+  /** A drive reports each flag once, so one that does not pass is kept in the register. */
+  async noteAlerts(alerts: readonly Alert[], drive: string, label: string | undefined, nowUs: number): Promise<void> {
+    const { register } = this;
+    for (const { flag, about, text, lasting } of alerts) {
       const cartridge = label === undefined ? `A cartridge in drive ${drive}` : `Cartridge ${label}`;
-      this.alerts.set(`${about === 'drive' ? `The drive ${drive}` : cartridge} ${text} (TapeAlert ${flag})`, nowUs);
+      const sentence = `${about === 'drive' ? `The drive ${drive}` : cartridge} ${text} (TapeAlert ${flag})`;
+      if (about === 'cartridge' && label !== undefined && this.#isStrangers(label)) continue;
+      if (lasting && label !== undefined && register.has(label)) register.set(label, { worn: sentence });
+      else this.alerts.set(sentence, nowUs);
     }
+    if (alerts.length > 0) await register.save().catch(() => undefined);
+  }
+
+  /** What is wrong with those of these cartridges that should be replaced. */
+  wornAmong(labels: readonly string[]): string[] {
+    return labels.flatMap((label) => {
+      const { worn, away } = this.register.get(label);
+      return worn !== undefined && away === undefined ? worn : [];
+    });
+  }
+
+  #isStrangers(label: string): boolean {
+    const { foreign, store } = this.register.get(label);
+    return foreign !== undefined || (store !== '' && store !== (this.register.claimant().store ?? store));
   }
 }

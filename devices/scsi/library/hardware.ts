@@ -153,6 +153,7 @@ export class Hardware {
       ...(this.loader?.problems() ?? []),
       ...(this.loader?.stations ?? []).flatMap(({ fault }) => fault?.message ?? []),
       ...this.#unpaired,
+      ...this.books.wornAmong(this.loader?.labels() ?? []),
       ...alerts.keys(),
       ...(locked
         ? [`Blank, but write-protected: ${locked}. Slide the tab back, and run \`varve library import\`.`]

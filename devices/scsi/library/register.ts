@@ -28,6 +28,8 @@ const entryShape = z.object({
   writeOnce: z.boolean().optional(),
   /** It takes no more blocks until it is erased. */
   closed: z.boolean().optional(),
+  /** What a drive has said of it that calls for its replacement. */
+  worn: z.string().optional(),
   /** `leaving` is yet to be handed out, and `returning` to be taken in. */
   away: z.enum(['leaving', 'out', 'returning']).optional(),
 });

@@ -123,7 +123,7 @@ export class Station {
     const { drive, books, clock } = this;
     // An error here could be that of a pending block, and must not be passed over.
     if (!drive.isHeld || (this.#tape?.pending.length ?? 0) > 0) return;
-    books.noteAlerts(await drive.alerts().catch(() => []), drive.serial, this.loaded, clock.monotonicUs());
+    await books.noteAlerts(await drive.alerts().catch(() => []), drive.serial, this.loaded, clock.monotonicUs());
   }
 
   #drop(cause: unknown): void {
