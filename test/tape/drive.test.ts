@@ -292,6 +292,7 @@ describe('damage', () => {
       await site.start();
       expect(site.library.problems()).toEqual([expect.stringMatching(/^Cartridge A00001L9 is at or near the end/)]);
       site.library.changer.export(FIRST);
+      await site.library.refresh();
       expect(site.library.problems()).toEqual([]);
     }));
 });
