@@ -1,14 +1,19 @@
 // Compares a rebuilt tree with the store's own, while the store goes on changing and pruning.
 import { isDeepStrictEqual } from 'node:util';
-import { WINDOW_BYTES } from '../extents.js';
+import { WINDOW_BYTES, type Extent } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
 import { isDirectory, isRegular, ROOT_INO, type Inode } from '../inode.js';
 import { display, joinPath, type Bytes } from '../../base/text/names.js';
 import { entriesOf, viewAt, walk, type View } from '../view.js';
 import type { Findings } from './findings.js';
 
-/** The names and windows that are looked at before others are served. */
-const STEPS_PER_BREATH = 128;
+/** The names and pieces of maps that are looked at before others are served. */
+const STEPS_PER_BREATH = 64;
+const EXTENTS_PER_STEP = 4;
+
+function withSums({ hsm }: FileSystem, extents: readonly Extent[]): unknown {
+  return extents.map(({ start, length, slice, skip }) => [start, length, slice, skip, hsm.data.get(slice)?.crc]);
+}
 
 export class Comparison {
   readonly #own: View;
@@ -65,21 +70,23 @@ export class Comparison {
   }
 
   /** Slices never change, so equal maps of slices with equal checksums are equal contents. */
-  async #contents(path: Bytes, { ino, size }: Inode): Promise<void> {
-    const mapOf = (view: View, { hsm }: FileSystem, window: number): unknown =>
-      view.window(ino, window).map(({ start, length, slice, skip }) => {
-        return [start, length, slice, skip, hsm.data.get(slice)?.crc];
-      });
+  async #contents(path: Bytes, inode: Inode): Promise<void> {
+    const { ino, size } = inode;
     const next = (from: number): number =>
       Math.min(this.#own.nextWindow(ino, from) ?? Infinity, this.#rebuilt.nextWindow(ino, from) ?? Infinity);
     for (let window = next(0); window * WINDOW_BYTES < size; window = next(window + 1)) {
-      if (!isDeepStrictEqual(mapOf(this.#own, this.store, window), mapOf(this.#rebuilt, this.copy, window))) {
-        return this.#report(ino, path, 'has other contents in the archive');
+      const [own, rebuilt] = [this.#own.window(ino, window), this.#rebuilt.window(ino, window)];
+      for (let at = 0; at === 0 || at < Math.max(own.length, rebuilt.length); at += EXTENTS_PER_STEP) {
+        const [ours, theirs] = [own.slice(at, at + EXTENTS_PER_STEP), rebuilt.slice(at, at + EXTENTS_PER_STEP)];
+        if (!isDeepStrictEqual(withSums(this.store, ours), withSums(this.copy, theirs))) {
+          // The store may have forgotten a slice since its map was read.
+          return this.#isForgotten(inode) ? undefined : this.#report(ino, path, 'has other contents in the archive');
+        }
+        if (theirs.some(({ slice }) => this.#isAbsent(slice))) {
+          return this.findings.add(`${display(path)} has data that never reached the archive.`);
+        }
+        if (this.#isWinded()) await this.#breathe();
       }
-      if (this.#rebuilt.window(ino, window).some(({ slice }) => this.#isAbsent(slice))) {
-        return this.findings.add(`${display(path)} has data that never reached the archive.`);
-      }
-      if (this.#isWinded()) await this.#breathe();
     }
   }
 
@@ -108,7 +115,7 @@ export class Comparison {
   }
 
   async #breathe(): Promise<void> {
-    await this.store.options.clock.breathe();
+    await this.copy.options.clock.breathe();
     this.signal?.throwIfAborted();
   }
 }

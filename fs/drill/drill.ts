@@ -1,6 +1,7 @@
 // Proves that the archive alone rebuilds a running store. It writes to no medium, and takes nothing over.
 import { pino } from 'pino';
 import { Failure, UsageError } from '../../base/errors.js';
+import { givingWay } from '../../base/foreground.js';
 import { display } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
@@ -102,7 +103,13 @@ export async function drill(store: FileSystem, scratch: Scratch, request: DrillR
   if (promisedUs === 0) return failed('Nothing is archived yet. Run `varve sync`.');
 
   const devices = chosen.map((device) => borrow(device, { pool, written: true, clock: options.clock, signal }));
-  const own = { ...scratch, devices, volumes: undefined, log: pino({ level: 'silent' }) };
+  const own = {
+    ...scratch,
+    devices,
+    clock: givingWay(options.clock),
+    volumes: undefined,
+    log: pino({ level: 'silent' }),
+  };
   let rebuilt: Rebuilt | undefined;
   try {
     rebuilt = await rebuild({ ...options, ...own, replica: true, readOnly: false }, hsm.lineage.storeId);

@@ -1,8 +1,8 @@
 // Cuts long work on the catalog into steps, between which other callers are served.
 import type { Clock } from '../../base/clock.js';
 
-/** How many rows and extents one step may touch. That takes some tens of milliseconds at most. */
-const STEP_ROWS = 1000;
+/** How many rows and extents one step may touch. That takes a few milliseconds. */
+const STEP_ROWS = 400;
 
 export class Pace {
   #spent = 0;

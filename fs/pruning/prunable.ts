@@ -87,16 +87,16 @@ export class WindowReader {
     return weight;
   }
 
-  /** The first rows in (afterUs, untilUs], as many as make a step. */
-  step(afterUs: number, untilUs: number): MapRows {
+  /** The first rows in (afterUs, untilUs], as many as weigh `stepRows`. */
+  step(afterUs: number, untilUs: number, stepRows = this.stepRows): MapRows {
     const sql = `SELECT time, extents FROM windows WHERE ino = ? AND win = ? AND time > ? AND time <= ?
       ORDER BY time LIMIT ${PAGE_ROWS}`;
     const rows: [number, number[]][] = [];
     let [throughUs, weight] = [afterUs, 0];
-    for (let more = true; more && weight < this.stepRows;) {
+    for (let more = true; more && weight < stepRows;) {
       const page = this.tables.catalog.tuples<[number, Buffer]>(sql, this.ino, this.window, throughUs, untilUs);
       for (const [timeUs, bytes] of page) {
-        if (weight >= this.stepRows) break;
+        if (weight >= stepRows) break;
         const extents = decodeExtents(bytes, this.window);
         rows.push([timeUs, extents.map(({ slice }) => slice).filter((slice) => slice !== 0)]);
         [throughUs, weight] = [timeUs, weight + 1 + extents.length];

@@ -5,6 +5,9 @@ import { fateOf } from './forget.js';
 import type { Pace } from './pace.js';
 import { WindowReader } from './prunable.js';
 
+/** Each step writes a window's whole map, so it also takes in this share of that much history. The cost stays linear. */
+const MAP_SHARE = 1 / 8;
+
 /** The horizon must stand still meanwhile. */
 export class LargePrune {
   readonly #horizonUs: number;
@@ -59,8 +62,9 @@ export class LargePrune {
     for (let afterUs = -1, carried: number[] = []; afterUs < this.#horizonUs;) {
       // Nothing is awaited from the end of this loop to the commit, so no later row can be missed.
       for (let weight = reader.advance(); weight > 0; weight = reader.advance()) await pace.spend(weight);
-      const step = reader.step(afterUs, this.#horizonUs);
-      const throughUs = step.weight < pace.stepRows ? this.#horizonUs : step.throughUs;
+      const stepRows = Math.max(pace.stepRows, carried.length * MAP_SHARE);
+      const step = reader.step(afterUs, this.#horizonUs, stepRows);
+      const throughUs = step.weight < stepRows ? this.#horizonUs : step.throughUs;
       const shown = new Set(fs.tables.windows.at(ino, window, throughUs).map(({ slice }) => slice));
       // The maps that earlier steps wrote are written again, so their slices are in question once more.
       const named = new Set([...carried, ...step.rows.flatMap(([, slices]) => slices)]);

@@ -1,5 +1,6 @@
 // Moves the horizon and forgets what lies before it, in steps so short that nobody waits long for one.
 import { UsageError } from '../../base/errors.js';
+import { giveWay } from '../../base/foreground.js';
 import type { FileSystem } from '../file-system.js';
 import type { FsOp } from '../ops.js';
 import { noteHeirs } from './heirs.js';
@@ -25,7 +26,7 @@ export async function prune(
   let steps = 0;
   const breathe = (): Promise<void> => {
     if (++steps % STEPS_PER_COMMIT === 0) void hsm.journal.commitCatalog();
-    return fs.options.clock.breathe();
+    return giveWay(fs.options.clock);
   };
   const pace = new Pace({ breathe }, signal, stepRows);
   const touched = await timeline.pruning.take(async () => {

@@ -3,15 +3,17 @@ import type { Catalog } from '../../devices/catalog/catalog.js';
 import { Variables } from '../variables.js';
 
 const LEAST_LIMIT_BYTES = 64 * 2 ** 20;
+/** A row becomes a piece of a batch, which a rebuild decodes in one step. */
+const ROW_BYTES = 64 * 1024;
 
 /**
- * Records that have not reached the archive yet. They wait in the catalog so that the log can be cleaned. Once they
- * outweigh half the catalog they are dropped, and the archive gets a checkpoint in their place.
+ * Records that have not reached the archive yet. They wait in the catalog so that the log can be cleaned, and those of
+ * the last batches stay until one batch has replaced them. Once they outweigh half the catalog they are dropped, and the
+ * archive gets a checkpoint in their place.
  */
 export class Outbox {
   readonly #state: Variables<{ outboxBytes: number; outboxDroppedThrough: number }>;
-  #fresh: Buffer[] = [];
-  #through = 0;
+  #fresh: { records: Buffer[]; bytes: number; through: number }[] = [];
 
   constructor(private readonly catalog: Catalog) {
     this.#state = new Variables(catalog, 'local_counters', { outboxBytes: 0, outboxDroppedThrough: 0 });
@@ -33,8 +35,11 @@ export class Outbox {
   }
 
   add(timeUs: number, record: Buffer): void {
-    this.#fresh.push(record);
-    this.#through = timeUs;
+    let row = this.#fresh.at(-1);
+    if (!row || row.bytes >= ROW_BYTES) this.#fresh.push((row = { records: [], bytes: 0, through: 0 }));
+    row.records.push(record);
+    row.bytes += record.length;
+    row.through = timeUs;
     this.#state.values.outboxBytes += record.length;
   }
 
@@ -52,17 +57,18 @@ export class Outbox {
   }
 
   save(): void {
-    if (this.#fresh.length > 0) {
+    for (const { through, records } of this.#fresh) {
       this.catalog.run(
         'INSERT INTO outbox (id, through, records) VALUES (NULL, ?, ?)',
-        this.#through,
-        Buffer.concat(this.#fresh),
+        through,
+        Buffer.concat(records),
       );
-      this.#fresh = [];
-      if (this.sizeBytes > LEAST_LIMIT_BYTES && this.sizeBytes > this.catalog.sizeBytes() / 2) {
-        this.discard(this.#through);
-        this.#state.values.outboxDroppedThrough = this.#through;
-      }
+    }
+    const last = this.#fresh.at(-1);
+    this.#fresh = [];
+    if (last && this.sizeBytes > LEAST_LIMIT_BYTES && this.sizeBytes > this.catalog.sizeBytes() / 2) {
+      this.discard(last.through);
+      this.#state.values.outboxDroppedThrough = last.through;
     }
     this.#state.save();
   }

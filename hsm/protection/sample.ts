@@ -11,6 +11,7 @@ import { isAdopted } from '../pools/sources.js';
 import type { Watching } from '../watching.js';
 
 const ADOPTED = 'lies only in the archive that it was adopted from. `varve sync` copies it in.';
+const SLICES_PER_BREATH = 512;
 const SEGMENTS_PER_PAGE = 128;
 /** The sample is drawn from this many segments, themselves drawn from all. */
 const MOST_CANDIDATES = 20_000;
@@ -78,8 +79,9 @@ export class Sample {
     const { signal, onProgress } = this.watching;
     const owed = new Set(slices.inSegment(segment));
     let readBytes = 0;
-    const take = (read: ReadSegment): void => {
-      for (const { id, sums, bytes } of read.slices) {
+    const take = async (read: ReadSegment): Promise<void> => {
+      for (const [index, { id, sums, bytes }] of read.slices.entries()) {
+        if (index % SLICES_PER_BREATH === SLICES_PER_BREATH - 1) await this.copy.options.clock.breathe();
         if (slices.get(id)?.crc === wholeSum(sums) && owed.delete(id)) readBytes += bytes.length;
       }
     };

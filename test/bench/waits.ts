@@ -1,16 +1,16 @@
 // How long upkeep holds up another caller.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, mkdirSync, openSync, rmSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, rmSync, statSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { cleanUp, mountVarve, varve } from './contenders.js';
+import { makeHotFile, readBeside } from './latency.js';
+import { seconds } from './machine.js';
 import type { Bench } from './main.js';
 
-const FILES = 100_000;
-const FILES_PER_DIRECTORY = 20_000;
-const OVERWRITES = 100_000;
-const ROW = 'longest wait of another caller';
+const SIZES = { full: { files: 100_000, overwrites: 100_000 }, quick: { files: 20_000, overwrites: 30_000 } };
+const DIRECTORIES = 5;
 
 /** The kernel passes every `statfs` on to the daemon. This prints the longest in ms once its input ends. */
 const PROBE = `
@@ -23,45 +23,74 @@ const PROBE = `
   console.error('ready');
   process.stdin.resume().on('end', () => (clearInterval(timer), console.log(longest)));`;
 
-async function longestWaitMs(mnt: string, ...command: string[]) {
+async function longestWaitMs(mnt: string, work: () => Promise<unknown>) {
   const probe = spawn(process.execPath, ['-e', PROBE, mnt]);
   await once(probe.stderr, 'data');
   try {
-    varve(...command);
+    await work();
   } finally {
     probe.stdin.end();
   }
   return Number(await text(probe.stdout));
 }
 
-function fill(mnt: string) {
+function fill(mnt: string, files: number) {
   const data = Buffer.alloc(200, 1);
-  for (let index = 0; index < FILES; index++) {
-    const directory = join(mnt, String(Math.floor(index / FILES_PER_DIRECTORY)));
-    if (index % FILES_PER_DIRECTORY === 0) mkdirSync(directory);
-    writeFileSync(join(directory, String(index)), data);
+  for (let directory = 0; directory < DIRECTORIES; directory++) {
+    mkdirSync(join(mnt, String(directory)));
+    for (let index = 0; index < files / DIRECTORIES; index++) writeFileSync(join(mnt, `${directory}/${index}`), data);
   }
-  const fd = openSync(join(mnt, 'table'), 'w');
-  for (let index = 0; index < OVERWRITES; index++) writeSync(fd, data, 0, 64, ((index * 7919) % 65_536) * 128);
+}
+
+/** Writes of 64 bytes all over 8 MiB, which is the worst case for a file's history. */
+function scatter(path: string, overwrites: number) {
+  const [fd, data] = [openSync(path, 'w'), Buffer.alloc(64, 1)];
+  for (let index = 0; index < overwrites; index++) writeSync(fd, data, 0, 64, ((index * 7919) % 65_536) * 128);
   closeSync(fd);
 }
 
-/** It takes minutes, so it runs once. */
-export async function waits({ results }: Bench) {
-  const { mnt, client } = mountVarve();
-  fill(mnt);
-  varve('migrate', mnt);
-  rmSync(join(mnt, '0'), { recursive: true });
-  varve('sync', mnt);
-  const { cartridges } = await client.call('libraryStatus', {});
-  const used = cartridges.flatMap(({ label, used_bytes }) => (used_bytes > 0 ? [label] : []));
-  const commands = {
-    prune: ['prune', mnt, '--before', 'now'],
-    'repack and checkpoint': ['repack', mnt, ...used],
-    verify: ['verify', mnt],
-    drill: ['drill', mnt],
+/** Each step changes the store for the next, so it runs once. */
+export async function waits({ results, quick }: Bench) {
+  const { files, overwrites } = SIZES[quick ? 'quick' : 'full'];
+  const { mnt, store, client, mount, unmount, move } = mountVarve();
+  const sync = () => client.call('sync', {});
+  const prune = () => client.call('prune', { before: 'now' });
+  const used = async () =>
+    (await client.call('libraryStatus', {})).cartridges.flatMap(({ label, used_bytes, state }) =>
+      used_bytes > 0 && state !== 'retired' ? [label] : [],
+    );
+  const timed = async (name: string, work: () => Promise<unknown>) => {
+    const timing = async () => results.add('upkeep of a store with scattered writes', 's', name, await seconds(work));
+    results.add('longest wait of another caller', 'ms', name, await longestWaitMs(mnt, timing));
   };
-  for (const [name, command] of Object.entries(commands))
-    results.add(ROW, 'ms', name, await longestWaitMs(mnt, ...command));
+
+  scatter(join(mnt, 'table'), overwrites);
+  unmount();
+  results.add(
+    'catalog for each scattered write',
+    'bytes',
+    'varve',
+    statSync(join(store, 'catalog.db')).size / overwrites,
+  );
+  mount();
+  fill(mnt, files);
+  await timed('migrate', () => move('migrate', ''));
+  rmSync(join(mnt, '0'), { recursive: true });
+  await sync();
+  await timed('prune', prune);
+  await timed('repack and checkpoint', async () => client.call('repack', { labels: await used() }));
+  await timed('verify', () => client.call('verify', { labels: [] }));
+  await timed('drill', async () => {
+    const { problems } = await client.call('drill', { sampleBytes: 2 ** 26 });
+    if (problems.length > 0) throw new Error(`The drill failed: ${problems.join(' ')}`);
+  });
+
+  makeHotFile(mnt);
+  rmSync(join(mnt, '1'), { recursive: true });
+  await sync();
+  await readBeside(results, mnt, 'a prune', prune);
+  // With all its metadata out of the library, the store has to write a checkpoint, and nothing else.
+  varve('library', 'export', mnt, ...(await used()));
+  await readBeside(results, mnt, 'a checkpoint', sync);
   await cleanUp();
 }

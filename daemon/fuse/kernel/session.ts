@@ -1,6 +1,7 @@
 // Hands each FUSE request to its handler, and sends the reply.
 import { Errno } from '../../../base/errors.js';
 import type { Vfs } from '../../../fs/vfs.js';
+import { foreground } from '../../../base/foreground.js';
 import { deferred, unlessAborted } from '../../../base/waiting.js';
 import { errnoOf } from '../driver.js';
 import { attributeHandlers } from './attribute-handlers.js';
@@ -89,6 +90,7 @@ export class Session {
     const { opcode } = request;
     const reply = this.#reply.reset();
     let errno = 0;
+    foreground.requests++;
     try {
       const handler = this.#handlers[opcode];
       if (!handler) throw new Errno('ENOSYS');
