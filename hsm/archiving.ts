@@ -18,6 +18,6 @@ export class Archiving extends Basis {
   readonly writer = new SegmentWriter(this, this.#descent, this.#eraser, this.libraryRoom);
   readonly archiver = new Archiver(this, this.writer, this.protection);
   readonly #recoveryPoint = new RecoveryPoint(this, this.archiver);
-  readonly shipper = new Shipper(this, this.#descent, this.#recoveryPoint, this.writer);
+  readonly shipper = new Shipper(this, this.protection, this.#descent, this.#recoveryPoint, this.writer);
   readonly gate = new Gate(this, this.#descent, this.#eraser, this.#recoveryPoint, this.shipper);
 }

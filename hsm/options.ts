@@ -18,6 +18,14 @@ export interface RecallRules {
   readonly headOnlyPrograms: ReadonlySet<string>;
 }
 
+/** When batches of metadata are joined, and when they are moved. */
+export interface ChainLimits {
+  /** One batch replaces a run of this many. */
+  readonly runBatches: number;
+  /** If this share of the chain must be written again, a checkpoint is written instead. */
+  readonly movedShare: number;
+}
+
 export interface HsmOptions {
   readonly catalog: Catalog;
   /** The cache directory. */
@@ -44,6 +52,8 @@ export interface HsmOptions {
   /** Threads for the work on large segments. They read `directory` by its path. Without them, the caller's thread does it. */
   readonly coders?: Coders | undefined;
   readonly followerGraceMs: number;
+  /** With these a simulation makes its small catalog behave like a large one. */
+  readonly chainLimits?: ChainLimits | undefined;
   /** This store only takes in what a writer put in the archive. */
   readonly replica: boolean;
 }

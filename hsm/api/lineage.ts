@@ -1,7 +1,7 @@
 // A store's place on the archive's line of descent: rebuilding, following and taking over.
 import type { Word } from '../../devices/word.js';
 import { Replica } from '../archive/metadata/replica.js';
-import { ArchiveScan } from '../archive/metadata/scan.js';
+import { ArchiveScan, chainOf } from '../archive/metadata/scan.js';
 import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
 import type { Source } from '../archive/metadata/source.js';
 import { forkUs, inherit, planSuccession, succeed, type Succession, type Survey } from '../gate/succession.js';
@@ -115,9 +115,8 @@ export class Lineage {
     const applied = scan
       .batches(this.storeId)
       .filter(({ epoch, through }) => epoch === shipped.epoch && through <= shipped.throughUs);
-    const start = Math.max(0, ...applied.map(({ checkpoint, through }) => (checkpoint ? through : 0)));
-    const chain = applied.filter(({ checkpoint, through }) => through > start || (checkpoint && through === start));
-    protection.followedChain = (start > 0 ? chain.flatMap((batch) => batch.parts) : []).map((copies) => ({
+    const chain = chainOf(applied).flatMap((batch) => batch.parts);
+    protection.followedChain = chain.map((copies) => ({
       metadata: true,
       labels: [...new Set(copies.map(({ label }) => label))],
     }));

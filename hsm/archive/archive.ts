@@ -56,8 +56,8 @@ export class Archive {
   }
 
   estimateSync(): Estimate {
-    const { files, journal, options } = this.hsm;
-    return this.estimateWriting(files.unarchivedBytes + journal.outbox.sizeBytes, options.target);
+    const { files, shipped, options } = this.hsm;
+    return this.estimateWriting(files.unarchivedBytes + shipped.waitingBytes, options.target);
   }
 
   estimateReading(segments: Iterable<number>): Estimate {

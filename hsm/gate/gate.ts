@@ -101,12 +101,12 @@ export class Gate {
 
   /**
    * Marks a cartridge whose live data has been moved as emptied, once the archive no longer needs it either: a rebuild
-   * would otherwise look for data there. `holdsMetadata` asks for the checkpoint that makes its metadata dead.
+   * would otherwise look for data there. Its live metadata is moved here.
    * The live data went to segments from `firstSegment` on.
    */
-  async retire(turn: Turn, label: string, holdsMetadata: boolean, firstSegment: number): Promise<void> {
+  async retire(turn: Turn, label: string, firstSegment: number): Promise<void> {
     const { journal, map, cartridges } = this.hsm;
-    await this.shipper.ship(turn, { checkpoint: holdsMetadata, purpose: 'before-erase' });
+    await this.shipper.ship(turn, { emptying: label, purpose: 'before-erase' });
     await journal.commitCatalog();
     if (map.holdsCopies(label)) throw new Failure('It still holds live data.');
     this.eraser.requireKnown(label);

@@ -94,7 +94,10 @@ function asFound({ scan }: Survey, cartridge: Finding['cartridge']): LedgerOp {
 export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | undefined, whole: boolean): Promise<void> {
   const { identity, journal, map, cartridges } = hsm;
   const lastBlocks = new Map(survey.lastBlocks(identity.store).map((block) => [block.label, block]));
-  const lastCount = Math.max(0, ...(last?.parts.flat() ?? []).map(({ after }) => after?.count ?? 0));
+  // A part may have been copied again long after it was written.
+  const firstCount = (copies: readonly FoundBlock[]): number =>
+    Math.min(...copies.map(({ after }) => after?.count ?? 0));
+  const lastCount = Math.max(0, ...(last?.parts ?? []).map(firstCount));
   const isLate = ({ after, segment }: FoundBlock): boolean => {
     const { epoch, id, batch } = segment;
     if (epoch !== last?.epoch) return epoch > (last?.epoch ?? 0);

@@ -14,7 +14,7 @@ import { demandOf } from './targets.js';
 export interface MendPlan {
   /** In the order in which they lie on their cartridges. */
   readonly data: readonly number[];
-  /** The segments of the chain of metadata that are short. One checkpoint replaces them all. */
+  /** The segments of the chain of metadata that are short. One shipment mends them all. */
   readonly metadata: number;
   readonly bytes: number;
   /** False if there was more than one plan may hold. */
@@ -171,11 +171,9 @@ export async function mend(
   }
 
   const describe = async (turn: Turn): Promise<void> => {
-    const standing = protection.standing();
-    const checkpoint = map.metadataSegments().some((id) => isShort(hsm, id, standing));
     // A shipment that one pool cannot take would leave a dead copy in each of the others, at every try.
     requireRoom(hsm, options.target, [], 'all');
-    await hsm.shipper.ship(turn, { checkpoint });
+    await hsm.shipper.ship(turn, { mending: true });
     mended.segments += plan.metadata;
   };
   if (plan.metadata > 0 || protection.undescribed) await attempt(() => turns.take(describe, signal));

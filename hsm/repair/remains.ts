@@ -213,7 +213,9 @@ export class Remains {
     const ends = new Map([...start, ...rows('DESC').reverse()]);
     const [shippedUs, droppedUs] = [this.#counter('shippedThrough'), this.#counter('outboxDroppedThrough')];
     const startUs = shippedUs === undefined || droppedUs === undefined ? undefined : Math.max(shippedUs, droppedUs);
-    for (const id of ends.keys()) {
+    for (const [id, throughUs] of ends) {
+      // The records of the last batches stay in the outbox for a while.
+      if (throughUs <= (shippedUs ?? 0)) continue;
       let followsUs = id === start[0]?.[0] ? startUs : ends.get(id - 1);
       for (const record of this.#row(ops, id)) {
         yield { record, followsUs };

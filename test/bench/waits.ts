@@ -81,8 +81,8 @@ export async function waits({ results, quick }: Bench) {
   await timed('repack and checkpoint', async () => client.call('repack', { labels: await used() }));
   await timed('verify', () => client.call('verify', { labels: [] }));
   await timed('drill', async () => {
-    const { problems } = await client.call('drill', { sampleBytes: 2 ** 26 });
-    if (problems.length > 0) throw new Error(`The drill failed: ${problems.join(' ')}`);
+    const { result } = await client.call('drill', { sampleBytes: 2 ** 26 });
+    if (!result?.ok) throw new Error(`The drill failed: ${result?.problems.join(' ')}`);
   });
 
   makeHotFile(mnt);

@@ -12,6 +12,7 @@ import { Vfs } from '../../fs/vfs.js';
 import { ArchiveKey } from '../../hsm/archive/format/cipher.js';
 import { Scheduler } from '../../hsm/archive/drives/scheduler.js';
 import { newIdentity, writeIdentity } from '../../hsm/identity.js';
+import type { ChainLimits } from '../../hsm/options.js';
 import { SimulatedClock } from './clock.js';
 import { SimulatedDisk } from './disk.js';
 import { RECALL_RULES } from '../storms/peek.js';
@@ -32,6 +33,7 @@ export interface Layout {
   readonly keepHeadBytes?: number;
   /** Real tape's library on the fake, in place of the robot. */
   readonly scsi?: boolean;
+  readonly chainLimits?: ChainLimits | undefined;
 }
 
 export function randomLayout(random: Random): Layout {
@@ -162,6 +164,7 @@ export class Machine {
       limitBytes: layout.limitBytes,
       segmentBytes: layout.segmentBytes,
       keepHeadBytes: layout.keepHeadBytes,
+      chainLimits: layout.chainLimits,
       recallRules: RECALL_RULES,
       target: Array.from({ length: layout.copies }, () => ['main']),
       compress: false,

@@ -8,6 +8,7 @@ import { prune } from '../../fs/pruning/prune.js';
 import { Vfs } from '../../fs/vfs.js';
 import { planRepack, repack } from '../../hsm/archive/upkeep/repack.js';
 import { logFileId } from '../../hsm/log/frame.js';
+import { chainLimitsOf } from './chain-limits.js';
 import { History } from './history.js';
 import { JOB_WEIGHTS, jobsOf, type JobName } from './jobs.js';
 import { Machine, randomLayout, type Layout } from './machine.js';
@@ -36,7 +37,12 @@ export class Simulation {
   private constructor(seed: number, layout: Partial<Layout>) {
     this.random = new Random(seed);
     const keepHeadBytes = [3000, 0, 20_000, 0][seed % 4];
-    this.machine = new Machine(this.random, { ...randomLayout(this.random), keepHeadBytes, ...layout });
+    this.machine = new Machine(this.random, {
+      ...randomLayout(this.random),
+      keepHeadBytes,
+      chainLimits: chainLimitsOf(seed),
+      ...layout,
+    });
     this.history = new History(this.machine);
   }
 

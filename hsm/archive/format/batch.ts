@@ -3,13 +3,19 @@ import { z } from 'zod';
 import { codeOf, Corruption, messageOf, NewerFormat } from '../../../base/errors.js';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../../devices/catalog/catalog.js';
 import { totalLength } from '../../../devices/disk/directory.js';
-import { binary, decodeOne, encode, whole } from '../../log/record.js';
+import { decodeOne, encode, whole } from '../../log/record.js';
 import type { SharedTables } from '../../schema.js';
 
 const ROWS_PER_PIECE = 2000;
 const BLOB_BYTES_PER_PIECE = 2 ** 20;
 
-const rowsShape = z.tuple([whole, z.string(), z.array(z.array(z.union([z.number(), z.string(), binary, z.null()])))]);
+function isValue(value: unknown): boolean {
+  return Number.isFinite(value) || typeof value === 'string' || value === null || value instanceof Buffer;
+}
+
+// A shape for each value would take half of a rebuild's time.
+const rowShape = z.custom<SqlValue[]>((row) => Array.isArray(row) && row.every(isValue), 'a row holds a strange value');
+const rowsShape = z.tuple([whole, z.string(), z.array(rowShape)]);
 
 /** The pieces of a checkpoint: the catalog's version, a table's name, and some of its rows. */
 export function* checkpointPieces(snapshot: Catalog, tables: SharedTables): Generator<Buffer> {
@@ -52,9 +58,10 @@ export function loadCheckpointPiece(
   }
 }
 
-/** The pieces of any other batch: runs of records. */
-export function* recordPieces(snapshot: Catalog): Generator<Buffer> {
-  for (const [records] of snapshot.iterate<[Buffer]>('SELECT records FROM outbox ORDER BY id')) yield records;
+/** The pieces of any other batch: records, end to end. */
+export function* recordPieces(snapshot: Catalog, afterUs: number): Generator<Buffer> {
+  const sql = 'SELECT records FROM outbox WHERE through > ? ORDER BY id';
+  for (const [records] of snapshot.iterate<[Buffer]>(sql, afterUs)) yield records;
 }
 
 export function framePiece(piece: Buffer): Buffer[] {

@@ -24,6 +24,8 @@ export const batchPartShape = z.object({
   archivedThrough: whole,
   /** How many words its writer had said. Of two batches that disagree, the higher count holds. Version 1 has none. */
   count: whole.optional(),
+  /** Set if it also holds the records of the batches just before it, and replaces them. These are of the first. */
+  earlier: z.object({ after: whole, count: whole }).optional(),
 });
 
 export const segmentHeaderShape = z.object({
@@ -144,7 +146,8 @@ async function layOut(
 // Authenticating the name keeps one segment from being passed off as another.
 function associatedData({ store, epoch, id, batch: b }: SegmentName): Buffer {
   const batch = b ? [b.id, b.part, b.last, b.checkpoint, b.after, b.through, b.archivedThrough] : [];
-  return Buffer.from([store, epoch, id, ...batch, ...(b?.count === undefined ? [] : [b.count])].join(' '));
+  const optional = [b?.count, b?.earlier?.after, b?.earlier?.count].filter((field) => field !== undefined);
+  return Buffer.from([store, epoch, id, ...batch, ...optional].join(' '));
 }
 
 export async function encodeSegment(name: SegmentName, slices: readonly SliceBytes[], how: Encoding): Promise<Segment> {

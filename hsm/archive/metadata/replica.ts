@@ -5,7 +5,8 @@ import { Corruption, Failure, messageOf } from '../../../base/errors.js';
 import type { Catalog } from '../../../devices/catalog/catalog.js';
 import { LibraryError } from '../../../devices/library.js';
 import type { Journal } from '../../log/journal.js';
-import { timeOf } from '../../log/record.js';
+import { opsNamed } from '../../log/op.js';
+import { opsOf, timeOf } from '../../log/record.js';
 import type { HsmOp } from '../../ops.js';
 import type { SharedTables } from '../../schema.js';
 import type { ArchiveMap } from '../archive-map.js';
@@ -14,8 +15,8 @@ import { decodeBlock } from '../format/block.js';
 import type { ArchiveKey } from '../format/cipher.js';
 import { decodeSegment } from '../format/segment.js';
 import type { Target } from '../target.js';
-import type { ArchiveScan, FoundBatch, FoundBlock } from './scan.js';
-import type { Shipped, ShippedOp } from './shipped.js';
+import { startOf, type ArchiveScan, type FoundBatch, type FoundBlock } from './scan.js';
+import { shippedShapes, type Shipped, type ShippedOp } from './shipped.js';
 
 export interface ReplicaOptions {
   readonly catalog: Catalog;
@@ -27,6 +28,7 @@ export interface ReplicaOptions {
 
 /** A commit takes as long as there is to commit, and nothing else runs meanwhile. */
 const PIECES_PER_COMMIT = 8;
+const RECORDS_PER_BREATH = 128;
 
 /** No copy of some part of a batch can be read. */
 class UnreadableBatch extends Failure {}
@@ -94,14 +96,18 @@ export class Replica {
     const checkpoint = ahead.find((batch) => batch.checkpoint);
     if (checkpoint && checkpoint.epoch > epoch) return checkpoint;
     const follows = (batch: FoundBatch): boolean =>
-      !batch.checkpoint && batch.epoch === epoch && batch.after <= this.journal.lastRecordUs;
+      !batch.checkpoint && batch.epoch === epoch && startOf(batch) <= this.journal.lastRecordUs;
     return ahead.find(follows) ?? checkpoint;
   }
 
   async #replay(batch: FoundBatch): Promise<void> {
     for await (const piece of piecesOf(this.#stream(batch))) {
-      for (const record of this.journal.ops.decode(piece)) {
+      for (const [index, record] of this.journal.ops.decode(piece).entries()) {
+        if (index % RECORDS_PER_BREATH === RECORDS_PER_BREATH - 1) await this.options.clock.breathe();
         if (timeOf(record) > this.journal.lastRecordUs) this.journal.replay(record);
+        for (const { ends } of timeOf(record) === 0 ? opsNamed(shippedShapes, 'batches', opsOf(record)) : []) {
+          this.journal.commitLocal([['batches', ends] satisfies ShippedOp]);
+        }
       }
       await this.options.clock.breathe();
     }

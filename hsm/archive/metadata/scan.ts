@@ -76,7 +76,7 @@ export class ArchiveScan {
     for (const { metadata } of this.#cartridges.values()) {
       for (const block of metadata.values()) {
         const { batch, store: owner } = block.segment;
-        if (batch && owner === store) byId.set(batch.id, [...(byId.get(batch.id) ?? []), block]);
+        if (batch && owner === store && !byId.get(batch.id)?.push(block)) byId.set(batch.id, [block]);
       }
     }
     const whole = [...byId.values()].flatMap((blocks): FoundBatch[] => {
@@ -108,10 +108,32 @@ export class ArchiveScan {
  * acknowledged, or was written by a copy of the store that lost its place.
  */
 function isAbandoned(batch: FoundBatch, all: readonly FoundBatch[]): boolean {
+  const undoes = (count: number, fromUs: number): boolean => count > (batch.count ?? 0) && fromUs < batch.through;
   return all.some(
-    ({ epoch, count = 0, checkpoint, after, through }) =>
-      epoch === batch.epoch && count > (batch.count ?? 0) && (checkpoint ? through : after) < batch.through,
+    ({ epoch, count = 0, checkpoint, after, through, earlier }) =>
+      epoch === batch.epoch &&
+      (undoes(count, checkpoint ? through : after) || (earlier !== undefined && undoes(earlier.count, earlier.after))),
   );
+}
+
+/** The time after which a batch's records begin. */
+export function startOf({ after, earlier }: FoundBatch): number {
+  return earlier?.after ?? after;
+}
+
+/** Of the batches of one epoch, those that no later one has replaced. None if there is no checkpoint among them. */
+export function chainOf(batches: readonly FoundBatch[]): FoundBatch[] {
+  const chain: FoundBatch[] = [];
+  let reachUs = Infinity;
+  for (const batch of batches.toSorted(
+    (a, b) => b.through - a.through || Number(b.checkpoint) - Number(a.checkpoint),
+  )) {
+    if (batch.through > reachUs && !batch.checkpoint) continue;
+    chain.push(batch);
+    if (batch.checkpoint) return chain.reverse();
+    reachUs = startOf(batch);
+  }
+  return [];
 }
 
 export async function readHead(

@@ -109,7 +109,7 @@ async function repackOne(
   const nextId = firstId ?? map.nextId;
   await rewrite(hsm, turn, data, request);
   const firstSegment = data.reduce((least, id) => (map.segment(id) ? Math.min(least, id) : least), nextId);
-  await gate.retire(turn, label, data.length < segments.length, firstSegment);
+  await gate.retire(turn, label, firstSegment);
 
   const due = eraser.due().find((some) => some.label === label);
   if (due) await eraser.erase(turn, due, 'due');

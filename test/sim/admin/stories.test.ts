@@ -261,7 +261,7 @@ test('a spare copy of the metadata is given up when only one cartridge is left',
     await append(world, mount, name);
     await sync(mount);
   }
-  expect(new Set(cartridgesOfChain())).toEqual(new Set([1]));
+  expect(cartridgesOfChain().slice(-2)).toEqual([1, 1]);
   expect(world.archive.rebuilt.whole).toBe(mount.store.head);
 });
 

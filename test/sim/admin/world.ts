@@ -4,6 +4,7 @@ import { Catalog } from '../../../devices/catalog/catalog.js';
 import { codeOf, Failure } from '../../../base/errors.js';
 import { newIdentity, writeIdentity } from '../../../hsm/identity.js';
 import { SimulatedClock } from '../clock.js';
+import { chainLimitsOf } from '../chain-limits.js';
 import { Random } from '../random.js';
 import { ArchiveWatch } from './oracles/archive-watch.js';
 import { Census, exportedFrom, placeOf, type Blocks } from './oracles/census.js';
@@ -68,7 +69,7 @@ export class World {
   ) {
     governBy(seed);
     this.random = new Random(seed);
-    this.site = new Site(this.random, layout);
+    this.site = new Site(this.random, layout, chainLimitsOf(seed));
     this.harm = new Harm(this.site.clock);
     this.census = new Census(this.site.key);
   }

@@ -13,6 +13,7 @@ import { Robot } from '../../../../devices/robot/robot.js';
 import { SCHEMA } from '../../../../fs/tables/schema.js';
 import type { ArchiveKey } from '../../../../hsm/archive/format/cipher.js';
 import { Scheduler } from '../../../../hsm/archive/drives/scheduler.js';
+import type { ChainLimits } from '../../../../hsm/options.js';
 import { SimulatedClock } from '../../clock.js';
 import { SimulatedDisk } from '../../disk.js';
 import { Power } from '../../power.js';
@@ -87,6 +88,7 @@ export class Site {
   constructor(
     readonly random: Random,
     readonly layout: LayoutName,
+    private readonly chainLimits: ChainLimits | undefined,
   ) {
     const mediumOf = (pool: string, index: 0 | 1): Medium => {
       const place = { ...LAYOUTS, ...TAPE_LAYOUTS }[layout][index];
@@ -150,7 +152,7 @@ export class Site {
     const devices = libraries.map((library) => {
       return { library, scheduler: new Scheduler(library, { longestWaitSeconds: 3600, clock }) };
     });
-    return { ...optionsOf(this.home, config), devices, clock, log };
+    return { ...optionsOf(this.home, config), devices, clock, log, chainLimits: this.chainLimits };
   }
 
   /** A directory with an empty catalog, or with the catalog of another as a crash would leave it. */

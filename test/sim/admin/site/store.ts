@@ -110,7 +110,7 @@ export class Run implements Process {
   readonly power = new Power();
   readonly clock: Clock;
   readonly config: Config;
-  /** Its drives write checkpoints wrongly, and report success. */
+  /** Its drives write checkpoints, and batches that replace others, wrongly, and report success. */
   spoilsCheckpoints = false;
   spoiltBlocks = 0;
   /** The blocks that it has read whole since they were last damaged. */
@@ -182,7 +182,8 @@ export class Run implements Process {
         const parts = block.build(position);
         if (!this.spoilsCheckpoints) return parts;
         const bytes = Buffer.concat(parts);
-        if (!decodeBlock(bytes, label, position).head.segment.batch?.checkpoint) return parts;
+        const { batch } = decodeBlock(bytes, label, position).head.segment;
+        if (!batch?.checkpoint && !batch?.earlier) return parts;
         this.spoiltBlocks++;
         bytes[bytes.length - 1]! ^= 1;
         return [bytes];
