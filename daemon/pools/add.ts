@@ -125,11 +125,11 @@ async function furnish(service: Service, wanted: NewPool, device: Device, presen
 
   // Real cartridges have their own sizes and labels.
   if (!changer.furnish) return void (await changer.add({ pool, count: NEW_CARTRIDGES }));
-  const others = hsm.libraries.all().filter((some) => some.device.library.changer?.furnish);
+  const others = hsm.libraries.all().filter((some) => some.device.library.changer?.furnish !== undefined);
   const count = Math.min(NEW_CARTRIDGES, Math.floor((sizeBytes ?? Infinity) / (2 * options.segmentBytes)));
   const tapeBytes = sizeBytes === undefined ? others.at(-1)?.capacityBytes : Math.floor(sizeBytes / count);
   const taken = [...hsm.libraries.labelsInUse(), ...others.map(({ label }) => label)];
-  if (absence) await changer.furnish?.({ pool, count, tapeBytes }, taken);
+  if (absence) await changer.furnish({ pool, count, tapeBytes }, taken);
   else await changer.add({ pool, count, tapeBytes });
 }
 
