@@ -6,7 +6,7 @@ import { cleanUp, mountStore, mountVarve, varve } from './contenders.js';
 import { DATA, fill, pathOf } from './fill.js';
 import { dropCaches, fio, peakResidentMiB, run, seconds, seeded, shell, writeNoise } from './machine.js';
 import type { Bench } from './main.js';
-import { metadataAfterChanges } from './metadata.js';
+import { metadataAfterChanges, shipMetadata } from './metadata.js';
 
 const SIZES = { full: { small: 100_000, large: 10_000_000 }, quick: { small: 10_000, large: 200_000 } };
 const SEARCHED_FILES = 1_000_000;
@@ -28,6 +28,8 @@ async function filledStore({ stores }: Bench, files: number) {
   }
   return mountStore(store);
 }
+
+const catalogBytes = ({ store }: Mounted) => statSync(join(store, 'catalog.db')).size;
 
 function noteMemory({ results }: Bench, who: string, pid: number) {
   results.add(MEMORY.row, 'MiB', who, peakResidentMiB(pid));
@@ -62,8 +64,10 @@ export async function scale(bench: Bench) {
   const stores: Record<string, Mounted> = {};
   for (const [who, files] of sizes) {
     const v = (stores[who] = await filledStore(bench, files));
-    await v.client.call('sync', {});
-    if (who === 'large') noteMemory(bench, 'archiving the large store', await v.pid());
+    await shipMetadata(v.client);
+    // The catalog then gives back the pages of the records that it held for the archive, a few at a time.
+    for (let before = Infinity; catalogBytes(v) < before; await sleep(3000)) before = catalogBytes(v);
+    if (who === 'large') noteMemory(bench, 'archiving metadata', await v.pid());
   }
   for (const { store } of Object.values(stores)) shell('cat catalog.db cache/* >/dev/null', store);
   for (let round = 0; round < rounds; round++) {
@@ -76,14 +80,11 @@ export async function scale(bench: Bench) {
     const random = seeded(99);
     await metadataAfterChanges(results, who, client, () => join(mnt, pathOf(Math.floor(random() * files))));
   }
-  const { mnt, store, pid, unmount } = stores.large;
+  const { mnt, pid, unmount } = stores.large;
   noteMemory(bench, 'using the large store', await pid());
-  // The catalog gives back the pages of the records that were archived, a few at a time.
-  const sizeOf = () => statSync(join(store, 'catalog.db')).size;
-  for (let before = Infinity; sizeOf() < before; await sleep(3000)) before = sizeOf();
   const { files, ffree } = statfsSync(mnt);
   unmount();
-  results.add(CATALOG.row, 'bytes', 'varve', sizeOf() / (files - ffree));
+  results.add(CATALOG.row, 'bytes', 'varve', catalogBytes(stores.large) / (files - ffree));
   results.add(CATALOG.row, 'bytes', 'the limit', CATALOG.limitBytes);
   results.require(CATALOG.row, 'varve', 1, 'the limit');
   await cleanUp();
