@@ -1,10 +1,8 @@
 // The commands that find real tape drives and changers, and try them. They need no store.
 import { release } from 'node:os';
 import { Option, type Command } from 'commander';
-import { systemClock as clock } from '../../../base/clock.js';
 import { Failure, UsageError } from '../../../base/errors.js';
 import { formatSize } from '../../../base/text/units.js';
-import { serialOf } from '../../../devices/scsi/back-end.js';
 import type { Scanned } from '../../../devices/scsi/inspect/scan.js';
 import type { SelfTestPlan, Step } from '../../../devices/scsi/inspect/selftest.js';
 import { define, repeated, reporting, size, type Reporting } from '../../define.js';
@@ -21,12 +19,14 @@ interface SelfTestFlags extends Reporting {
 
 /** Other commands start sooner without these. */
 async function loadScsi() {
-  const [{ systemBus: bus }, { scan }, { SelfTest }] = await Promise.all([
+  const [{ systemClock: clock }, { serialOf }, { systemBus: bus }, { scan }, { SelfTest }] = await Promise.all([
+    import('../../../base/clock.js'),
+    import('../../../devices/scsi/back-end.js'),
     import('../../../devices/scsi/sg/bus.js'),
     import('../../../devices/scsi/inspect/scan.js'),
     import('../../../devices/scsi/inspect/selftest.js'),
   ]);
-  return { bus, scan, SelfTest };
+  return { clock, serialOf, bus, scan, SelfTest };
 }
 
 function rowOf(device: Scanned) {
@@ -62,7 +62,7 @@ function printDevices(flags: Reporting, rows: readonly Row[]): Promise<void> {
 }
 
 async function scanDevices(flags: Reporting): Promise<void> {
-  const { bus, scan } = await loadScsi();
+  const { clock, bus, scan } = await loadScsi();
   const rows = (await scan(bus, clock)).map(rowOf);
   await printDevices(flags, rows);
   if (flags.json) return;
@@ -89,8 +89,8 @@ function reportPlan(flags: SelfTestFlags, library: string, { drives, candidates 
 async function selfTest(library: string, flags: SelfTestFlags, command: Command): Promise<void> {
   if (!/^scsi:/i.test(library))
     throw new UsageError('Name the library as scsi:SERIAL. `varve library scan` lists them.');
+  const { clock, serialOf, bus, scan, SelfTest } = await loadScsi();
   const serial = serialOf(library);
-  const { bus, scan, SelfTest } = await loadScsi();
   const cancel = new AbortController();
   const interrupt = (): void => {
     warn('Stopping, once the cartridge is erased again.');

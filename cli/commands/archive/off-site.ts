@@ -4,7 +4,6 @@ import { UsageError } from '../../../base/errors.js';
 import { formatSize } from '../../../base/text/units.js';
 import { locate } from '../../../daemon/control/locate.js';
 import type { Exported } from '../../../daemon/pools/off-site.js';
-import { isPath } from '../../../devices/back-ends.js';
 import { define, reporting, waiting, type Reporting, type Waiting } from '../../define.js';
 import { followJob, reportRunning } from '../../follow-job.js';
 import { count, report, warn } from '../../output.js';
@@ -14,15 +13,10 @@ function requireOneOf(labels: readonly string[], pool: string | undefined): void
     throw new UsageError('Name either cartridges, or a pool with --pool.');
 }
 
-function describe({
-  pool,
-  library,
-  carry,
-  cartridges,
-  bytes,
-  archived_through: through,
-  encrypted,
-}: Exported): string[] {
+function describe(
+  { pool, library, carry, cartridges, bytes, archived_through: through, encrypted }: Exported,
+  isFiles: boolean,
+): string[] {
   if (carry.length === 0) {
     const age = through === null ? 'It is not known to rebuild the store.' : `It rebuilds the store as of ${through}.`;
     return [`Pool ${pool} counts as off site, and the store goes on without it. ${age}`];
@@ -31,7 +25,6 @@ function describe({
   const what = isDisk
     ? 'Unmount the disk that holds this directory, and carry it'
     : `Carry ${count(cartridges.length, 'cartridge')}`;
-  const isFiles = isPath(library);
   const from = isFiles ? 'DIR' : library;
   return [
     through === null
@@ -66,7 +59,8 @@ async function takeOut(
   }
   const { job, result } = await followJob((options) => client.call('poolExport', { pool, asIs, wait }, options));
   if (!result) return reportRunning(flags, job);
-  report(flags, result, ...describe(result));
+  const { isPath } = await import('../../../devices/back-ends.js');
+  report(flags, result, ...describe(result, isPath(result.library)));
   if (result.on_disk_of !== null)
     warn(`That directory is on the disk of ${result.on_disk_of}. Was the pool's own disk mounted?`);
   if (result.lost_files > 0)
