@@ -192,7 +192,7 @@ export class Catalog {
 
   /** Returns the number of rows changed. */
   run(sql: string, ...params: SqlValue[]): number {
-    this.#assertInTransaction();
+    this.assertInTransaction();
     try {
       return this.#forObjects(sql).run(...params).changes;
     } catch (error) {
@@ -201,7 +201,7 @@ export class Catalog {
   }
 
   exec(sql: string): void {
-    this.#assertInTransaction();
+    this.assertInTransaction();
     try {
       this.#backlog.write();
       // The statements may commit.
@@ -300,6 +300,11 @@ export class Catalog {
     return this.#db.inTransaction;
   }
 
+  /** Outside a transaction each change would be committed at once, ahead of the log and without the rest of its record. */
+  assertInTransaction(): void {
+    if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
+  }
+
   commit(): void {
     this.#between(() => undefined);
   }
@@ -383,11 +388,6 @@ export class Catalog {
     const explained = this.#connection.explain(error);
     if (explained instanceof CatalogDamage) this.condemn(explained);
     return explained;
-  }
-
-  // Outside a transaction each change would be committed at once, ahead of the log and without the rest of its record.
-  #assertInTransaction(): void {
-    if (!this.#db.inTransaction) throw new Errno('EIO', `The catalog ${this.path} has failed. Mount again.`);
   }
 
   #prepare(kept: Map<string, Prepared>, sql: string, shape: Shape): Prepared {

@@ -47,6 +47,8 @@ export class Inspection {
     const sql = `SELECT DISTINCT ${[...key, ...columns].join()} FROM ${table}
       WHERE (${key.join()}) > (${key.map(() => '?').join()}) ORDER BY ${key.join()} LIMIT ${pageRows}`;
     for (let after: readonly SqlValue[] = key.map(() => -1); ;) {
+      // After a rollback the tables show an earlier state, which would be reported as damage.
+      tables.catalog.assertInTransaction();
       const rows = tables.catalog.tuples<Row>(sql, ...after);
       rows.forEach((row) => visit(row));
       if (rows.length < pageRows) return;

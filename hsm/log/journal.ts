@@ -286,6 +286,8 @@ export class Journal extends EventEmitter<JournalEvents> {
   /** A `foreign` record may not fit the tables, which must show before it is in the log. */
   #append(record: LogRecord, foreign = false): void {
     this.#guard(() => {
+      // Rows that are only held would not notice.
+      this.options.catalog.assertInTransaction();
       const bytes = encode(record);
       this.#beginFile();
       this.#apply(record, bytes);

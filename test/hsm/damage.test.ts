@@ -175,6 +175,7 @@ describe('the log', () => {
     await store.write('f', 10);
     store.fs.tables.catalog.exec('ROLLBACK');
     await expect(store.problems()).rejects.toMatchObject({ code: 'EIO' });
+    await expect(store.write('g', 10)).rejects.toMatchObject({ code: 'EIO' });
     expect(store.fs.tables.catalog.value('SELECT count(*) FROM inodes')).toBe(1);
   });
 });
