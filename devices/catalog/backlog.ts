@@ -64,14 +64,10 @@ export class Backlog {
     for (const { bit, failure } of this.#holders) if (failure && bit & tables) throw failure.error;
   }
 
-  /** For an idle moment: writes one table's rows, if there are enough. False if there are not. */
-  writeSome(): boolean {
-    for (const holder of this.#holders) {
-      if (holder.held.size < WORTHWHILE_ROWS || holder.failure) continue;
-      this.#write(holder);
-      return true;
-    }
-    return false;
+  /** For an idle moment: writes one table's rows, if there are enough. */
+  writeSome(): void {
+    const holder = this.#holders.find(({ held, failure }) => held.size >= WORTHWHILE_ROWS && !failure);
+    if (holder) this.#write(holder);
   }
 
   #add(held: Held): Holder {

@@ -7,6 +7,7 @@ import { sealFile, type Schema } from './convert.js';
 import { CatalogDamage, catalogDamage } from './damage.js';
 import { NativeConnection } from './native.js';
 import { PAGE_BYTES, TRAILER_BYTES } from './page.js';
+import { Statements } from './statements.js';
 import { Errno } from '../../base/errors.js';
 
 export type { Held, SqlValue } from './backlog.js';
@@ -16,17 +17,6 @@ export { CatalogDamage, catalogDamage, isCatalogDamage } from './damage.js';
 
 const CHECKED_AT_OPEN_BYTES = 16 * 2 ** 20;
 const COMPACTED_IN_MEMORY_BYTES = 128 * 2 ** 20;
-
-const MOST_STATEMENTS = 512;
-
-type Statement = Database.Statement<SqlValue[]>;
-type Shape = 'objects' | 'arrays' | 'values';
-
-interface Prepared {
-  readonly statement: Statement;
-  /** Those of the backlog that it names. */
-  readonly tables: number;
-}
 
 export interface CatalogOptions {
   /** False only for throw-away catalogs: commits are not synced. */
@@ -44,10 +34,9 @@ const writers = new Map<string, Catalog>();
  */
 export class Catalog {
   readonly #db: Database.Database;
-  // A statement remembers the shape in which it returns rows, so each shape has its own.
-  readonly #objects = new Map<string, Prepared>();
-  readonly #arrays = new Map<string, Prepared>();
-  readonly #values = new Map<string, Prepared>();
+  readonly #objects: Statements;
+  readonly #arrays: Statements;
+  readonly #values: Statements;
   readonly #backlog = new Backlog((error) => this.#onLateFailure?.(error));
   #onLateFailure: ((error: unknown) => void) | undefined;
 
@@ -61,6 +50,9 @@ export class Catalog {
     this.path = connection.path;
     this.#connection = connection;
     this.#db = connection.db;
+    this.#objects = new Statements(this.#db, this.#backlog, (statement) => statement);
+    this.#arrays = new Statements(this.#db, this.#backlog, (statement) => statement.raw());
+    this.#values = new Statements(this.#db, this.#backlog, (statement) => statement.pluck());
   }
 
   static create(path: string, schema: Schema, options: CatalogOptions = {}): Catalog {
@@ -180,9 +172,9 @@ export class Catalog {
     this.#backlog.write();
   }
 
-  /** For an idle moment. False if too little is held to be worth a statement. */
-  writeSomeHeld(): boolean {
-    return this.#backlog.writeSome();
+  /** For an idle moment. It does nothing if too little is held to be worth a statement. */
+  writeSomeHeld(): void {
+    this.#backlog.writeSome();
   }
 
   /** How many rows this connection has changed, the held ones included. */
@@ -194,7 +186,7 @@ export class Catalog {
   run(sql: string, ...params: SqlValue[]): number {
     this.assertInTransaction();
     try {
-      return this.#forObjects(sql).run(...params).changes;
+      return this.#objects.ready(sql).run(...params).changes;
     } catch (error) {
       throw this.#explain(error);
     }
@@ -220,7 +212,7 @@ export class Catalog {
 
   row<Row>(sql: string, ...params: SqlValue[]): Row | undefined {
     try {
-      return this.#forObjects(sql).get(...params) as Row | undefined;
+      return this.#objects.ready(sql).get(...params) as Row | undefined;
     } catch (error) {
       throw this.#explain(error);
     }
@@ -228,7 +220,7 @@ export class Catalog {
 
   rows<Row>(sql: string, ...params: SqlValue[]): Row[] {
     try {
-      return this.#forObjects(sql).all(...params) as Row[];
+      return this.#objects.ready(sql).all(...params) as Row[];
     } catch (error) {
       throw this.#explain(error);
     }
@@ -237,7 +229,7 @@ export class Catalog {
   /** Rows as arrays, which is faster. */
   tuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
     try {
-      return this.#forArrays(sql).get(...params) as Row | undefined;
+      return this.#arrays.ready(sql).get(...params) as Row | undefined;
     } catch (error) {
       throw this.#explain(error);
     }
@@ -246,9 +238,7 @@ export class Catalog {
   /** As `tuple`, without the changes that are held. The caller holds them, and knows that they do not matter. */
   storedTuple<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row | undefined {
     try {
-      const { statement, tables } = this.#arrays.get(sql) ?? this.#prepare(this.#arrays, sql, 'arrays');
-      this.#backlog.assertWhole(tables);
-      return statement.get(...params) as Row | undefined;
+      return this.#arrays.stored(sql).get(...params) as Row | undefined;
     } catch (error) {
       throw this.#explain(error);
     }
@@ -256,7 +246,7 @@ export class Catalog {
 
   tuples<Row extends readonly SqlValue[]>(sql: string, ...params: SqlValue[]): Row[] {
     try {
-      return this.#forArrays(sql).all(...params) as Row[];
+      return this.#arrays.ready(sql).all(...params) as Row[];
     } catch (error) {
       throw this.#explain(error);
     }
@@ -276,7 +266,7 @@ export class Catalog {
   /** The first column of the first row; undefined for no row or NULL. */
   value<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value | undefined {
     try {
-      return (this.#forValues(sql).get(...params) as Value | undefined) ?? undefined;
+      return (this.#values.ready(sql).get(...params) as Value | undefined) ?? undefined;
     } catch (error) {
       throw this.#explain(error);
     }
@@ -289,7 +279,7 @@ export class Catalog {
 
   column<Value extends SqlValue = number>(sql: string, ...params: SqlValue[]): Value[] {
     try {
-      return this.#forValues(sql).all(...params) as Value[];
+      return this.#values.ready(sql).all(...params) as Value[];
     } catch (error) {
       throw this.#explain(error);
     }
@@ -388,34 +378,5 @@ export class Catalog {
     const explained = this.#connection.explain(error);
     if (explained instanceof CatalogDamage) this.condemn(explained);
     return explained;
-  }
-
-  #prepare(kept: Map<string, Prepared>, sql: string, shape: Shape): Prepared {
-    // SQLite compiles a statement again at every run if its limit is a bare parameter.
-    const statement = this.#db.prepare<SqlValue[]>(sql.replaceAll('LIMIT ?', 'LIMIT 0 + ?'));
-    if (shape === 'arrays') statement.raw();
-    if (shape === 'values') statement.pluck();
-    if (kept.size >= MOST_STATEMENTS) kept.clear();
-    const prepared = { statement, tables: this.#backlog.tablesIn(sql) };
-    kept.set(sql, prepared);
-    return prepared;
-  }
-
-  #ready(kept: Map<string, Prepared>, sql: string, shape: Shape): Statement {
-    const { statement, tables } = kept.get(sql) ?? this.#prepare(kept, sql, shape);
-    this.#backlog.write(tables);
-    return statement;
-  }
-
-  #forObjects(sql: string): Statement {
-    return this.#ready(this.#objects, sql, 'objects');
-  }
-
-  #forArrays(sql: string): Statement {
-    return this.#ready(this.#arrays, sql, 'arrays');
-  }
-
-  #forValues(sql: string): Statement {
-    return this.#ready(this.#values, sql, 'values');
   }
 }

@@ -371,6 +371,7 @@ export class Journal extends EventEmitter<JournalEvents> {
   #saveAndCommit(): boolean {
     Object.assign(this.#covered.values, toStoredPosition(this.#writer.position));
     this.emit('save');
+    // The room for a commit is worked out from the pages that have changed.
     this.options.catalog.writeHeld();
     this.outbox.save();
     this.#time.save();
