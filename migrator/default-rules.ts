@@ -1,7 +1,7 @@
 // The rules file that a new store gets.
 
 /** What `varve init` writes to rules.toml, and what applies if that file is missing. */
-export const DEFAULT_RULES = `# The migrator's rules. See docs/policy.md for all that a rule can say.
+export const DEFAULT_RULES = `# The migrator's rules. See docs/reference/rules.md for all that a rule can say.
 #
 #   varve migrator MNT --dry-run    shows what they would move now
 #   varve explain PATH              shows which of them applies to a file

@@ -1,4 +1,4 @@
-// An access trace, and the CSV that holds one. See docs/policy.md.
+// An access trace, and the CSV that holds one. See docs/reference/rules.md.
 import { distance } from 'fastest-levenshtein';
 import { firstOf } from '../base/assert.js';
 import { UsageError } from '../base/errors.js';

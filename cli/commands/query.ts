@@ -154,7 +154,7 @@ function addFind(program: Command): void {
       'varve find /mnt/data --where "user.cloud_cover < 10" --nearest 10.75,59.91 --limit 5',
       'varve find /mnt/data --similar-to /mnt/data/sunset.jpg --by user.colours --limit 20',
     )
-      .option('--where <expression>', 'which files; see docs/queries.md', 'true')
+      .option('--where <expression>', 'which files; see docs/reference/queries.md', 'true')
       .option('--at <time>', 'search a past instant or a snapshot')
       .addOption(option('--order <key>', 'largest or oldest first', 'nearest', 'similarTo').choices(ORDERS))
       .option('--reverse', 'the other way round')

@@ -1,4 +1,4 @@
-// The trailer that ends each page of the catalog: its number, its commit and its checksums. See docs/format.md.
+// The trailer that ends each page of the catalog: its number, its commit and its checksums. See docs/internals/format.md.
 import { crc32, crc32c } from '@node-rs/crc32';
 
 export const PAGE_BYTES = 4096;

@@ -1,4 +1,4 @@
-// The names of the objects; see docs/cartridges.md.
+// The names of the objects; see docs/internals/cartridges.md.
 export const BLOCKS = 'blocks/';
 export const ENDS = 'ends/';
 export const CLAIMS = 'claims/';

@@ -1,4 +1,4 @@
-// The bytes of a cartridge file; see docs/cartridges.md.
+// The bytes of a cartridge file; see docs/internals/cartridges.md.
 import { crc32c } from '@node-rs/crc32';
 import { z } from 'zod';
 import { parseJson } from '../../base/text/json.js';

@@ -1,4 +1,4 @@
-// What the present and the history below a path take, from the catalog alone. docs/retention.md gives the rules.
+// What the present and the history below a path take, from the catalog alone. docs/guides/history.md gives the rules.
 import { Failure } from '../../base/errors.js';
 import { display, joinPath, splitPath, type Bytes } from '../../base/text/names.js';
 import type { FileSystem } from '../file-system.js';

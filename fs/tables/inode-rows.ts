@@ -1,5 +1,5 @@
 // An inode as a row of `inodes` or `old_inodes`. Its times are mostly those of its own record, so they are kept as
-// distances from `born`, which SQLite stores in a byte or none. See docs/format.md.
+// distances from `born`, which SQLite stores in a byte or none. See docs/internals/format.md.
 import type { SqlValue } from '../../devices/catalog/catalog.js';
 import { microsecondsOf, timespecOf, type Inode, type Timespec } from '../inode.js';
 

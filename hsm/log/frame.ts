@@ -1,4 +1,4 @@
-// The bytes of a log file: a header, then frames. See docs/format.md.
+// The bytes of a log file: a header, then frames. See docs/internals/format.md.
 import { NewerFormat } from '../../base/errors.js';
 import { checksum } from '../checksum.js';
 

@@ -1,4 +1,4 @@
-// How the free space of the disks under a store is shared out. See docs/space.md.
+// How the free space of the disks under a store is shared out. See docs/reference/space.md.
 import { Errno } from '../../base/errors.js';
 import type { Catalog } from '../../devices/catalog/catalog.js';
 import type { Directory } from '../../devices/disk/directory.js';

@@ -48,7 +48,7 @@ export async function serveSamba(shares: Record<string, string>) {
       ...[`[${name}]`, `path = ${path}`, 'guest ok = yes', 'read only = no'],
       `include = ${join(PROJECT, 'samba/varve.conf')}`,
       ...(name === 'mac'
-        ? /^vfs objects = .*fruit.*/m.exec(readFileSync(join(PROJECT, 'docs/samba.md'), 'utf8'))!
+        ? /^vfs objects = .*fruit.*/m.exec(readFileSync(join(PROJECT, 'docs/guides/samba.md'), 'utf8'))!
         : []),
     ]),
   ];

@@ -147,7 +147,7 @@ test('the how-to runs as written', async () => {
   const { home, bucket: BUCKET } = site;
   writeFileSync(join(home, 'varve'), `#!/bin/sh\nexec "${process.execPath}" "${MAIN}" "$@"\n`, { mode: 0o755 });
   storeAt(join(home, 'store'), join(home, 'mnt'));
-  const blocks = [...readFileSync(join(PROJECT, 'docs/cold-s3.md'), 'utf8').matchAll(/^```sh\n([^]*?)^```/gm)];
+  const blocks = [...readFileSync(join(PROJECT, 'docs/setup/cold-s3.md'), 'utf8').matchAll(/^```sh\n([^]*?)^```/gm)];
   const script = `rmdir mnt\n${blocks.map(([, block]) => block).join('')}varve unmount mnt`;
   const env = { ...moto.env, BUCKET, ENDPOINT: moto.endpoint, PATH: `${home}:${process.env.PATH}` };
   expect(await succeed(run('bash', strictly(script), { cwd: home, env }))).toMatch(

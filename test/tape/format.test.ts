@@ -12,7 +12,7 @@ function recordsOf(parts: Buffer[]) {
   return Array.from(record.recordsOf(block, parts, Buffer.alloc(RECORD_BYTES, 0xff)), (each) => Buffer.from(each));
 }
 
-test('a record has the bytes that docs/format.md gives', () => {
+test('a record has the bytes that docs/internals/format.md gives', () => {
   const [only] = recordsOf([Buffer.from('123456789')]);
   const fields = ['5641525645544150', '01010000', STAMP, '07000000', '07000000', '09000000', '05000000', '839206e3'];
   expect(only.toString('hex', 0, 44)).toBe(`${fields.join('')}00000000`);

@@ -1,4 +1,4 @@
-// A record on tape, and how a block is cut into records. See docs/format.md.
+// A record on tape, and how a block is cut into records. See docs/internals/format.md.
 import { crc32c } from '@node-rs/crc32';
 
 export const TAPE_VERSION = 1;

@@ -1,4 +1,4 @@
-// What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/format.md.
+// What a batch of metadata holds: a stream of pieces, each its length and then its bytes. See docs/internals/format.md.
 import { z } from 'zod';
 import { codeOf, Corruption, messageOf, NewerFormat } from '../../../base/errors.js';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../../devices/catalog/catalog.js';

@@ -1,4 +1,4 @@
-// A block on a cartridge: a head that belongs to this copy, then a segment. See docs/format.md.
+// A block on a cartridge: a head that belongs to this copy, then a segment. See docs/internals/format.md.
 import { z } from 'zod';
 import { Corruption, NewerFormat } from '../../../base/errors.js';
 import { checksum } from '../../checksum.js';

@@ -1,4 +1,4 @@
-// An archive segment: a header, a summary, and chunks of slices. See docs/format.md.
+// An archive segment: a header, a summary, and chunks of slices. See docs/internals/format.md.
 import { randomBytes } from 'node:crypto';
 import { z } from 'zod';
 import { assert, itemAt, lastOf } from '../../../base/assert.js';

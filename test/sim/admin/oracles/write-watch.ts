@@ -7,7 +7,7 @@ import type { Medium } from '../site/media.js';
 import type { Run, Sight, Store } from '../site/store.js';
 import type { World } from '../world.js';
 
-/** The story has left what docs/guarantees.md promises, so nothing can be asked of the rest of it. */
+/** The story has left what docs/reference/guarantees.md promises, so nothing can be asked of the rest of it. */
 export class PastTheLimits extends Error {}
 
 export class WriteWatch {
