@@ -80,7 +80,7 @@ export async function catchUp(world: World, mount: Mount): Promise<boolean> {
   const [reading, writing] = [world.start(old, true), world.start(next)];
   try {
     const carry = (from: FileSystem) =>
-      within(writing, async (fs) => adoptKept(world, { old, next }, fs, await keepChanges(from, fs)));
+      within(writing, async (fs) => adoptKept(world, { old, next }, { from, fs }, await keepChanges(from, fs)));
     await world.run(within(reading, (from) => from.hsm.gate.confirm().then(() => carry(from))));
   } catch (error) {
     const wasOvertaken = codeOf(error) === 'EROFS' && world.mounts.length > 0;

@@ -3,9 +3,10 @@ import assert from 'node:assert/strict';
 import type { Kept } from '../../../../fs/recovery/catch-up.js';
 import type { FileSystem } from '../../../support/inside.js';
 import type { Reconstructed } from '../../../../fs/recovery/reconstruct.js';
+import { extentsOf, resolvePath } from '../../../../fs/view.js';
 import type { Store } from '../site/store.js';
 import type { World } from '../world.js';
-import { chunksOf, holdersIn, isHeld, retained, type Holders } from './holders.js';
+import { chunksOf, holdersIn, isHeld, retained, type Holder, type Holders } from './holders.js';
 import { dataOf, descends, nameOf, shownBy, type Chunk, type Instant, type Part } from './lineage.js';
 import { snapshotsIn } from './rehearsal.js';
 import { landPending } from './store-watch.js';
@@ -109,8 +110,19 @@ function everHad(head: Instant | undefined, path: string, chunks: readonly Part[
   return head !== undefined;
 }
 
+/** An earlier catch-up may have put the same bytes into a second slice, of which this file knows nothing. */
+function holderInFile(holder: Holder | undefined, { present: { view } }: FileSystem, path: string): Holder | undefined {
+  const slices = [...extentsOf(view, resolvePath(view, path)!)].map(({ slice }) => slice);
+  return holder?.twins?.find(({ slice }) => slices.includes(slice)) ?? holder;
+}
+
 /** After a catch-up the archive's files are as they were, and each file that only the old store had is kept whole. */
-export function adoptKept(world: World, { old, next }: { old: Store; next: Store }, fs: FileSystem, kept: Kept): void {
+export function adoptKept(
+  world: World,
+  { old, next }: { old: Store; next: Store },
+  { from, fs }: { from: FileSystem; fs: FileSystem },
+  kept: Kept,
+): void {
   const base = next.head;
   learnLaterChanges(world, next, fs);
   const { files } = next.head;
@@ -125,7 +137,7 @@ export function adoptKept(world: World, { old, next }: { old: Store; next: Store
       `A catch-up lost a part of ${path}, and did not say so.`,
     );
     for (const chunk of lacking) {
-      const { cached, blocks = [] } = old.holders.get(chunk) ?? {};
+      const { cached, blocks = [] } = holderInFile(old.holders.get(chunk), from, path) ?? {};
       const atHand = [...world.blocks.values()].filter(
         (block) => blocks.includes(block) && !world.exported.has(block.label),
       );

@@ -9,6 +9,7 @@ import { placeOf, type Block, type Blocks } from './census.js';
 import { dataOf, nameOf, type Chunk, type Instant } from './lineage.js';
 
 export interface Holder {
+  readonly slice: number;
   readonly cached: boolean;
   /** The copies that the catalog lists and that are really there. */
   readonly blocks: readonly Block[];
@@ -107,6 +108,7 @@ export function holdersIn(fs: FileSystem, chunks: ReadonlySet<Chunk>, blocks: Bl
     const unwritten = disk?.file === position.file && disk.offset >= position.offset;
     const other = holders.get(chunk);
     const holder = {
+      slice: id,
       cached: disk?.damaged === 0 && (unwritten || isInCache(files, disk, chunk)),
       blocks: copies.flatMap((copy) => {
         const block = blocks.get(placeOf(copy));
@@ -122,6 +124,7 @@ export function holdersIn(fs: FileSystem, chunks: ReadonlySet<Chunk>, blocks: Bl
 
 function merged(one: Holder, other: Holder): Holder {
   return {
+    slice: one.slice,
     cached: one.cached || other.cached,
     blocks: [...one.blocks, ...other.blocks],
     deceived: one.deceived || other.deceived,
