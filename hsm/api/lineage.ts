@@ -4,7 +4,8 @@ import { Replica } from '../archive/metadata/replica.js';
 import { ArchiveScan, chainOf } from '../archive/metadata/scan.js';
 import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
 import type { Source } from '../archive/metadata/source.js';
-import { forkUs, inherit, planSuccession, succeed, type Succession, type Survey } from '../gate/succession.js';
+import { forkUs } from '../gate/forks.js';
+import { inherit, planSuccession, succeed, type Succession, type Survey } from '../gate/succession.js';
 import type { Parts } from '../parts.js';
 import { savedSetting, saveSetting } from '../settings.js';
 

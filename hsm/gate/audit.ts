@@ -7,9 +7,10 @@ import type { Device } from '../archive/drives/device.js';
 import { readHead, scanCartridge, type FoundBlock } from '../archive/metadata/scan.js';
 import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
+import { isBeyondFork } from './forks.js';
 import { ledgerOp, type LedgerOp } from './ledger.js';
 
-/** `later` is the work of a store that went on from this one. `unknown` may be that, or a leftover of a crash. */
+/** `later` is the work of a store that went on from this one. `unknown` may be that, a crash's leftover, or given up. */
 type Origin = 'own' | 'foreign' | 'later' | 'unknown';
 
 export interface Finding {
@@ -75,9 +76,11 @@ async function examine(hsm: Basis, device: Device, seen: Cartridge, signal?: Abo
     gone.push(copy);
   }
   const own = blocks.filter(({ segment }) => segment.store === hsm.identity.store);
+  const origins = new Set(blocks.map((block) => originOf(hsm, block)));
+  if (own.some((block) => isBeyondFork(hsm, block))) origins.add('unknown');
   return {
     cartridge,
-    origins: new Set(blocks.map((block) => originOf(hsm, block))),
+    origins,
     wordCount: Math.max(0, ...own.map(({ after }) => after?.count ?? 0)),
     inherited: (own[0]?.segment.epoch ?? Infinity) < hsm.identity.epoch,
     gone,

@@ -10,10 +10,10 @@ import type { Shipment } from '../archive/metadata/shipped.js';
 import type { Turn } from '../archive/writing/turn.js';
 import type { Basis } from '../basis.js';
 import { audit, changedCartridges, settle } from './audit.js';
+import { inheritedThroughUs } from './forks.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 import { belongsToAnother } from './ownership.js';
 import { uncheckedOps } from './read-back.js';
-import { inheritedThroughUs } from './succession.js';
 
 /** What this mount knows of one library. */
 interface Contact {

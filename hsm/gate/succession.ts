@@ -8,6 +8,7 @@ import type { Basis } from '../basis.js';
 import { newIdentity, writeIdentity } from '../identity.js';
 import type { HsmOp } from '../ops.js';
 import { audit, changedCartridges, settle, type Finding } from './audit.js';
+import { forkOps, isBeyondFork } from './forks.js';
 import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 
 /** The last words of some libraries, and what is on their cartridges. */
@@ -41,44 +42,21 @@ export class Survey {
     return Math.max(this.#claimed, ...written, ...this.words(store).map(({ epoch }) => epoch)) + 1;
   }
 
+  /** The highest count among the words that were said so far. */
+  lastCount(store: string): number {
+    return Math.max(0, ...this.#said(store).map(({ count }) => count));
+  }
+
   /** Makes all that was said so far a store's own. */
   inheritance(store: string): LedgerOp[] {
-    const said: WordName[] = [...this.words(store), ...this.lastBlocks(store).flatMap(({ after }) => after ?? [])];
-    const most = Math.max(0, ...said.map(({ count }) => count));
-    const last = [...this.words(store), ...said.filter(({ count }) => count === most)];
+    const most = this.lastCount(store);
+    const last = [...this.words(store), ...this.#said(store).filter(({ count }) => count === most)];
     return [['inherit', most], ...last.map(({ count, token }): LedgerOp => ['word', count, token])];
   }
-}
 
-const FORK = 'epoch-began-';
-
-/** Records that the present epoch goes on from the last record so far, whatever other copies of the store added. */
-function forkOp({ identity, journal }: Basis): HsmOp {
-  return ['setting', `${FORK}${identity.epoch}`, String(journal.lastRecordUs)];
-}
-
-/** A library that is put back from a copy parts two stores within one epoch. Version 1 kept no list of its batches. */
-function lastSharedBatchUs(successor: Basis, old: Basis): number {
-  const own = old.options.catalog.column('SELECT through FROM shipments ORDER BY through DESC');
-  const isShared = (through: number): boolean =>
-    successor.options.catalog.value('SELECT 1 FROM shipments WHERE through = ?', through) !== undefined;
-  return own.length === 0 ? old.shipped.throughUs : (own.find(isShared) ?? 0);
-}
-
-/** The last record that two stores are sure to have in common: the earliest fork that only one of them has taken. */
-export function forkUs(successor: Basis, old: Basis): number {
-  const forksOf = ({ options }: Basis): { name: string; value: string }[] =>
-    options.catalog.rows('SELECT name, value FROM settings WHERE name GLOB ?', `${FORK}*`);
-  const forks = [...forksOf(successor), ...forksOf(old)];
-  const apart = forks.filter(
-    (fork) => !forks.some((other) => other !== fork && other.name === fork.name && other.value === fork.value),
-  );
-  return Math.min(lastSharedBatchUs(successor, old), ...apart.map(({ value }) => Number(value)));
-}
-
-/** The last record that the store took over from an earlier writer, or 0. */
-export function inheritedThroughUs({ options }: Basis): number {
-  return options.catalog.value('SELECT max(CAST(value AS INTEGER)) FROM settings WHERE name GLOB ?', `${FORK}*`) ?? 0;
+  #said(store: string): WordName[] {
+    return [...this.words(store), ...this.lastBlocks(store).flatMap(({ after }) => after ?? [])];
+  }
 }
 
 /** What was added after the scan stays out of the ledger, so that the first look at the archive examines it. */
@@ -97,14 +75,9 @@ export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | und
   // A part may have been copied again long after it was written.
   const firstCount = (copies: readonly FoundBlock[]): number =>
     Math.min(...copies.map(({ after }) => after?.count ?? 0));
-  const lastCount = Math.max(0, ...(last?.parts ?? []).map(firstCount));
-  const isLate = ({ after, segment }: FoundBlock): boolean => {
-    const { epoch, id, batch } = segment;
-    if (epoch !== last?.epoch) return epoch > (last?.epoch ?? 0);
-    if (batch) return batch.through > last.through;
-    // A copy that is made again keeps its segment's id.
-    return id >= map.nextId || (!whole && (after?.count ?? 0) > lastCount);
-  };
+  const said = survey.lastCount(identity.store);
+  const heard = whole ? said : Math.max(0, ...(last?.parts ?? []).map(firstCount));
+  const isLate = (block: FoundBlock): boolean => block.segment.epoch >= identity.epoch || isBeyondFork(hsm, block);
   const agrees = ({ label }: Shelved, block: FoundBlock): boolean =>
     map
       .copiesOn(label)
@@ -114,7 +87,7 @@ export async function inherit(hsm: Basis, survey: Survey, last: FoundBatch | und
           : position < block.position && segment < block.segment.id,
       );
 
-  journal.commitLocal([...survey.inheritance(identity.store), forkOp(hsm)]);
+  journal.commitLocal([...survey.inheritance(identity.store), ...forkOps(hsm, journal.lastRecordUs, [heard, said])]);
   for (const cartridge of cartridges.all()) {
     const block = lastBlocks.get(cartridge.label);
     const unread = !isOnline(cartridge) && cartridge.usedBytes > 0;
@@ -183,7 +156,7 @@ export async function planSuccession(hsm: Basis): Promise<Succession> {
  * opened. What the other store wrote stays on its cartridges, in doubt.
  */
 export async function succeed(hsm: Basis, { survey, findings, abandoned }: Succession): Promise<void> {
-  const { identity, journal, map, options, shipped } = hsm;
+  const { identity, journal, ledger, map, options, shipped } = hsm;
   journal.assertWritable();
   const { store, key } = identity;
   const began = Math.min(journal.lastRecordUs, shipped.throughUs);
@@ -192,7 +165,7 @@ export async function succeed(hsm: Basis, { survey, findings, abandoned }: Succe
   writeIdentity(options.catalog, identity);
   await journal.commitCatalog();
   journal.commit([
-    ['setting', `${FORK}${identity.epoch}`, String(began)] satisfies HsmOp,
+    ...forkOps(hsm, began, [ledger.wordCount, survey.lastCount(store)]),
     ...abandoned.map((label): LedgerOp => ['doubt', label, 1]),
   ]);
   await settle(hsm, findings);

@@ -1,6 +1,6 @@
 // Finds the slices of which there is no good copy, on disk or in the archive.
 import type { Archiving } from '../archiving.js';
-import { inheritedThroughUs } from '../gate/succession.js';
+import { inheritedThroughUs } from '../gate/forks.js';
 import type { Kind } from './census.js';
 
 export interface LostSlice {

@@ -208,6 +208,62 @@ test('a take-over that has written only data hides no metadata from a rebuild', 
   expect([...latest!.files.keys()]).toContain('letter');
 });
 
+/** A cartridge holds a thesis, and perhaps a letter of which `old` knows nothing. It is then taken away. */
+async function takeAwayAfterBackup(withLetter: boolean) {
+  // A robot's list would show that it is missing, which is enough for doubt.
+  const { world, first, settle, sync } = await begin('S3', { graceSeconds: 0 });
+  const { hsm } = first.fs;
+  await append(world, first, 'thesis');
+  await sync(first);
+  const [{ medium, label }] = [...world.blocks.values()] as [Block];
+  const checkpointElsewhere = async () => {
+    hsm.writer.draining.add(label);
+    await settle(hsm.turns.take((turn) => hsm.shipper.ship(turn, { checkpoint: true })));
+    hsm.writer.draining.clear();
+  };
+  await checkpointElsewhere();
+  await settle(hsm.journal.sync());
+  world.writes.copied();
+  const old = first.store.copy();
+  if (withLetter) {
+    for (const block of world.blocks.values()) if (block.label !== label) hsm.writer.draining.add(block.label);
+    await append(world, first, 'letter');
+    await sync(first);
+  } else await checkpointElsewhere();
+  await world.unmount(first);
+  const contents = new Map([...medium.contents()].filter(([name]) => isPartOf(name, label)));
+  const replace = (part: Contents) => world.tamper(() => replaceCartridge(medium, label, part), 'in the inventory');
+  await replace(new Map());
+  return { world, settle, sync, old, label, bringBack: () => replace(contents) };
+}
+
+test.each(
+  ['take-over', 'rebuild'].flatMap((succession) =>
+    ['the same store', 'a second rebuild'].flatMap((finder) =>
+      [true, false].map((withLetter) => ({ succession, finder, withLetter })),
+    ),
+  ),
+)(
+  'a cartridge that missed a succession is in doubt if it holds what was given up: %o',
+  async ({ succession, finder, withLetter }) => {
+    const { world, settle, sync, old, label, bringBack } = await takeAwayAfterBackup(withLetter);
+    if (succession === 'take-over') await takeArchiveOver(world, await bringUp(world, old), false);
+    else await bringUp(world, (await rebuilt(world, false))!);
+    const successor = world.mounts[0]!;
+    await append(world, successor, 'memo');
+    await sync(successor);
+    await world.unmount(successor);
+    await bringBack();
+
+    const store = finder === 'the same store' ? successor.store : (await rebuilt(world, false))!;
+    const { fs, client } = await bringUp(world, store);
+    await settle(fs.hsm.gate.confirm());
+    expect(fs.hsm.gate.doubted().includes(label)).toBe(withLetter);
+    await settle(client.call('repack', { labels: [label] }).catch(messageOf));
+    expect([...world.blocks.values()].some((block) => block.label === label)).toBe(withLetter);
+  },
+);
+
 /** The mirror went off site, a letter was archived twice at home, and then `copies` was lowered to 1. */
 async function lowerCopiesWithoutMirror(layout: LayoutName, back: boolean) {
   const { world, first, settle, sync } = await begin(layout, { copies: 2, mirror: true });
