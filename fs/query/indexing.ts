@@ -9,12 +9,12 @@ import { display, type Bytes } from '../../base/text/names.js';
 import { isAttributeName } from './conditions/attributes.js';
 import { Instant } from './instant.js';
 import type { Index } from './keys/indexes.js';
+import type { Lengths } from './keys/kind.js';
 import { attributeText, KIND_NAMES, readValue } from './keys/kinds.js';
-import { lengthsIn, vectorKind, versionsOfLength } from './keys/vector.js';
 import { quoted, suggestion } from './language/mistakes.js';
 import { search } from './search.js';
 import { lookup, union } from './sources.js';
-import { sql } from './sql.js';
+import { sql, type Sql } from './sql.js';
 
 const ROWS_PER_RECORD = 256;
 const MOST_LISTED = 1000;
@@ -84,19 +84,26 @@ export async function dropIndex(fs: FileSystem, attribute: Bytes, signal?: Abort
 const IS_PRESENT = `SELECT 1 FROM xattrs CROSS JOIN inodes USING (ino)
   WHERE ino = ? AND died = ${FOREVER} AND name = ? AND xattrs.born = ? AND nlink > 0`;
 
-/** The length that most vectors of the present have, or among equals the oldest. Undefined if all versions agree. */
+interface Usual {
+  readonly length: number;
+  /** Queries for the versions that have another. */
+  readonly odd: readonly Sql[];
+}
+
+/** The length that most values of the present have, or among equals the oldest. Undefined if all versions agree. */
 async function usualLength(
   instant: Instant,
   index: Index,
+  lengths: Lengths<unknown>,
   signal: AbortSignal | undefined,
-): Promise<number | undefined> {
+): Promise<Usual | undefined> {
   const { catalog } = instant.tables;
-  const lengths = index.kind === vectorKind ? lengthsIn(catalog, index.id) : [];
+  const all = lengths.inIndex(catalog, index.id);
   let best: { length: number; files: number; firstUs: number } | undefined;
-  for (const length of lengths.length > 1 ? lengths : []) {
+  for (const length of all.length > 1 ? all : []) {
     const tally = { length, files: 0, firstUs: Infinity };
     let versions = 0;
-    const { text, params } = versionsOfLength(index.id, length);
+    const { text, params } = lengths.versions(index.id, length);
     for (const [ino, bornUs] of catalog.iterate<[number, number]>(text, ...params)) {
       if (catalog.value(IS_PRESENT, ino, index.attribute, bornUs)) {
         [tally.files, tally.firstUs] = [tally.files + 1, Math.min(tally.firstUs, bornUs)];
@@ -105,23 +112,21 @@ async function usualLength(
     }
     if (!best || (tally.files - best.files || best.firstUs - tally.firstUs) > 0) best = tally;
   }
-  return best?.length;
+  if (!best) return undefined;
+  const { length } = best;
+  return { length, odd: all.filter((some) => some !== length).map((some) => lengths.versions(index.id, some)) };
 }
 
 async function report(instant: Instant, index: Index, signal: AbortSignal | undefined): Promise<IndexReport> {
   const { attribute, kind, zone } = index;
-  const usual = await usualLength(instant, index, signal);
-  const oddLengths =
-    usual === undefined ? [] : lengthsIn(instant.tables.catalog, index.id).filter((some) => some !== usual);
-  const suspects = [
-    sql('SELECT ino FROM unparsed WHERE idx = ?', index.id),
-    ...oddLengths.map((length) => versionsOfLength(index.id, length)),
-  ];
+  const usual = kind.lengths && (await usualLength(instant, index, kind.lengths, signal));
+  const suspects = [sql('SELECT ino FROM unparsed WHERE idx = ?', index.id), ...(usual?.odd ?? [])];
   const faultOf = (stored: Buffer): string | undefined => {
     const value = readValue(kind, stored, zone);
     if (value instanceof UsageError) return value.message;
-    const isOdd = usual !== undefined && Array.isArray(value) && value.length !== usual;
-    return isOdd ? `Its length is ${value.length}, but that of most vectors is ${usual}.` : undefined;
+    const length = kind.lengths?.of(value);
+    if (!usual || length === usual.length) return undefined;
+    return `Its length is ${length}, but that of most ${kind.name}s is ${usual.length}.`;
   };
   const unparsed: Unparsed[] = [];
   let unparsedFiles = 0;

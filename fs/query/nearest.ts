@@ -38,7 +38,7 @@ export function chooseIndex(
   if (other && rights) throw new UsageError('Name the attribute with --by.');
   if (other) throw new UsageError(`Choose with --by among ${all.map((some) => display(some.attribute)).join(', ')}.`);
   if (index) return index;
-  const example = `varve index create MNT ${display(attribute ?? (kind === boxKind ? 'user.bbox' : `user.${kind.name}`))} ${kind.name}`;
+  const example = `varve index create MNT ${display(attribute ?? kind.example ?? `user.${kind.name}`)} ${kind.name}`;
   throw new UsageError(`${flag} needs an attribute that is indexed as a ${kind.name}. Declare one: ${example}`);
 }
 

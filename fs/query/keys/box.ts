@@ -90,6 +90,7 @@ export const boxKind: KeyKind<Box, Rectangle> = {
   name: 'box',
   operators: ['intersects', 'within', 'contains'],
   store: boxKeys,
+  example: 'user.bbox',
   parse: parseBox,
   keys: (box) => box,
   predicate(operator, operand) {

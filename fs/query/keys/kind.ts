@@ -31,11 +31,23 @@ export interface Reading {
   readonly nowUs: number;
 }
 
+/** For a kind whose values are of use together only if they have one length. */
+export interface Lengths<Value> {
+  of(value: Value): number;
+  /** Each length that some version in an index has, ascending. */
+  inIndex(catalog: Catalog, index: number): number[];
+  /** A query for `ino` and `born` of the versions that have a length. */
+  versions(index: number, length: number): Sql;
+}
+
 /** `parse` and `predicate` throw a UsageError that says what is wrong with the text. */
 export interface KeyKind<Value = unknown, Key = unknown> {
   readonly name: KeyType;
   readonly operators: readonly string[];
   readonly store: KeyStore<Key>;
+  /** The attribute that a hint names, if `user.` and the kind's name is not the usual one. */
+  readonly example?: string;
+  readonly lengths?: Lengths<Value>;
   parse(text: string, zone: string): Value;
   keys(value: Value): readonly Key[];
   predicate(operator: string, operand: string, reading: Reading): Predicate<Value>;

@@ -111,6 +111,7 @@ export const vectorKind: KeyKind<Vector, Vector> = {
   name: 'vector',
   operators: [],
   store: sketches,
+  lengths: { of: (vector) => vector.length, inIndex: lengthsIn, versions: versionsOfLength },
   parse: parseVector,
   keys: (vector) => [vector],
   predicate() {
