@@ -116,9 +116,9 @@ test('any time survives in a row, to the nanosecond, and SQL reads the same time
   fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
-test('no row is missed however often the tables are opened on one catalog', () => {
+test('the rows of a table cannot wait in two places, which would lose their order', () => {
   const catalog = makeCatalog();
-  const openings = Array.from({ length: 70 }, () => new NewRows(catalog, 'pins', 'ino'));
-  for (const [index, pins] of [...openings, ...openings].entries()) pins.add(index);
-  expect(catalog.value('SELECT count(*) FROM pins')).toBe(140);
+  const open = () => new NewRows(catalog, 'pins', 'ino');
+  open();
+  expect(open).toThrow(/wait in one place/);
 });

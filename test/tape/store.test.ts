@@ -43,10 +43,13 @@ class Store {
     this.room = new TapeRoom({ capacityBytes: 2048 * KIB, cartridges: 6, ...options });
     this.operator = new Operator(this.room);
     writeIdentity(this.#disk.catalog, newIdentity());
+    this.#disk.catalog.commit();
     onTestFinished(() => rmSync(this.#home, { recursive: true }));
   }
 
   async mount() {
+    this.#disk.catalog.close();
+    this.#disk.catalog = Catalog.open(this.#disk.catalog.path, { durable: false });
     this.fs = new FileSystem(await this.#open());
     this.fs.start();
     this.#mounted = true;
@@ -125,8 +128,9 @@ class Store {
     const catalog = Catalog.create(join(mkdtempSync(join(this.#home, 'store-')), 'catalog.db'), SCHEMA, {
       durable: false,
     });
-    onTestFinished(() => catalog.close());
-    return { catalog, directory: new MemoryDirectory('cache') };
+    const disk = { catalog, directory: new MemoryDirectory('cache') };
+    onTestFinished(() => disk.catalog.close());
+    return disk;
   }
 
   async #open(): Promise<FileSystemOptions> {

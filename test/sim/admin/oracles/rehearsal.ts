@@ -107,6 +107,6 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
     if (error instanceof Failure) return { ...NOTHING, problem: error.message };
     throw error;
   } finally {
-    catalog.exec('ROLLBACK; BEGIN');
+    catalog.close();
   }
 }

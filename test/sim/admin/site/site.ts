@@ -82,7 +82,7 @@ export class Site {
   stores = 0;
   readonly key: ArchiveKey | undefined;
   readonly #configs = new Map<string, Config>();
-  #scratch: Catalog | undefined;
+  #scratchPath: string | undefined;
   #directories = 0;
 
   constructor(
@@ -165,12 +165,10 @@ export class Site {
     return path;
   }
 
-  /** An empty catalog that never commits, so that its user can roll it back for the next. */
+  /** An empty catalog that never commits, so that it is empty again for the next once its user has closed it. */
   scratchCatalog(): Catalog {
-    this.#scratch ??= Object.assign(Catalog.open(join(this.newDirectory(), FILES.catalog), { durable: false }), {
-      commit() {},
-    });
-    return this.#scratch;
+    this.#scratchPath ??= join(this.newDirectory(), FILES.catalog);
+    return Object.assign(Catalog.open(this.#scratchPath, { durable: false }), { commit() {} });
   }
 
   newCache(): SimulatedDisk {
@@ -178,7 +176,6 @@ export class Site {
   }
 
   dispose(): void {
-    this.#scratch?.close();
     rmSync(this.home, { recursive: true });
   }
 }
