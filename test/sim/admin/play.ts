@@ -2,6 +2,7 @@
 import './site/determinism.js';
 import assert from 'node:assert/strict';
 import { sleep } from '../../../base/clock.js';
+import { ADOPTION_EVENTS, makeSource } from './events/adopt.js';
 import { COMMAND_EVENTS } from './events/commands.js';
 import { DRILL } from './events/drill.js';
 import type { Events } from './events/event.js';
@@ -17,6 +18,7 @@ import { SURROUNDINGS } from './events/surroundings.js';
 import { work } from './events/work.js';
 import { PastTheLimits } from './oracles/write-watch.js';
 import { LAYOUTS, TAPE_LAYOUTS, type Choices, type LayoutName } from './site/site.js';
+import type { Source } from './site/source.js';
 import { Tally, World } from './world.js';
 
 const MISHAPS: Events = {
@@ -26,6 +28,7 @@ const MISHAPS: Events = {
   ...POOL_EVENTS,
   ...SURROUNDINGS,
   'secret saved and purged': PURGE,
+  ...ADOPTION_EVENTS,
 };
 export const EVENTS: Events = { ...COMMAND_EVENTS, drill: DRILL, ...RECOVERIES, ...MISHAPS };
 /** A drive opens for one process at a time, and no inventory shows that a cartridge is an older one. */
@@ -97,6 +100,8 @@ export function idleKinds({ events, outcomes }: Tally): string[] {
   ];
 }
 
+let source: Source | undefined;
+
 /** Adds to `tally` what took effect, and resolves with the story. */
 export async function play(
   seed: number,
@@ -104,8 +109,10 @@ export async function play(
   { mishaps, favoured, steps = STEPS, layout, choices, tape = false }: Plan = {},
 ): Promise<string[]> {
   const layouts = Object.keys(tape ? TAPE_LAYOUTS : LAYOUTS) as LayoutName[];
+  source ??= await makeSource();
   const world = new World(seed, layout ?? layouts[seed % layouts.length]!, tally);
   const { random, site } = world;
+  site.source = source;
   site.choices = { ...site.choices, ...choices };
   site.mirrorListed = site.choices.mirror;
   // With some kinds of mishap left out, the others come often enough to meet each other.

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { asError, Failure } from '../../../../base/errors.js';
 import { prune } from '../../../../fs/pruning/prune.js';
 import { isOnline } from '../../../../hsm/archive/cartridges.js';
+import { sourceOf } from '../../../../hsm/pools/stand-ins.js';
 import { countsOn, retained } from '../oracles/holders.js';
 import { descends, instantAt, nameOf, type Instant } from '../oracles/lineage.js';
 import type { Mount } from '../site/store.js';
@@ -96,7 +97,10 @@ export const COMMANDS = {
     return repack(world, mount, someLabels(world, mount), false);
   },
 
-  'repack all': (world, mount) => repack(world, mount, mount.fs.hsm.map.labels(), false),
+  'repack all'(world, mount) {
+    const own = mount.fs.hsm.map.labels().filter((label) => sourceOf(label) === undefined);
+    return repack(world, mount, own, false);
+  },
 
   async 'repack --discard-unknown'(world, mount) {
     const labels = mount.fs.hsm.gate.doubted().filter((label) => mount.fs.hsm.cartridges.find(label));

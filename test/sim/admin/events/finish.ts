@@ -1,5 +1,6 @@
 // The end of a seed: once all that can be mended is mended, the store must work again, and prove it by real reads.
 import assert from 'node:assert/strict';
+import { unfinishedOf } from '../../../../fs/adopt/unfinished.js';
 import { chunksOf, isHeld, retained } from '../oracles/holders.js';
 import { dataOf, nameOf } from '../oracles/lineage.js';
 import type { Mount } from '../site/store.js';
@@ -35,6 +36,7 @@ export async function finish(world: World): Promise<void> {
   await world.run(client.call('verify', { labels: [] }));
   await world.run(client.call('sync', {}));
   await world.check();
+  assert.equal(unfinishedOf(fs), undefined, 'An adoption that was cut short has not been dropped.');
   const { whole, lost } = world.archive.rebuilt;
   assert(whole === store.head, `After a sync the archive rebuilds ${nameOf(whole)}, and not ${nameOf(store.head)}.`);
   const unsaved = lost.filter((chunk) => isHeld(mount.holders.get(chunk)));

@@ -79,6 +79,7 @@ export async function read(world: World, mount: Mount, instant: Instant, path: s
   } catch (error) {
     if (codeOf(error) !== 'EIO') throw error;
     const isOutOfReach = (holder: Holder) => {
+      if (holder.adopted) return false;
       if (!isHeld(holder) || (world.isOvertaken(store) && holder.blocks.length > 0)) return true;
       // The cache may have let go of it meanwhile.
       if (holder.blocks.length === 0) return holder.deceived;

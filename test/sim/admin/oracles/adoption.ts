@@ -14,7 +14,7 @@ import { landPending } from './store-watch.js';
 function holdingsOf(world: World, fs: FileSystem, head: Instant, what: string): [Set<Chunk>, Holders] {
   const snapshots = snapshotsIn(world, fs, head, what).values();
   const chunks = chunksOf([...retained(head, fs.timeline.horizonUs, what), ...snapshots]);
-  return [chunks, holdersIn(fs, chunks, world.blocks, world.harm)];
+  return [chunks, holdersIn(fs, chunks, world.blocks, world)];
 }
 
 export function forfeit({ harm }: World, store: Store, chunk: Chunk): void {
@@ -137,11 +137,11 @@ export function adoptKept(
       `A catch-up lost a part of ${path}, and did not say so.`,
     );
     for (const chunk of lacking) {
-      const { cached, blocks = [] } = holderInFile(old.holders.get(chunk), from, path) ?? {};
+      const { cached, adopted, blocks = [] } = holderInFile(old.holders.get(chunk), from, path) ?? {};
       const atHand = [...world.blocks.values()].filter(
         (block) => blocks.includes(block) && !world.exported.has(block.label),
       );
-      assert(!cached && atHand.length === 0, `A catch-up left chunk ${chunk} of ${path} behind.`);
+      assert(!cached && !adopted && atHand.length === 0, `A catch-up left chunk ${chunk} of ${path} behind.`);
     }
     world.count('file kept by a catch-up');
   }
@@ -165,7 +165,8 @@ export function acceptTakeOver(world: World, store: Store, lost: readonly string
   for (const [path, chunks] of store.head.files) {
     const isErased = (chunk: Chunk) => {
       const holder = store.holders.get(chunk);
-      if (!holder || holder.cached || harm.struck.has(chunk) || store.forfeited.has(chunk)) return false;
+      if (!holder || holder.cached || holder.adopted || harm.struck.has(chunk) || store.forfeited.has(chunk))
+        return false;
       return !holder.blocks.some((block) => standing.has(block));
     };
     assert(!dataOf(chunks).some(isErased) || lost.includes(path), `A take-over did not say that ${path} is lost.`);

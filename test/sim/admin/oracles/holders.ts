@@ -5,6 +5,7 @@ import type { FileSystem } from '../../../support/inside.js';
 import type { Copy } from '../../../../hsm/archive/archive-map.js';
 import { checksum } from '../../../../hsm/checksum.js';
 import type { DiskLocation } from '../../../../hsm/slice-map.js';
+import type { Source } from '../site/source.js';
 import { placeOf, type Block, type Blocks } from './census.js';
 import { dataOf, nameOf, type Chunk, type Instant } from './lineage.js';
 
@@ -13,6 +14,8 @@ export interface Holder {
   readonly cached: boolean;
   /** The copies that the catalog lists and that are really there. */
   readonly blocks: readonly Block[];
+  /** It counts on a copy in another store's archive, which is really there. */
+  readonly adopted: boolean;
   /** The catalog counts on a copy that is gone, and the store cannot know that when it releases, or when it reports. */
   readonly deceived: boolean;
   readonly misreported: boolean;
@@ -22,10 +25,11 @@ export interface Holder {
 
 export type Holders = Map<Chunk, Holder>;
 export const isHeld = (holder: Holder | undefined) =>
-  holder !== undefined && (holder.cached || holder.blocks.length > 0);
+  holder !== undefined && (holder.cached || holder.adopted || holder.blocks.length > 0);
 
 export function describe(holder: Holder | undefined): string {
-  return [...(holder?.cached ? ['the cache'] : []), ...(holder?.blocks.map(placeOf) ?? [])].join(' and ') || 'no place';
+  const others = [...(holder?.cached ? ['the cache'] : []), ...(holder?.adopted ? ['its source'] : [])];
+  return [...others, ...(holder?.blocks.map(placeOf) ?? [])].join(' and ') || 'no place';
 }
 
 /** A daemon looks at its libraries before it releases, and about once a minute otherwise. */
@@ -73,7 +77,7 @@ export class Harm {
   explains(chunk: Chunk, before: Holder | undefined): boolean {
     if (!this.struck.has(chunk)) return false;
     if (!before) return true;
-    if (!before.blocks.every((block) => this.ruined.has(block))) return false;
+    if (before.adopted || !before.blocks.every((block) => this.ruined.has(block))) return false;
     return !before.cached || before.deceived || before.blocks.some((block) => this.hidden.has(block));
   }
 }
@@ -96,7 +100,12 @@ export function chunksOf(instants: Iterable<Instant>): Set<Chunk> {
 }
 
 /** Follows the catalog to the bytes, and changes nothing on the way: a real read would recall, and mark bad copies. */
-export function holdersIn(fs: FileSystem, chunks: ReadonlySet<Chunk>, blocks: Blocks, harm: Harm): Holders {
+export function holdersIn(
+  fs: FileSystem,
+  chunks: ReadonlySet<Chunk>,
+  blocks: Blocks,
+  { harm, site }: { harm: Harm; site: { source: Source | undefined } },
+): Holders {
   const { slices, map, files, journal } = fs.hsm;
   const holders: Holders = new Map();
   const [unnoticed, unreported] = [harm.unnoticed('release'), harm.unnoticed('report')];
@@ -114,6 +123,7 @@ export function holdersIn(fs: FileSystem, chunks: ReadonlySet<Chunk>, blocks: Bl
         const block = blocks.get(placeOf(copy));
         return block && block.segment === segment && block.chunks.has(chunk) ? [block] : [];
       }),
+      adopted: copies.some((copy) => copy.good === 1 && site.source?.holds(copy, chunk)),
       deceived: copies.some((copy) => countsOn(copy, unnoticed)),
       misreported: copies.some((copy) => countsOn(copy, unreported)),
     };
@@ -127,6 +137,7 @@ function merged(one: Holder, other: Holder): Holder {
     slice: one.slice,
     cached: one.cached || other.cached,
     blocks: [...one.blocks, ...other.blocks],
+    adopted: one.adopted || other.adopted,
     deceived: one.deceived || other.deceived,
     misreported: one.misreported || other.misreported,
     twins: [...(one.twins ?? [one]), other],

@@ -95,7 +95,7 @@ export async function rehearse(world: World, libraries: ReadonlyMap<Medium, Cont
     const snapshots = [...snapshotsIn(world, fs, latest, what).values()].filter((some) => descends(whole, some));
     checkPast(world, fs, instants, what);
     const chunks = chunksOf([...instants, ...snapshots]);
-    const holders = holdersIn(fs, chunks, blocks, world.harm);
+    const holders = holdersIn(fs, chunks, blocks, world);
     return {
       whole,
       latest,

@@ -4,7 +4,7 @@ import type { Status } from '../../../../daemon/status/status.js';
 import type { FileSystem } from '../../../support/inside.js';
 import { stateOf } from '../../../../fs/tiering/state.js';
 import { resolvePath } from '../../../../fs/view.js';
-import { chunksOf, describe, holdersIn, isHeld, remember, retained } from './holders.js';
+import { chunksOf, describe, holdersIn, isHeld, remember, retained, type Holder } from './holders.js';
 import { dataOf, descends, nameOf, shownBy, textOf, type Chunk, type Instant } from './lineage.js';
 import { checkPast, snapshotsIn } from './rehearsal.js';
 import type { Mount, Store } from '../site/store.js';
@@ -56,7 +56,7 @@ export function checkHoldings(world: World, mount: Mount): void {
   checkPast(world, fs, instants, 'the store');
 
   const chunks = chunksOf([...instants, ...snapshots.values()]);
-  const holders = holdersIn(fs, chunks, world.blocks, harm);
+  const holders = holdersIn(fs, chunks, world.blocks, world);
   const overtaken = world.isOvertaken(store);
   // The archive's writer may move what both know of, and catching up brings the new places.
   const wasMoved = (chunk: Chunk) =>
@@ -75,6 +75,8 @@ export function checkHoldings(world: World, mount: Mount): void {
   mount.holders = holders;
 }
 
+const copiesOf = (holder: Holder | undefined) => (holder ? holder.blocks.length + Number(holder.adopted) : 0);
+
 /** Call it right after `checkHoldings`. */
 export function checkReports(world: World, mount: Mount, status: Status): void {
   const { fs, holders, store } = mount;
@@ -87,7 +89,7 @@ export function checkReports(world: World, mount: Mount, status: Status): void {
   if (world.isOvertaken(store) || !descends(present, world.archive.rebuilt.latest)) return;
   for (const [path, parts] of present.files) {
     const file = dataOf(parts);
-    const copies = Math.min(...file.map((chunk) => holders.get(chunk)?.blocks.length ?? 0));
+    const copies = Math.min(...file.map((chunk) => copiesOf(holders.get(chunk))));
     if (file.length === 0 || file.some((chunk) => holders.get(chunk)?.misreported)) continue;
     const said = stateOf(fs.locations, fs.present.view, resolvePath(fs.present.view, path)!);
     assert(said.copies <= copies, `${path} is said to have ${said.copies} copies, and has ${copies}.`);

@@ -171,8 +171,8 @@ export class WriteWatch {
     const { world } = this;
     world.archive.beforeTakeOver(store.head);
     store.givenUp = world.archive.ends;
-    for (const [chunk, { cached, blocks }] of store.holders) {
-      if (blocks.some((block) => world.blocks.get(placeOf(block)) === block)) continue;
+    for (const [chunk, { cached, adopted, blocks }] of store.holders) {
+      if (adopted || blocks.some((block) => world.blocks.get(placeOf(block)) === block)) continue;
       if (!cached) forfeit(world, store, chunk);
       else if (world.archived.has(chunk)) world.harm.forfeited.add(chunk);
     }

@@ -22,6 +22,7 @@ import { BucketMedium } from './bucket.js';
 import { finishOutside } from './determinism.js';
 import { RobotMedium, Volume, type Medium } from './media.js';
 import { ShareMedium } from './share.js';
+import type { Source } from './source.js';
 import { TapeMedium } from './tape.js';
 
 /** Where the main pool is, and where a mirror can be. */
@@ -78,6 +79,9 @@ export class Site {
   /** The mirror's pool can stay in the settings when it is no longer a mirror. */
   mirrorListed: boolean;
   mirrorAway = false;
+  source: Source | undefined;
+  /** The pools that adoptions have named. Some old store may need any of them, so the admin keeps all in varve.toml. */
+  readonly adopted = new Set<string>();
   /** How many store directories have been made. */
   stores = 0;
   readonly key: ArchiveKey | undefined;
@@ -122,9 +126,10 @@ export class Site {
       cache: { keep_head: compression ? 1024 : 0 },
       archive: { copies, compression, mirrors: mirror ? ['mirror'] : [], follower_grace: `${graceSeconds}s`, ...key },
       history: { retention: `${retentionSeconds}s` },
-      pools: Object.fromEntries(
-        this.media.map((medium) => [medium.pool, { library: medium.location, ...away(medium) }]),
-      ),
+      pools: Object.fromEntries([
+        ...this.media.map((medium) => [medium.pool, { library: medium.location, ...away(medium) }] as const),
+        ...[...this.adopted].map((pool) => [pool, { library: this.source!.location, adopted: true }] as const),
+      ]),
     };
   }
 

@@ -5,8 +5,10 @@ import { stringify } from 'smol-toml';
 import { parseSettings, type Config, type Settings } from '../../../../daemon/config.js';
 import { Jobs } from '../../../../daemon/jobs.js';
 import { localClient, type Client } from '../../../../daemon/methods/index.js';
+import type { Service } from '../../../../daemon/methods/method.js';
 import { SettingsFile } from '../../../../daemon/pools/settings-file.js';
 import { FILES } from '../../../../daemon/store/layout.js';
+import { openSources } from '../../../../daemon/store/libraries.js';
 import { Upkeep } from '../../../../daemon/upkeep.js';
 import { Catalog } from '../../../../devices/catalog/catalog.js';
 import type { Clock } from '../../../../base/clock.js';
@@ -146,7 +148,9 @@ export class Run implements Process {
     const { site, readOnly } = this;
     const atHand = site.media.filter((medium) => medium.volume || medium !== site.mirror || !site.mirrorAway);
     const libraries = await Promise.all(atHand.map((medium) => this.openLibrary(medium)));
-    return { ...site.optionsFor(this.config, libraries, this.clock), readOnly };
+    const options = site.optionsFor(this.config, libraries, this.clock);
+    const sources = await openSources(site.home, this.config, () => site.source!.open(this.clock), options.log);
+    return { ...options, sources, readOnly };
   }
 
   protected async openLibrary(medium: Medium): Promise<Library> {
@@ -197,6 +201,7 @@ export class Run implements Process {
 export class Mount extends Run {
   fs!: FileSystem;
   vfs!: Vfs;
+  service!: Service;
   client!: Client;
   /** The commands that are still running. */
   readonly commands = new Set<Promise<void>>();
@@ -224,8 +229,11 @@ export class Mount extends Run {
       { name: FILES.config, read: () => this.#settingsText, write },
       this.#settingsText,
     );
-    const openPool = async () => site.optionsFor(config, [await this.openLibrary(site.mirror)], this.clock).devices[0]!;
-    const service = { fs, config, settings, openPool, jobs: this.#jobs, notices: new Map<string, string>() };
+    const openPool = async (pool: string) =>
+      site.adopted.has(pool)
+        ? site.source!.open(this.clock)
+        : site.optionsFor(config, [await this.openLibrary(site.mirror)], this.clock).devices[0]!;
+    const service = (this.service = { fs, config, settings, openPool, jobs: this.#jobs, notices: new Map() });
     const { damage } = fs.start();
     if (damage) service.notices.set('log', damage);
     this.vfs = new Vfs(fs, false);
