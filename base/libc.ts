@@ -32,6 +32,7 @@ export const sys = {
     'long syscall(long, uint64_t, uint64_t, uint64_t, uint64_t, uint64_t)',
   ),
   mallopt: bindIfPresent<[number, number]>('int mallopt(int, int)'),
+  madvise: bind<[Buffer, number, number]>('int madvise(void *, size_t, int)'),
   getpagesize: bind<[]>('int getpagesize()'),
   flock: bind<[number, number]>('int flock(int, int)'),
   fcntl: bind<[number, number, number]>('int fcntl(int, int, long)'),
@@ -58,8 +59,9 @@ function bindThreaded<Args extends unknown[]>(signature: string): (...args: Args
   return promisify(call.async.bind(call)) as (...args: Args) => Promise<number>;
 }
 
-/** Hints that may wait for a disk, and so run on libuv's threads. */
+/** Calls that may take long, and so run on libuv's threads. */
 export const threadedSys = {
+  memcpy: bindThreaded<[Buffer, Buffer, number]>('void memcpy(void *, const void *, size_t)'),
   fadvise: bindThreaded<[number, number, number, number]>('int posix_fadvise(int, int64_t, int64_t, int)'),
   syncFileRange: bindThreaded<[number, number, number, number]>('int sync_file_range(int, int64_t, int64_t, int)'),
 };

@@ -3,10 +3,10 @@ import { randomBytes } from 'node:crypto';
 import { mkdir, open, readdir, rename, rmdir, stat, unlink } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { lastOf } from '../../base/assert.js';
 import { codeOf, Errno } from '../../base/errors.js';
 import { allSettled } from '../../base/waiting.js';
-import { totalLength, uncache, writeBack } from '../disk/directory.js';
+import { partsBetween } from '../disk/direct.js';
+import { totalLength, uncache, writeOut } from '../disk/directory.js';
 import { ENDS } from '../objects/keys.js';
 import type { Entry } from '../objects/objects.js';
 import { FOR_READING, INCOMING } from './site.js';
@@ -39,19 +39,6 @@ export async function syncFolder(path: string): Promise<void> {
       if (!['EINVAL', 'ENOTSUP', 'ENOSYS'].includes(codeOf(error) ?? '')) throw error;
     })
     .finally(() => folder.close());
-}
-
-function* stepsOf(parts: readonly Buffer[]): Generator<Buffer[]> {
-  let [step, bytes]: [Buffer[], number] = [[], 0];
-  for (const part of parts) {
-    for (let at = 0; at < part.length; at += STEP_BYTES) {
-      step.push(part.subarray(at, at + STEP_BYTES));
-      if ((bytes += lastOf(step).length) < STEP_BYTES) continue;
-      yield step;
-      [step, bytes] = [[], 0];
-    }
-  }
-  if (step.length > 0) yield step;
 }
 
 export class Files {
@@ -160,15 +147,11 @@ export class Files {
   async #write(path: string, parts: readonly Buffer[]): Promise<void> {
     const file = await open(path, 'wx', 0o600);
     try {
-      for (const step of stepsOf(parts)) {
-        const { bytesWritten } = await file.writev(step);
-        const stepBytes = totalLength(step);
-        // After a short write, writing the rest either finishes it or raises the error that cut it short.
-        if (bytesWritten < stepBytes) await file.writeFile(Buffer.concat(step).subarray(bytesWritten));
-        if (stepBytes < STEP_BYTES) continue;
-        this.progress();
-        await writeBack(file.fd);
+      for (let at = 0; at < totalLength(parts); at += STEP_BYTES) {
+        if (at > 0) this.progress();
+        await writeOut(file.fd, partsBetween(parts, at, at + STEP_BYTES), at);
       }
+      if (totalLength(parts) >= STEP_BYTES) this.progress();
       await file.sync();
       await uncache(file.fd);
     } catch (error) {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf } from '../../base/errors.js';
 import { lastError, sys, threadedSys } from '../../base/libc.js';
+import { readBulk, writeBulk } from './direct.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
@@ -11,12 +12,14 @@ export interface DiskFile {
   size(): number;
   read(into: Buffer, position: number): Promise<number>;
   readNow(into: Buffer, position: number): number;
+  /** As `read`, for bytes that nobody will read again soon. */
+  readOnce?(into: Buffer, position: number): Promise<number>;
   /** Hints that a range will be read soon. It must not change meanwhile. */
   prefetch(position: number, length: number): void;
   write(parts: readonly Buffer[], position: number): Promise<void>;
   writeNow(parts: readonly Buffer[], position: number): void;
-  /** Hints that a range is complete, so that the disk can begin on it before a sync. */
-  writeBack?(position: number, length: number): Promise<unknown>;
+  /** As `write`, for bytes that nobody will read soon. The disk begins on them before a sync. */
+  writeOut?(parts: readonly Buffer[], position: number): Promise<void>;
   /** Hints that a range that was synced is not worth its memory. */
   uncache?(position: number, length: number): Promise<unknown>;
   truncate(size: number): void;
@@ -53,6 +56,8 @@ const fdatasync = promisify(fs.fdatasync);
 const POSIX_FADV_WILLNEED = 3;
 const POSIX_FADV_DONTNEED = 4;
 const SYNC_FILE_RANGE_WRITE = 2;
+/** Less is left to the kernel's own judgement. */
+const BULKY_BYTES = 2 ** 20;
 const FLOCK = { shared: 1, exclusive: 2, withoutWaiting: 4 };
 
 export function totalLength(parts: readonly Buffer[]): number {
@@ -61,9 +66,21 @@ export function totalLength(parts: readonly Buffer[]): number {
   return length;
 }
 
-/** Begins to write a range out, or the whole file. It makes nothing durable, and leaves any error for the sync. */
-export function writeBack(fd: number, position = 0, length = 0): Promise<unknown> {
-  return threadedSys.syncFileRange(fd, position, length, SYNC_FILE_RANGE_WRITE);
+// After a short write, writing the rest either finishes it or raises the error that cut it short.
+async function writeAll(fd: number, parts: readonly Buffer[], position: number): Promise<void> {
+  const { bytesWritten } = await writev(fd, parts, position);
+  if (bytesWritten === totalLength(parts)) return;
+  await writeAll(fd, [Buffer.concat(parts).subarray(bytesWritten)], position + bytesWritten);
+}
+
+/** Writes bytes that nobody will read soon, and has the disk begin on them. It makes nothing durable. */
+export function writeOut(fd: number, parts: readonly Buffer[], position: number): Promise<void> {
+  return writeBulk(fd, parts, position, async (some, at) => {
+    await writeAll(fd, some, at);
+    const length = totalLength(some);
+    // Any error of this is left for the sync.
+    if (length >= BULKY_BYTES) await threadedSys.syncFileRange(fd, at, length, SYNC_FILE_RANGE_WRITE);
+  });
 }
 
 /** Drops from the page cache what is on the disk of a range, or of the whole file. */
@@ -105,6 +122,11 @@ class RealFile implements DiskFile {
     return done;
   }
 
+  async readOnce(into: Buffer, position: number): Promise<number> {
+    const done = await readBulk(this.#fd, into, position);
+    return done + (await this.read(into.subarray(done), position + done));
+  }
+
   readNow(into: Buffer, position: number): number {
     if (this.#ahead?.take(into, position)) return into.length;
     let done = 0;
@@ -121,11 +143,8 @@ class RealFile implements DiskFile {
     sys.fadvise(this.#fd, position, length, POSIX_FADV_WILLNEED);
   }
 
-  // After a short write, writing the rest either finishes it or raises the error that cut it short.
-  async write(parts: readonly Buffer[], position: number): Promise<void> {
-    const { bytesWritten } = await writev(this.#fd, parts, position);
-    if (bytesWritten === totalLength(parts)) return;
-    await this.write([Buffer.concat(parts).subarray(bytesWritten)], position + bytesWritten);
+  write(parts: readonly Buffer[], position: number): Promise<void> {
+    return writeAll(this.#fd, parts, position);
   }
 
   writeNow(parts: readonly Buffer[], position: number): void {
@@ -133,8 +152,8 @@ class RealFile implements DiskFile {
     if (written < totalLength(parts)) this.writeNow([Buffer.concat(parts).subarray(written)], position + written);
   }
 
-  writeBack(position: number, length: number): Promise<unknown> {
-    return writeBack(this.#fd, position, length);
+  writeOut(parts: readonly Buffer[], position: number): Promise<void> {
+    return writeOut(this.#fd, parts, position);
   }
 
   uncache(position: number, length: number): Promise<unknown> {

@@ -1,16 +1,17 @@
 // Reads large ranges ahead of a sequential reader, past the page cache. Filling that cache costs more than the read,
 // and the mount's own pages hold the same bytes afterwards.
-import { closeSync, constants, openSync } from 'node:fs';
-import { addressOf, sys } from '../../base/libc.js';
+import { closeSync } from 'node:fs';
+import { HUGE_PAGE_BYTES, hugeBuffer } from '../../base/huge-pages.js';
 import { Aio } from './aio.js';
+import { isCached, LEAST_DIRECT_BYTES, openDirect, PAGE_BYTES } from './direct.js';
 
-/** What direct reads are aligned to on every disk. */
-const PAGE_BYTES = 4096;
-const RANGE_BYTES = { least: 256 * 1024, most: 2 ** 20 };
+const MOST_RANGE_BYTES = 2 ** 20;
+/** A range may reach into one more page at each end. */
+const BUFFER_BYTES = MOST_RANGE_BYTES + 2 * PAGE_BYTES;
+const BUFFERS_AT_ONCE = Math.floor((2 * HUGE_PAGE_BYTES) / BUFFER_BYTES);
 const MOST_BUFFERS = 40;
 /** What nobody has come for in this long is dropped. */
 const IDLE_MS = 1000;
-const RWF_NOWAIT = 8;
 
 interface Range {
   readonly owner: ReadAhead;
@@ -21,11 +22,6 @@ interface Range {
   readonly startedMs: number;
   /** How much was read, or a negative errno. Undefined while the disk has the buffer. */
   result: number | undefined;
-}
-
-function alignedBuffer(): Buffer {
-  const room = Buffer.allocUnsafeSlow(RANGE_BYTES.most + 3 * PAGE_BYTES);
-  return room.subarray(Number(-addressOf(room) & BigInt(PAGE_BYTES - 1)));
 }
 
 /** The ranges of all files, by the tags of their reads. */
@@ -42,7 +38,7 @@ class Ranges {
 
   start(owner: ReadAhead, fd: number, position: number, end: number): boolean {
     if (this.all.size >= MOST_BUFFERS) return false;
-    const [tag, buffer] = [(this.#nextTag = (this.#nextTag + 1) >>> 0), this.#spare.pop() ?? alignedBuffer()];
+    const [tag, buffer] = [(this.#nextTag = (this.#nextTag + 1) >>> 0), this.#buffer()];
     const base = position - (position % PAGE_BYTES);
     const length = Math.ceil((end - base) / PAGE_BYTES) * PAGE_BYTES;
     if (!this.aio?.start(tag, fd, buffer.subarray(0, length), base)) return false;
@@ -61,6 +57,15 @@ class Ranges {
     this.resultOf(range);
     this.all.delete(tag);
     this.#spare.push(range.buffer);
+  }
+
+  #buffer(): Buffer {
+    const spare = this.#spare.pop();
+    if (spare) return spare;
+    const room = hugeBuffer(BUFFERS_AT_ONCE * BUFFER_BYTES);
+    for (let at = BUFFER_BYTES; at < room.length; at += BUFFER_BYTES)
+      this.#spare.push(room.subarray(at, at + BUFFER_BYTES));
+    return room.subarray(0, BUFFER_BYTES);
   }
 
   #collect(wait: boolean): void {
@@ -87,9 +92,6 @@ class Ranges {
 }
 
 const ranges = new Ranges();
-const probe = { byte: Buffer.allocUnsafeSlow(PAGE_BYTES), vector: Buffer.alloc(16) };
-probe.vector.writeBigUInt64LE(addressOf(probe.byte), 0);
-probe.vector.writeBigUInt64LE(1n, 8);
 
 /** For one open file, whose ranges do not change once they are written. */
 export class ReadAhead {
@@ -100,11 +102,11 @@ export class ReadAhead {
 
   /** False if the range is better left to the page cache. */
   start(position: number, length: number): boolean {
-    if (length < RANGE_BYTES.least || length > RANGE_BYTES.most) return false;
+    if (length < LEAST_DIRECT_BYTES || length > MOST_RANGE_BYTES) return false;
     const end = position + length;
     for (const range of ranges.all.values()) if (range.owner === this && range.end === end) return true;
-    if (!sys.preadv2 || sys.preadv2(this.fd, probe.vector, 1, position + (length >> 1), RWF_NOWAIT) === 1) return false;
-    if (this.#direct === null) this.#direct = this.#openDirect();
+    if (isCached(this.fd, position + (length >> 1))) return false;
+    if (this.#direct === null) this.#direct = ranges.aio && openDirect(this.fd, 'read');
     return this.#direct !== undefined && ranges.start(this, this.#direct, position, end);
   }
 
@@ -124,13 +126,5 @@ export class ReadAhead {
   close(): void {
     for (const [tag, range] of ranges.all) if (range.owner === this) ranges.drop(tag, range);
     if (typeof this.#direct === 'number') closeSync(this.#direct);
-  }
-
-  #openDirect(): number | undefined {
-    try {
-      return ranges.aio && openSync(`/proc/self/fd/${this.fd}`, constants.O_RDONLY | constants.O_DIRECT);
-    } catch {
-      return undefined;
-    }
   }
 }

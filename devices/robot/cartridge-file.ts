@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { type Directory, type DiskFile, totalLength } from '../disk/directory.js';
 import { codeOf } from '../../base/errors.js';
+import { preferHugePages } from '../../base/huge-pages.js';
 import { LibraryError } from '../library.js';
 import * as format from './format.js';
 import { FIRST_POSITION, FRAME_BYTES, FRAMING_BYTES, type Header, SALT_BYTES } from './format.js';
@@ -92,7 +93,10 @@ export class CartridgeFile {
 
   async read(position: number, lengthBytes: number): Promise<Buffer> {
     const payload = Buffer.allocUnsafe(lengthBytes);
-    if ((await this.#file.read(payload, position + FRAME_BYTES)) === lengthBytes) return payload;
+    preferHugePages(payload);
+    const start = position + FRAME_BYTES;
+    if ((await (this.#file.readOnce?.(payload, start) ?? this.#file.read(payload, start))) === lengthBytes)
+      return payload;
     throw new LibraryError('bad-block', `Cartridge ${this.header.label} ends inside the block at ${position}.`);
   }
 
@@ -116,12 +120,12 @@ export class CartridgeFile {
     const frame = format.encodeFrame(this.#salt, position, totalLength(parts));
     const sizeBytes = this.#file.size();
     try {
-      await this.#file.write([frame, ...parts, Buffer.alloc(FRAME_BYTES)], position);
+      const framed = [frame, ...parts, Buffer.alloc(FRAME_BYTES)];
+      await (this.#file.writeOut?.(framed, position) ?? this.#file.write(framed, position));
     } catch (error) {
       this.#cutBack(sizeBytes);
       throw error;
     }
-    if (totalLength(parts) >= BULKY_BYTES) await this.#file.writeBack?.(position, totalLength(parts));
   }
 
   /** The closing frames follow a sync, so a block that has one has all of its payload, whatever the disk reordered. */

@@ -34,6 +34,7 @@ export class InsistingDirectory extends RealDirectory {
       size: () => file.size(),
       read: (into, position) => file.read(into, position),
       readNow: (into, position) => file.readNow(into, position),
+      readOnce: file.readOnce?.bind(file),
       prefetch: (position, length) => file.prefetch(position, length),
       write: (parts, position) => file.write(parts, position).catch((error: unknown) => again(error, parts, position)),
       writeNow(parts, position) {
@@ -43,7 +44,10 @@ export class InsistingDirectory extends RealDirectory {
           again(error, parts, position);
         }
       },
-      writeBack: file.writeBack?.bind(file),
+      writeOut: (parts, position) =>
+        (file.writeOut ?? file.write)
+          .call(file, parts, position)
+          .catch((error: unknown) => again(error, parts, position)),
       uncache: file.uncache?.bind(file),
       truncate: (size) => file.truncate(size),
       sync: () => file.sync(),

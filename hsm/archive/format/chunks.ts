@@ -1,6 +1,7 @@
 // The work on a segment's bytes: compressing, encrypting and checking its chunks. It runs on any thread, so all that it
 // takes and gives is plain data.
 import { compress } from '@mongodb-js/zstd';
+import { preferHugePages } from '../../../base/huge-pages.js';
 import { runningSums, wholeSum } from '../../checksum.js';
 import { SegmentCipher, TAG_BYTES } from './cipher.js';
 import { inflate } from './inflate.js';
@@ -64,7 +65,9 @@ export function asBuffer(bytes: Uint8Array): Buffer {
 
 /** Not cleared, and shared with no other buffer, so that it can go to another thread. */
 export function newRoom(lengthBytes: number): ArrayBuffer {
-  return Buffer.allocUnsafeSlow(lengthBytes).buffer;
+  const room = Buffer.allocUnsafeSlow(lengthBytes);
+  preferHugePages(room);
+  return room.buffer;
 }
 
 export function plainBytes([, , slices]: Summary[number]): number {

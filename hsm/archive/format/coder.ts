@@ -1,28 +1,31 @@
 // A thread that packs and unpacks segments. It reads log files, and writes nothing.
-import { closeSync, openSync, readSync } from 'node:fs';
 import { serveTasks, type Parcel } from '../../../base/workers.js';
+import { BulkReader } from '../../../devices/disk/bulk-reader.js';
 import { checksum } from '../../checksum.js';
 import { pack, unpack, type Packed, type Unpacked } from './chunks.js';
 import type { CoderTask, Fetch, Unread } from './coders.js';
 
 /** Returns the slices that could not be read, or are not what they should be. The daemon finds out why. */
 function fetchAll(room: ArrayBuffer, fetches: readonly Fetch[]): number[] {
-  let open: { path: string; fd: number } | undefined;
+  let open: { path: string; reader: BulkReader } | undefined;
   const close = (): void => {
-    if (open) closeSync(open.fd);
+    open?.reader.close();
     open = undefined;
   };
-  const arrives = ({ path, offset, start, length, crc }: Fetch): boolean => {
+  function* following(index: number): Generator<Fetch> {
+    for (let next = fetches[++index]; next && next.path === open?.path; next = fetches[++index]) yield next;
+  }
+  const arrives = ({ path, offset, start, length, crc }: Fetch, index: number): boolean => {
     const into = Buffer.from(room, start, length);
     try {
       if (open?.path !== path) close();
-      open ??= { path, fd: openSync(path, 'r') };
-      return readSync(open.fd, into, 0, length, offset) === length && checksum(into) === crc;
+      open ??= { path, reader: new BulkReader(path) };
+      return open.reader.read(into, offset, () => following(index)) && checksum(into) === crc;
     } catch {
       return false;
     }
   };
-  const unread = fetches.filter((fetch) => !arrives(fetch)).map(({ id }) => id);
+  const unread = fetches.filter((fetch, index) => !arrives(fetch, index)).map(({ id }) => id);
   close();
   return unread;
 }
