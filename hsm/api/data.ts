@@ -4,6 +4,7 @@ import type { Cancel } from '../../base/clock.js';
 import { Errno, messageOf } from '../../base/errors.js';
 import type { Copy } from '../archive/archive-map.js';
 import type { Reading } from '../archive/recall/recaller.js';
+import { DropBehind } from '../cache/drop-behind.js';
 import { runningSums, wholeSum } from '../checksum.js';
 import type { Op } from '../log/op.js';
 import type { HsmOp } from '../ops.js';
@@ -17,11 +18,13 @@ export class Data {
   /** No slice is longer. */
   readonly maxSliceBytes: number;
   readonly #parts: Parts;
+  readonly #dropBehind: DropBehind;
   /** The files whose restores are under way. */
   readonly #restoring = new Set<string>();
 
   constructor(parts: Parts) {
     this.#parts = parts;
+    this.#dropBehind = new DropBehind(parts.files, parts.options.clock);
     this.maxSliceBytes = parts.maxSliceBytes;
   }
 
@@ -51,6 +54,7 @@ export class Data {
     claims.bring(journal.writer.position.file, { uid, incidental: false }, bytes.length);
     const ops: Op[] = made.map(({ id, length, sums }): HsmOp => ['slice', id, length, wholeSum(sums)]);
     journal.commit(ops.concat(opsFor(first)), uid, timeUs);
+    this.#dropBehind.note(bytes.length, journal.writer.position.file, journal.writer.backlog);
   }
 
   /**
