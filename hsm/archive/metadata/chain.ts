@@ -1,5 +1,5 @@
 // Chooses the form of the next batch, so that what is written is in proportion to the changes, and what a rebuild reads
-// is in proportion to the catalog. The chain is the last checkpoint and the batches since. docs/internals/format.md gives the rules.
+// is in proportion to the catalog. The chain is the last checkpoint and the batches since. See docs/internals/format.md.
 import type { Basis } from '../../basis.js';
 import type { ChainLimits } from '../../options.js';
 import { metadataTarget } from '../../protection/metadata-target.js';
