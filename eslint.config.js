@@ -3,10 +3,10 @@ import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
 // Top to bottom. A layer imports only from itself and from those after it.
-const LAYERS = ['cli', 'simulator', 'migrator', 'daemon', 'fs', 'hsm', 'devices', 'base'];
+const LAYERS = ['cli', 'web', 'simulator', 'migrator', 'daemon', 'fs', 'hsm', 'devices', 'base'];
 
 const layerRules = LAYERS.map((layer, index) => ({
-  files: [`${layer}/**/*.ts`],
+  files: [`${layer}/**/*.{ts,tsx}`],
   rules: {
     'no-restricted-imports': [
       'error',
@@ -65,7 +65,7 @@ export default defineConfig(
   js.configs.recommended,
   tseslint.configs.recommended,
   {
-    files: LAYERS.map((layer) => `${layer}/**/*.ts`),
+    files: LAYERS.map((layer) => `${layer}/**/*.{ts,tsx}`),
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
     rules: {

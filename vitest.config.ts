@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 
 /** The tests that mount, or that start the built command again and again. */
 const ON_A_MOUNT = [
-  'test/{cli,install,kernel,mount,operations,space}/**/*.test.ts',
+  'test/{cli,install,kernel,mount,operations,space,web}/**/*.test.ts',
   'test/!(s3)/**/mount.test.ts',
   'test/catalog/convert.test.ts',
   'test/daemon/fuzz.test.ts',

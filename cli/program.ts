@@ -18,11 +18,13 @@ import { addStatusCommands } from './commands/status.js';
 import { addStoreCommands } from './commands/store.js';
 import { addTieringCommands } from './commands/tiering.js';
 import { addTransactionCommands } from './commands/transactions.js';
+import { addWebCommand } from './commands/web.js';
 
 const GROUPS: readonly (readonly [heading: string, add: (program: Command) => void])[] = [
   ['Stores:', addStoreCommands],
   ['Mounts:', addMountCommands],
   ['Mounts:', addStatusCommands],
+  ['Mounts:', addWebCommand],
   ['Moving data:', addTieringCommands],
   ['Policy:', addPolicyCommands],
   ['Policy:', addSimulateCommand],

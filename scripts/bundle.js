@@ -46,6 +46,22 @@ async function bundle(input, output) {
   return chunks;
 }
 
+/** The script of `varve web`'s page. It may use those parts of base/ that need nothing of Node. */
+async function bundlePage() {
+  const { output } = await build({
+    write: false,
+    input: 'web/page/main.tsx',
+    platform: 'browser',
+    tsconfig: 'web/page/tsconfig.json',
+    external: /^node:/,
+    treeshake: { moduleSideEffects: 'no-external' },
+    output: { format: 'esm', minify: true },
+  });
+  const [chunk] = output;
+  if (chunk.imports.length > 0) throw new Error(`The page needs ${chunk.imports.join(', ')}, which a browser lacks.`);
+  return chunk;
+}
+
 /** The terms of every library that has code in the bundle. */
 function licences(chunks) {
   const modules = chunks.flatMap(({ moduleIds }) => moduleIds);
@@ -71,11 +87,17 @@ function bytecodeOf(path, source) {
 
 const chunks = await bundle(ENTRIES, { entryFileNames: '[name]-[hash].js' });
 const [launcher] = await bundle('dist/base/launch.js');
+const page = await bundlePage();
+const styles = readdirSync('web/page/styles')
+  .sort()
+  .map((name) => readFileSync(join('web/page/styles', name), 'utf8'));
 
 // In this order, so that no entry point names a file that is not there yet.
 const files = new Map([
   ['package.json', '{ "type": "commonjs" }\n'],
-  ['LICENSES.txt', licences(chunks)],
+  ['LICENSES.txt', licences([...chunks, page])],
+  ['page.js', page.code],
+  ['page.css', styles.join('\n')],
 ]);
 for (const { fileName, code } of chunks) {
   const [path, source] = [join(OUT, fileName), Buffer.from(code.replace(/^#!.*/, ''))];

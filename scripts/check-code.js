@@ -30,10 +30,10 @@ function report(faults) {
 }
 
 // A file is linted with the first program that has it, so the source keeps its stricter options.
-const programs = ['tsconfig.json', 'test/tsconfig.json'].map(check);
+const programs = ['tsconfig.json', 'web/page/tsconfig.json', 'test/tsconfig.json'].map(check);
 const eslint = new ESLint({
   overrideConfig: {
-    files: ['**/*.ts'],
+    files: ['**/*.{ts,tsx}'],
     ignores: ['*.ts'],
     languageOptions: { parserOptions: { projectService: false, programs } },
   },

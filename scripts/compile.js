@@ -4,11 +4,13 @@ import { dirname, join } from 'node:path';
 import { transformSync } from 'rolldown/utils';
 import { put } from './put.js';
 
-const { include: layers, compilerOptions } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
+const { include: layers, exclude, compilerOptions } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
 const filesIn = (directory) => readdirSync(directory, { recursive: true }).map((name) => join(directory, name));
 
+const isSource = (name) => /(?<!\.d)\.ts$/.test(name) && !exclude.some((folder) => name.startsWith(`${folder}/`));
+
 const made = new Set();
-for (const source of layers.flatMap(filesIn).filter((name) => /(?<!\.d)\.ts$/.test(name))) {
+for (const source of layers.flatMap(filesIn).filter(isSource)) {
   const { code, errors } = transformSync(source, readFileSync(source, 'utf8'), {
     target: compilerOptions.target.toLowerCase(),
     tsconfig: { compilerOptions },

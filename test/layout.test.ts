@@ -12,8 +12,8 @@ const { include: layers } = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'),
 const sources = new Map(
   layers
     .flatMap((layer) => readdirSync(join(ROOT, layer), { recursive: true }).map((name) => join(layer, String(name))))
-    .filter((path) => path.endsWith('.ts'))
-    .map((path) => [path, readFileSync(join(ROOT, path), 'utf8')]),
+    .filter((path) => /\.tsx?$/.test(path))
+    .map((path) => [path.replace(/\.tsx$/, '.ts'), readFileSync(join(ROOT, path), 'utf8')]),
 );
 
 /** Imports of types, exports from other files and dynamic imports all count. */

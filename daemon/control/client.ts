@@ -21,6 +21,9 @@ const GREETING_MS = 60_000;
 /** No daemon answers, or it ended during a call. */
 export class DaemonGone extends Failure {}
 
+/** An ordinary user did not get through to the daemon. Nothing was sent. */
+export class NoWayIn extends Failure {}
+
 /** The places where the root of a store's mount shows. An ordinary user's way to the daemon starts there. */
 type Roots = () => readonly Bytes[];
 
@@ -56,13 +59,13 @@ async function dial(store: string, rootsOf: Roots): Promise<{ socket: Socket; pa
   const pass = roots.length > 0 ? (await import('./pass.js')).readPass(roots) : undefined;
   if (!pass) {
     if (cause !== 'EACCES') throw notRunning(store);
-    throw new Failure(
+    throw new NoWayIn(
       `Only root and the owner of the store ${store} may do that. ` +
         'Other users can reach its daemon only through the root of a mount with --allow-other.',
     );
   }
   const socket = await connected(`\0${pass.socket}`).catch((error: unknown) => {
-    throw new Failure(
+    throw new NoWayIn(
       codeOf(error) === 'EAGAIN'
         ? `The daemon of ${store} is busy. Try again.`
         : `Cannot reach the daemon of ${store}. It is stopping, or runs in another network namespace than this command.`,
@@ -86,7 +89,7 @@ export async function expectGreeting(socket: Socket, { greeting }: Pass, store: 
     clearTimeout(timer);
   }
   if (heard === expected) return;
-  throw new Failure(
+  throw new NoWayIn(
     heard === ''
       ? `The daemon of ${store} takes no more calls from you just now. Wait for your other commands to end.`
       : `What answered is not the daemon of ${store}, or takes you for another user than its mount does. Nothing was sent.`,

@@ -4,6 +4,7 @@ import { firstOf } from '../../base/assert.js';
 import { UsageError } from '../../base/errors.js';
 import type { Call } from '../control/protocol.js';
 import { adoptMethods } from './adopt.js';
+import { browseMethods } from './browse.js';
 import { drillMethods } from './drill.js';
 import { historyMethods } from './history.js';
 import { libraryMethods } from './library.js';
@@ -27,6 +28,7 @@ const methods = {
   ...purgeMethods,
   ...transactionMethods,
   ...queryMethods,
+  ...browseMethods,
   ...policyMethods,
 };
 

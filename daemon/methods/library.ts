@@ -13,7 +13,7 @@ import type { Progress } from '../jobs.js';
 import { POOL_NAME } from '../pool-name.js';
 import { requireWriter } from '../pools/arrange.js';
 import { bringBack } from '../pools/off-site.js';
-import { cartridgeRows, driveRows } from '../status/status.js';
+import { cartridgeOutlines, cartridgeRows, driveRows } from '../status/status.js';
 import { addCartridges } from './add-cartridges.js';
 import { method, type Service } from './method.js';
 
@@ -83,6 +83,9 @@ export const libraryMethods = {
       cartridges: cartridgeRows(hsm),
     };
   }),
+
+  /** Unlike `libraryStatus`, it asks no library and counts no segments, so a page can call it again and again. */
+  shelf: method({}, ({ fs }) => cartridgeOutlines(fs.hsm)),
 
   libraryPause: method({ paused: z.boolean() }, (service, { paused }) => {
     for (const { changer } of robotsOf(service)) changer[paused ? 'pause' : 'resume']();

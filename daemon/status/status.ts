@@ -76,8 +76,10 @@ export function driveRows({ options }: FileSystem): DriveRow[] {
   );
 }
 
-export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
-  const uses = new Map(hsm.libraries.use().map((use) => [use.label, use]));
+/** What is known of each cartridge without a pass over all copies. */
+export function cartridgeOutlines(hsm: Hsm): Omit<CartridgeRow, 'live_bytes' | 'bad_copies'>[] {
+  let used: ReadonlySet<string> | undefined;
+  const isUsed = (label: string): boolean => (used ??= new Set(hsm.libraries.use().map((use) => use.label))).has(label);
   const shown = hsm.libraries
     .all()
     .filter(({ device, usedBytes }) => usedBytes > 0 || device.library.traits.supply === 'fixed');
@@ -89,13 +91,19 @@ export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
       label,
       pool,
       place,
-      state: foreign ? 'foreign' : !stranger ? state : uses.has(label) ? 'open' : 'foreign',
+      state: foreign ? 'foreign' : !stranger ? state : isUsed(label) ? 'open' : 'foreign',
       capacity_bytes: capacityBytes,
       used_bytes: usedBytes,
-      live_bytes: uses.get(label)?.liveBytes ?? 0,
-      bad_copies: uses.get(label)?.badCopies ?? 0,
       ...(foreign !== undefined && { holds: foreign }),
     };
+  });
+}
+
+export function cartridgeRows(hsm: Hsm): CartridgeRow[] {
+  const uses = new Map(hsm.libraries.use().map((use) => [use.label, use]));
+  return cartridgeOutlines(hsm).map((row) => {
+    const { liveBytes = 0, badCopies = 0 } = uses.get(row.label) ?? {};
+    return { ...row, live_bytes: liveBytes, bad_copies: badCopies };
   });
 }
 

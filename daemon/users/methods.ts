@@ -16,6 +16,7 @@ import { ROOT_INO } from '../../fs/inode.js';
 import { usageOf } from '../../fs/retention/usage.js';
 import { isSpecialName } from '../../fs/special/names.js';
 import { requireInode } from '../../fs/tree.js';
+import { browseMethods } from '../methods/browse.js';
 import { historyMethods, instantOf, prunedUntil, sendAll, sinceOf, undeletedRow } from '../methods/history.js';
 import { dispatch, type EventOf, type MethodName, type ResultOf } from '../methods/index.js';
 import { bytesShape, type Service } from '../methods/method.js';
@@ -42,7 +43,7 @@ type Handlers = {
   readonly [Name in MethodName]?: (visit: Visit, params: unknown) => ResultOf<Name> | Promise<ResultOf<Name>>;
 };
 
-const ALLOWED = 'state, log, diff, find, du, recall, restore, undelete, queue and cancel';
+const ALLOWED = 'state, log, diff, find, du, recall, restore, undelete, queue, cancel and web';
 
 function adminOnly(): Failure {
   return new Failure(`Only root and the owner of the store may do that. Other users can run ${ALLOWED}.`);
@@ -129,7 +130,14 @@ function usage<Rows>(
   };
 }
 
+/** They read the tree only through a `Sight`, which holds them to the user's rights. */
+const browsing = Object.keys(browseMethods).map((name) => [
+  name,
+  (visit: Visit, params: unknown) => onTheirPart(visit, name as MethodName, parse(z.looseObject({}), params)),
+]);
+
 const handlers: Handlers = {
+  ...(Object.fromEntries(browsing) as Handlers),
   state(visit, params) {
     requireFewPaths(visit.call.limits, params);
     return onTheirPart(visit, 'state', parse(tieringMethods.state.params.pick({ paths: true }), params));
@@ -232,7 +240,8 @@ export async function dispatchForUser(
   const overdue = new AbortController();
   const tooLong = (): void =>
     overdue.abort(new Failure("That takes longer than a user's command may. Name less at a time."));
-  const stopTimer = name === 'move' ? undefined : options.clock.after(call.limits.callMs, tooLong);
+  const waitsForMedia = name === 'move' || name === 'contents';
+  const stopTimer = waitsForMedia ? undefined : options.clock.after(call.limits.callMs, tooLong);
   const signal = AbortSignal.any([call.signal, overdue.signal]);
   const errand: Errand = {
     user,

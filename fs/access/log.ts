@@ -28,12 +28,13 @@ const PAGE = 500;
 /** Of the changes in one batch. */
 const BATCH = { rows: 500, pathBytes: 2 ** 20 };
 
-class Witness {
+/** Says what one user could see of each change. */
+export class Witness {
   readonly #access: Access;
 
   constructor(
     private readonly tables: Tables,
-    private readonly errand: Errand,
+    private readonly errand: Pick<Errand, 'user' | 'pause'>,
     private readonly scope: Bytes,
   ) {
     this.#access = new Access(tables, errand.user);

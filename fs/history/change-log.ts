@@ -16,7 +16,7 @@ export interface Change {
   readonly uid: number;
 }
 
-type Row = [
+export type NoteRow = [
   time: number,
   ino: number,
   kind: number,
@@ -30,7 +30,8 @@ type Row = [
 
 const PAGE = 500;
 
-function describe(tables: Tables, row: Row, scope: Bytes): Change | undefined {
+/** Undefined unless it concerns `scope`. */
+export function describeChange(tables: Tables, row: NoteRow, scope: Bytes): Change | undefined {
   const [recordUs, ino, code, dir, name, fromDir, fromName, version, uid] = row;
   const kind = itemAt(CHANGE_KINDS, code);
   const pathAt = (timeUs: number, parent: number, last: Bytes): Bytes | undefined => {
@@ -55,14 +56,14 @@ export function* changeLog(tables: Tables, scope: Bytes, sinceUs: number, untilU
   const { horizonUs } = tables.counters;
   let after: readonly (number | string)[] = [Math.max(sinceUs, horizonUs) + 1, 0, 0, 0, ''];
   for (;;) {
-    const rows = tables.catalog.tuples<Row>(
+    const rows = tables.catalog.tuples<NoteRow>(
       `SELECT * FROM changes WHERE (time, ino, kind, dir, name) > (?, ?, ?, ?, ?) AND time <= ?
        ORDER BY time, ino, kind, dir, name LIMIT ${PAGE}`,
       ...after,
       untilUs,
     );
     if (rows.length === 0) return;
-    yield rows.flatMap((row) => describe(tables, row, scope) ?? []);
+    yield rows.flatMap((row) => describeChange(tables, row, scope) ?? []);
     after = lastOf(rows).slice(0, 5);
   }
 }

@@ -47,9 +47,9 @@ export function holdings(
 }
 
 // SQLite seeks by the first lower bound that it meets. The last only lets it use the partial index.
-function closings(tables: Tables, ino: number, fromUs: number, toUs: number, limit = -1): number[] {
-  const sql =
-    'SELECT DISTINCT version FROM changes WHERE ino = ? AND version >= ? AND version < ? AND version > 0 AND +time > ? ORDER BY version LIMIT ?';
+function closings(tables: Tables, ino: number, fromUs: number, toUs: number, limit = -1, order = 'ASC'): number[] {
+  const sql = `SELECT DISTINCT version FROM changes WHERE ino = ? AND version >= ? AND version < ? AND version > 0
+    AND +time > ? ORDER BY version ${order} LIMIT ?`;
   return tables.catalog.column(sql, ino, fromUs, toUs, tables.counters.horizonUs, limit);
 }
 
@@ -67,6 +67,14 @@ export function versionsOf(tables: Tables, holding: Holding, untilUs: number): n
   const startUs = Math.max(holding.fromUs, tables.counters.horizonUs);
   const closed = closings(tables, holding.ino, startUs, Math.min(holding.toUs, untilUs + 1));
   return [...new Set([...arrival(tables, holding), ...closed])];
+}
+
+/** The last few of `versionsOf`, latest first. */
+export function latestVersionsOf(tables: Tables, holding: Holding, untilUs: number, limit: number): number[] {
+  if (holding.type === S_IFDIR) return [];
+  const startUs = Math.max(holding.fromUs, tables.counters.horizonUs);
+  const closed = closings(tables, holding.ino, startUs, Math.min(holding.toUs, untilUs + 1), limit, 'DESC');
+  return [...new Set([...closed, ...arrival(tables, holding)])].slice(0, limit);
 }
 
 /** As `versionsOf(...).includes(timeUs)`, at a cost that does not depend on their number. */

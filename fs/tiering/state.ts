@@ -1,6 +1,6 @@
 // Where a file's bytes are.
 import type { Copy, Slice } from '../../hsm/index.js';
-import { windowOf } from '../extents.js';
+import { windowOf, type Extent } from '../extents.js';
 import type { Inode } from '../inode.js';
 import { extentsOf, type View } from '../view.js';
 
@@ -23,11 +23,20 @@ export interface FileState {
   readonly cartridges: readonly string[];
 }
 
-/** A file without data, being empty or all holes, has nothing to archive and so counts as archived. */
-export function stateOf(locations: Locations, view: View, inode: Inode): FileState {
-  let [offline, unarchived, lost, copies] = [0, 0, false, Infinity];
+/**
+ * A file without data, being empty or all holes, has nothing to archive and so counts as archived. Given a sample of
+ * its extents, the state is that of the sample.
+ */
+export function stateOf(
+  locations: Locations,
+  view: View,
+  inode: Inode,
+  extents: Iterable<Extent> = extentsOf(view, inode),
+): FileState {
+  let [total, offline, unarchived, lost, copies] = [0, 0, 0, false, Infinity];
   const cartridges = new Set<string>();
-  for (const { slice: id, length } of extentsOf(view, inode)) {
+  for (const { slice: id, length } of extents) {
+    total += length;
     const slice = locations.slice(id);
     const good = slice?.segment === undefined ? [] : locations.goodCopies(slice.segment);
     const onDisk = slice?.disk?.damaged === 0;
@@ -37,7 +46,7 @@ export function stateOf(locations: Locations, view: View, inode: Inode): FileSta
     copies = Math.min(copies, good.length);
     for (const { label } of good) cartridges.add(label);
   }
-  const released = offline > 0 && offline === inode.dataBytes;
+  const released = offline > 0 && offline === total;
   return {
     state: lost ? 'lost' : released ? 'released' : offline > 0 ? 'partial' : unarchived > 0 ? 'resident' : 'archived',
     onlineBytes: released ? 0 : inode.size - offline,

@@ -42,7 +42,7 @@ const ON_A_MOUNT =
   `status @; state @; archive @; release @; migrate @; recall @; pin @; unpin @; sync @; queue @; cancel @ 1;
   library status @; library pause @; library resume @; library add @; library export @ T; library import @ T; repack @; verify @;
   snapshot create @ s; snapshot delete @ s; snapshot list @; log @; diff @ --from now; restore @ --at now; prune @;
-  migrator @ --once; find @ --where size>1; txn @ -- true; txn begin @; txn list @`.split(/;\s+/);
+  migrator @ --once; find @ --where size>1; txn @ -- true; txn begin @; txn list @; web @`.split(/;\s+/);
 
 test('each command says when its path is in no mount, and when the daemon is not running', async () => {
   const v = await mounted();

@@ -4,9 +4,10 @@
 import { cpSync, existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { DRIVERS, PROJECT, run, scratch, storeAt, succeed } from '../support/mount.js';
+import { DRIVERS, PROJECT, run, scratch, start, storeAt, succeed } from '../support/mount.js';
 import { inMountNamespace } from '../support/namespace.js';
 import { strictly } from '../support/shell.js';
+import { listening } from '../web/site.js';
 
 const ADDON = 'build/Release/better_sqlite3.node';
 const SHELL = `#!/bin/sh
@@ -16,7 +17,7 @@ fi
 exec sh "$@"
 `;
 const SOURCES = 'LICENSE README.md package.json package-lock.json tsconfig.json .gitignore scripts samba systemd udev';
-const LAYERS = 'cli simulator migrator daemon fs hsm devices base';
+const LAYERS = 'cli web simulator migrator daemon fs hsm devices base';
 const INSTALL_LIMIT_MS = 400_000;
 
 function workshop() {
@@ -54,12 +55,23 @@ async function doesTheMainJob(home: string, varve: string) {
   }
 }
 
+async function servesThePage(home: string, varve: string) {
+  const { store, mnt } = storeAt(join(home, 'kernel'), join(home, 'kernel-mnt'));
+  await succeed(run(varve, ['mount', store, mnt, '--background']));
+  const web = await listening(start(varve, ['web', mnt]));
+  const page = await (await fetch(web.url)).text();
+  const assets = [...page.matchAll(/(?:src|href)="(.+?)"/g)].map(([, path]) => fetch(new URL(path, web.url)));
+  expect((await Promise.all(assets)).map(({ status }) => status)).toEqual([200, 200, 200]);
+  expect((await web.call('listing', { path: '' })).entries).toMatchObject([{ name: 'file' }]);
+  await succeed(run(varve, ['unmount', mnt]));
+}
+
 function holdsOnlyWhatRuns(directory: string) {
   const own = readdirSync(directory).filter((name) => name !== 'node_modules' && name !== 'README.md');
   expect(own.sort()).toEqual(['LICENSE', 'dist', 'package.json', 'samba', 'systemd', 'udev']);
   const built = readdirSync(join(directory, 'dist'), { recursive: true, encoding: 'utf8' });
   const others = built.filter((name) => /\.(?!js$|cache$)\w+$|(demo|start)\.js$/.test(name));
-  expect(others.sort()).toEqual(['bin/LICENSES.txt', 'bin/package.json', 'varve.1']);
+  expect(others.sort()).toEqual(['bin/LICENSES.txt', 'bin/package.json', 'bin/page.css', 'varve.1']);
   expect(built).toContainEqual(expect.stringMatching(/^bin\/main-.*\.cache$/));
 }
 
@@ -68,6 +80,7 @@ it('is installed from npm pack, and mounts through its helper', { timeout: INSTA
   await sh('npm install --global --prefix "$PREFIX_DIRECTORY" "./$(npm pack --silent)"; rm -r "$PWD"');
   holdsOnlyWhatRuns(join(prefix, 'lib/node_modules/varve'));
   await doesTheMainJob(home, join(prefix, 'bin/varve'));
+  await servesThePage(home, join(prefix, 'bin/varve'));
 
   const made = { home, store: join(home, 'kernel'), mnt: join(home, 'kernel-mnt') };
   const script = 'mount -t fuse.varve "$STORE" "$MNT"; tail -c 6 "$MNT/file"; umount "$MNT"';
@@ -80,4 +93,5 @@ it('is installed from a git URL', { timeout: INSTALL_LIMIT_MS }, async () => {
     url=git+file://$PWD; mkdir "$PREFIX_DIRECTORY"; cd "$PREFIX_DIRECTORY"; npm install --prefix . "$url"; rm -rf "$OLDPWD"`);
   holdsOnlyWhatRuns(join(prefix, 'node_modules/varve'));
   await doesTheMainJob(home, join(prefix, 'node_modules/.bin/varve'));
+  await servesThePage(home, join(prefix, 'node_modules/.bin/varve'));
 });

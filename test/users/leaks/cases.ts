@@ -7,6 +7,7 @@ import { isWithin } from '../../../base/text/names.js';
 import { formatTime } from '../../../base/text/times.js';
 import type { Client, EventOf, MethodName, ParamsOf } from '../../../daemon/methods/index.js';
 import type { Random } from '../../sim/random.js';
+import { instant } from '../../support/mount.js';
 import { getAttribute } from '../../support/xattr.js';
 import { during } from '../identity.js';
 import { Kernel, type When } from './kernel.js';
@@ -352,7 +353,46 @@ async function undelete(scene: Scene) {
   });
 }
 
+/** What `varve web` asks: a listing, each file's bytes and versions, and the changes. */
+async function browse(scene: Scene) {
+  const { kernel, random } = scene;
+  const [path, [when]] = [somePath(scene), someInstant(scene)];
+  const { result: listing } = await ask(scene, 'listing', { path, at: when, limit: 500 });
+  const isDirectory = kernel.stat(when, path)?.isDirectory() ?? false;
+  if (listing?.directory.deleted) expect(kernel.stat(when, path)).toBeUndefined();
+  else {
+    const there = listing?.entries.flatMap(({ name, deleted }) => (deleted ? [] : name));
+    expect(there).toEqual(isDirectory && kernel.lists(when, path) ? kernel.names(when, path)!.toSorted() : undefined);
+  }
+  for (const { name, at, deleted, type, sizeBytes, readable, state } of listing?.entries ?? []) {
+    // A directory above a deleted name may have had another path then.
+    const [then, some] = [at ?? undefined, join(path, name)];
+    if (deleted && !lstatSync(join(scene.mnt, '.at', at!, some), { throwIfNoEntry: false })) continue;
+    expect(kernel.discovers(then, some, path), `${some} at ${then}`).toBe(true);
+    if (type !== 'file') continue;
+    const reads = kernel.reads(then, some);
+    expect([sizeBytes, readable, state !== null]).toEqual([kernel.stat(then, some)!.size, reads, reads]);
+    scene.saw(`listing shows ${deleted ? 'a deleted' : 'a'} file`);
+  }
+
+  const file = random.pick([...scene.world.paths]);
+  const at = when ?? (await instant());
+  const isRead = !(await ask(scene, 'contents', { path: file, at, recall: false, lengthBytes: 0 })).error;
+  expect(isRead, `${file} at ${at}`).toBe((kernel.stat(at, file)?.isFile() ?? false) && kernel.reads(at, file));
+  scene.saw(`contents are ${isRead ? 'given' : 'refused'}`);
+  const { versions } = (await ask(scene, 'versions', { path: file })).result!;
+  for (const version of versions) expect(kernel.stat(version.at!, file)?.size).toBe(version.sizeBytes);
+
+  const { changes } = (await ask(scene, 'changes', { path, which: 'latest', limit: 500 })).result!;
+  const { rows: logged } = await ask(scene, 'log', { path, since: scene.since });
+  // The log also has the renames of directories above that did not hold the path at the time.
+  const isOwn = (change: Logged) => [change.path, change.from ?? ''].some((some) => isWithin(some, path));
+  const outline = (all: Logged[]) => all.filter(isOwn).map(({ kind, path, from }) => [kind, path, from]);
+  expect(outline(changes.reverse())).toEqual(outline(logged));
+}
+
 export const CASES_BY_COMMAND = {
+  browse,
   state: (scene: Scene) => selection(scene, 'state'),
   recall: (scene: Scene) => selection(scene, 'planMove'),
   find,

@@ -13,12 +13,13 @@ const CASES = Number(process.env.VARVE_USER_CASES ?? 720);
 const FIRST_SEED = Number(process.env.VARVE_USER_SEED ?? 1);
 const [USERS, LOOKS, CHANGES] = [3, 100, 60];
 /** First the tree stays as it is, so that the kernel's answers can be used again. */
-const LOOKING = { state: 2, recall: 1, find: 4, log: 1, diff: 2, du: 1, restore: 2, undelete: 2 };
+const LOOKING = { state: 2, recall: 1, find: 4, log: 1, diff: 2, du: 1, browse: 2, restore: 2, undelete: 2 };
 const CHANGING = { restore: 3, undelete: 2 };
 const OUTCOMES = [
   ...['state finds', 'state refuses', 'state is shut out', 'planMove finds', 'log shows half a rename'],
   ...['find plain', 'find ordered', 'find nearest', 'find totals', 'diff created', 'diff changed', 'diff deleted'],
   ...['restore works', 'restore copy', 'restore write', 'undelete works', 'undelete refuses', 'undelete is shut out'],
+  ...['listing shows a file', 'listing shows a deleted file', 'contents are given', 'contents are refused'],
   ...['an own file comes back', "another's file is copied"],
 ];
 
