@@ -4,12 +4,11 @@ import { ownUid } from '../../base/own-ids.js';
 import { directoryOf, type Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { footprint, type Estimate, type Proof, type Slice, type Target, type Watching } from '../../hsm/index.js';
-import { endOf } from '../extents.js';
 import type { FileSystem } from '../file-system.js';
-import { extentsOf } from '../view.js';
+import { slicesOf, those } from './file-slices.js';
 import { isOnDisk, Mover, type Load, type PlacedLoad } from './mover.js';
 import { isPinned, pinnedBytes, setPinned } from './pins.js';
-import { current, select, type Refusal, type Selected } from './selection.js';
+import { select, type Refusal, type Selected } from './selection.js';
 import { Undertaken, type Amount } from './undertaken.js';
 
 export const MOVE_ACTIONS = ['archive', 'release', 'migrate', 'recall', 'pin', 'unpin'] as const;
@@ -107,7 +106,7 @@ export class Move {
   }
 
   async #prepare(signal: AbortSignal | undefined, dryRun: boolean): Promise<void> {
-    for await (const file of this.#files(signal, true)) this.#planFile(file, dryRun);
+    for await (const file of this.#files(signal, true)) await this.#planFile(file, dryRun);
     this.#checkRoom();
   }
 
@@ -122,9 +121,8 @@ export class Move {
   /** Reports each file with a slice for which there is a cause. */
   async #failFiles(causeOf: (slice: number) => string | undefined, signal: AbortSignal | undefined): Promise<void> {
     for await (const file of this.#files(signal)) {
-      const error = this.#slices(file)
-        .map(({ id }) => causeOf(id))
-        .find(Boolean);
+      const [first] = await those(this.fs, await this.#slices(file), ({ id }) => causeOf(id));
+      const error = first && causeOf(first.id);
       if (error) this.#fail({ path: file.path, error });
     }
   }
@@ -145,36 +143,32 @@ export class Move {
   }
 
   /** In reading order. A release leaves alone what lies partly outside its range. */
-  #slices(file: Selected): Slice[] {
-    const { action, range: [start, end] = [0, Infinity] } = this.request;
-    const inode = current(this.fs, file);
-    if (!inode) return [];
-    const { view } = file.tree;
-    const ids = new Set([...extentsOf(view, inode, start, end)].map(({ slice }) => slice));
-    if (this.request.range && (action === 'release' || action === 'migrate')) {
-      const margin = this.fs.hsm.data.maxSliceBytes;
-      for (const extent of extentsOf(view, inode, Math.max(0, start - margin), end + margin)) {
-        if (extent.start < start || endOf(extent) > end) ids.delete(extent.slice);
-      }
-    }
-    return [...ids].flatMap((id) => this.fs.hsm.data.get(id) ?? []);
+  #slices(file: Selected): Promise<Slice[]> {
+    const { action, range } = this.request;
+    const releases = action === 'release' || action === 'migrate';
+    return slicesOf(this.fs, file, range ?? [0, Infinity], releases && range !== undefined);
   }
 
-  #planFile(file: Selected, dryRun: boolean): void {
+  async #any(slices: readonly Slice[], test: (slice: Slice) => boolean): Promise<boolean> {
+    return (await those(this.fs, slices, test)).length > 0;
+  }
+
+  async #planFile(file: Selected, dryRun: boolean): Promise<void> {
     const { action } = this.request;
-    const slices = this.#slices(file);
+    const slices = await this.#slices(file);
     const onDisk = slices.filter(isOnDisk);
     const absent = slices.filter(({ disk }) => disk?.damaged !== 0);
-    const lost = action !== 'release' && action !== 'unpin' && absent.some((slice) => this.#isLost(slice));
     // A real run tries all the same, as a copy that was bad once may be read now.
-    if (lost && dryRun) return this.#fail({ path: file.path, error: NO_GOOD_COPY });
+    const needsData = dryRun && action !== 'release' && action !== 'unpin';
+    if (needsData && (await this.#any(absent, (slice) => this.#isLost(slice))))
+      return this.#fail({ path: file.path, error: NO_GOOD_COPY });
     if (action === 'archive' || action === 'migrate') {
-      const unarchived = slices.filter((slice) => !this.#isArchived(slice));
+      const unarchived = await those(this.fs, slices, (slice) => !this.#isArchived(slice));
       this.#writtenBytes += bytesOf(unarchived);
       if (unarchived.length > 0) this.#undertaken.add(unarchived);
       if (dryRun && onDisk.length > 0 && !isPinned(this.fs, file.inode.ino)) this.#leaving.add(onDisk);
     } else if (action === 'release') {
-      if (this.#mayRelease(file, onDisk) && onDisk.length > 0) this.#leaving.add(onDisk);
+      if ((await this.#mayRelease(file, onDisk)) && onDisk.length > 0) this.#leaving.add(onDisk);
     } else if (action === 'recall') {
       if (absent.length > 0) this.#undertaken.add(absent);
       if (!this.request.inOrder) this.#neededRoomBytes += footprint(bytesOf(slices));
@@ -207,7 +201,7 @@ export class Move {
       const { ino, size } = file.inode;
       yield {
         ino,
-        slices: this.#slices(file).map(({ id }) => id),
+        slices: (await this.#slices(file)).map(({ id }) => id),
         sizeBytes: size,
         neighbourhood: directoryOf(file.path),
       };
@@ -247,13 +241,13 @@ export class Move {
     return this.request.paths.includes('') && !this.request.range;
   }
 
-  #mayRelease(file: Selected, onDisk: readonly Slice[], proof?: Proof): boolean {
+  async #mayRelease(file: Selected, onDisk: readonly Slice[], proof?: Proof): Promise<boolean> {
     const { hsm, advisor } = this.fs;
-    const error = onDisk.some(({ id }) => advisor.isPinned(id))
+    const error = (await this.#any(onDisk, ({ id }) => advisor.isPinned(id)))
       ? 'It is pinned, or shares data with a pinned file. See `varve unpin`.'
-      : onDisk.some((slice) => !hsm.data.isBackedUp(slice))
+      : (await this.#any(onDisk, (slice) => !hsm.data.isBackedUp(slice)))
         ? 'It is not archived. Use `varve migrate` to archive and release it.'
-        : proof && !onDisk.every((slice) => proof.covers(slice))
+        : proof && (await this.#any(onDisk, (slice) => !proof.covers(slice)))
           ? proof.obstacle
           : undefined;
     if (error && this.request.action === 'migrate') this.#report.kept++;
@@ -264,10 +258,10 @@ export class Move {
   async *#releasable(proof: () => Proof, signal: AbortSignal | undefined): AsyncGenerator<Load> {
     const alone = this.request.action === 'release';
     for await (const file of this.#files(signal, alone)) {
-      const slices = this.#slices(file);
+      const slices = await this.#slices(file);
       const onDisk = slices.filter(isOnDisk);
-      if (onDisk.length === 0 || !this.#mayRelease(file, onDisk, proof())) continue;
-      if (alone || !slices.some((slice) => this.#isLost(slice))) this.#leaving.add(onDisk);
+      if (onDisk.length === 0 || !(await this.#mayRelease(file, onDisk, proof()))) continue;
+      if (alone || !(await this.#any(slices, (slice) => this.#isLost(slice)))) this.#leaving.add(onDisk);
       yield { ino: file.inode.ino, slices: onDisk.map(({ id }) => id) };
     }
   }

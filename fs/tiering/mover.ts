@@ -29,6 +29,8 @@ export interface ReadingAhead {
 }
 
 const SLICES_PER_RECORD = 256;
+/** A file with more than this is released in several steps. */
+const SLICES_PER_STEP = 1024;
 const RULES: Asker = { uid: ownUid(), pid: undefined, program: 'varve migrator', fileIn: () => undefined };
 
 export function isOnDisk(slice: Slice | undefined): boolean {
@@ -54,7 +56,7 @@ export class Mover {
 
   /** Drops disk copies as far as the gate allows. `choose` may ask for the latest proof. Returns the slices that stayed. */
   async release(choose: (proof: () => Proof) => AsyncIterable<Load>): Promise<Set<number>> {
-    const { hsm, openFiles } = this.fs;
+    const { hsm, openFiles, options } = this.fs;
     const stayed = new Set<number>();
     const ids = new Set<number>();
     let proof = await hsm.gate.proveThoroughly(this.watching.signal);
@@ -65,10 +67,15 @@ export class Mover {
     };
     for await (const { ino, slices } of choose(() => proof)) {
       openFiles.released.set(ino, true);
-      for (const id of slices) ids.add(id);
-      if (ids.size < SLICES_PER_RECORD) continue;
-      await release();
-      proof = await hsm.gate.prove(RECENT_MS);
+      for (const [index, id] of slices.entries()) {
+        const isLast = index === slices.length - 1;
+        if (ids.add(id).size < (isLast ? SLICES_PER_RECORD : SLICES_PER_STEP)) continue;
+        await release();
+        if (!isLast) await options.clock.breathe();
+        proof = await hsm.gate.prove(RECENT_MS);
+        // A reader in between may have used up the mark.
+        openFiles.released.set(ino, true);
+      }
     }
     await release();
     return stayed;

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { WINDOW_BYTES } from '../../fs/extents.js';
 import { treeNode } from '../../fs/node.js';
+import { Move } from '../../fs/tiering/move.js';
 import { makeFileSystem, ROOT } from '../support/file-system.js';
 
 const START = WINDOW_BYTES - 3000;
@@ -42,4 +43,25 @@ test('scattered writes to two files leave each, at every instant, as some of its
     }
   });
   await fc.assert(property, { seed: 1, numRuns: 25 });
+});
+
+test('a file of thousands of slices is migrated in steps, and comes back whole', async () => {
+  const { fs, vfs } = await makeFileSystem();
+  const expected = Buffer.alloc(2 * 2500 - 1);
+  const handle = vfs.create(vfs.root, 'f', 0o644, constants.O_RDWR, ROOT);
+  for (let at = 0; at < expected.length; at += 2) {
+    expected[at] = 1 + (at % 251);
+    await handle.write(at, expected.subarray(at, at + 1), { uid: 0, dropSetId: false });
+  }
+  const move = (action, range?) =>
+    new Move(fs, { action, range, paths: ['f'], inOrder: false, target: fs.options.target }).run({
+      setTotal: () => undefined,
+      detach: () => undefined,
+    });
+  expect(await move('migrate', [1000, 4000])).toMatchObject({ files: 1, bytes: 1500, failed: 0 });
+  expect(await move('migrate')).toMatchObject({ files: 1, bytes: 1000, failed: 0 });
+  const into = Buffer.alloc(expected.length);
+  await handle.read(0, into);
+  expect(into.equals(expected)).toBe(true);
+  handle.close();
 });
