@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync, openSync, readFileSync, writeFileSync, writeSync } from 'node:fs';
 import { randomBytes } from 'node:crypto';
+import { join } from 'node:path';
 
 export const MiB = 2 ** 20;
 
@@ -28,6 +29,18 @@ export function dropCaches() {
   run('sync', []);
   writeFileSync('/proc/sys/vm/drop_caches', '3');
   shell('ls --version; git --version; tar --version; cp --version', '/');
+}
+
+/** A machine may take back cached pages that are not in use, however much memory it has. Returns what ends it. */
+export function lockInMemory(paths: string[], home: string) {
+  const pidFile = join(home, 'vmtouch.pid');
+  execFileSync('vmtouch', ['-qdlw', '-m', '1000G', '-P', pidFile, ...paths], { stdio: 'ignore' });
+  const pid = Number(readFileSync(pidFile, 'utf8'));
+  const unlock = () => {
+    process.off('exit', unlock).kill(pid);
+  };
+  process.once('exit', unlock);
+  return unlock;
 }
 
 /** One job on each file, all at once, with plain reads and writes. */

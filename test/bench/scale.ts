@@ -1,10 +1,10 @@
 // The same work on a store of 100,000 files and of 10,000,000, and the memory that large work takes.
 import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, statfsSync, statSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { cleanUp, mountStore, mountVarve, varve } from './contenders.js';
 import { DATA, fill, pathOf } from './fill.js';
-import { dropCaches, fio, peakResidentMiB, run, seconds, seeded, shell, writeNoise } from './machine.js';
+import { dropCaches, fio, lockInMemory, peakResidentMiB, run, seconds, seeded, writeNoise } from './machine.js';
 import type { Bench } from './main.js';
 import { metadataAfterChanges, shipMetadata } from './metadata.js';
 
@@ -56,6 +56,10 @@ async function measure({ results }: Bench, who: string, v: Mounted, files: numbe
   // A new mount has nothing cached in the kernel or the daemon. The disk's pages are cached.
   await each('lookup', (path) => statSync(path));
   await each('read', (path) => readFileSync(path));
+  // Among many directories most samples are the first in theirs, which is a second lookup.
+  const others = paths.map(() => join(v.mnt, pathOf(Math.floor(random() * files))));
+  for (const path of others) statSync(dirname(path));
+  await each('lookup in a known directory', (_, index) => statSync(others[index]));
 }
 
 export async function scale(bench: Bench) {
@@ -69,10 +73,14 @@ export async function scale(bench: Bench) {
     for (let before = Infinity; catalogBytes(v) < before; await sleep(3000)) before = catalogBytes(v);
     if (who === 'large') noteMemory(bench, 'archiving metadata', await v.pid());
   }
-  for (const { store } of Object.values(stores)) shell('cat catalog.db cache/* >/dev/null', store);
+  const unlock = lockInMemory(
+    Object.values(stores).flatMap(({ store }) => [join(store, 'catalog.db'), join(store, 'cache')]),
+    bench.home,
+  );
   for (let round = 0; round < rounds; round++) {
     for (const [who, files] of sizes) await measure(bench, who, stores[who], files, round);
   }
+  unlock();
   for (const row of ['create', 'lookup', 'read']) results.require(row, 'large', 1 / 1.5, 'small');
   for (const row of ['mount', 'mount after kill -9']) results.require(row, 'large', 0.5, 'small');
   for (const [who, files] of sizes) {
