@@ -1,7 +1,5 @@
 // What a daemon does unasked.
 import { setMaxListeners } from 'node:events';
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { deferred } from '../base/waiting.js';
@@ -11,11 +9,9 @@ import { FORGET_MS, Forgetting } from './forgetting.js';
 import type { Service } from './methods/method.js';
 import { resumeRecalls } from './methods/tiering.js';
 import { Pace, POLL_MS } from './pace.js';
-import { storeOf } from './pools/arrange.js';
 import { Lookout, LOOKOUT_MS } from './pools/lookout.js';
 import { COUNT_MS, Mender } from './protection/mender.js';
-import { FILES } from './store/layout.js';
-import { readTextFile } from './text-file.js';
+import { saveSettings } from './store/saved-settings.js';
 
 const HOUR_MS = 3_600_000;
 const RETRY_MS = 10_000;
@@ -58,7 +54,7 @@ export class Upkeep {
     const mender = new Mender(this.service);
     if (!config.follow) void this.#repeat('count the copies', COUNT_MS, () => mender.look(this.#stop.signal));
     if (!config.follow && !fs.options.readOnly) {
-      void this.#repeat('save the settings', HOUR_MS, () => this.#saveSettings());
+      void this.#repeat('save the settings', HOUR_MS, () => saveSettings(this.service));
       const lookout = new Lookout(this.service, this.#stop.signal);
       void this.#repeat('take back a pool that was off site', LOOKOUT_MS, () => lookout.look());
       void this.#repeat('drop an unfinished adoption', HOUR_MS, () => tidyAdoption(this.service, this.#stop.signal));
@@ -150,13 +146,5 @@ export class Upkeep {
     } catch (error) {
       unlessAbsent(error);
     }
-  }
-
-  #saveSettings(): void {
-    const { hsm } = this.service.fs;
-    if (hsm.journal.readOnly) return;
-    hsm.lineage.saveSettings({ [FILES.config]: this.service.settings.lasting });
-    const rules = join(storeOf(this.service), FILES.rules);
-    if (existsSync(rules)) hsm.lineage.saveSettings({ [FILES.rules]: readTextFile(rules) });
   }
 }

@@ -50,13 +50,14 @@ async function check(store: string, options: Reporting): Promise<void> {
 async function rebuild(store: string, flags: Partial<RebuildFlags> & Reporting): Promise<void> {
   const { rebuildStore } = await import('../../daemon/store/rebuild.js');
   const found = await rebuildStore(store, { library: [], ...flags }, DEFAULT_RULES);
-  const { files, problems, bytesRead } = found;
+  const { files, problems, advice, bytesRead } = found;
   const [through, lost] = [found.archivedThrough, found.lost.map(toText)];
   report(
     flags,
-    { files, archived_through: through, bytes_read: bytesRead, lost, problems },
+    { files, archived_through: through, bytes_read: bytesRead, lost, problems, advice },
     `Rebuilt ${store} with ${count(files, 'file')}, reading ${formatSize(bytesRead)}. It is whole through ${through}.`,
     ...lost.map((path) => `lost: ${path}`),
+    ...advice,
   );
   for (const problem of problems) warn(problem);
   if (lost.length > 0)

@@ -13,6 +13,7 @@ import type { Outcome, Progress } from '../jobs.js';
 import { assessorOf } from '../protection/assessor.js';
 import { SavedRecall } from '../saved-recalls.js';
 import { listRequests, needRows } from '../status/queue.js';
+import { saveSettings } from '../store/saved-settings.js';
 import { bytesShape, method, type Service } from './method.js';
 
 export interface StateRow {
@@ -127,11 +128,18 @@ export const tieringMethods = {
     return { bytes, ...writing, ...(reading.charges?.restores ? { ...reading, tapes: writing.tapes } : {}) };
   }),
 
-  sync: method({ wait: z.boolean().default(true) }, ({ fs, jobs }, { wait }, call: Call<Progress>) =>
-    jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
+  sync: method({ wait: z.boolean().default(true) }, (service, { wait }, call: Call<Progress>) =>
+    service.jobs.run({ action: 'sync', subject: '.', wait }, call, async (running) => {
+      const { fs } = service;
       const { hsm, timeline } = fs;
       const bytes = hsm.cache.unarchivedBytes;
       running.setTotal(bytes);
+      try {
+        saveSettings(service);
+      } catch (error) {
+        // The data must go all the same.
+        fs.options.log.warn({ cause: messageOf(error) }, 'cannot save the settings');
+      }
       await hsm.archive.sync(running);
       const mended = await hsm.copies.mend(undefined, { signal: running.signal });
       await hsm.pools.takeIn(undefined, running).catch((error: unknown) => {

@@ -1,5 +1,6 @@
 // Opens the libraries, and reads the key, that a configuration names.
-import { resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import type { Logger } from 'pino';
 import { must } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
@@ -12,6 +13,7 @@ import { ArchiveKey, closeDevices, Scheduler, type Device, type SourceLibrary } 
 import type { Config } from '../config.js';
 import { standardError } from '../logging.js';
 import { readUserFile } from '../text-file.js';
+import { FILES } from './layout.js';
 
 const KEY_BYTES = { least: 16, most: 4096 };
 
@@ -59,11 +61,12 @@ export function poolOpener(store: string, clock: Clock, circumstances: Circumsta
   };
 }
 
-async function requirePresent({ library }: Device, pool: string): Promise<void> {
+async function requirePresent({ library }: Device, pool: string, store: string): Promise<void> {
   if (!library.absence?.()) return;
   await library.epoch().catch((error: unknown) => {
     if (!(error instanceof AbsentLibrary)) throw error;
-    const without = `leave it out of --library, or write \`away = true\` under [pools.${pool}] in varve.toml`;
+    const orMark = `, or write \`away = true\` under [pools.${pool}] in varve.toml`;
+    const without = `leave it out of --library${existsSync(join(store, FILES.config)) ? orMark : ''}`;
     throw new UsageError(`${error.finding} Check the path, and mount its disk. To go on without it, ${without}.`);
   });
 }
@@ -89,7 +92,7 @@ export async function openDevices(
       if (away && device.library.absence?.()) await closeDevices([device]);
       else devices.set(bearsName ? `${location} ${name}` : location, device);
       if (circumstances.establish) await device.library.establish?.();
-      if (!away && !circumstances.mayBeAbsent) await requirePresent(device, name);
+      if (!away && !circumstances.mayBeAbsent) await requirePresent(device, name, store);
     }
     const labels = labelsIn(all());
     if (new Set(labels).size < labels.length)

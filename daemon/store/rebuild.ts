@@ -7,6 +7,7 @@ import { parseSize } from '../../base/text/units.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
+import { pinnedBytes } from '../../fs/tiering/pins.js';
 import { sourceOf, type Device } from '../../hsm/index.js';
 import { checkSettings, parseSettings, STORE_FORMAT, type Config, type Settings } from '../config.js';
 import { configText } from './config-text.js';
@@ -30,13 +31,13 @@ export interface RebuildReport {
   readonly files: number;
   readonly lost: readonly Bytes[];
   readonly problems: readonly string[];
+  /** What the admin has to do for the store to be as it was. */
+  readonly advice: readonly string[];
   readonly bytesRead: number;
 }
 
 /** The settings of the old store, with the libraries where they are now. */
-function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings {
-  const text = fs.hsm.lineage.savedSetting(FILES.config);
-  const old = text === undefined ? given : parseSettings(text, 'The settings in the archive');
+function inherit(fs: FileSystem, old: Settings, given: Settings, flags: RebuildFlags): Settings {
   const pools: Settings['pools'] = {};
   for (const [index, pool] of Object.values(given.pools).entries()) {
     const backEnd = backEndOf(pool.library);
@@ -80,6 +81,18 @@ function inherit(fs: FileSystem, given: Settings, flags: RebuildFlags): Settings
     pools,
     archive: { ...old.archive, pools: first, mirrors, key_file: given.archive?.key_file },
   };
+}
+
+function adviceFor(fs: FileSystem, old: Settings, now: Settings): string[] {
+  const leftOut = Object.entries(old.pools).filter(([name]) => !(name in now.pools));
+  const advice = leftOut.map(
+    ([name, { library }]) =>
+      `The old store also had pool ${name}, in ${library}, and the new one does not use it. ` +
+      'For a second copy, mount the store and run `varve pool add MNT NAME --library LOCATION --mirror`.',
+  );
+  const recall = 'varve find MNT --where pinned --print0 | varve recall --from - -0';
+  if (pinnedBytes(fs) > 0) advice.push(`Pinned files are not on disk yet. To fetch them, run \`${recall}\`.`);
+  return advice;
 }
 
 function givenSettings(store: string, flags: RebuildFlags): Settings {
@@ -143,8 +156,11 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
       const doubts = await reconsider(options.devices, flags.cartridges);
       const { fs, ...found } = await rebuild(options, flags);
       try {
+        const saved = fs.hsm.lineage.savedSetting(FILES.config);
+        const old = saved === undefined ? given : parseSettings(saved, 'The settings in the archive');
+        const settings = inherit(fs, old, given, flags);
         const texts = {
-          config: configText(inherit(fs, given, flags)),
+          config: configText(settings),
           rules: fs.hsm.lineage.savedSetting(FILES.rules) ?? rules,
         };
         const bytesRead = options.devices.reduce((sum, { library }) => sum + library.counters.bytesRead, 0);
@@ -155,6 +171,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
         return {
           ...found,
           problems: [...found.problems, ...doubts, ...needs],
+          advice: adviceFor(fs, old, kept ? old : settings),
           texts,
           bytesRead,
           archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs),

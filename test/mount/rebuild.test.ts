@@ -35,6 +35,17 @@ test('the cartridges alone give back the tree, its past and its settings, from u
   expect((await next.status()).history.retention_seconds).toBeNull();
 });
 
+test('a rebuild has the rules as of the last sync, and says what is left to do', async () => {
+  const [v, mirror] = [await mounted(), scratch()];
+  await v.sh(`varve pool add . spare --library file://${mirror} --mirror; echo near > f; varve pin f`);
+  await v.sh(`echo '# Mine.' >> ${v.store}/rules.toml; varve sync .`);
+  await v.unmount();
+  const next = successor(v);
+  const { advice } = await next.json('rebuild', next.store, '--library', `file://${mirror}`);
+  expect(advice).toEqual([expect.stringMatching(/also had pool main/), expect.stringMatching(/^Pinned files/)]);
+  expect(readFileSync(join(next.store, 'rules.toml'), 'utf8')).toMatch(/# Mine\.\n$/);
+});
+
 test('tiny files with long names that fill cartridges are all described', async () => {
   const count = Number(process.env.VARVE_TINY_FILES ?? 3200);
   const v = await mounted({ init: ['--tape-size', `${count * 1280}B`, '--tapes', '12'] });
