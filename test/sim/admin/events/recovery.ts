@@ -25,12 +25,14 @@ export async function within<T>(run: Run, work: (fs: FileSystem) => Promise<T>):
 async function tryRebuild(world: World, request: { allowMissing: boolean; lazy: boolean }): Promise<Store | Failure> {
   const store = new Store(world.site);
   store.learn(world.writes.sight());
+  // The claim of a bucket counts as a take-over, after which the model expects no more of the archive.
+  const before = world.archive.rebuilt;
   const run = world.start(store);
   try {
     const options = await world.run(run.open());
     const { fs } = await world.run(rebuild(options, { ...request, storeId: world.storeId }));
     await world.survey();
-    adoptArchive(world, store, inside(fs), request.allowMissing);
+    adoptArchive(world, store, inside(fs), before, request.allowMissing);
     await world.run(fs.close());
     run.end();
     return store;

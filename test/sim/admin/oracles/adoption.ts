@@ -8,7 +8,7 @@ import type { Store } from '../site/store.js';
 import type { World } from '../world.js';
 import { chunksOf, holdersIn, isHeld, retained, type Holder, type Holders } from './holders.js';
 import { dataOf, descends, nameOf, shownBy, type Chunk, type Instant, type Part } from './lineage.js';
-import { snapshotsIn } from './rehearsal.js';
+import { snapshotsIn, type Rebuilt } from './rehearsal.js';
 import { landPending } from './store-watch.js';
 
 function holdingsOf(world: World, fs: FileSystem, head: Instant, what: string): [Set<Chunk>, Holders] {
@@ -23,14 +23,14 @@ export function forfeit({ harm }: World, store: Store, chunk: Chunk): void {
 }
 
 /** A rebuilt store has all that the archive was last seen to hold, unless the admin did without a part of that. */
-export function adoptArchive(world: World, store: Store, fs: FileSystem, allowMissing: boolean): void {
-  const { lineage, archive, exported } = world;
+export function adoptArchive(world: World, store: Store, fs: FileSystem, before: Rebuilt, allowMissing: boolean): void {
+  const { lineage, exported } = world;
   const what = 'The rebuilt store';
   const head = lineage.identify(shownBy(fs), what);
-  const owed = allowMissing && exported.size > 0 ? undefined : archive.rebuilt;
+  const owed = allowMissing && exported.size > 0 ? undefined : before;
   assert(descends(head, owed?.latest), `${what} has ${nameOf(head)}, and the archive had ${nameOf(owed?.latest)}.`);
   const [chunks, holders] = holdingsOf(world, fs, head, what);
-  Object.assign(store, { head, promised: head, holders, mayDrop: owed ? undefined : archive.rebuilt.latest });
+  Object.assign(store, { head, promised: head, holders, mayDrop: owed ? undefined : before.latest });
   store.snapshots = snapshotsIn(world, fs, head, what);
   for (const chunk of chunks) {
     if (isHeld(holders.get(chunk))) continue;
