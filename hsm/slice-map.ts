@@ -100,6 +100,10 @@ export class SliceMap {
     return this.catalog.column('SELECT id FROM slices WHERE segment = ?', segment);
   }
 
+  checksumsIn(segment: number): [id: number, crc: number][] {
+    return this.catalog.tuples('SELECT id, crc FROM slices WHERE segment = ?', segment);
+  }
+
   /** Slices that wait for the archive and can still be read, oldest first. */
   unarchived(afterId: number, limit: number): number[] {
     return this.catalog.column(`SELECT id ${UNARCHIVED_SQL}`, afterId, limit);

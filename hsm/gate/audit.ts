@@ -5,6 +5,7 @@ import type { Copy } from '../archive/archive-map.js';
 import { isOnline } from '../archive/cartridges.js';
 import type { Device } from '../archive/drives/device.js';
 import { readHead, scanCartridge, type FoundBlock } from '../archive/metadata/scan.js';
+import { discard } from '../archive/recall/segment-reader.js';
 import type { Basis } from '../basis.js';
 import type { HsmOp } from '../ops.js';
 import { isBeyondFork } from './forks.js';
@@ -128,20 +129,37 @@ function isDoubtful({ ledger, map }: Basis, { cartridge, origins, inherited }: F
   return dataWasLost && cartridge.usedBytes > 0 && ledger.entry(cartridge.label)?.stamp !== cartridge.stamp;
 }
 
+/**
+ * Another copy of the store may have written a segment of the same id and size in the same place, which only its data
+ * shows. Reads copies from the end until one is right, and returns those that are not.
+ */
+async function impostorsOn({ map, reader }: Basis, label: string, signal?: AbortSignal): Promise<Copy[]> {
+  const impostors: Copy[] = [];
+  for (const copy of map.copiesOn(label).reverse()) {
+    if (!copy.good || map.segment(copy.segment)?.metadata) continue;
+    if (!((await reader.tryCopy(copy, discard, signal, false)) instanceof Corruption)) break;
+    impostors.push(copy);
+  }
+  return impostors;
+}
+
 /** Brings the copies and the ledger in line with what was found. */
 export async function settle(hsm: Basis, findings: readonly Finding[], signal?: AbortSignal): Promise<void> {
   const { journal, ledger, map, reader, cartridges, options } = hsm;
-  for (const { cartridge, gone, returned } of findings) {
+  const impostors: Copy[] = [];
+  for (const { cartridge, origins, gone, returned } of findings) {
     if (gone.length > 0) {
       options.log.error({ cartridge: cartridge.label, copies: gone.length }, 'a cartridge no longer holds some copies');
     }
     for (const copy of gone) reader.judge(copy, 0);
-    if (journal.readOnly === undefined) for (const copy of returned) await reader.readCopy(copy, () => {}, signal);
+    if (journal.readOnly !== undefined) continue;
+    for (const copy of returned) await reader.readCopy(copy, () => {}, signal);
+    if (gone.length > 0 || origins.has('unknown')) impostors.push(...(await impostorsOn(hsm, cartridge.label, signal)));
   }
   const isLost = ({ segment }: Copy): boolean =>
     cartridges.goodCopies(segment).length === 0 &&
     hsm.slices.inSegment(segment).some((id) => !hsm.slices.get(id)?.disk);
-  const dataWasLost = findings.some(({ gone }) => gone.some(isLost));
+  const dataWasLost = impostors.some(isLost) || findings.some(({ gone }) => gone.some(isLost));
 
   for (const finding of findings) {
     const { cartridge, origins, wordCount, gone } = finding;

@@ -247,9 +247,18 @@ export class SegmentReader {
     const { clock, coders } = this.trust;
     // A block that others are reading cannot be handed to another thread.
     const decoded = await decodeSegment(header, body, key, { clock, coders: alone ? coders : undefined });
-    const { slices, intact, owned } = decoded;
+    const { slices, owned } = decoded;
     const renumbered = origin ? slices.map((slice) => ({ ...slice, id: slice.id + sliceBase })) : slices;
+    const intact = decoded.intact && this.#isAsListed(segment, header.bodyBytes, renumbered);
     return { slices: renumbered, intact, owned, stored: { header, body: [decoded.body] } };
+  }
+
+  /** Two copies of a store that have parted give the same id to different segments, and may put them in the same place. */
+  #isAsListed(segment: number, bodyBytes: number, found: readonly SliceBytes[]): boolean {
+    const listed = this.map.segment(segment);
+    if (listed?.metadata) return listed.length === bodyBytes;
+    const checksums = new Map(found.map(({ id, sums }) => [id, wholeSum(sums)]));
+    return this.slices.checksumsIn(segment).every(([id, crc]) => checksums.get(id) === crc);
   }
 }
 

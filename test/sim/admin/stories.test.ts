@@ -10,7 +10,7 @@ import { loseWord, moveCartridges, replaceCartridge } from './events/libraries.j
 import { bringUp, catchUp, rebuilt, takeArchiveOver, within } from './events/recovery.js';
 import { restartAll } from './events/stops.js';
 import { append, rewrite } from './events/work.js';
-import { blankIn, isPartOf, type Block } from './oracles/census.js';
+import { blankIn, isPartOf, placeOf, type Block } from './oracles/census.js';
 import { isHeld } from './oracles/holders.js';
 import { descends } from './oracles/lineage.js';
 import { rehearse } from './oracles/rehearsal.js';
@@ -261,6 +261,52 @@ test.each(
     expect(fs.hsm.gate.doubted().includes(label)).toBe(withLetter);
     await settle(client.call('repack', { labels: [label] }).catch(messageOf));
     expect([...world.blocks.values()].some((block) => block.label === label)).toBe(withLetter);
+  },
+);
+
+test.each(['take-over', 'rebuild'])(
+  "another line's block with the id, place and size of a store's own counts as no copy after a %s",
+  async (succession) => {
+    const { world, first, settle, sync } = await begin('robot', { compression: false });
+    const { lineage, writes, site } = world;
+    const { main } = site;
+    lineage.newChunk = (random) => lineage.learn(random.bytes(500));
+    const backUp = () => {
+      writes.copied();
+      const [contents, states] = [main.contents(), writes.states.get(main)!];
+      return () => world.tamper(() => (main.replace(contents), writes.rewind(main, states)), 'in the inventory');
+    };
+    await append(world, first, 'thesis');
+    await sync(first);
+    await settle(first.fs.hsm.journal.sync());
+    const [putBackEarlier, old] = [backUp(), first.store.copy()];
+    await append(world, first, 'letter');
+    await sync(first);
+    await world.unmount(first);
+    const theirs = [...world.blocks.values()].findLast(({ metadata }) => !metadata)!;
+    const [putBackLater, cartridge] = [backUp(), new Map([[theirs.name, main.contents().get(theirs.name)!]])];
+    await putBackEarlier();
+
+    const second = await bringUp(world, old);
+    await append(world, second, 'memo');
+    await sync(second);
+    const { position, length, segment } = theirs;
+    expect(world.blocks.get(placeOf(theirs))).toMatchObject({ position, length, segment });
+    await append(world, second, 'note');
+    await sync(second);
+    await world.unmount(second);
+    if (succession === 'take-over') {
+      await putBackLater();
+      await takeArchiveOver(world, await bringUp(world, old), false);
+    } else {
+      const next = (await rebuilt(world, false))!;
+      await world.tamper(() => replaceCartridge(main, theirs.label, cartridge), 'in the inventory');
+      await bringUp(world, next);
+    }
+    const { fs, client } = world.mounts[0]!;
+    await settle(fs.hsm.gate.confirm());
+    expect(fs.hsm.map.copiesOn(theirs.label).filter((copy) => copy.position === position && copy.good)).toEqual([]);
+    await settle(client.call('move', { action: 'release', paths: [''] }).catch(messageOf));
   },
 );
 
