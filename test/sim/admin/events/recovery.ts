@@ -129,7 +129,9 @@ export async function takeArchiveOver(world: World, mount: Mount, mayStop: boole
     else world.note(`take-over refused: ${error.message}`);
   }
   run.kill();
-  await bringUp(world, store);
+  const { fs } = await bringUp(world, store);
+  // One that was killed may have begun its epoch all the same, and so have given up the other lines.
+  if (!done && fs.hsm.identity.epoch > mount.fs.hsm.identity.epoch) store.givenUp = sight.givenUp;
   return done;
 }
 
