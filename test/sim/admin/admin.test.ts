@@ -14,6 +14,7 @@ const SHORT_CUTS: Record<string, Plan> = {
     mishaps: /cartridge (exported|taken away)|store lost/,
   },
   'repair from the archive': { mishaps: /old catalog|store backed up|catalog bits/ },
+  'damage found by verify': { mishaps: /cartridge damaged|verify/ },
   'write refused by a full disk': { mishaps: /disk filled/ },
   'prune by retention': { choices: { retentionSeconds: 20 }, mishaps: /prune by retention/ },
   'purged bytes reported': { mishaps: /purged/ },
