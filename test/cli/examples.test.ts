@@ -39,7 +39,7 @@ test('a store with a mirror loses its disk, then its main pool too, then its mir
         echo '# A change.' >> /srv/varve/rules.toml; cp /srv/varve/rules.toml .
         echo history > /mnt/data/gone; varve snapshot create /mnt/data old; rm /mnt/data/gone
         echo near > /mnt/data/pinned; varve pin /mnt/data/pinned
-        varve unmount /mnt/data; varve mount /srv/varve /mnt/data --background; varve sync /mnt/data`,
+        varve reload /mnt/data; varve sync /mnt/data`,
     },
     lose(),
     `${RECOVERY}#the-stores-disk-is-lost`,
