@@ -3,30 +3,25 @@ import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { ownUid } from '../base/own-ids.js';
 import { joinPath, type Bytes } from '../base/text/names.js';
+import { formatSize } from '../base/text/units.js';
 import type { Difference } from '../fs/history/diff.js';
 import { pageCall, pathShape, timeShape, type Context } from './call.js';
 import { Refusal } from './refusal.js';
 
 /** A restore is one step, in which the mount serves nothing else. */
-const MOST_RESTORED = 5000;
+const MOST_RESTORED = { names: 5000, bytes: 64 * 2 ** 30 };
 const MOST_SHOWN = 200;
 
 /** Without `at` it is an undelete, which brings back what was last there and replaces nothing. */
 const returning = z.object({ path: pathShape, at: timeShape.optional(), destination: pathShape.optional() });
 type Return = z.output<typeof returning>;
 
-async function requireSmall({ client, signal }: Context, path: Bytes, at?: string): Promise<void> {
-  // Whatever is wrong with the path, the plan says it better.
-  const entry = await client.call('entry', { path, at }, { signal }).catch(() => undefined);
-  if (entry?.type !== 'directory' || (entry.deleted && at === undefined)) return;
-  if (entry.deleted)
-    throw new Refusal(400, 'That directory was deleted by then. Undelete it, or choose an earlier time.');
-  let count = 0;
-  const onEvent = (rows: readonly unknown[]): number => (count += rows.length);
-  await client.call('find', { path, at, where: 'true', limit: MOST_RESTORED + 1 }, { signal, onEvent });
-  if (count <= MOST_RESTORED) return;
-  const most = MOST_RESTORED.toLocaleString('en-US');
-  throw new Refusal(413, `That is more than ${most} names. Restore less at a time, or use \`varve restore\`.`);
+/** Returns whether there is anything at the path. */
+async function requireSmall({ client, signal }: Context, path: Bytes, at?: string): Promise<boolean> {
+  const bulk = await client.call('bulk', { path, at, mostNames: MOST_RESTORED.names + 1 }, { signal });
+  if (!bulk || (bulk.names <= MOST_RESTORED.names && bulk.bytes <= MOST_RESTORED.bytes)) return bulk !== null;
+  const most = `${MOST_RESTORED.names.toLocaleString('en-US')} names or ${formatSize(MOST_RESTORED.bytes)}`;
+  throw new Refusal(413, `That concerns more than ${most}. Restore less at a time, or use \`varve restore\`.`);
 }
 
 function restoring({ path, destination }: Return, at: string) {
@@ -56,7 +51,9 @@ async function planReturn(context: Context, wanted: Return) {
     );
     leftOut = earlier + denied;
   } else {
-    await requireSmall(context, path, at);
+    if (!(await requireSmall(context, path, at))) {
+      throw new Refusal(422, 'At that instant there was no such file or directory, or it is closed to you.');
+    }
     await requireSmall(context, destination);
     await client.call('planRestore', restoring(wanted, at), { signal, onEvent: (rows) => rows.forEach(add) });
   }

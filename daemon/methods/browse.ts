@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { itemAt } from '../../base/assert.js';
 import { codeOf, Failure, messageOf } from '../../base/errors.js';
 import { display, splitLast, type Bytes } from '../../base/text/names.js';
+import { entering } from '../../fs/access/scope.js';
 import { Chronicle, type Span } from '../../fs/browse/changes.js';
 import { bytesOf, costOf, requireReadable, roughStateOf } from '../../fs/browse/contents.js';
 import { pageOf } from '../../fs/browse/listing.js';
@@ -12,6 +13,7 @@ import type { FileSystem } from '../../fs/file-system.js';
 import { microsecondsOf, typeName } from '../../fs/inode.js';
 import { FOREVER } from '../../fs/tables/schema.js';
 import type { State } from '../../fs/tiering/state.js';
+import { walk } from '../../fs/view.js';
 import { isOnline } from '../../hsm/index.js';
 import type { Call } from '../control/protocol.js';
 import { instantOf } from './history.js';
@@ -117,6 +119,21 @@ export const browseMethods = {
         return { directory: rowOf(sight, splitLast(path)[1], directory), entries: listed, hasEarlier, next };
       }),
   ),
+
+  /** How many names and bytes of data a tree has, counted up to `mostNames`. */
+  bulk: method({ ...place, mostNames: z.int().min(1) }, async ({ fs }, { path, at, mostNames }, { signal }) => {
+    const sight = new Sight(fs, signal);
+    const scene = sight.at(at === undefined ? at : instantOf(fs, at));
+    const start = sight.find(path, scene);
+    if (!start) return null;
+    const bulk = { names: 0, bytes: 0 };
+    for (const { inode } of walk(scene.view, start.inode, path, scene.rights && entering(scene.rights))) {
+      bulk.bytes += mayRead({ inode, scene }) ? inode.dataBytes : 0;
+      if (++bulk.names === mostNames) break;
+      await sight.pause();
+    }
+    return bulk;
+  }),
 
   /** Where an instant lies among those that are kept. */
   bearings: method({ at: time.optional() }, ({ fs }, { at }) => ({

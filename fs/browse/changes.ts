@@ -19,7 +19,7 @@ export interface Tally extends Record<ChangeKind, number> {
 
 const PAGE = 256;
 /** A tree whose past takes more rows and statements than this is looked for in the log of all changes. */
-const MOST_GATHERED = 100_000;
+const MOST_GATHERED = 50_000;
 const MOST_COUNTED = 1000;
 /** How many notes of one span are looked at before the next span has its turn. */
 const TURN = 16;
@@ -31,6 +31,8 @@ async function instantsBelow(sight: Sight, path: Bytes): Promise<Float64Array | 
   const types = new Map<number, number>();
   let spent = 0;
   const note = (ino: number, type: number, bornUs: number, diedUs: number): void => {
+    // Each inode will cost two statements, which a large directory should not be read to its end to find out.
+    if (!types.has(ino)) spent += 2;
     types.set(ino, type);
     instants.add(bornUs).add(diedUs);
   };
@@ -44,7 +46,7 @@ async function instantsBelow(sight: Sight, path: Bytes): Promise<Float64Array | 
     for (let key = start; spent <= MOST_GATHERED; await sight.pause()) {
       const rows = catalog.tuples<Row>(`${sql} LIMIT ${PAGE}`, ino, ...key);
       rows.forEach(use);
-      spent += 1 + rows.length;
+      spent += rows.length;
       if (rows.length < PAGE) return;
       key = lastOf(rows).slice(0, start.length);
     }
@@ -70,7 +72,7 @@ async function instantsBelow(sight: Sight, path: Bytes): Promise<Float64Array | 
     const altered = `SELECT died, EXISTS (SELECT 1 FROM changes c WHERE c.time = o.died AND c.ino = o.ino)
       FROM old_inodes o WHERE ino = ? AND died > ? ORDER BY died`;
     await read<[number, number]>(altered, ino, [0], ([timeUs, isNoted]) => isNoted && instants.add(timeUs));
-    if (spent + 2 * types.size > MOST_GATHERED) return undefined;
+    if (spent > MOST_GATHERED) return undefined;
     await sight.pause();
   }
   return Float64Array.from(instants).sort();

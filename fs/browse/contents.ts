@@ -18,7 +18,8 @@ export interface Cost extends Estimate {
 }
 
 const PROGRAM = 'varve web';
-const CHUNK_BYTES = 256 * 2 ** 10;
+/** In base64, a larger one would be a string for which V8 maps fresh memory each time. */
+const CHUNK_BYTES = 64 * 2 ** 10;
 const WINDOWS_SAMPLED = 32;
 
 function* sampleOf(view: View, inode: Inode): Generator<Extent> {
@@ -74,7 +75,10 @@ export async function costOf(sight: Sight, { inode, scene }: Seen, lengthBytes: 
   return { archivedBytes, lost, ...archive.estimateReading(segments) };
 }
 
-/** Without `recall` it fails rather than ask the archive, also for what is released while it reads. */
+/**
+ * Each chunk lasts until the next is asked for. Without `recall` it fails rather than ask the archive, also for what is
+ * released while it reads.
+ */
 export async function* bytesOf(
   sight: Sight,
   path: Bytes,
@@ -87,8 +91,9 @@ export async function* bytesOf(
   const mayRecall = (): boolean => recall && !isRefused(sight);
   const mayReadAhead = (): boolean => end === inode.size && mayRecall();
   const reading: Reading = { uid, pid: undefined, program: PROGRAM, fileIn: () => path, mayRecall, mayReadAhead };
+  const buffer = Buffer.alloc(CHUNK_BYTES);
   for (let offset = 0; offset < end; offset += CHUNK_BYTES) {
-    const chunk = Buffer.alloc(Math.min(CHUNK_BYTES, end - offset));
+    const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, end - offset));
     const length = await readFile(hsm, scene.view, inode.ino, offset, chunk, () => sight.signal, reading);
     if (length < chunk.length) throw new Failure('That version was purged while it was being read.');
     yield chunk;
