@@ -2,10 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Option, type Command } from 'commander';
+import { Failure } from '../../base/errors.js';
 import { DaemonGone } from '../../daemon/control/client.js';
 import { locate } from '../../daemon/control/locate.js';
 import { DRIVERS, MOUNT_FLAGS, type DriverName, type MountFlag } from '../../daemon/fuse/driver.js';
-import { clearDeadMount } from '../../daemon/fuse/mountpoint.js';
+import { FILE_SYSTEM_TYPE, mountAt } from '../../daemon/fuse/mount-table.js';
+import { clearDeadMount, unmount as detach } from '../../daemon/fuse/mountpoint.js';
 import { atTerminal, confirm, confirming, type Confirming } from '../confirm.js';
 import { define, reporting, value, type Reporting } from '../define.js';
 import { report, warn } from '../output.js';
@@ -51,8 +53,15 @@ export async function unmount(path: string, { force = false }: { force?: boolean
     const { pid } = await client.call('unmount', { force });
     for (let tries = 0; tries < EXIT_WAIT.tries && isRunning(pid); tries++) await sleep(EXIT_WAIT.pauseMs);
   } catch (error) {
-    if (!(error instanceof DaemonGone && (await clearDeadMount(mountpoint)))) throw error;
-    warn(`The daemon was not running. Cleared its dead mount at ${mountpoint}.`);
+    if (!(error instanceof DaemonGone)) throw error;
+    if (await clearDeadMount(mountpoint))
+      return warn(`The daemon was not running. Cleared its dead mount at ${mountpoint}.`);
+    if (mountAt(mountpoint)?.type !== FILE_SYSTEM_TYPE) throw error;
+    // The socket lies in the store, so it goes with the store's disk.
+    const cause = 'The daemon cannot be reached, as happens when the store has lost its directory.';
+    if (!force) throw new Failure(`${cause} Copy out what you can, and then use --force.`);
+    await detach(mountpoint, true);
+    warn(`${cause} Detached ${mountpoint} without it.`);
   }
 }
 

@@ -87,7 +87,7 @@ function adviceFor(fs: FileSystem, old: Settings, now: Settings): string[] {
   const leftOut = Object.entries(old.pools).filter(([name]) => !(name in now.pools));
   const advice = leftOut.map(
     ([name, { library }]) =>
-      `The old store also had pool ${name}, in ${library}, and the new one does not use it. ` +
+      `The old store also had pool ${name}, in ${/^\/|:/.test(library) ? '' : 'STORE/'}${library}, and the new one does not use it. ` +
       'For a second copy, mount the store and run `varve pool add MNT NAME --library LOCATION --mirror`.',
   );
   const recall = 'varve find MNT --where pinned --print0 | varve recall --from - -0';

@@ -1,7 +1,7 @@
 import { cpSync, existsSync, readFileSync, rmSync, statSync, truncateSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { instant, mounted, scratch, storeAt, until, type Store } from '../support/mount.js';
+import { instant, isRunning, mounted, scratch, storeAt, until, type Store } from '../support/mount.js';
 import { bytesIn, describeTree, MiB, VARIETY, writeRandom } from '../support/trees.js';
 
 const successor = (v: Store) => storeAt(join(v.home, 'rebuilt'), join(v.home, 'mnt2'));
@@ -42,8 +42,21 @@ test('a rebuild has the rules as of the last sync, and says what is left to do',
   await v.unmount();
   const next = successor(v);
   const { advice } = await next.json('rebuild', next.store, '--library', `file://${mirror}`);
-  expect(advice).toEqual([expect.stringMatching(/also had pool main/), expect.stringMatching(/^Pinned files/)]);
+  expect(advice).toEqual([
+    expect.stringMatching(/also had pool main, in STORE.library,/),
+    expect.stringMatching(/^Pinned files/),
+  ]);
   expect(readFileSync(join(next.store, 'rules.toml'), 'utf8')).toMatch(/# Mine\.\n$/);
+});
+
+test('a store that has lost its directory is unmounted only by force, and its daemon then ends', async () => {
+  const v = await mounted();
+  const { pid } = await v.client.call('ping', {});
+  rmSync(v.store, { recursive: true });
+  expect(await v.attempt('unmount', v.mnt)).toMatchObject({ code: 1, stderr: expect.stringContaining('use --force') });
+  await v.ok('unmount', v.mnt, '--force');
+  expect(readdirSync(v.mnt)).toEqual([]);
+  await until(() => !isRunning(pid));
 });
 
 test('tiny files with long names that fill cartridges are all described', async () => {
