@@ -17,7 +17,8 @@ const WORTHWHILE_ROWS = 8;
 const MOST_HELD_ROWS = 256;
 
 interface Holder {
-  readonly held: Held;
+  /** The last to change the table. */
+  held: Held;
   readonly mention: RegExp;
   readonly bit: number;
   /** Some of its rows were not written, so no statement on its table can be trusted again. */
@@ -37,14 +38,13 @@ export class Backlog {
 
   /** Returns a function to call after each change to `held`. */
   enrol(held: Held): () => void {
-    assert(this.#holders.length < 32, 'a set of tables fits in a number');
-    assert(
-      this.#holders.every((some) => some.held.table !== held.table),
-      'the changes to a table wait in one place, which keeps their order',
-    );
-    const holder = { held, mention: new RegExp(`\\b${held.table}\\b`), bit: 1 << this.#holders.length };
-    this.#holders.push(holder);
+    const holder = this.#holders.find((some) => some.held.table === held.table) ?? this.#add(held);
     return () => {
+      // Each search of an ordinary user has tables of its own, and there are only so many bits.
+      if (holder.held !== held) {
+        this.write(holder.bit);
+        holder.held = held;
+      }
       this.#waiting |= holder.bit;
       if (held.size >= MOST_HELD_ROWS) this.#write(holder);
     };
@@ -68,6 +68,13 @@ export class Backlog {
   writeSome(): void {
     const holder = this.#holders.find(({ held, failure }) => held.size >= WORTHWHILE_ROWS && !failure);
     if (holder) this.#write(holder);
+  }
+
+  #add(held: Held): Holder {
+    assert(this.#holders.length < 32, 'a set of tables fits in a number');
+    const holder = { held, mention: new RegExp(`\\b${held.table}\\b`), bit: 1 << this.#holders.length };
+    this.#holders.push(holder);
+    return holder;
   }
 
   #write(holder: Holder): void {
