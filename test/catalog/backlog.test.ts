@@ -116,9 +116,9 @@ test('any time survives in a row, to the nanosecond, and SQL reads the same time
   fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
-test('the rows of a table cannot wait in two places, which would lose their order', () => {
+test('no row is missed however often the tables are opened on one catalog', () => {
   const catalog = makeCatalog();
-  const open = () => new NewRows(catalog, 'pins', 'ino');
-  open();
-  expect(open).toThrow(/wait in one place/);
+  const openings = Array.from({ length: 70 }, () => new NewRows(catalog, 'pins', 'ino'));
+  for (const [index, pins] of [...openings, ...openings].entries()) pins.add(index);
+  expect(catalog.value('SELECT count(*) FROM pins')).toBe(140);
 });
