@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { prune } from '../../fs/pruning/prune.js';
 import { createIndex, dropIndex, reportIndexes } from '../../fs/query/indexing.js';
+import { distanceBetween } from '../../fs/query/keys/vector.js';
 import { makeQueryable } from '../support/query.js';
 
 const like = (vector: number[] | string, limit = 9) => ({ similar: { to: { numbers: String(vector) } }, limit });
@@ -13,6 +14,11 @@ const number = fc.oneof(
   fc.double({ min: -1e100, max: 1e100, noNaN: true }),
   fc.double({ min: -1, max: 1, noNaN: true }),
 );
+
+test('gaps whose squares underflow are still told apart', () => {
+  expect(distanceBetween([3e-200, 1], [0, 1])).toBe(3e-200);
+  expect(distanceBetween([1, 2], [1, 2])).toBe(0);
+});
 
 test('the nearest vectors are those of brute force, with conditions and limits, now and at each past instant', async () => {
   const { fs, write, tag, remove, found } = await makeQueryable();
@@ -39,7 +45,11 @@ test('the nearest vectors are those of brute force, with conditions and limits, 
     }
     for (const [example, limit, choice] of queries) {
       const state = choice % 3 ? states[choice % states.length] : { atUs: undefined, vectors };
-      const distance = (vector) => Math.sqrt(vector.reduce((sum, value, at) => sum + (value - example[at]) ** 2, 0));
+      const distance = (vector) => {
+        const gaps = vector.map((value, at) => value - example[at]);
+        const scale = gaps.every((gap) => Math.abs(gap) < 1e-140) ? 2 ** 600 : 1;
+        return Math.sqrt(gaps.reduce((sum, gap) => sum + (gap * scale) ** 2, 0)) / scale;
+      };
       const expected = [...state.vectors]
         .filter(([path]) => choice % 2 || path.includes('odd'))
         .sort(([a, first], [b, second]) => distance(first) - distance(second) || (a < b ? -1 : 1))

@@ -16,6 +16,8 @@ const LEVELS = 255;
 const KEY = { length: 0, ino: 2, lowest: 8, step: 16, error: 24, levels: 32 };
 /** Far more than rounding can take from a distance, or underflow. */
 const MARGIN = { share: 1e-9, least: 1e-150 };
+/** The squares of tiny gaps would underflow. A power of two changes no digit. */
+const TINY_SCALE = 2 ** 600;
 
 export function parseVector(text: string): Vector {
   const parts = text
@@ -31,10 +33,11 @@ export function parseVector(text: string): Vector {
 }
 
 /** Euclidean, between vectors of one length. */
-export function distanceBetween(a: Vector, b: Vector): number {
+export function distanceBetween(a: Vector, b: Vector, scale = 1): number {
   let sum = 0;
-  for (let at = 0; at < a.length; at++) sum += ((a[at] ?? 0) - (b[at] ?? 0)) ** 2;
-  return Math.sqrt(sum);
+  for (let at = 0; at < a.length; at++) sum += (((a[at] ?? 0) - (b[at] ?? 0)) * scale) ** 2;
+  const distance = Math.sqrt(sum) / scale;
+  return distance < MARGIN.least && scale === 1 ? distanceBetween(a, b, TINY_SCALE) : distance;
 }
 
 /** From `vector` to the point that a key's levels stand for. */
