@@ -38,9 +38,10 @@ async function mount(store: string, mountpoint: string, flags: MountFlags): Prom
   await (flags.background ? serveInBackground(options) : serve({ ...options, logToFile: false }));
 }
 
+/** The first thread may end before the others, which hold the store's files until they do. */
 function isRunning(pid: number): boolean {
   try {
-    return !/^State:\s+Z/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+    return !/^State:\s+Z[^]*^Threads:\s+1$/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
   } catch {
     return false;
   }

@@ -67,6 +67,9 @@ export function attentionOf(service: Service, assessment: Assessment, unarchived
   const protection = [
     ...(assessment.keyProblem === undefined ? [] : [assessment.keyProblem]),
     ...(config.follow ? [] : absenceProblems(service)),
+    ...hsm.libraries
+      .refusals()
+      .flatMap(({ message }) => ([...notices.values()].join().includes(message) ? [] : message)),
     ...protectionProblems(fs, assessment, mounted?.mountpoint ?? 'MNT'),
   ];
   const lagMs = 1000 * (mounted?.lagSeconds() ?? 0);

@@ -1,5 +1,5 @@
 // The two ways on for a store that is behind its archive: catching up with it, and taking it over.
-import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync } from 'node:fs';
 import { isAbsolute, join, resolve } from 'node:path';
 import { pino } from 'pino';
 import { UsageError } from '../../base/errors.js';
@@ -11,12 +11,12 @@ import { hasPurgedSince, keepChanges, ownChanges, type Kept } from '../../fs/rec
 import { census, rebuild } from '../../fs/recovery/rebuild.js';
 import { planTakeOver, takeOver, type TakeOver } from '../../fs/recovery/take-over.js';
 import { checkSettings, parseSettings, type Settings } from '../config.js';
-import { readTextFile } from '../text-file.js';
 import { configText } from './config-text.js';
 import { createStore, writeDurably } from './create.js';
 import { FILES, findStore } from './layout.js';
 import { importExported } from './libraries.js';
 import { openStore, readConfig, type OpenStore } from './open.js';
+import { offerSettings } from './saved-settings.js';
 import { swap, swapPlaces } from './swap.js';
 
 export interface CatchUpFlags {
@@ -72,18 +72,6 @@ function relocated(settings: Settings, locate: (path: string) => string): Settin
     archive: { ...settings.archive, key_file: keyFile && move(keyFile) },
     metrics: undefined,
   };
-}
-
-/** The store keeps its own settings, so the admin is shown the archive's where they differ. */
-function offerSettings(store: string, next: FileSystem): string[] {
-  return [FILES.config, FILES.rules].flatMap((name) => {
-    const [path, theirs] = [join(store, name), next.hsm.lineage.savedSetting(name)];
-    if (theirs === undefined || (existsSync(path) && readTextFile(path) === theirs)) return [];
-    writeFileSync(`${path}.from-archive`, theirs, { mode: 0o600 });
-    return [
-      `The archive's ${name} differs from this store's, which stays in use. Compare it with ${path}.from-archive.`,
-    ];
-  });
 }
 
 async function buildSuccessor({ path, configText: text, fs: old }: OpenStore, flags: CatchUpFlags): Promise<CaughtUp> {

@@ -9,6 +9,7 @@ import { RealVolumes } from '../../devices/volume/real-volumes.js';
 import { baseReserveBytes } from '../../hsm/index.js';
 import type { Config } from '../config.js';
 import { FILES } from './layout.js';
+import { onSystemDisk } from './places.js';
 
 export function volumesOf(store: string): RealVolumes {
   return new RealVolumes(store, join(store, FILES.cache));
@@ -60,6 +61,7 @@ export function diskWarnings(store: string, config: Config): string[] {
           'the two share its space, so releasing files frees little. For data that matters, put --library on another disk or in S3.',
       );
     }
+    if (library.disk !== cache.disk) warnings.push(...onSystemDisk(location));
     const capacityBytes = backEnd.capacityBytes?.(library) ?? 0;
     if (capacityBytes > freeBytesAt(location)) {
       warnings.push(

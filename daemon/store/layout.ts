@@ -33,6 +33,8 @@ export function findStore(path: string): string {
       throw new UsageError(`${path} is not a Varve store, but a mount of one. Name the store, ${storeOf(mount)}.`);
     }
     const why = existsSync(path) ? `it has no ${FILES.config}` : 'it does not exist';
-    throw new UsageError(`${path} is not a Varve store: ${why}. Make one with \`varve init\`.`);
+    throw new UsageError(
+      `${path} is not a Varve store: ${why}. If the store was lost, \`varve rebuild\` brings it back from its archive. Make a new one with \`varve init\`.`,
+    );
   }
 }

@@ -1,5 +1,5 @@
 // Whether a directory is a fit place for a new library.
-import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { Failure, UsageError } from '../../base/errors.js';
 import { backEndOf, directoryOf, resolveLocation } from '../../devices/back-ends.js';
@@ -9,15 +9,21 @@ import { FILES } from './layout.js';
 
 const isWithin = (path: string, outer: string): boolean => `${path}/`.startsWith(outer === '/' ? '/' : `${outer}/`);
 
-/** By their names alone, so that the daemon touches no share. Disks that take turns may have one mount point. */
-export function requireApart(store: string, { pools }: Config, name: string): void {
-  const library = pools[name]?.library ?? '';
-  const [location, directory] = [resolveLocation(store, library), directoryOf(store, library)];
+export function requireOutside(store: string, { pools }: Config, name: string): void {
+  const directory = directoryOf(store, pools[name]?.library ?? '');
   if (directory !== undefined && (isWithin(store, directory) || isWithin(directory, join(store, FILES.cache)))) {
     throw new UsageError(
       'The library needs a directory of its own, which neither holds the store nor is in its cache.',
     );
   }
+}
+
+/** By their names alone, so that the daemon touches no share. Disks that take turns may have one mount point. */
+export function requireApart(store: string, config: Config, name: string): void {
+  const { pools } = config;
+  const library = pools[name]?.library ?? '';
+  const [location, directory] = [resolveLocation(store, library), directoryOf(store, library)];
+  requireOutside(store, config, name);
   const place = directory ?? location.replace(/\/+$/, '');
   for (const [other, pool] of Object.entries(pools)) {
     const theirs = directoryOf(store, pool.library) ?? pool.library.replace(/\/+$/, '');
@@ -59,4 +65,12 @@ export function requireMounted(directory: string, fstab = '/etc/fstab'): void {
   if (empty !== undefined) {
     throw new Failure(`${fstab} names ${empty}, but nothing is mounted there, so nothing was written. Mount it first.`);
   }
+}
+
+/** A warning, since an empty mount point looks like any other directory. It touches the directory too. */
+export function onSystemDisk(directory: string): string[] {
+  if (statSync(directory, { throwIfNoEntry: false })?.dev !== statSync('/').dev) return [];
+  return [
+    `${directory} is on the system's own disk. If a share or another disk was meant to be mounted there, it is not.`,
+  ];
 }

@@ -1,10 +1,12 @@
 // Makes a store's directory from its archive.
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { itemAt } from '../../base/assert.js';
 import { Failure, UsageError } from '../../base/errors.js';
 import type { Bytes } from '../../base/text/names.js';
 import { parseSize } from '../../base/text/units.js';
 import { backEndOf, resolveLocation } from '../../devices/back-ends.js';
+import type { Library } from '../../devices/library.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { rebuild } from '../../fs/recovery/rebuild.js';
 import { pinnedBytes } from '../../fs/tiering/pins.js';
@@ -16,6 +18,8 @@ import { exactSize, poolAt, segmentWithin, type StoreFlags } from './flags.js';
 import { FILES } from './layout.js';
 import { importExported } from './libraries.js';
 import { lockStore, readConfig } from './open.js';
+import { requireOutside } from './places.js';
+import { offerSettings } from './saved-settings.js';
 
 export interface RebuildFlags extends StoreFlags {
   readonly library: readonly string[];
@@ -36,24 +40,38 @@ export interface RebuildReport {
   readonly bytesRead: number;
 }
 
+type Pool = Settings['pools'][string];
+
+/** The name that a library bears comes first, then that of the pool that was in its place, then one that is left over. */
+function namesFor(pools: readonly Pool[], libraries: readonly Library[], old: Settings): string[] {
+  const names: (string | undefined)[] = pools.map(() => undefined);
+  const own = Object.entries(old.pools).filter(([, { adopted }]) => !adopted);
+  const choices: ((pool: Pool, index: number) => (string | undefined)[])[] = [
+    (_, index) => [libraries[index]?.poolName],
+    (pool) => own.flatMap(([name, { library }]) => (library === pool.library ? name : [])),
+    (pool) => own.flatMap(([name, { library }]) => (backEndOf(library) === backEndOf(pool.library) ? name : [])),
+  ];
+  const isFree = (name: string | undefined): boolean =>
+    name !== undefined && !names.includes(name) && !old.pools[name]?.adopted;
+  for (const choice of choices)
+    for (const [index, pool] of pools.entries()) names[index] ??= choice(pool, index).find(isFree);
+  return pools.map(({ library }, index) => names[index] ?? `${library.split(':', 1).join().toLowerCase()}-${index}`);
+}
+
 /** The settings of the old store, with the libraries where they are now. */
 function inherit(fs: FileSystem, old: Settings, given: Settings, flags: RebuildFlags): Settings {
   const pools: Settings['pools'] = {};
+  const libraries = fs.options.devices.map(({ library }) => library);
+  const oldNames = namesFor(Object.values(given.pools), libraries, old);
   for (const [index, pool] of Object.values(given.pools).entries()) {
     const backEnd = backEndOf(pool.library);
-    const alike = Object.entries(old.pools).filter(
-      ([name, { library }]) => backEndOf(library) === backEnd && !pools[name] && !old.pools[name]?.adopted,
-    );
-    const fresh = `${pool.library.split(':', 1).join().toLowerCase()}-${index}`;
-    const found = fs.options.devices[index]?.library;
-    const same =
-      alike.find(([name]) => name === found?.poolName) ?? alike.find(([, { library }]) => library === pool.library);
-    const [oldName = fresh] = same ?? alike[0] ?? [];
+    const [oldName, found] = [itemAt(oldNames, index), libraries[index]];
+    const before = old.pools[oldName];
     // A real cartridge is in no pool until it is written.
     const members = (found?.cartridges() ?? []).filter(({ end }) => backEnd.furnish !== undefined || end > 0);
     const names = backEnd.holdsManyPools ? members.map((some) => some.pool) : [oldName];
     // What says how a pool is used, such as its storage class, holds if it is still in the same place.
-    const { endpoint, region, ...kept } = same?.[1].library === pool.library ? same[1] : pool;
+    const { endpoint, region, ...kept } = before?.library === pool.library && !before.adopted ? before : pool;
     const place = { endpoint: pool.endpoint, region: pool.region ?? (endpoint === pool.endpoint ? region : undefined) };
     const tuning = Object.entries(kept).filter(([key]) => key in backEnd.settings);
     const shared = {
@@ -90,9 +108,25 @@ function adviceFor(fs: FileSystem, old: Settings, now: Settings): string[] {
       `The old store also had pool ${name}, in ${/^\/|:/.test(library) ? '' : 'STORE/'}${library}, and the new one does not use it. ` +
       'For a second copy, mount the store and run `varve pool add MNT NAME --library LOCATION --mirror`.',
   );
+  const { pools = [], mirrors = [] } = now.archive ?? {};
+  for (const [name, { library }] of Object.entries(now.pools)) {
+    if (name in old.pools || pools.includes(name) || mirrors.includes(name)) continue;
+    advice.push(
+      `Pool ${name} was not in the store's last settings, so nothing is written to it. To make it a mirror, mount ` +
+        `the store and run \`varve pool add MNT ${name} --library ${library} --mirror\`.`,
+    );
+  }
   const recall = 'varve find MNT --where pinned --print0 | varve recall --from - -0';
   if (pinnedBytes(fs) > 0) advice.push(`Pinned files are not on disk yet. To fetch them, run \`${recall}\`.`);
   return advice;
+}
+
+/** What was in the directory before is kept. */
+function leftovers(store: string, fs: FileSystem): string[] {
+  const cache = join(store, FILES.cache);
+  const renamed = `${cache} was there already. It is kept as ${FILES.cache}.before-TIME, and is not used.`;
+  const settings = [FILES.config, FILES.rules].filter((name) => existsSync(join(store, name)));
+  return [...(existsSync(cache) ? [renamed] : []), ...offerSettings(store, fs, settings)];
 }
 
 function givenSettings(store: string, flags: RebuildFlags): Settings {
@@ -137,7 +171,9 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
   const store = resolve(path);
   const requireNoCatalog = (): void => {
     if (!existsSync(join(store, FILES.catalog))) return;
-    throw new Failure(`${path} has a catalog, which is never overwritten. Move it away, or name a new directory.`);
+    throw new Failure(
+      `${path} has a catalog, which is never overwritten. Name a new directory, or move the whole of this one away first.`,
+    );
   };
   requireNoCatalog();
   const kept = existsSync(join(store, FILES.config));
@@ -147,6 +183,9 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
   const wanted = checkSettings(given, 'Cannot rebuild');
   const config = kept ? keptConfig(store, wanted, flags) : wanted;
 
+  for (const [name, { adopted }] of Object.entries(config.pools))
+    if (!kept && !adopted) requireOutside(store, config, name);
+
   const made = mkdirSync(store, { recursive: true, mode: 0o700 });
   const lock = await lockStore(store);
   try {
@@ -154,7 +193,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
     return await createStore(store, config, async (options) => {
       if (flags.import) importExported(options.devices);
       const doubts = await reconsider(options.devices, flags.cartridges);
-      const { fs, ...found } = await rebuild(options, flags);
+      const { fs, ...found } = await rebuild(options, { ...flags, oneLine: !flags.allowMissing });
       try {
         const saved = fs.hsm.lineage.savedSetting(FILES.config);
         const old = saved === undefined ? given : parseSettings(saved, 'The settings in the archive');
@@ -171,7 +210,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
         return {
           ...found,
           problems: [...found.problems, ...doubts, ...needs],
-          advice: adviceFor(fs, old, kept ? old : settings),
+          advice: [...adviceFor(fs, old, kept ? old : settings), ...leftovers(store, fs)],
           texts,
           bytesRead,
           archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs),

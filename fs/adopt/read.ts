@@ -19,7 +19,10 @@ export interface Selection {
 
 /** A store erases what it no longer needs in its own archive, whatever an adopted tree still needs there. */
 export function ownArchive(library: string): UsageError {
-  return new UsageError(`${library} is this store's own archive. To bring back its past, use \`varve restore\`.`);
+  return new UsageError(
+    `${library} is this store's own archive. To bring back its past, use \`varve restore\`. ` +
+      'If another copy of the store wrote it, `varve rebuild` it into a new directory and copy from there.',
+  );
 }
 
 /** An empty catalog and directory, which the caller throws away afterwards, and the source's key. */

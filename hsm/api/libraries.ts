@@ -60,6 +60,10 @@ export class Libraries {
     return this.#parts.cartridges.absences();
   }
 
+  refusals(): Error[] {
+    return this.#parts.cartridges.refusals();
+  }
+
   /** Finds out, without a drive, which libraries answer and whose they are. */
   async look(): Promise<void> {
     if (!this.#parts.options.replica) await this.#parts.gate.descent.look();

@@ -1,10 +1,11 @@
 // A store's place on the archive's line of descent: rebuilding, following and taking over.
+import { Failure } from '../../base/errors.js';
 import type { Word } from '../../devices/word.js';
 import { Replica } from '../archive/metadata/replica.js';
 import { ArchiveScan, chainOf } from '../archive/metadata/scan.js';
 import { MissingCartridges, shortfallOf } from '../archive/metadata/shortfall.js';
 import type { Source } from '../archive/metadata/source.js';
-import { forkUs } from '../gate/forks.js';
+import { forkUs, isOfAnotherLine } from '../gate/forks.js';
 import { inherit, planSuccession, succeed, type Succession, type Survey } from '../gate/succession.js';
 import type { Parts } from '../parts.js';
 import { savedSetting, saveSetting } from '../settings.js';
@@ -19,6 +20,8 @@ export interface RebuildRequest {
    * exported cartridges are not asked for unless they hold metadata.
    */
   readonly lazy?: boolean;
+  /** Refuses a library with changes that the rest went on without, which the new store's first write would hide. */
+  readonly oneLine?: boolean;
 }
 
 /** A writer that dies between a batch and its word leaves a change that no glance shows. */
@@ -42,7 +45,7 @@ export class Lineage {
   /** Fills an empty catalog with all the metadata of the source. Returns what could not be read. */
   async fill(
     source: Source,
-    { allowMissing, lazy, follower }: RebuildRequest & { follower: boolean },
+    { allowMissing, lazy, oneLine, follower }: RebuildRequest & { follower: boolean },
   ): Promise<string[]> {
     const parts = this.#parts;
     const { journal, options } = parts;
@@ -70,6 +73,7 @@ export class Lineage {
       await journal.commitCatalog();
       return [...scan.problems, ...found.problems];
     }
+    if (oneLine) this.#requireOneLine(survey);
     const lacking = shortfallOf(parts, survey, found.stuck, lazy);
     if (lacking.wanted.length > 0 && !allowMissing) {
       throw new MissingCartridges(lacking.wanted, source.exported, lacking.whole ? 'data' : 'metadata');
@@ -152,6 +156,22 @@ export class Lineage {
   saveSettings(texts: Readonly<Record<string, string>>): void {
     this.#parts.protection.saveSettings();
     for (const [name, text] of Object.entries(texts)) saveSetting(this.#parts, name, text);
+  }
+
+  #requireOneLine(survey: Survey): void {
+    const { devices } = this.#parts.options;
+    const apart = devices.find((device) => {
+      const word = survey.wordIn(device, this.storeId);
+      return word && isOfAnotherLine(this.#parts, word);
+    });
+    if (!apart || devices.length === 1) return;
+    const { location } = apart.library;
+    throw new Failure(
+      `${location} holds changes that the rest of the archive went on without, as after a rebuild that left it out. ` +
+        'One store cannot have both, so nothing was changed. Rebuild without that library. Then rebuild from it alone ' +
+        'into another directory, mount that with --read-only, and copy across what you want. ' +
+        'To give those changes up, add --allow-missing.',
+    );
   }
 
   /** Whether the latest metadata is lost, and not just on a cartridge that will be asked for. */

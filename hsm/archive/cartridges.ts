@@ -75,6 +75,11 @@ export class Cartridges {
     for (const [device, refusal] of this.#disowned) if (devices.includes(device)) throw refusal;
   }
 
+  /** Why each library that is another store's is left alone. */
+  refusals(): Error[] {
+    return [...this.#disowned.values()];
+  }
+
   /** Why each local library that is not in its place is not. */
   absences(): Error[] {
     return this.devices.flatMap(({ library }) => library.absence?.() ?? []);

@@ -215,7 +215,8 @@ export class Descent {
       throw new LibraryError(
         'fenced',
         `${library.location} was written by another copy of this store, such as a rebuild, and was left alone. ` +
-          'It may hold newer data than this one: `varve adopt` takes that in. Only then empty it, and add it anew.',
+          'It may hold data that this one lacks. To see, rebuild from it alone into a new directory, mount that with ' +
+          '--read-only, and copy across what you want. Only then empty it, and add it anew.',
       );
     }
   }

@@ -1,5 +1,6 @@
 // Where each epoch left the one before it, and so which blocks in the archive are the work of a line that was given up.
 import { z } from 'zod';
+import type { Word } from '../../devices/word.js';
 import type { FoundBlock } from '../archive/metadata/scan.js';
 import type { Basis } from '../basis.js';
 import { whole } from '../log/record.js';
@@ -53,6 +54,14 @@ export function isBeyondFork(hsm: Basis, block: FoundBlock): boolean {
     // A repair goes on with the store's own records, which may account for it.
     return (epoch > fork.epoch || id >= fork.nextSegment) && !isListed(hsm, block);
   });
+}
+
+/** Whether a library's last word vouches for metadata that this catalog has passed, and that is no part of its past. */
+export function isOfAnotherLine({ options: { catalog }, shipped }: Basis, { epoch, through }: Word): boolean {
+  const isPassed = epoch < shipped.epoch || (epoch === shipped.epoch && through < shipped.throughUs);
+  // Version 1 kept no list of its batches.
+  const before = catalog.value<number | null>('SELECT max(through) FROM shipments WHERE through <= ?', through);
+  return isPassed && (before ?? through) !== through;
 }
 
 /** A library that is put back from a copy parts two stores within one epoch. Version 1 kept no list of its batches. */

@@ -14,7 +14,7 @@ import { ledgerOp, type LedgerOp, type WordName } from './ledger.js';
 /** The last words of some libraries, and what is on their cartridges. */
 export class Survey {
   readonly scan: ArchiveScan;
-  #words: Word[] = [];
+  #words = new Map<Device, Word | undefined>();
   #claimed = 0;
 
   constructor(private readonly devices: readonly Device[]) {
@@ -24,13 +24,18 @@ export class Survey {
   /** The words come first, so that the scan finds all that they vouch for. */
   async update(): Promise<void> {
     const words = await Promise.all(this.devices.map(({ library }) => library.lastWord()));
-    this.#words = words.flatMap((word) => word ?? []);
+    this.#words = new Map(this.devices.map((device, index) => [device, words[index]]));
     await this.scan.update();
     this.#claimed = Math.max(...(await Promise.all(this.devices.map(({ library }) => library.epoch()))));
   }
 
   words(store: string): Word[] {
-    return this.#words.filter((word) => word.store === store);
+    return this.devices.flatMap((device) => this.wordIn(device, store) ?? []);
+  }
+
+  wordIn(device: Device, store: string): Word | undefined {
+    const word = this.#words.get(device);
+    return word?.store === store ? word : undefined;
   }
 
   lastBlocks(store: string): FoundBlock[] {

@@ -1,4 +1,14 @@
-import { cpSync, existsSync, readFileSync, rmSync, statSync, truncateSync, readdirSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  readdirSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { instant, isRunning, mounted, scratch, storeAt, until, type Store } from '../support/mount.js';
@@ -137,3 +147,44 @@ test('the old store goes read-only once its successor has written', async () => 
   );
   expect(await next.sh('varve migrate . > /dev/null; cat *')).toBe('one\ntwo\n');
 });
+
+test.each(['agrees', 'has more'])(
+  'a main pool that a rebuild left out, and that %s, is brought back',
+  async (state) => {
+    const top = scratch();
+    const [nas, disk] = ['nas', 'disk'].map((name) => ['--library', `file://${top}/${name}`]);
+    const v = await mounted({ init: nas });
+    await v.sh(`varve pool add . disk2 ${disk.join(' ')} --mirror; echo one > one; varve sync .`);
+    if (state === 'has more') await v.sh('varve library export . --pool disk2 --as-is; echo dear > dear; varve sync .');
+    await v.unmount();
+    const [second, third] = ['second', 'third'].map((name) => storeAt(join(top, name), join(top, `${name}-mnt`)));
+    await second.ok('rebuild', second.store, ...disk);
+    await second.mount();
+    await second.sh('echo new > new; varve sync .');
+    await second.unmount();
+    expect((await v.attempt('rebuild', `${top}/nas`, ...nas, ...disk)).stderr).toContain('a directory of its own');
+
+    if (state === 'has more') {
+      const refused = await third.attempt('rebuild', third.store, ...nas, ...disk);
+      expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/nas holds changes that the rest/) });
+      await third.ok('rebuild', third.store, ...nas);
+      await third.mount('--read-only');
+      expect(await third.sh('cat dear')).toBe('dear\n');
+      return;
+    }
+    writeFileSync(join(mkdirSync(third.store, { recursive: true })!, 'rules.toml'), '# Left over.\n');
+    expect((await third.json('rebuild', third.store, ...nas, ...disk)).advice).toEqual([
+      expect.stringContaining('varve pool add MNT main'),
+      expect.stringContaining('rules.toml.from-archive'),
+    ]);
+    await third.mount();
+    expect(await third.sh(`cat one new; varve pool add . main ${nas.join(' ')} --mirror >&2; varve sync . >&2`)).toBe(
+      'one\nnew\n',
+    );
+    expect(await third.json('pool', 'list', third.mnt)).toMatchObject([
+      { name: 'main', role: 'mirror', library: nas[1] },
+      { name: 'disk2', role: 'main', library: disk[1] },
+    ]);
+    expect(await third.json('drill', third.mnt, '--pool', 'main')).toMatchObject({ ok: true, files: 2 });
+  },
+);

@@ -52,7 +52,7 @@ export async function runExamples(...steps: Step[]) {
   const [home, bin] = [scratch(), scratch()];
   const top = join(home, 'top');
   writeFileSync(join(bin, 'varve'), `#!/bin/sh\nexec "${process.execPath}" "${MAIN}" "$@"\n`, { mode: 0o755 });
-  for (const name of [...DISKS, 'mnt/spare', 'mnt/usb', 'USB-A', 'USB-B'])
+  for (const name of [...DISKS, 'mnt/spare', 'mnt/stick', 'mnt/usb', 'USB-A', 'USB-B'])
     mkdirSync(join(top, name), { recursive: true });
   onTestFinished(
     async () => void (await run('umount', ['-l', ...[...DISKS, 'mnt/usb'].map((name) => join(top, name))])),

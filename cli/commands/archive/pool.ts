@@ -31,7 +31,7 @@ function settingsOf(flags: AddFlags): Record<string, string | number> {
 
 async function add(mnt: string, name: string, flags: AddFlags): Promise<void> {
   const { assertKnownScheme, directoryOf, isPath, resolveLocation } = await import('../../../devices/back-ends.js');
-  const { requireMounted } = await import('../../../daemon/store/places.js');
+  const { onSystemDisk, requireMounted } = await import('../../../daemon/store/places.js');
   if (!POOL_NAME.test(name)) throw new UsageError('A pool name has up to 32 letters, digits, "-" and "_".');
   const { client } = locate(mnt);
   assertKnownScheme(flags.library);
@@ -58,6 +58,7 @@ async function add(mnt: string, name: string, flags: AddFlags): Promise<void> {
       `${library} is on the store's own disk. If another was meant to be mounted there, remove the pool, mount it, and add the pool again.`,
     );
   }
+  for (const warning of directory === undefined || existed || beside ? [] : onSystemDisk(directory)) warn(warning);
   if (!result) return reportRunning(flags, job);
   const uses = {
     mirror: `It is a mirror, and got ${formatSize(result.bytes)} that was archived before.`,
