@@ -50,16 +50,30 @@ async function check(store: string, options: Reporting): Promise<void> {
 async function rebuild(store: string, flags: Partial<RebuildFlags> & Reporting): Promise<void> {
   const { rebuildStore } = await import('../../daemon/store/rebuild.js');
   const found = await rebuildStore(store, { library: [], ...flags }, DEFAULT_RULES);
-  const { files, problems, advice, bytesRead } = found;
+  const { files, problems, advice, bytesRead, lostThrough } = found;
   const [through, lost] = [found.archivedThrough, found.lost.map(toText)];
   report(
     flags,
-    { files, archived_through: through, bytes_read: bytesRead, lost, problems, advice },
+    {
+      files,
+      archived_through: through,
+      lost_through: lostThrough ?? null,
+      bytes_read: bytesRead,
+      lost,
+      problems,
+      advice,
+    },
     `Rebuilt ${store} with ${count(files, 'file')}, reading ${formatSize(bytesRead)}. It is whole through ${through}.`,
     ...lost.map((path) => `lost: ${path}`),
     ...advice,
   );
   for (const problem of problems) warn(problem);
+  if (lostThrough !== undefined) {
+    (flags.allowMissing ? warn : fail)(
+      `The store can be mounted, but lacks changes that had been archived, up to ${lostThrough}. ` +
+        'If another pool has them, rebuild again with that one too.',
+    );
+  }
   if (lost.length > 0)
     fail(`The archive lacks data of ${count(lost.length, 'file')}. The store can be mounted, and has all else.`);
 }

@@ -32,6 +32,8 @@ export interface RebuildFlags extends StoreFlags {
 
 export interface RebuildReport {
   readonly archivedThrough: string;
+  /** Set if the archive has changes up to this time, which damage to earlier ones has cut off. */
+  readonly lostThrough: string | undefined;
   readonly files: number;
   readonly lost: readonly Bytes[];
   readonly problems: readonly string[];
@@ -193,7 +195,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
     return await createStore(store, config, async (options) => {
       if (flags.import) importExported(options.devices);
       const doubts = await reconsider(options.devices, flags.cartridges);
-      const { fs, ...found } = await rebuild(options, { ...flags, oneLine: !flags.allowMissing });
+      const { fs, lostThroughUs, ...found } = await rebuild(options, { ...flags, oneLine: !flags.allowMissing });
       try {
         const saved = fs.hsm.lineage.savedSetting(FILES.config);
         const old = saved === undefined ? given : parseSettings(saved, 'The settings in the archive');
@@ -213,6 +215,7 @@ export async function rebuildStore(path: string, flags: RebuildFlags, rules: str
           advice: [...adviceFor(fs, old, kept ? old : settings), ...leftovers(store, fs)],
           texts,
           bytesRead,
+          lostThrough: lostThroughUs === undefined ? undefined : fs.timeline.name(lostThroughUs),
           archivedThrough: fs.timeline.name(fs.hsm.archive.throughUs),
         };
       } finally {

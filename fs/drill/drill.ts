@@ -93,15 +93,15 @@ async function examine(
   return { problems: findings.list(), files, archivedThroughUs: reachedUs, sampledBytes, exported, cold };
 }
 
-/** The caller runs it within `libraries.holdingStill`. */
-export async function drill(store: FileSystem, scratch: Scratch, request: DrillRequest): Promise<Drilled> {
+async function rehearse(
+  store: FileSystem,
+  scratch: Scratch,
+  chosen: readonly Device[],
+  promisedUs: number,
+  request: DrillRequest,
+): Promise<Drilled> {
   const { hsm, options } = store;
   const { pool, signal } = request;
-  const promisedUs = hsm.archive.throughUs;
-  const chosen = await devicesFor(store, pool);
-  if (hsm.gate.behind) return failed(hsm.gate.behind);
-  if (promisedUs === 0) return failed('Nothing is archived yet. Run `varve sync`.');
-
   const devices = chosen.map((device) => borrow(device, { pool, written: true, clock: options.clock, signal }));
   const own = {
     ...scratch,
@@ -121,4 +121,17 @@ export async function drill(store: FileSystem, scratch: Scratch, request: DrillR
   } finally {
     await (rebuilt ? rebuilt.fs.close() : closeDevices(devices));
   }
+}
+
+/** The caller runs it within `libraries.holdingStill`. */
+export async function drill(store: FileSystem, scratch: Scratch, request: DrillRequest): Promise<Drilled> {
+  const { hsm } = store;
+  const promisedUs = hsm.archive.throughUs;
+  const chosen = await devicesFor(store, request.pool);
+  if (hsm.gate.behind) return failed(hsm.gate.behind);
+  if (promisedUs === 0) return failed('Nothing is archived yet. Run `varve sync`.');
+  const drilled = await rehearse(store, scratch, chosen, promisedUs, request);
+  // The store would otherwise go on adding to a chain that is broken.
+  if (drilled.archivedThroughUs < promisedUs) await hsm.copies.judgeMetadata(chosen, request.signal);
+  return drilled;
 }

@@ -15,6 +15,8 @@ export interface Rebuilt {
   /** Files with data that never reached the archive, or whose cartridges are gone. */
   readonly lost: readonly Bytes[];
   readonly problems: readonly string[];
+  /** Set if the archive has records up to this time, which damage to earlier ones has cut off. */
+  readonly lostThroughUs: number | undefined;
 }
 
 /** `options.replica` asks for a follower. Otherwise the new store takes over as the archive's writer. */
@@ -25,7 +27,10 @@ export async function rebuild(options: FileSystemOptions, wanted: RebuildRequest
   fs.start();
   try {
     const problems = await fs.hsm.lineage.fill(source, { ...request, follower: options.replica });
-    return { fs, ...(options.replica ? { files: 0, lost: [] } : census(fs)), problems };
+    const { archive, lineage } = fs.hsm;
+    const beyond = source.survey.scan.batches(lineage.storeId).filter(({ after }) => after > archive.recordsThroughUs);
+    const lostThroughUs = beyond.length > 0 ? Math.max(...beyond.map(({ through }) => through)) : undefined;
+    return { fs, ...(options.replica ? { files: 0, lost: [] } : census(fs)), problems, lostThroughUs };
   } catch (error) {
     await fs.close();
     throw error;

@@ -1,4 +1,8 @@
 // Whether the archive has the copies that it should have, and making those that it lacks.
+import { byAddress } from '../../devices/library.js';
+import { isOnline } from '../archive/cartridges.js';
+import type { Device } from '../archive/drives/device.js';
+import { discard } from '../archive/recall/segment-reader.js';
 import type { Parts } from '../parts.js';
 import { hasLostUnarchived, lostSlices, type LostSlice } from '../protection/lost.js';
 import { hasWork, mend, mendAll, planMending, type Mended, type Mending, type MendPlan } from '../protection/mend.js';
@@ -93,6 +97,17 @@ export class Copies {
   /** For the catalog of a drill: looks for and reads the data that it lists. `store` is the one that is drilled. */
   sample(store: Copies, report: SampleReport, watching: Watching): Sample {
     return new Sample(store.#parts, this.#parts, report, watching);
+  }
+
+  /** Reads the copies of the metadata that these libraries have at hand, so that a bad one stops counting. */
+  async judgeMetadata(devices: readonly Device[], signal?: AbortSignal): Promise<void> {
+    const { map, cartridges, reader } = this.#parts;
+    const copies = map.metadataSegments().flatMap((id) => cartridges.goodCopies(id));
+    for (const copy of copies.sort(byAddress)) {
+      const cartridge = cartridges.find(copy.label);
+      if (cartridge && isOnline(cartridge) && devices.includes(cartridge.device))
+        await reader.tryCopy(copy, discard, signal, false);
+    }
   }
 
   /** 0 for never. */

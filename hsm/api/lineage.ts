@@ -26,6 +26,7 @@ export interface RebuildRequest {
 
 /** A writer that dies between a batch and its word leaves a change that no glance shows. */
 const SCAN_ANYWAY_US = 3600e6;
+const NAMED_FAULTS = 3;
 
 export class Lineage {
   readonly #parts: Parts;
@@ -76,7 +77,14 @@ export class Lineage {
     if (oneLine) this.#requireOneLine(survey);
     const lacking = shortfallOf(parts, survey, found.stuck, lazy);
     if (lacking.wanted.length > 0 && !allowMissing) {
-      throw new MissingCartridges(lacking.wanted, source.exported, lacking.whole ? 'data' : 'metadata');
+      const refusal = new MissingCartridges(lacking.wanted, source.exported, lacking.whole ? 'data' : 'metadata');
+      // Damage may be the only reason why the other cartridges are needed.
+      refusal.message = [
+        refusal.message,
+        ...scan.damage.slice(0, NAMED_FAULTS),
+        ...found.problems.slice(0, NAMED_FAULTS),
+      ].join(' ');
+      throw refusal;
     }
 
     // An old writer on another machine may be running. Once it is fenced, a second look finds all that it wrote.

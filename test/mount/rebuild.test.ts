@@ -188,3 +188,22 @@ test.each(['agrees', 'has more'])(
     expect(await third.json('drill', third.mnt, '--pool', 'main')).toMatchObject({ ok: true, files: 2 });
   },
 );
+
+test('a rebuild fails on a damaged link in the metadata, and a drill has the store mend it', async () => {
+  const pool = scratch();
+  const library = ['--library', `file://${pool}`];
+  const v = await mounted({ init: library });
+  await v.sh(`echo 0 > r0; varve sync .; echo 1 > r1; varve sync .
+    block=$(find ${pool}/blocks -type f -printf '%T@ %p\\n' | sort -n | tail -1 | cut -d' ' -f2)
+    echo 2 > r2; varve sync .
+    printf damage | dd of="$block" bs=1 seek=$(($(stat -c %s "$block") - 20)) conv=notrunc status=none`);
+  const next = successor(v);
+  const short = await next.attempt('rebuild', next.store, ...library);
+  expect(short).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/lacks changes that had been archived, up to 2/),
+  });
+  expect((await v.attempt('drill', v.mnt)).code).toBe(1);
+  await v.sh('echo 3 > r3; varve sync .');
+  expect(await v.json('drill', v.mnt)).toMatchObject({ ok: true, files: 4 });
+});

@@ -30,6 +30,8 @@ interface Scanned {
 export class ArchiveScan {
   /** What could not be read in the last `update`. */
   readonly problems: string[] = [];
+  /** Those of the problems that are not a cartridge's absence. */
+  readonly damage: string[] = [];
   #cartridges = new Map<string, Scanned>();
   #everyBlock = false;
 
@@ -45,7 +47,7 @@ export class ArchiveScan {
   /** Reads only what has changed since the last call. */
   async update(): Promise<void> {
     const scanned = new Map<string, Scanned>();
-    this.problems.length = 0;
+    this.problems.length = this.damage.length = 0;
     for (const device of this.devices) {
       await device.library.refresh();
       const pipeline = new Pipeline(device.library.drives().length);
@@ -98,6 +100,7 @@ export class ArchiveScan {
     const known = device.library.traits.supply === 'on-demand' ? before?.metadata : undefined;
     const { last, metadata, problems } = await scanCartridge(device, label, { known, everyBlock: this.#everyBlock });
     this.problems.push(...problems);
+    this.damage.push(...problems);
     const read = cartridge.unread ? device.library.cartridges().find((some) => some.label === label) : undefined;
     return { cartridge: read ?? cartridge, last, metadata };
   }
