@@ -3,19 +3,14 @@ import { z } from 'zod';
 import { firstOf } from '../base/assert.js';
 import { browseMethods } from '../daemon/methods/browse.js';
 import type { FoundRow } from '../daemon/methods/query.js';
-import { findAccount } from '../fs/query/conditions/accounts.js';
 import { ORDERS } from '../fs/query/conditions/vocabulary.js';
-import { pageCall, pathShape, timeShape, type Context, type PageCall } from './call.js';
+import { accountName, pageCall, pathShape, timeShape, type Context, type PageCall } from './call.js';
 import { changingCalls } from './changing.js';
 import { overviewCalls } from './overview.js';
 import { readingCalls } from './reading.js';
 import { Refusal } from './refusal.js';
 
 const MOST_FOUND = 500;
-
-async function userName(uid: number): Promise<string> {
-  return (await findAccount('passwd', String(uid)).catch(() => undefined))?.name ?? String(uid);
-}
 
 function fieldsOf<Shape extends z.ZodRawShape>({ params }: { params: z.ZodObject<Shape> }) {
   return { ...params.shape, path: pathShape };
@@ -34,7 +29,7 @@ const calls = {
 
   entry: pageCall(fieldsOf(browseMethods.entry), async ({ client, signal }, params) => {
     const entry = await client.call('entry', params, { signal });
-    return { ...entry, owner: await userName(entry.uid) };
+    return { ...entry, owner: await accountName('passwd', entry.uid) };
   }),
 
   activity: pageCall(fieldsOf(browseMethods.activity), ({ client, signal }, params) =>
@@ -44,7 +39,7 @@ const calls = {
   changes: pageCall(fieldsOf(browseMethods.changes), async ({ client, signal }, params) => {
     const { changes, complete } = await client.call('changes', params, { signal });
     const names = new Map<number, string>();
-    for (const { uid } of changes) names.set(uid, names.get(uid) ?? (await userName(uid)));
+    for (const { uid } of changes) names.set(uid, names.get(uid) ?? (await accountName('passwd', uid)));
     return { changes: changes.map((change) => ({ ...change, user: names.get(change.uid) })), complete };
   }),
 

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { splitPath } from '../base/text/names.js';
 import type { Client } from '../daemon/methods/index.js';
 import { bytesShape } from '../daemon/methods/method.js';
+import { findAccount } from '../fs/query/conditions/accounts.js';
 import { isSpecialName } from '../fs/special/names.js';
 
 export interface Context {
@@ -23,6 +24,10 @@ export function pageCall<Fields extends z.ZodRawShape, Result>(
   run: PageCall<z.ZodObject<Fields>, Result>['run'],
 ): PageCall<z.ZodObject<Fields>, Result> {
   return { params: z.object(fields), run };
+}
+
+export async function accountName(database: 'passwd' | 'group', id: number): Promise<string> {
+  return (await findAccount(database, String(id)).catch(() => undefined))?.name ?? String(id);
 }
 
 export const pathShape = bytesShape.refine((path) => {

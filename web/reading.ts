@@ -3,7 +3,8 @@ import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
-import { display, splitLast, type Bytes } from '../base/text/names.js';
+import { firstOf } from '../base/assert.js';
+import { display, splitLast, toText, type Bytes } from '../base/text/names.js';
 import { formatSize } from '../base/text/units.js';
 import type { ResultOf } from '../daemon/methods/index.js';
 import { pageCall, pathShape, timeShape, type Context } from './call.js';
@@ -13,7 +14,7 @@ import { Refusal } from './refusal.js';
 export type Plan = ResultOf<'planContents'>;
 
 export interface Text {
-  /** Null if it is not text. */
+  /** Null if it is not text. A byte that is not UTF-8 is a lone surrogate, as in a name. */
   readonly text: string | null;
   readonly sizeBytes: number;
   readonly isCut: boolean;
@@ -37,13 +38,14 @@ function obstacles(plans: readonly Plan[], isConfirmed: boolean): Plan[] {
 }
 
 function decode(bytes: Buffer, isCut: boolean): string | null {
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) return new TextDecoder('utf-16le').decode(bytes);
-  if (bytes.includes(0)) return null;
+  const isWide = bytes[0] === 0xff && bytes[1] === 0xfe;
+  if (!isWide && bytes.includes(0)) return null;
   try {
-    return new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(bytes, { stream: isCut });
+    return new TextDecoder(isWide ? 'utf-16le' : 'utf-8', { fatal: true, ignoreBOM: !isWide }).decode(bytes, {
+      stream: isCut,
+    });
   } catch {
-    // No two bytes become the same character, so a comparison misses no change.
-    return bytes.toString('latin1');
+    return bytes.includes(0) ? null : bytes.toString('latin1').replace(/[\x80-\xff]+/g, toText);
   }
 }
 
@@ -67,15 +69,18 @@ export const readingCalls = {
       const needs = obstacles(plans, recall);
       if (needs.length > 0) return { needs };
       const texts: Text[] = [];
+      const contents: Buffer[] = [];
       for (const { at, sizeBytes, archivedBytes } of plans) {
         const chunks: Buffer[] = [];
         const onEvent = (chunk: string): number => chunks.push(Buffer.from(chunk, 'base64'));
         const way = archivedBytes > 0 ? readers : client;
         await way.call('contents', { path, at, lengthBytes, recall }, { signal, onEvent });
         const isCut = sizeBytes > lengthBytes;
-        texts.push({ text: decode(Buffer.concat(chunks), isCut), sizeBytes, isCut });
+        const bytes = Buffer.concat(chunks);
+        contents.push(bytes);
+        texts.push({ text: decode(bytes, isCut), sizeBytes, isCut });
       }
-      return { texts };
+      return { texts, isSame: contents.every((bytes) => bytes.equals(firstOf(contents))) };
     },
   ),
 

@@ -26,6 +26,15 @@ function canonical(path: Bytes): Bytes {
   }
 }
 
+/** A client can outlast its mount, and another store may be mounted in that place. */
+function stillShowing(store: string, roots: readonly Bytes[]): Bytes[] {
+  const table = mountTable();
+  return roots.filter((root) => {
+    const entry = mountHolding(table, root);
+    return entry?.type === FILE_SYSTEM_TYPE && storeOf(entry) === store;
+  });
+}
+
 /** Locates many paths at little cost. A symbolic link in a mount stands for itself; one outside is followed. */
 export function locator(): (path: string) => Located {
   const table = mountTable();
@@ -39,7 +48,8 @@ export function locator(): (path: string) => Located {
     if (entry?.type !== FILE_SYSTEM_TYPE) return undefined;
     const store = storeOf(entry);
     const path = join(entry.root, relative(entry.mountpoint, full)).slice(1);
-    return { store, mountpoint: toText(entry.mountpoint), path, client: clientOf(store, () => rootsOf(entry)) };
+    const roots = (): Bytes[] => stillShowing(store, rootsOf(entry));
+    return { store, mountpoint: toText(entry.mountpoint), path, client: clientOf(store, roots) };
   };
   return (text) => {
     if (text === '' || text.includes('\0')) throw new UsageError('A path cannot be empty or hold a NUL byte.');

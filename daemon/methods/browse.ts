@@ -1,19 +1,19 @@
 // The control methods behind `varve web`. Each works in short steps, and only `contents` can load a cartridge.
+import { createHmac, randomBytes } from 'node:crypto';
 import { z } from 'zod';
 import { itemAt } from '../../base/assert.js';
 import { codeOf, Failure, messageOf } from '../../base/errors.js';
 import { display, splitLast, type Bytes } from '../../base/text/names.js';
-import { entering } from '../../fs/access/scope.js';
 import { Chronicle, type Span } from '../../fs/browse/changes.js';
 import { bytesOf, costOf, requireReadable, roughStateOf } from '../../fs/browse/contents.js';
 import { pageOf } from '../../fs/browse/listing.js';
 import { mayRead, Sight, type Seen } from '../../fs/browse/sight.js';
+import { keepUnclosed, lastStood, marksOf, namesOf, regrantsOf, type Regrant } from '../../fs/browse/stakes.js';
 import { stagesOf, type Stage } from '../../fs/browse/versions.js';
 import type { FileSystem } from '../../fs/file-system.js';
 import { microsecondsOf, typeName } from '../../fs/inode.js';
 import { FOREVER } from '../../fs/tables/schema.js';
 import type { State } from '../../fs/tiering/state.js';
-import { walk } from '../../fs/view.js';
 import { isOnline } from '../../hsm/index.js';
 import type { Call } from '../control/protocol.js';
 import { instantOf } from './history.js';
@@ -45,7 +45,10 @@ export interface EntryRow {
 const MOST_ROWS = 500;
 const MOST_SPANS = 240;
 const PATIENCE_MS = { count: 500, list: 2000 };
+/** With it, a digest tells nothing but whether something has changed. */
+const DIGEST_KEY = randomBytes(32);
 
+const mostNames = z.int().min(1);
 const time = z.string().max(1024);
 const place = { path: bytesShape, at: time.optional() };
 const rows = z.int().min(1).max(MOST_ROWS);
@@ -88,10 +91,14 @@ function awayAmong({ hsm }: FileSystem, tapes: readonly string[]): string[] {
 
 /** These show an ordinary user only their part, so users may call them all. */
 export const browseMethods = {
-  outlook: method({}, ({ fs }, _, { signal }) => ({
-    admin: !new Sight(fs, signal).access,
-    readOnly: fs.options.readOnly || fs.present.kind === 'following' || fs.hsm.journal.readOnly !== undefined,
-  })),
+  outlook: method({}, ({ fs }, _, { signal }) => {
+    const admin = !new Sight(fs, signal).access;
+    return {
+      admin,
+      readOnly: fs.options.readOnly || fs.present.kind === 'following' || fs.hsm.journal.readOnly !== undefined,
+      paused: admin && fs.options.devices.some(({ library }) => library.changer?.paused),
+    };
+  }),
 
   entry: method(place, ({ fs }, { path, at }, { signal }) => {
     const sight = new Sight(fs, signal);
@@ -121,19 +128,43 @@ export const browseMethods = {
   ),
 
   /** How many names and bytes of data a tree has, counted up to `mostNames`. */
-  bulk: method({ ...place, mostNames: z.int().min(1) }, async ({ fs }, { path, at, mostNames }, { signal }) => {
+  bulk: method({ ...place, mostNames }, async ({ fs }, { path, at, mostNames }, { signal }) => {
     const sight = new Sight(fs, signal);
     const scene = sight.at(at === undefined ? at : instantOf(fs, at));
-    const start = sight.find(path, scene);
-    if (!start) return null;
     const bulk = { names: 0, bytes: 0 };
-    for (const { inode } of walk(scene.view, start.inode, path, scene.rights && entering(scene.rights))) {
+    for await (const { inode } of namesOf(sight, path, scene, mostNames)) {
       bulk.bytes += mayRead({ inode, scene }) ? inode.dataBytes : 0;
-      if (++bulk.names === mostNames) break;
-      await sight.pause();
+      bulk.names++;
     }
-    return bulk;
+    return bulk.names > 0 ? bulk : null;
   }),
+
+  /** The instant from which a version had the permissions that it had last. */
+  lastStood: method({ path: bytesShape, at: time }, ({ fs }, { path, at }, { signal }) =>
+    holding(fs, at, async (timeUs) => fs.timeline.name(await lastStood(new Sight(fs, signal), path, timeUs))),
+  ),
+
+  /** The permissions that were different at an instant, and a digest of what `destination` holds now. */
+  stakes: method(
+    { path: bytesShape, at: time, destination: bytesShape, mostNames, limit: rows },
+    ({ fs }, { path, at, destination, mostNames, limit }, { signal }) =>
+      holding(fs, at, async (timeUs) => {
+        const sight = new Sight(fs, signal);
+        const digest = createHmac('sha256', DIGEST_KEY);
+        const regrants: Regrant[] = [];
+        let regranted = 0;
+        for await (const regrant of regrantsOf(sight, path, sight.at(timeUs), mostNames)) {
+          if (regranted++ < limit) regrants.push(regrant);
+          digest.update(JSON.stringify(regrant));
+        }
+        for await (const mark of marksOf(sight, destination, mostNames)) digest.update(mark);
+        return { regrants, regranted, digest: digest.digest('hex') };
+      }),
+  ),
+
+  keepUnclosed: method({ path: bytesShape, mostNames }, ({ fs }, { path, mostNames }, { signal }) =>
+    keepUnclosed(new Sight(fs, signal), path, mostNames),
+  ),
 
   /** Where an instant lies among those that are kept. */
   bearings: method({ at: time.optional() }, ({ fs }, { at }) => ({

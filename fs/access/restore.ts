@@ -6,6 +6,7 @@ import { SEARCH } from '../history/access.js';
 import { RestorePlan } from '../history/restore-plan.js';
 import {
   destinationNames,
+  inTheWay,
   previewPlanned,
   publishPlanned,
   requireReplaceable,
@@ -130,7 +131,7 @@ class Restoration {
     for (const [index, name] of this.#names.slice(0, -1).entries()) {
       const path = this.#names.slice(0, index + 1).join('/');
       const entry = view.lookup(dir, name);
-      if (entry && entry.type !== S_IFDIR) throw new Failure(`${display(path)} is not a directory.`);
+      if (entry && entry.type !== S_IFDIR) throw inTheWay(path);
       const old = entry ? undefined : past.find(path);
       const model = old && past.mayList(old) ? view.inode(old.ino) : undefined;
       const blank = newInode(0, S_IFDIR | (old ? 0o700 : 0o755), this.user.uid, this.user.gid, plan.wallUs);

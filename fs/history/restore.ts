@@ -43,6 +43,12 @@ export interface Planned extends Publication, Restored {
   readonly ops: readonly TreeOp[];
 }
 
+export function inTheWay(path: Bytes): Failure {
+  return new Failure(
+    `${display(path)} is not a directory. Rename it first, or restore the directory that it replaced.`,
+  );
+}
+
 /**
  * The directory that is to hold the destination. Those that are missing on the way come back as they were last: nobody
  * asked for their past, and its permissions may have been withdrawn.
@@ -53,7 +59,7 @@ function parentOf(plan: RestorePlan, fs: FileSystem, past: View, names: readonly
   for (const [index, name] of names.slice(0, -1).entries()) {
     const path = names.slice(0, index + 1).join('/');
     const existing = resolvePath(view, path);
-    if (existing && !isDirectory(existing)) throw new Failure(`${display(path)} is not a directory.`);
+    if (existing && !isDirectory(existing)) throw inTheWay(path);
     if (!existing) {
       const old = resolvePath(past, path);
       const latest = old && isDirectory(old) ? view.inode(old.ino) : undefined;

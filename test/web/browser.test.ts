@@ -56,7 +56,7 @@ test('by keyboard alone, a deleted file is found on the timeline and restored', 
   const { keyboard } = page;
   await tabTo(page, row('thesis'));
   await keyboard.press('Enter');
-  await row('chapter').waitFor();
+  await row('abstract').and(page.locator(':focus')).waitFor();
   unlinkSync(v.path('thesis/chapter'));
   await shows(page.locator('tr.gone'), /chapter.*Deleted/);
 
@@ -86,9 +86,18 @@ test('by keyboard alone, a deleted file is found on the timeline and restored', 
   await shows(dialog, /1 name will be brought back.*thesis\/chapter/);
   expect(existsSync(v.path('thesis/chapter'))).toBe(false);
   await tabTo(page, button('Restore'));
+  writeFileSync(v.path('thesis/chapter'), 'meanwhile');
+  await keyboard.press('Enter');
+  await shows(dialog.locator(':focus'), 'Nothing was restored');
+  await shows(dialog, '1 name replaced');
+  await keyboard.press('Enter');
+  await tabTo(page, button('Replace and restore'));
+  expect(readFileSync(v.path('thesis/chapter'), 'utf8')).toBe('meanwhile');
   await keyboard.press('Enter');
   await shows(page.locator('.notice'), 'Restored chapter.');
   expect(readFileSync(v.path('thesis/chapter'), 'utf8')).toBe('one\nthree\n');
+  await keyboard.press('Escape');
+  await row('chapter').and(page.locator(':focus')).waitFor();
 
   await keyboard.press('/');
   await page.locator('#where:focus').waitFor();

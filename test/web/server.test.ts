@@ -109,7 +109,7 @@ test('it answers only its own page, with its token, and within bounds', async ()
   await v.unmount();
   await expect(web.call('listing', { path: '' })).rejects.toThrow(/^503 The store is not mounted/);
   await v.mount('--read-only');
-  expect(await web.call('outlook', {})).toEqual({ admin: true, readOnly: true });
+  expect(await web.call('outlook', {})).toEqual({ admin: true, readOnly: true, paused: false });
   expect((await web.download({ path: 'sub/f', at })).text).toBe('kept\n');
   await expect(web.restore({ path: 'sub/f', at })).rejects.toThrow(/read-only/);
   web.child.kill('SIGINT');
@@ -157,6 +157,53 @@ test('any name is downloaded and restored, and only what is agreed to loads a ca
   expect(await v.sh('cat d/*')).toBe('two\nnew\n');
   expect((await web.download({ path: 'empty' })).text).toBe('');
 
+  // Even a file that would be replaced anyway must be as it was when the question was asked.
+  for (const change of ['echo again > d/a', 'chmod 640 d/a', 'echo other > t; mv t d/a']) {
+    const { seal } = await web.call('planRestore', tree);
+    await v.sh(change);
+    await expect(web.call('restore', { ...tree, seal }), change).rejects.toThrow(/^409 /);
+  }
+  await v.sh('echo two > d/a');
+
+  // A version comes back as it last stood, and an instant as it was, with a warning.
+  await v.sh(`echo pw1 > key; chmod 600 key; chown ${ANN} key; echo pw2 > key; chmod 400 key; echo oops > key`);
+  const first = { path: 'key', at: (await web.call('versions', { path: 'key' })).versions.at(-1)!.time };
+  expect((await web.call('planRestore', first)).regrants).toMatchObject([
+    { now: { mode: 0o400 }, then: { mode: 0o644, owner: 'root:root' }, aclDiffers: false },
+  ]);
+  for (const label of ['old', 'old', undefined]) await web.restore({ ...first, isVersion: true, label });
+  expect(await v.sh(`cat key; stat -c '%a %u' key 'key (old)' 'key (old, 2)'`)).toBe(
+    `pw1\n${`600 ${ANN}\n`.repeat(3)}`,
+  );
+  const plain = { path: 'key', at: await instant() };
+  await v.sh('setfacl -m u:2002:- key');
+  expect((await web.call('planRestore', plain)).regrants).toMatchObject([{ aclDiffers: true }]);
+
+  // A writer is warned of. It may go on writing until the yes, and what it wrote is then a version.
+  const unopened = await web.call('planRestore', plain);
+  const writer = fs.openSync(v.path('key'), 'r+');
+  try {
+    await expect(web.call('restore', { ...plain, seal: unopened.seal })).rejects.toThrow(/^409 /);
+    const warned = await web.call('planRestore', plain);
+    expect([unopened.cutOff, warned.cutOff]).toEqual([0, 1]);
+    fs.writeSync(writer, 'unclosed');
+    await web.call('restore', { ...plain, seal: warned.seal });
+  } finally {
+    fs.closeSync(writer);
+  }
+  const { versions } = await web.call('versions', { path: 'key' });
+  expect((await web.download({ path: 'key', at: versions[1].time })).text).toBe('unclosed');
+
+  const spellings: string[] = [];
+  for (const bytes of ['caf\xe9 \xc3\xa9', 'caf\xc3\xa9 \xc3\xa9']) {
+    fs.writeFileSync(v.path('menu'), bytes, 'latin1');
+    spellings.push(await instant());
+  }
+  expect(await web.call('texts', { path: 'menu', at: spellings })).toMatchObject({
+    texts: [{ text: 'caf\udce9 é' }, { text: 'café é' }],
+    isSame: false,
+  });
+
   const data = randomBytes(3 * 2 ** 20 + 17);
   fs.writeFileSync(v.path('large'), data);
   const ticket = (await web.call('download', { path: 'large' })).url!;
@@ -175,10 +222,17 @@ test('any name is downloaded and restored, and only what is agreed to loads a ca
   const labels = [...needs![0].tapes];
   await v.client.call('libraryMove', { labels, exported: true });
   expect(await web.call('download', { path: 'large', confirmed: true })).toMatchObject({ needs: [{ away: labels }] });
+  const leftBy = async (question: Question<'recall'>) => {
+    const asked = { ...question, ...(await web.call('recall', question)) };
+    await until(async () => (await web.call('leftToRecall', asked)) !== null);
+    return web.call('leftToRecall', asked);
+  };
+  expect(await leftBy({ path: 'large' })).toMatchObject({ files: 1, away: labels });
   await v.client.call('libraryMove', { labels, exported: false });
 
   // Downloads that wait for a drive hold up nothing else, and their requests go when they do.
   await v.client.call('libraryPause', { paused: true });
+  expect(await web.call('outlook', {})).toMatchObject({ paused: true });
   const waiting: ClientRequest[] = [];
   for (let count = 0; count < 3; count++) {
     const request = web.open((await web.call('download', { path: 'large', confirmed: true })).url!);
@@ -192,11 +246,13 @@ test('any name is downloaded and restored, and only what is agreed to loads a ca
   for (const request of waiting) request.destroy();
   await until(async () => !(await isWanted()));
   const { job } = await web.call('recall', { path: 'd/a', at: tree.at });
+  expect(await web.call('leftToRecall', { path: 'd/a', at: tree.at, job })).toBeNull();
   await web.call('cancel', { job });
   await v.client.call('libraryPause', { paused: false });
   expect((await web.download({ path: 'large', confirmed: true })).bytes.equals(data)).toBe(true);
   const { texts } = await web.call('texts', { path: 'd/a', at: [tree.at, 'now'], confirmed: true });
   expect(texts).toMatchObject([{ text: 'one\n' }, { text: 'two\n' }]);
+  expect(await leftBy({ path: 'key' })).toMatchObject({ files: 0, failed: 0 });
   web.child.kill('SIGTERM');
   expect(await web.done).toMatchObject({ code: 0, stderr: '' });
 });
@@ -207,14 +263,15 @@ test('an ordinary user gets their own files, and nothing of the admin or of anot
     echo secret > bob/plans; echo secret > bob/gone; (umask 77; echo secret > locked)`);
   const at = await instant();
   await v.sh('rm ann/f bob/gone; varve migrate ann/cold');
+  await v.client.call('libraryPause', { paused: true });
   const web = await servingAnn(v);
-  expect(await web.call('outlook', {})).toEqual({ admin: false, readOnly: false });
+  expect(await web.call('outlook', {})).toEqual({ admin: false, readOnly: false, paused: false });
   for (const name of ['status', 'pools', 'shelf'] as const)
     await expect(web.call(name, {})).rejects.toThrow(/Only root/);
   for (const when of [at, undefined]) {
     const answers: string[][] = [];
     for (const path of ['bob/plans', 'bob/gone', 'bob/never']) {
-      const question = { path, at: when, spans: 1, which: 'latest' };
+      const question = { path, at: when, spans: 1, which: 'latest', isVersion: true };
       const asked = ['entry', 'listing', 'download', 'versions', 'changes', 'planRestore'].map((name) =>
         web.post(name, question),
       );
@@ -230,9 +287,13 @@ test('an ordinary user gets their own files, and nothing of the admin or of anot
   ];
   for (const answer of everything) expect(JSON.stringify(answer)).toMatch(/^(?!.*bob\/).*ann\/f/);
   expect((await web.call('activity', { path: '', spans: 1 })).bars).toMatchObject([{ deleted: 1 }]);
-  await expect(web.restore({ path: 'ann/f', at, destination: 'bob/f' })).rejects.toThrow(/^422 /);
+  await expect(web.restore({ path: 'locked', at, label: 'copy' })).rejects.toThrow(/^422 /);
   await web.restore({ path: 'ann/f', at });
   expect((await web.download({ path: 'ann/f' })).text).toBe('mine\n');
+  const open = fs.openSync(v.path('ann/f'), 'r+');
+  fs.writeSync(open, 'MI');
+  await web.restore({ path: 'ann/f', at, isVersion: true }).finally(() => fs.closeSync(open));
+  expect(await v.sh('cat .versions/ann/f/2*')).toBe('mine\nmine\nMIne\nmine\n');
 
   await v.sh(`sed -i '/^refuse_users/d; /^\\[recalls]/a refuse_users = [${ANN}]' "$STORE/varve.toml"`);
   await v.client.call('reload', {});

@@ -23,6 +23,7 @@ export const HOSTILE_NAMES: readonly (readonly [name: Bytes, shown: string])[] =
   ].map((text) => [fromText(text), text] as const),
   ['line\r\nSet-Cookie: a', 'line\\x0d\\x0aSet-Cookie: a'],
   ['stray\xff\xc3(\x1b[2J', 'stray\\xff\\xc3(\\x1b[2J'],
+  [fromText('no\u00a0break'), 'no\\u00a0break'],
   [fromText('photo\u202egnp.exe'), 'photo\\u202egnp.exe'],
 ];
 

@@ -8,9 +8,10 @@ import { Listing } from './files/listing.js';
 import { Timeline } from './files/timeline.js';
 import { Viewer } from './files/viewer.js';
 import { Overview } from './overview/overview.js';
-import { Loading, Problem } from './parts/controls.js';
+import { concernsOf, survivesAll } from './overview/verdict.js';
+import { Button, Loading, Problem } from './parts/controls.js';
 import { ROOT_NAME } from './parts/crumbs.js';
-import { count } from './parts/format.js';
+import { count, withLocalTimes } from './parts/format.js';
 import { Icon } from './parts/icon.js';
 import { useShortcuts } from './parts/keys.js';
 import { plainName } from './parts/text.js';
@@ -24,7 +25,17 @@ const TITLES = { files: 'Files', search: 'Search', overview: 'Overview' };
 const CURRENT_MS = { overview: 2000, elsewhere: 10_000 };
 
 function Files({ here, readOnly }: { here: Route; readOnly: boolean }): JSX.Element {
-  const { path, file, show, against } = here;
+  const { path, at, file, show, against } = here;
+  // Otherwise each part would find the same fault with the instant.
+  const { error, isStale } = useAnswer('bearings', at ? { at } : undefined);
+  if (at && error && !isStale) {
+    return (
+      <div class="card padded">
+        <Problem text={withLocalTimes(error)} />
+        <Button label="Back to now" onClick={() => go({ at: undefined })} />
+      </div>
+    );
+  }
   return (
     <div class="files">
       <Timeline {...here} />
@@ -42,7 +53,7 @@ function App(): JSX.Element {
   const { answer: outlook, error } = useAnswer('outlook', {}, CURRENT_MS.elsewhere);
   const everyMs = view === 'overview' ? CURRENT_MS.overview : CURRENT_MS.elsewhere;
   const status = useAnswer('status', outlook?.admin ? {} : undefined, everyMs);
-  const attention = status.answer?.attention.length ?? 0;
+  const attention = status.answer ? concernsOf(status.answer).length : 0;
   useEffect(() => {
     const subject = view === 'files' ? plainName(file || splitLast(path)[1] || ROOT_NAME) : TITLES[view];
     document.title = `${subject} · Varve`;
@@ -68,7 +79,7 @@ function App(): JSX.Element {
           ))}
         </nav>
         {outlook?.readOnly && <span class="tag">read-only</span>}
-        {status.answer && !problem && (
+        {status.answer && !problem && (attention > 0 || survivesAll(status.answer)) && (
           <a class={`health ${attention > 0 ? 'warn' : 'good'}`} href={hrefOf({ view: 'overview', ...CLOSED })}>
             <Icon name={attention > 0 ? 'warning' : 'good'} />
             <span>

@@ -47,7 +47,7 @@ function Result({ row, isFirst }: { row: FoundRow; isFirst: boolean }): JSX.Elem
       <td class="number">{row.type === 'file' && formatSize(row.size_bytes ?? 0)}</td>
       <td class="time">{localTime(row.mtime ?? NaN)}</td>
       <td class="where">
-        <StateTag state={row.state} />
+        <StateTag state={row.state} sizeBytes={row.size_bytes ?? undefined} />
       </td>
     </tr>
   );

@@ -383,6 +383,25 @@ async function browse(scene: Scene) {
   const { versions } = (await ask(scene, 'versions', { path: file })).result!;
   for (const version of versions) expect(kernel.stat(version.at!, file)?.size).toBe(version.sizeBytes);
 
+  const reachable = (some: string): string[] => {
+    const isOpen = kernel.stat(at, some)!.isDirectory() && kernel.lists(at, some);
+    return [some, ...(isOpen ? kernel.names(at, some)!.flatMap((name) => reachable(join(some, name))) : [])];
+  };
+  const names = kernel.stat(at, path) ? reachable(path) : [];
+  const { result: bulk } = await ask(scene, 'bulk', { path, at, mostNames: 5000 });
+  expect(bulk?.names ?? 0, `${path} at ${at}`).toBe(names.length);
+  const readable = names.filter((some) => kernel.stat(at, some)!.isFile() && kernel.reads(at, some));
+  expect(bulk?.bytes ?? 0).toBeLessThanOrEqual(readable.reduce((sum, some) => sum + kernel.stat(at, some)!.size, 0));
+  const stakes = await ask(scene, 'stakes', { path, at, destination: path, mostNames: 5000, limit: 500 });
+  for (const { path: some, now } of stakes.result!.regrants) {
+    expect(names).toContain(some);
+    expect(kernel.stat(undefined, some)).toMatchObject({ uid: now.uid, gid: now.gid });
+  }
+  const { result: stood } = await ask(scene, 'lastStood', { path: file, at });
+  if (isRead) expect(kernel.reads(stood, file), `${file} at ${stood}`).toBe(true);
+  else if (kernel.stat(at, file)?.isFile() ?? true)
+    expect(stood).toBe((await ask(scene, 'bearings', { at })).result!.at!.time);
+
   const { changes } = (await ask(scene, 'changes', { path, which: 'latest', limit: 500 })).result!;
   const { rows: logged } = await ask(scene, 'log', { path, since: scene.since });
   // The log also has the renames of directories above that did not hold the path at the time.

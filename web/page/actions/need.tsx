@@ -2,9 +2,12 @@
 import type { JSX } from 'preact';
 import { formatSize } from '../../../base/text/units.js';
 import type { Plan } from '../../reading.js';
-import { Problem } from '../parts/controls.js';
+import { Problem, Warning } from '../parts/controls.js';
 import { count, listed, span } from '../parts/format.js';
 import { Icon } from '../parts/icon.js';
+import { useAnswer } from '../state/calls.js';
+
+const CURRENT_MS = 3000;
 
 export type Need = Pick<Plan, 'archivedBytes' | 'tapes' | 'away' | 'seconds' | 'charges' | 'lost'>;
 
@@ -13,6 +16,7 @@ export function canBeRead(needs: readonly Need[]): boolean {
 }
 
 export function ArchiveNeed({ needs }: { needs: readonly Need[] }): JSX.Element {
+  const { answer: outlook } = useAnswer('outlook', {}, CURRENT_MS);
   const sum = (amount: (need: Need) => number): number => needs.reduce((total, need) => total + amount(need), 0);
   const labels = (of: 'tapes' | 'away'): string[] => [...new Set(needs.flatMap((need) => need[of]))];
   const named = (all: string[]): string => `${all.length === 1 ? 'cartridge' : 'cartridges'} ${listed(all)}`;
@@ -31,6 +35,11 @@ export function ArchiveNeed({ needs }: { needs: readonly Need[] }): JSX.Element 
             `It needs up to ${count(restores, 'restore')} from cold storage, for which the provider charges.`}
         </span>
       </p>
+      {outlook?.paused && (
+        <Warning>
+          The robot is paused. No cartridge is loaded until you run <code>varve library resume</code>.
+        </Warning>
+      )}
       {away.length > 0 && (
         <Problem
           text={`It cannot be read while ${named(away)} ${away.length === 1 ? 'is' : 'are'} away. The admin brings a cartridge back with \`varve library import\`.`}

@@ -11,6 +11,7 @@ import { useCell } from '../state/cell.js';
 import { hrefOf } from '../state/route.js';
 import { attempt, download, notice, task, type Subject } from '../state/tasks.js';
 import { ArchiveNeed, canBeRead, type Need } from './need.js';
+import { outcomeOf } from './outcome.js';
 import { Restore } from './restore.js';
 
 const NOTICE_MS = 10_000;
@@ -47,7 +48,10 @@ function Download({ path, at, needs }: Subject & { needs: readonly Need[] }): JS
     >
       <ArchiveNeed needs={needs} />
       {canBeRead(needs) && (
-        <p class="faint">The download waits until the data comes. Cancelling it withdraws the request.</p>
+        <p class="faint">
+          The download waits until the data comes. Cancelling it withdraws the request, but a drive that has taken it up
+          still loads the cartridge and reads.
+        </p>
       )}
     </Dialog>
   );
@@ -56,8 +60,9 @@ function Download({ path, at, needs }: Subject & { needs: readonly Need[] }): JS
 function Recall({ path, at }: Subject): JSX.Element {
   const { answer: plan, error } = useAnswer('planRecall', { path, at });
   const recall = async (): Promise<void> => {
-    await ask('recall', { path, at });
+    const { job } = await ask('recall', { path, at });
     notice.set({ text: 'The recall has started.', link: { label: 'See the queue', to: { view: 'overview' } } });
+    notice.set(await outcomeOf({ path, at }, job));
   };
   const [failure] = plan?.failures ?? [];
   // Other cartridges may hold the rest, so one that is away stops only a recall that needs no other.
@@ -106,7 +111,8 @@ export function Notice(): JSX.Element {
   // As a popover it also shows above a dialog.
   useLayoutEffect(() => ref.current?.showPopover(), [current]);
   useEffect(() => {
-    const timer = setTimeout(dismiss, current?.isError ? 3 * NOTICE_MS : NOTICE_MS);
+    // A failure may come while nobody is looking.
+    const timer = current?.isError ? undefined : setTimeout(dismiss, NOTICE_MS);
     return () => clearTimeout(timer);
   }, [current]);
   return (

@@ -6,7 +6,7 @@ import { formatSize } from '../../../base/text/units.js';
 import type { Answer } from '../../api.js';
 import { Button, Loading, StateTag } from '../parts/controls.js';
 import { ROOT_NAME } from '../parts/crumbs.js';
-import { listed, localTime } from '../parts/format.js';
+import { listed, localTime, octal } from '../parts/format.js';
 import { TypeIcon } from '../parts/icon.js';
 import { useShortcuts } from '../parts/keys.js';
 import { Name, Sentence } from '../parts/text.js';
@@ -25,8 +25,8 @@ function Facts({ entry }: { entry: Answer<'entry'> }): JSX.Element {
     Size: type === 'file' && formatSize(entry.sizeBytes),
     'Links to': type === 'symlink' && <Name of={entry.target} />,
     Modified: localTime(entry.modifiedUs / 1000, true),
-    Owner: `${entry.owner}, mode ${entry.mode.toString(8).padStart(3, '0')}`,
-    Where: state && <StateTag state={state} />,
+    Owner: `${entry.owner}, mode ${octal(entry.mode)}`,
+    Where: state && <StateTag state={state} sizeBytes={entry.sizeBytes} />,
     Cartridges: tapes.length > 0 && listed(tapes),
   };
   return (
@@ -78,7 +78,11 @@ export function Details({ path: directory, file, at, readOnly }: Route & { readO
   const path = joinPath(directory, file ?? '');
   const { answer: entry, error, isStale } = useAnswer('entry', { path, at }, CURRENT_MS);
   const panel = useRef<HTMLElement>(null);
-  const deselect = (): void => go({ file: undefined });
+  const deselect = (): void => {
+    // What has the focus is about to go, and the keyboard would have to start again from the top.
+    if (file) document.querySelector<HTMLElement>('.rows .selected a')?.focus();
+    go({ file: undefined });
+  };
   useShortcuts({ Escape: deselect });
   // In a narrow window the panel is below the listing.
   useEffect(() => void (file && panel.current?.scrollIntoView({ block: 'nearest' })), [file]);

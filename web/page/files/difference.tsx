@@ -2,7 +2,7 @@
 import { diffWordsWithSpace, structuredPatch } from 'diff';
 import type { ComponentChildren, JSX } from 'preact';
 import { useMemo } from 'preact/hooks';
-import { Empty, Problem } from '../parts/controls.js';
+import { Problem } from '../parts/controls.js';
 import { count } from '../parts/format.js';
 import { Inert } from '../parts/text.js';
 
@@ -55,7 +55,6 @@ function wordsOf(lines: readonly Line[], index: number, { kind, text }: Line): C
 export function Difference({ before, after }: { before: string; after: string }): JSX.Element {
   const lines = useMemo(() => linesOf(before, after), [before, after]);
   if (!lines) return <Problem text="These versions differ too much to be compared here. Download them." />;
-  if (lines.length === 0) return <Empty icon="good" title="These versions have the same text" />;
   const total = (kind: Line['kind']): string => count(lines.filter((line) => line.kind === kind).length, 'line');
   return (
     <>

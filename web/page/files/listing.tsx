@@ -37,7 +37,13 @@ function Row({ directory, entry, isSelected, isTabStop }: RowProps): JSX.Element
       </th>
       <td class="number">{type === 'file' && formatSize(entry.sizeBytes)}</td>
       <td class="time">{localTime(deleted ?? entry.modifiedUs / 1000)}</td>
-      <td class="where">{deleted ? <span class="state deleted">Deleted</span> : <StateTag state={entry.state} />}</td>
+      <td class="where">
+        {deleted ? (
+          <span class="state deleted">Deleted</span>
+        ) : (
+          <StateTag state={entry.state} sizeBytes={entry.sizeBytes} />
+        )}
+      </td>
     </tr>
   );
 }
@@ -55,7 +61,8 @@ export function Listing({ path, at, file, from, before, deleted }: Route): JSX.E
   useEffect(() => {
     const hasMoved = shownPath.current !== undefined && shownPath.current !== question?.path;
     shownPath.current = question?.path;
-    if (hasMoved && document.activeElement === document.body) rows.current?.querySelector('a')?.focus();
+    if (hasMoved && document.activeElement === document.body)
+      (rows.current?.querySelector('a') ?? rows.current)?.focus();
     rows.current?.scrollTo(0, 0);
   }, [question?.path, question?.from]);
 
@@ -104,7 +111,7 @@ export function Listing({ path, at, file, from, before, deleted }: Route): JSX.E
           This directory was deleted on {localTime(answer.directory.deleted, true)}.
         </p>
       )}
-      <div ref={rows} class={`scroll ${isStale ? 'stale' : ''}`} aria-busy={isStale}>
+      <div ref={rows} tabIndex={-1} class={`scroll ${isStale ? 'stale' : ''}`} aria-busy={isStale}>
         {error ? (
           <div class="padded">
             <Problem text={error} />

@@ -4,7 +4,7 @@ import { useState } from 'preact/hooks';
 import type { Bytes } from '../../../base/text/names.js';
 import { formatSize } from '../../../base/text/units.js';
 import { Button, Loading, Problem, StateTag } from '../parts/controls.js';
-import { localTime } from '../parts/format.js';
+import { distinctTime } from '../parts/format.js';
 import { useAnswer } from '../state/calls.js';
 import { go, hrefOf } from '../state/route.js';
 import { attempt, download, task } from '../state/tasks.js';
@@ -27,6 +27,7 @@ export function Versions({ path, instant, canRestore }: VersionsProps): JSX.Elem
   if (!answer) return <Loading />;
   const { versions } = answer;
   const then = instant && untilUs === undefined ? versions.find(({ time }) => time <= instant) : undefined;
+  const times = versions.map(({ time }) => time);
   const older = versions[PAGE];
   if (versions.length === 0)
     return <p class="faint">It has no version yet. One is made when a change is closed or synced.</p>;
@@ -36,7 +37,7 @@ export function Versions({ path, instant, canRestore }: VersionsProps): JSX.Elem
         {versions.slice(0, PAGE).map((version, index) => {
           const { kind, time, type, readable } = version;
           const at = version.at ?? time;
-          const when = localTime(time, true);
+          const when = distinctTime(time, times);
           const isText = (some: typeof version): boolean =>
             some.kind === 'version' && some.type === 'file' && some.readable;
           const earlier = versions.slice(index + 1).find(isText);
@@ -57,6 +58,7 @@ export function Versions({ path, instant, canRestore }: VersionsProps): JSX.Elem
                   {kind === 'version' && version.state !== 'resident' && version.state !== 'archived' && (
                     <StateTag state={version.state} />
                   )}
+                  {index === 0 && untilUs === undefined && kind === 'version' && <span class="tag good">current</span>}
                   {version === then && <span class="tag warn">at this instant</span>}
                 </p>
               </div>
@@ -86,7 +88,7 @@ export function Versions({ path, instant, canRestore }: VersionsProps): JSX.Elem
                       label="Restore this version"
                       icon="restore"
                       look="bare"
-                      onClick={() => task.set({ kind: 'restore', path, at })}
+                      onClick={() => task.set({ kind: 'restore', path, at, isVersion: true })}
                     />
                   )}
                 </div>

@@ -6,7 +6,7 @@ import { formatSize } from '../../../base/text/units.js';
 import type { Text } from '../../reading.js';
 import { ArchiveNeed, canBeRead } from '../actions/need.js';
 import { Button, Dialog, Empty, Loading, Problem } from '../parts/controls.js';
-import { localTime } from '../parts/format.js';
+import { distinctTime, localTime } from '../parts/format.js';
 import { Inert, Name } from '../parts/text.js';
 import { useAnswer } from '../state/calls.js';
 import { CLOSED, go } from '../state/route.js';
@@ -21,12 +21,20 @@ interface ViewerProps {
   readonly against: string | undefined;
 }
 
-function Contents({ texts: [first, second] }: { texts: readonly Text[] }): JSX.Element {
+function Contents({ texts: [first, second], isSame }: { texts: readonly Text[]; isSame: boolean }): JSX.Element {
   if (!first || first.text === null || second?.text === null) {
     return (
       <Empty icon="file" title="This is not text">
         <p>Download it to open it in another program.</p>
       </Empty>
+    );
+  }
+  if (second?.text === first.text) {
+    return (
+      <Empty
+        icon={isSame ? 'good' : 'warning'}
+        title={`These versions have the same text${isSame ? '' : ', in different encodings'}`}
+      />
     );
   }
   if (second) return <Difference before={first.text} after={second.text} />;
@@ -48,9 +56,13 @@ function Reading({ path, show, against }: ViewerProps): JSX.Element {
   const [confirmed, setConfirmed] = useState(false);
   const { answer, error, isStale } = useAnswer('texts', { path, at: against ? [against, show] : [show], confirmed });
   if (isStale)
-    return <Loading label={confirmed ? 'Waiting for the archive. Closing this cancels the request.' : undefined} />;
+    return (
+      <Loading
+        label={confirmed ? 'Waiting for the archive. Closing this withdraws what no drive has taken up.' : undefined}
+      />
+    );
   if (!answer) return <Problem text={error ?? ''} />;
-  if (answer.texts) return <Contents texts={answer.texts} />;
+  if (answer.texts) return <Contents texts={answer.texts} isSame={answer.isSame} />;
   return (
     <div>
       <ArchiveNeed needs={answer.needs} />
@@ -61,9 +73,10 @@ function Reading({ path, show, against }: ViewerProps): JSX.Element {
 
 export function Viewer({ path, show, against }: ViewerProps): JSX.Element {
   const { answer } = useAnswer('versions', { path, limit: MOST_CHOICES });
+  const times = answer?.versions.map(({ time }) => time) ?? [];
   const choices = (answer?.versions ?? []).flatMap(({ kind, type, readable, at, time, sizeBytes }) =>
     kind === 'version' && type === 'file' && readable
-      ? { at: at ?? time, label: `${localTime(time, true)} · ${formatSize(sizeBytes)}` }
+      ? { at: at ?? time, label: `${distinctTime(time, times)} · ${formatSize(sizeBytes)}` }
       : [],
   );
   const options = (chosen: string | undefined): JSX.Element[] =>

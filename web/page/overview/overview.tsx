@@ -2,7 +2,7 @@
 import type { JSX } from 'preact';
 import { formatSize } from '../../../base/text/units.js';
 import type { Status } from '../../../daemon/status/status.js';
-import { Loading, Meter, Problem } from '../parts/controls.js';
+import { Loading, Meter, Problem, Warning } from '../parts/controls.js';
 import { count, localTime, span } from '../parts/format.js';
 import { Icon } from '../parts/icon.js';
 import { Sentence } from '../parts/text.js';
@@ -10,6 +10,7 @@ import type { Asked } from '../state/calls.js';
 import { Cartridges, Drives, Pools } from './archive.js';
 import { Card } from './card.js';
 import { Queue } from './queue.js';
+import { concernsOf, survivesAll } from './verdict.js';
 
 function Figures({ figures }: { figures: Readonly<Record<string, string | false>> }): JSX.Element {
   return (
@@ -39,7 +40,7 @@ function Protection({ status }: { status: Status }): JSX.Element {
     <Card title="Protection" wide>
       <ul class="losses">
         {Object.entries(losses).map(([loss, survives]) => (
-          <li class={survives ? 'good' : ''}>
+          <li class={survives ? 'good' : loss === 'the disk' ? 'warn' : ''}>
             <Icon name={survives ? 'good' : 'bad'} />
             <span>
               <strong>{survives ? 'Survives' : 'Does not survive'}</strong> the loss of {loss}
@@ -70,6 +71,11 @@ function Disk({ status: { cache, history } }: { status: Status }): JSX.Element {
   return (
     <Card title="On disk" aside={amount}>
       <Meter label={amount} parts={{ used: (used - unarchived) / limit, unarchived: unarchived / limit }} />
+      <ul class="legend">
+        <li class="used">archived</li>
+        <li class="unarchived">not archived yet</li>
+        <li class="free">free</li>
+      </ul>
       <Figures
         figures={{
           'Not archived yet': formatSize(cache.unarchived_bytes),
@@ -98,22 +104,20 @@ export function Overview({ admin, asked }: { admin: boolean; asked: Asked<'statu
     );
   }
   if (!status) return error ? <Problem text={error} /> : <Loading />;
+  const concerns = concernsOf(status);
   return (
     <div class="overview">
       <section class="wide" aria-label="Attention">
-        {status.attention.length === 0 && (
-          <p class="callout good">
-            <Icon name="good" />
+        {concerns.length === 0 && (
+          <p class={`callout ${survivesAll(status) ? 'good' : ''}`}>
+            {survivesAll(status) && <Icon name="good" />}
             Nothing needs attention.
           </p>
         )}
-        {status.attention.map((line) => (
-          <p class="callout warn">
-            <Icon name="warning" />
-            <span>
-              <Sentence text={line} />
-            </span>
-          </p>
+        {concerns.map((line) => (
+          <Warning>
+            <Sentence text={line} />
+          </Warning>
         ))}
       </section>
       <Protection status={status} />

@@ -9,7 +9,7 @@ interface ButtonProps {
   readonly label: string;
   readonly icon?: IconName;
   /** `bare` shows only the icon. */
-  readonly look?: 'bare' | 'primary';
+  readonly look?: 'bare' | 'primary' | 'danger';
   readonly hint?: string;
   readonly disabled?: boolean;
   readonly onClick: () => void;
@@ -43,13 +43,25 @@ export function Empty(props: { icon: IconName; title: string; children?: Compone
   );
 }
 
-export function Problem({ text }: { text: string }): JSX.Element {
+/** With `takesFocus`, a key that is pressed again cannot act on what has not been read. */
+export function Problem({ text, takesFocus }: { text: string; takesFocus?: boolean }): JSX.Element {
+  const ref = useRef<HTMLParagraphElement>(null);
+  useLayoutEffect(() => void (takesFocus && ref.current?.focus()), [takesFocus]);
   return (
-    <p class="callout bad" role="alert">
+    <p ref={ref} class="callout bad" role="alert" tabIndex={takesFocus ? -1 : undefined}>
       <Icon name="warning" />
       <span>
         <Sentence text={text} />
       </span>
+    </p>
+  );
+}
+
+export function Warning({ children }: { children: ComponentChildren }): JSX.Element {
+  return (
+    <p class="callout warn">
+      <Icon name="warning" />
+      <span>{children}</span>
     </p>
   );
 }
@@ -80,8 +92,20 @@ const STATES: Record<State, readonly [label: string, meaning: string]> = {
   lost: ['Lost', 'lost: some of it has no good copy'],
 };
 
-export function StateTag({ state }: { state: State | null | undefined }): JSX.Element | null {
+export function StateTag({
+  state,
+  sizeBytes,
+}: {
+  state: State | null | undefined;
+  sizeBytes?: number;
+}): JSX.Element | null {
   if (!state) return null;
+  if (sizeBytes === 0)
+    return (
+      <span class="state resident" title="It is empty, so it has no data to archive">
+        No data
+      </span>
+    );
   const [label, meaning] = STATES[state];
   return (
     <span class={`state ${state}`} title={meaning}>

@@ -14,7 +14,7 @@ const PATHS = {
   close: 'M6 6l12 12M18 6L6 18',
   download: 'M12 4v11M7 11l5 5 5-5M5 20h14',
   restore: 'M4 5v5h5M4.5 10A8 8 0 1 1 5 16',
-  recall: 'M12 16V5M7 9l5-5 5 5M5 20h14',
+  recall: 'M3 15h18v6H3zM17 18h.1M12 3v8M8.5 7.5L12 11l3.5-3.5',
   view: 'M2 12c5-9 15-9 20 0-5 9-15 9-20 0zM12 9.5a2.5 2.5 0 1 0 0 5 2.5 2.5 0 0 0 0-5z',
   compare: 'M12 4v8M8 8h8M8 18h8',
   search: 'M11 4a7 7 0 1 0 0 14 7 7 0 0 0 0-14zM16 16l4 4',

@@ -2,8 +2,8 @@
 import type { JSX } from 'preact';
 import type { Bytes } from '../../../base/text/names.js';
 
-/** Joiners are left alone, since some scripts and emoji are written with them. */
-const HIDDEN = /((?![\u200c\u200d])[\p{Cc}\p{Cs}\p{Cf}\u2028\u2029])/u;
+/** Joiners, variation selectors and the wide space are left alone, since some scripts and emoji are written with them. */
+const HIDDEN = /((?![ \u3000\p{Join_Control}\p{Variation_Selector}])[\p{Cc}\p{Cs}\p{Cf}\p{Z}\p{DI}])/u;
 const SEQUENCE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
 const MOST_MARKS = 200;
 const strict = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
@@ -62,7 +62,8 @@ export function Name({ of }: { of: Bytes }): JSX.Element {
 /** A message of the daemon, which puts commands between backticks. */
 export function Sentence({ text }: { text: string }): JSX.Element {
   const parts = text.split(/`([^`]+)`/).map((part, index) => {
-    const inert = <Inert text={part} kept={'\n'} />;
+    // Some languages write a time with a narrow space.
+    const inert = <Inert text={part} kept={'\n\u202f'} />;
     return index % 2 === 1 ? <code>{inert}</code> : inert;
   });
   return <>{parts}</>;

@@ -14,7 +14,7 @@ const edition = new Cell(0);
 /** Why nothing can be asked just now. */
 export const outage = new Cell<string | undefined>(undefined);
 
-class Outage extends Error {}
+export class Outage extends Error {}
 
 export async function ask<Name extends CallName>(
   name: Name,

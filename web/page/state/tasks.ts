@@ -12,7 +12,11 @@ export interface Subject {
 }
 
 export type Task = Subject &
-  ({ readonly kind: 'restore' | 'recall' } | { readonly kind: 'download'; readonly needs: readonly Plan[] });
+  (
+    | { readonly kind: 'restore'; readonly isVersion?: boolean }
+    | { readonly kind: 'recall' }
+    | { readonly kind: 'download'; readonly needs: readonly Plan[] }
+  );
 
 export interface Notice {
   readonly text: string;
