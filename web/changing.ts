@@ -64,7 +64,9 @@ async function requestOf(context: Context, { path, at, isVersion, label }: Retur
   };
 }
 
-async function withOwners(regrants: readonly Regrant[]) {
+type Owned = Pick<Regrant, 'path' | 'aclDiffers'> & Record<'now' | 'then', { mode: number; owner: string }>;
+
+async function withOwners(regrants: readonly Regrant[]): Promise<Owned[]> {
   const owners = new Map<string, string>();
   const named = async ({ mode, uid, gid }: Permissions) => {
     const key = `${uid}:${gid}`;
@@ -72,7 +74,7 @@ async function withOwners(regrants: readonly Regrant[]) {
     owners.set(key, owner);
     return { mode, owner };
   };
-  const rows = [];
+  const rows: Owned[] = [];
   for (const { now, then, ...rest } of regrants) rows.push({ ...rest, now: await named(now), then: await named(then) });
   return rows;
 }
@@ -89,7 +91,7 @@ async function planReturn(context: Context, wanted: Return) {
     // What is to be replaced or removed must not be crowded out by what is added.
     if (counts[change.kind]++ < MOST_SHOWN) changes.push(change);
   };
-  const plan = { request, changes, counts, leftOut: 0, cutOff: 0, regrants: await withOwners([]), regranted: 0 };
+  const plan = { request, changes, counts, leftOut: 0, cutOff: 0, regrants: [] as Owned[], regranted: 0 };
   if (!request) {
     const { earlier, denied } = await client.call(
       'undelete',

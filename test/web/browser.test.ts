@@ -152,6 +152,9 @@ test('hostile names and contents stay text, and browsing loads no cartridge', as
 
   await link('Overview').click();
   await shows(page.getByLabel('Protection'), 'the loss of the disk');
+  await v.client.call('libraryPause', { paused: true });
+  await shows(page.getByLabel('Attention'), /does not survive the loss of the disk.*robot is paused/);
+  await v.client.call('libraryPause', { paused: false });
   await shows(page.getByLabel('Pools'), 'main');
   await shows(page.getByLabel('Cartridges'), '1 in use');
   const ground = () => page.evaluate('getComputedStyle(document.documentElement).backgroundColor');

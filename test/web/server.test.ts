@@ -10,7 +10,7 @@ import { codeOf } from '../../base/errors.js';
 import type { Change } from '../../fs/history/change-log.js';
 import type { Question } from '../../web/api.js';
 import { Random } from '../sim/random.js';
-import { instant, mounted, until, varve } from '../support/mount.js';
+import { instant, makeStore, mounted, until, varve } from '../support/mount.js';
 import { ANN, HOSTILE_NAMES, HOSTILE_TEXT, pathIn, serving, servingAnn, type Site } from './site.js';
 
 const ENTRIES = Number(process.env.VARVE_WEB_ENTRIES ?? 5100);
@@ -300,6 +300,14 @@ test('an ordinary user gets their own files, and nothing of the admin or of anot
   await expect(web.download({ path: 'ann/cold', confirmed: true })).rejects.toThrow(/refuses you a recall/);
   await v.kill();
   await expect(web.call('listing', { path: '' })).rejects.toThrow(/^503 /);
+
+  // Another store in the same place is not the one that she opened. Her server has a mount namespace of its own.
+  const there = (command: string) => v.sh(`nsenter -m -t ${web.child.pid} ${command}`);
+  const statusWith = async (store: string) => {
+    await there(`"$NODE" "$MAIN" mount ${store} "$MNT" --background --allow-other`);
+    return (await web.post('listing', { path: '' }).finally(() => there('"$NODE" "$MAIN" unmount "$MNT"'))).status;
+  };
+  expect([await statusWith((await makeStore()).store), await statusWith(v.store)]).toEqual([503, 200]);
 });
 
 test('listings, versions and the timeline agree with the mount and its log', { timeout: SEEDS * 60_000 }, async () => {

@@ -61,8 +61,8 @@ export function Listing({ path, at, file, from, before, deleted }: Route): JSX.E
   useEffect(() => {
     const hasMoved = shownPath.current !== undefined && shownPath.current !== question?.path;
     shownPath.current = question?.path;
-    if (hasMoved && document.activeElement === document.body)
-      (rows.current?.querySelector('a') ?? rows.current)?.focus();
+    const isAdrift = document.activeElement === document.body || document.activeElement === rows.current;
+    if (hasMoved && isAdrift) (rows.current?.querySelector('a') ?? rows.current)?.focus();
     rows.current?.scrollTo(0, 0);
   }, [question?.path, question?.from]);
 

@@ -8,7 +8,7 @@ export function concernsOf({ attention, protection, migrator, cache, library }: 
     !protection.survives_disk_loss && 'The store does not survive the loss of the disk.',
     !migrator.running &&
       cache.unarchived_bytes > 0 &&
-      'The migrator is not running, so new data is archived only by `varve sync`.',
+      'The migrator is not running, and data waits to be archived. Start `varve migrator`, or run `varve sync`.',
     library.paused && 'The robot is paused. No cartridge is loaded until you run `varve library resume`.',
   ].filter((line) => line !== false);
 }

@@ -82,6 +82,6 @@ export function useAnswer<Name extends CallName>(
       stop.abort();
       clearTimeout(timer);
     };
-  }, [name, key, everyMs && round]);
+  }, [name, key, everyMs, everyMs && round]);
   return { ...last, isStale: last.key !== key };
 }
