@@ -1,5 +1,6 @@
 // The users' socket against callers who misbehave. The store is in this process, and has no mount.
 import { once } from 'node:events';
+import { constants } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { text } from 'node:stream/consumers';
 import fc from 'fast-check';
@@ -208,4 +209,18 @@ test('users take turns, however many calls each has, and the event loop runs bet
   };
   await Promise.all([ANN, ANN, ANN, BOB, BOB].map(step));
   expect(steps).toEqual([ANN, 'mount', BOB, 'mount', ANN, 'mount', BOB, 'mount', ANN]);
+});
+
+test('a user can make a version of unclosed writes only in a file that they may write', async () => {
+  const { fs, vfs, node, write, ask } = await serving();
+  await write('f', 'one');
+  vfs.setAttributes(node('f'), { uid: BOB }, ROOT);
+  const handle = vfs.open(node('f'), constants.O_WRONLY, ROOT);
+  await handle.write(0, Buffer.from('two'), { uid: BOB, dropSetId: false });
+  const versionsAfter = async (uid: number) => {
+    await ask(uid, 'keepUnclosed', { path: 'f', mostNames: 1 });
+    return fs.tables.catalog.value('SELECT count(*) FROM changes WHERE version > 0 AND uid = ?', BOB);
+  };
+  expect([await versionsAfter(ANN), await versionsAfter(BOB)]).toEqual([0, 1]);
+  handle.close();
 });
