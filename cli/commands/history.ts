@@ -6,7 +6,7 @@ import type { UndeletedRow } from '../../daemon/methods/history.js';
 import type { Client, ParamsOf } from '../../daemon/methods/index.js';
 import { UsageError } from '../../base/errors.js';
 import type { Difference } from '../../fs/history/diff.js';
-import { fromText, toText, type Bytes } from '../../base/text/names.js';
+import { display, fromText, toText, type Bytes } from '../../base/text/names.js';
 import { formatSize } from '../../base/text/units.js';
 import { define, reporting, type Reporting } from '../define.js';
 import { count, fail, Listing, printRows, report, warn, type Columns } from '../output.js';
@@ -86,12 +86,33 @@ function amountRestored(
   return `${count(files, 'file')}, ${formatSize(bytes)}${unchanged > 0 ? `, of which ${unchanged} ${need} no change` : ''}`;
 }
 
+const COMPARED_NAMES = 5000;
+
+/** A version is named by its close, so restoring one undoes a `chmod` that followed it. Ask before the restore. */
+async function regrantsBy(
+  client: Client,
+  { path, at, destination, force }: ParamsOf<'planRestore'>,
+): Promise<string | undefined> {
+  if (!force || destination !== path) return undefined;
+  // What is wrong with the request is for the restore itself to say.
+  const found = await client
+    .call('stakes', { path, at, destination, mostNames: COMPARED_NAMES, limit: 1 })
+    .catch(() => undefined);
+  const [first] = found?.regrants ?? [];
+  if (!found || !first) return undefined;
+  const [now, then] = [first.now, first.then].map(({ mode, uid, gid }) => `${mode.toString(8)} ${uid}:${gid}`);
+  const how = now === then ? 'its ACL' : `from ${now} to ${then}`;
+  return `the mode, owner or ACL of ${count(found.regranted, 'name')}, such as ${display(first.path) || '.'} (${how}).`;
+}
+
 async function previewRestore(client: Client, request: ParamsOf<'planRestore'>, flags: Reporting): Promise<void> {
   const changes: ChangeRow[] = [];
   const onEvent = (found: Difference[]): unknown => changes.push(...found.map(changeRow));
   const { cutOff, ...amount } = await client.call('planRestore', request, { onEvent });
   if (!flags.json) await printRows(flags, changes, CHANGE_COLUMNS);
   report(flags, { ...amount, changes }, `Would restore ${amountRestored(amount, 'would need')}.`);
+  const regrants = await regrantsBy(client, request);
+  if (regrants) warn(`This would also change ${regrants}`);
   if (cutOff > 0) warn(`This would replace or remove ${count(cutOff, 'file')} that programs have open for writing.`);
 }
 
@@ -147,12 +168,14 @@ async function restore(named: string, flags: RestoreFlags): Promise<void> {
     uid: ownUid(),
   };
   if (flags.dryRun) return previewRestore(client, request, flags);
+  const regrants = await regrantsBy(client, request);
   const { cutOff, undoAt: undo, ...amount } = await client.call('restore', request);
   report(
     flags,
     { ...amount, undo_at: undo },
     `Restored ${amountRestored(amount, 'needed')}. The tree before this is at ${undo}.`,
   );
+  if (regrants) warn(`This also changed ${regrants}`);
   if (cutOff > 0) {
     warn(
       `This replaced or removed ${count(cutOff, 'file')} that programs have open for writing. What they write there from now on is not kept, so restart them.`,

@@ -52,6 +52,19 @@ describe.each(DRIVERS)('%s', (driver) => {
   });
 });
 
+test('a restore says when it opens a file to others again', async () => {
+  const v = await mounted();
+  await v.sh('echo secret > key');
+  const time = await instant();
+  await v.sh('chmod 600 key; echo oops > key');
+  const warnings: string[] = [];
+  for (const flags of [['--dry-run'], [], []])
+    warnings.push((await v.attempt('restore', v.path('key'), '--at', time, '--force', ...flags)).stderr);
+  expect(
+    warnings.map((text) => /(would also change|also changed) .* key \(from 600 0:0 to 644 0:0\)/.exec(text)?.[1]),
+  ).toEqual(['would also change', 'also changed', undefined]);
+});
+
 test('every spelling of a time works, and one that is no instant is refused with its cause', async () => {
   const v = await mounted({ init: ['--time-zone', 'Europe/Oslo'] });
   await v.sh('echo then > f');
