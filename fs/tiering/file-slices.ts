@@ -30,15 +30,17 @@ export async function slicesOf(
   return [...slices.values()].filter((slice) => slice !== undefined);
 }
 
+/** The first `most` that pass the test. */
 export async function those(
   fs: FileSystem,
   slices: readonly Slice[],
   test: (slice: Slice) => unknown,
+  most = Infinity,
 ): Promise<Slice[]> {
   const found: Slice[] = [];
   for (const [index, slice] of slices.entries()) {
     if (index > 0 && index % SLICES_PER_BREATH === 0) await fs.options.clock.breathe();
-    if (test(slice)) found.push(slice);
+    if (test(slice) && found.push(slice) === most) break;
   }
   return found;
 }

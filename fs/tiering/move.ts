@@ -121,7 +121,7 @@ export class Move {
   /** Reports each file with a slice for which there is a cause. */
   async #failFiles(causeOf: (slice: number) => string | undefined, signal: AbortSignal | undefined): Promise<void> {
     for await (const file of this.#files(signal)) {
-      const [first] = await those(this.fs, await this.#slices(file), ({ id }) => causeOf(id));
+      const [first] = await those(this.fs, await this.#slices(file), ({ id }) => causeOf(id), 1);
       const error = first && causeOf(first.id);
       if (error) this.#fail({ path: file.path, error });
     }
@@ -150,7 +150,7 @@ export class Move {
   }
 
   async #any(slices: readonly Slice[], test: (slice: Slice) => boolean): Promise<boolean> {
-    return (await those(this.fs, slices, test)).length > 0;
+    return (await those(this.fs, slices, test, 1)).length > 0;
   }
 
   async #planFile(file: Selected, dryRun: boolean): Promise<void> {
