@@ -7,9 +7,9 @@ import type { FoundRow } from '../../daemon/methods/query.js';
 import type { Order } from '../../fs/query/conditions/vocabulary.js';
 import { Button, Empty, Loading, Problem, StateTag } from './parts/controls.js';
 import { Crumbs } from './parts/crumbs.js';
+import { FileTable } from './parts/file-table.js';
 import { count, localTime } from './parts/format.js';
 import { Icon, TypeIcon } from './parts/icon.js';
-import { moveAmongRows } from './parts/keys.js';
 import { Name } from './parts/text.js';
 import { useAnswer } from './state/calls.js';
 import { go, hrefOf, inDirectory, type Route } from './state/route.js';
@@ -94,25 +94,19 @@ function Results({ path, at, where, order }: Route & { where: string }): JSX.Ele
     );
   }
   return (
-    <table class="rows" onKeyDown={moveAmongRows}>
-      <thead>
-        <tr>
-          <th aria-live="polite">
-            {isCut
-              ? `The first ${rows.length} matches. Narrow the search for the rest`
-              : count(rows.length, 'match', 'matches')}
-          </th>
-          <th class="number">Size</th>
-          <th class="time">Modified</th>
-          <th class="where">Where</th>
-        </tr>
-      </thead>
-      <tbody>
-        {rows.map((row, index) => (
-          <Result row={row} isFirst={index === 0} />
-        ))}
-      </tbody>
-    </table>
+    <FileTable
+      first={
+        <th aria-live="polite">
+          {isCut
+            ? `The first ${rows.length} matches. Narrow the search for the rest`
+            : count(rows.length, 'match', 'matches')}
+        </th>
+      }
+    >
+      {rows.map((row, index) => (
+        <Result row={row} isFirst={index === 0} />
+      ))}
+    </FileTable>
   );
 }
 

@@ -6,9 +6,10 @@ import { formatSize } from '../../../base/text/units.js';
 import type { EntryRow } from '../../../daemon/methods/browse.js';
 import { Button, Empty, Loading, Problem, StateTag } from '../parts/controls.js';
 import { Crumbs } from '../parts/crumbs.js';
+import { FileTable } from '../parts/file-table.js';
 import { localTime } from '../parts/format.js';
 import { Icon, TypeIcon } from '../parts/icon.js';
-import { moveAmongRows, useShortcuts } from '../parts/keys.js';
+import { useShortcuts } from '../parts/keys.js';
 import { Name } from '../parts/text.js';
 import { useAnswer } from '../state/calls.js';
 import { CLOSED, go, hrefOf, inDirectory, utf8, type Route } from '../state/route.js';
@@ -127,27 +128,17 @@ export function Listing({ path, at, file, from, before, deleted }: Route): JSX.E
             {answer.hasEarlier && <p>Names are in the order of their bytes, so capital letters come first.</p>}
           </Empty>
         ) : (
-          <table class="rows" onKeyDown={moveAmongRows}>
-            <thead>
-              <tr>
-                <th>Name</th>
-                <th class="number">Size</th>
-                <th class="time">Modified</th>
-                <th class="where">Where</th>
-              </tr>
-            </thead>
-            <tbody>
-              {entries.map((entry) => (
-                <Row
-                  key={joinPath(question.path, entry.name)}
-                  directory={question.path}
-                  entry={entry}
-                  isSelected={entry.name === file}
-                  isTabStop={entry === stop}
-                />
-              ))}
-            </tbody>
-          </table>
+          <FileTable first={<th>Name</th>}>
+            {entries.map((entry) => (
+              <Row
+                key={joinPath(question.path, entry.name)}
+                directory={question.path}
+                entry={entry}
+                isSelected={entry.name === file}
+                isTabStop={entry === stop}
+              />
+            ))}
+          </FileTable>
         )}
       </div>
       {answer && (answer.hasEarlier || answer.next !== null) && (
