@@ -88,7 +88,7 @@ function amountRestored(
 
 const COMPARED_NAMES = 5000;
 
-/** A version is named by its close, so restoring one undoes a `chmod` that followed it. Ask before the restore. */
+/** A version is named by its close, so restoring one undoes a `chmod` that followed it. Call it before the restore. */
 async function regrantsBy(
   client: Client,
   { path, at, destination, force }: ParamsOf<'planRestore'>,
