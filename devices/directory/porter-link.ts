@@ -6,7 +6,7 @@ import type { Cancel, Clock } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { deferred, type Deferred } from '../../base/waiting.js';
 import { programBeside } from '../../base/workers.js';
-import { totalLength } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { BLOCKS } from '../objects/keys.js';
 import { receive, send, type Acceptance, type Answer, type Errand, type Order } from './messages.js';
 import { SLOT_BYTES, Tray } from './tray.js';

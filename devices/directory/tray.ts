@@ -4,7 +4,7 @@ import * as fs from 'node:fs';
 import { promisify } from 'node:util';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { mapShared, sys } from '../../base/libc.js';
-import { totalLength } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 
 /** Twice the largest segment. Only what is used takes memory. */
 export const SLOT_BYTES = 2 ** 29;

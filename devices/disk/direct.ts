@@ -5,6 +5,7 @@ import { codeOf } from '../../base/errors.js';
 import { free } from '../../base/free.js';
 import { hugeBuffer } from '../../base/huge-pages.js';
 import { addressOf, sys, threadedSys } from '../../base/libc.js';
+import { partsBetween, totalLength } from './parts.js';
 
 /** What direct I/O is aligned to on every disk. */
 export const PAGE_BYTES = 4096;
@@ -56,16 +57,6 @@ export function returnWindow(window: Buffer): void {
   idle.refresh();
 }
 
-/** The bytes in [start, end) of parts that lie end to end. */
-export function partsBetween(parts: readonly Buffer[], start: number, end: number): Buffer[] {
-  let at = 0;
-  return parts.flatMap((part) => {
-    const [from, to] = [Math.max(0, start - at), Math.min(part.length, end - at)];
-    at += part.length;
-    return from < to ? [part.subarray(from, to)] : [];
-  });
-}
-
 /** Large parts are copied by another thread. */
 async function gather(parts: readonly Buffer[], into: Buffer): Promise<void> {
   let at = 0;
@@ -111,7 +102,7 @@ export async function writeBulk(
   position: number,
   plainly: (parts: readonly Buffer[], position: number) => Promise<void>,
 ): Promise<void> {
-  const total = parts.reduce((sum, { length }) => sum + length, 0);
+  const total = totalLength(parts);
   const start = (EDGE_BYTES - (position % EDGE_BYTES)) % EDGE_BYTES;
   const end = total - ((position + total) % EDGE_BYTES);
   const direct = end - start >= LEAST_DIRECT_BYTES ? openDirect(fd, 'write') : undefined;

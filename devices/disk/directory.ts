@@ -5,6 +5,7 @@ import { promisify } from 'node:util';
 import { codeOf } from '../../base/errors.js';
 import { lastError, sys, threadedSys } from '../../base/libc.js';
 import { readBulk, writeBulk } from './direct.js';
+import { totalLength } from './parts.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** Methods that end in `Now` block the thread. Reads come back short only at the end of the file. */
@@ -59,12 +60,6 @@ const SYNC_FILE_RANGE_WRITE = 2;
 /** Less is left to the kernel's own judgement. */
 const BULKY_BYTES = 2 ** 20;
 const FLOCK = { shared: 1, exclusive: 2, withoutWaiting: 4 };
-
-export function totalLength(parts: readonly Buffer[]): number {
-  let length = 0;
-  for (const part of parts) length += part.length;
-  return length;
-}
 
 // After a short write, writing the rest either finishes it or raises the error that cut it short.
 async function writeAll(fd: number, parts: readonly Buffer[], position: number): Promise<void> {

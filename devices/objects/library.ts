@@ -1,6 +1,6 @@
 // A library that is made of named objects, whatever keeps them.
 import type { Clock } from '../../base/clock.js';
-import { totalLength } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { UsageError } from '../../base/errors.js';
 import { offlineError } from '../library-errors.js';
 import {

@@ -1,6 +1,7 @@
 // Reads and appends blocks in the file that stands for a cartridge.
 import { randomBytes } from 'node:crypto';
-import { type Directory, type DiskFile, totalLength } from '../disk/directory.js';
+import { type Directory, type DiskFile } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { codeOf } from '../../base/errors.js';
 import { preferHugePages } from '../../base/huge-pages.js';
 import { LibraryError } from '../library.js';

@@ -1,6 +1,7 @@
 // The simulated tape library.
 import type { Clock } from '../../base/clock.js';
-import { type Directory, totalLength, type Unlock } from '../disk/directory.js';
+import { type Directory, type Unlock } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { UsageError } from '../../base/errors.js';
 import { closedError, fencedError, offlineError } from '../library-errors.js';
 import { type Cartridge, type Drive, type Library, type LibraryCounters, LibraryError } from '../library.js';

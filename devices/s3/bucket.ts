@@ -4,7 +4,7 @@ import type { Readable } from 'node:stream';
 import * as s3 from '@aws-sdk/client-s3';
 import type { Clock } from '../../base/clock.js';
 import { UsageError } from '../../base/errors.js';
-import { totalLength } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { LibraryError } from '../library.js';
 import { BLOCKS } from '../objects/keys.js';
 import type { BlockKind } from '../objects/objects.js';

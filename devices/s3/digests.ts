@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { Clock } from '../../base/clock.js';
 import { programBeside, Workers } from '../../base/workers.js';
-import { totalLength } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 
 /** The SHA-256 is signed. The MD5 is what a bucket with Object Lock asks for, in the one form that all servers know. */
 export interface Digests {

@@ -1,5 +1,6 @@
 // A real directory whose writes draw on the reserve of its disk when that is full.
-import { RealDirectory, totalLength, type DiskFile } from '../disk/directory.js';
+import { RealDirectory, type DiskFile } from '../disk/directory.js';
+import { totalLength } from '../disk/parts.js';
 import { isFullDisk, type Volume } from './volume.js';
 
 export class InsistingDirectory extends RealDirectory {

@@ -1,7 +1,7 @@
 // A cartridge in a drive, for as long as nothing disturbs that drive: its label, its blocks, and the writing of both.
 import { randomBytes } from 'node:crypto';
 import { assert, must } from '../../../base/assert.js';
-import { totalLength } from '../../disk/directory.js';
+import { totalLength } from '../../disk/parts.js';
 import { isFault } from '../../library-errors.js';
 import { ScsiError } from '../commands/trouble.js';
 import type { TapeDrive } from '../drive/drive.js';

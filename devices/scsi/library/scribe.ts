@@ -1,6 +1,6 @@
 // The rules by which a cartridge that is in a drive may be written.
 import { formatSize } from '../../../base/text/units.js';
-import { totalLength } from '../../disk/directory.js';
+import { totalLength } from '../../disk/parts.js';
 import { LibraryError, type NewBlock, type Stranger } from '../../library.js';
 import { MOST_BLOCKS } from '../format/block-index.js';
 import { LABEL_RECORDS } from '../format/label.js';

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { codeOf, Corruption, messageOf, NewerFormat } from '../../../base/errors.js';
 import { CATALOG_VERSION, type Catalog, type SqlValue } from '../../../devices/catalog/catalog.js';
-import { totalLength } from '../../../devices/disk/directory.js';
+import { totalLength } from '../../../devices/disk/parts.js';
 import { decodeOne, encode, whole } from '../../log/record.js';
 import type { SharedTables } from '../../schema.js';
 

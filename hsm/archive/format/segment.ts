@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { assert, itemAt, lastOf } from '../../../base/assert.js';
 import type { Clock } from '../../../base/clock.js';
 import { Corruption, UsageError } from '../../../base/errors.js';
-import { totalLength } from '../../../devices/disk/directory.js';
+import { totalLength } from '../../../devices/disk/parts.js';
 import type { SliceBytes } from '../../cache/disk.js';
 import { checksum, wholeSum } from '../../checksum.js';
 import { decodeOne, encode, flag, whole } from '../../log/record.js';

@@ -1,6 +1,7 @@
 // Disks and libraries: as a process uses them, and as the admin's hands reach them.
 import type { Clock } from '../../../../base/clock.js';
-import { totalLength, type Directory, type DiskFile } from '../../../../devices/disk/directory.js';
+import { type Directory, type DiskFile } from '../../../../devices/disk/directory.js';
+import { totalLength } from '../../../../devices/disk/parts.js';
 import { Errno } from '../../../../base/errors.js';
 import type { Library } from '../../../../devices/library.js';
 import { Robot } from '../../../../devices/robot/robot.js';
